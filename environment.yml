@@ -1,0 +1,28 @@
+name: hpcocp
+channels:
+  - conda-forge
+dependencies:
+  - python =3.12
+  - petsc * *real*
+  - petsc4py
+  - mpich
+  - mpi4py
+  - h5py * mpi_mpich*
+  - numpy >=2
+  - scipy
+  - meshio
+  - python-gmsh
+  - netcdf4
+  - pydantic >=2
+  - tomli-w
+  - charset-normalizer
+  - fenics-basix
+  - matplotlib-base
+  - jinja2
+  - pip
+  - setuptools >=68
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - ruff
+  - mypy
