@@ -1,0 +1,1 @@
+"""Private. A case file as a validated, immutable description. Needs neither PETSc nor MPI."""

@@ -1,0 +1,61 @@
+"""Derivatives of formulas, as formulas."""
+
+from collections.abc import Callable
+
+from hpcocp.case.formula import COMPARISONS, ONE, ZERO, Formula, apply
+
+# The derivative of f at its argument a, given the formula f(a) too.
+_SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
+    "sin": lambda a, _: apply("cos", a),
+    "cos": lambda a, _: -apply("sin", a),
+    "tan": lambda _, f: f * f + 1,
+    "exp": lambda _, f: f,
+    "log": lambda a, _: ONE / a,
+    "sqrt": lambda _, f: apply("/", 0.5, f),
+    "abs": lambda a, _: apply("where", apply("<", a, 0), -1, 1),
+    "sinh": lambda a, _: apply("cosh", a),
+    "cosh": lambda a, _: apply("sinh", a),
+    "tanh": lambda _, f: ONE - f * f,
+}
+
+
+def derivative(formula: Formula, name: str) -> Formula:
+    """Comparisons count as constant. At a kink the derivative is one of the one-sided ones."""
+    known: dict[Formula, Formula] = {}
+
+    def slope(node: Formula) -> Formula:
+        if name not in node.symbols or node.operation in COMPARISONS:
+            return ZERO
+        if node not in known:
+            known[node] = _chain(node, slope)
+        return known[node]
+
+    return slope(formula).labelled(formula.key)
+
+
+def _chain(node: Formula, slope: Callable[[Formula], Formula]) -> Formula:
+    operation, args = node.operation, node.args
+    if operation == "symbol":
+        return ONE
+    if operation == "series":
+        return Formula("series", args, node.value.slope()) * slope(args[0])
+    if operation == "+":
+        return apply("+", *map(slope, args))
+    if operation == "*":
+        return apply("+", *(apply("*", *args[:i], slope(arg), *args[i + 1 :]) for i, arg in enumerate(args)))
+    if operation == "/":
+        return (slope(args[0]) - node * slope(args[1])) / args[1]
+    if operation == "^":
+        base, power = args
+        by_power = apply("where", apply("==", base, 0), 0, node * apply("log", base))
+        return power * base ** (power - 1) * slope(base) + by_power * slope(power)
+    if operation == "where":
+        return apply("where", args[0], slope(args[1]), slope(args[2]))
+    if operation == "clip":
+        return slope(apply("min", apply("max", args[0], args[1]), args[2]))
+    if operation in ("min", "max"):
+        result = slope(args[-1])
+        for arg in reversed(args[:-1]):
+            result = apply("where", apply("==", arg, node), slope(arg), result)
+        return result
+    return _SLOPES[operation](args[0], node) * slope(args[0])

@@ -1,0 +1,95 @@
+"""The errors that a user is meant to read."""
+
+import difflib
+import errno
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_MOST_CHOICES = 40
+
+
+class InputError(Exception):
+    """The input is at fault. Each problem names its key and the remedy; `source` is the file that holds the key."""
+
+    def __init__(self, *problems: str, source: str = "") -> None:
+        super().__init__(*problems)
+        self.problems = list(dict.fromkeys(problems))
+        self.source = source
+
+    def __str__(self) -> str:
+        prefix = f"{self.source}: " if self.source else ""
+        if len(self.problems) == 1:
+            return prefix + self.problems[0]
+        return f"{prefix}{len(self.problems)} mistakes\n" + "\n".join(f"  {problem}" for problem in self.problems)
+
+
+class RunError(Exception):
+    """The input is fine but the run failed: no disk, no memory, or a solver broke down."""
+
+
+class Interrupted(Exception):
+    """The run was asked to stop."""
+
+
+def explained(error: OSError | MemoryError) -> RunError:
+    if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
+        return RunError("out of memory. Use more nodes or a coarser mesh; `hpcocp check` estimates the need.")
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = " Make room or choose another --scratch, then run again with --resume." if full else ""
+    return RunError(f"{error.filename or 'a file'}: {error.strerror or error}.{remedy}")
+
+
+class Mistakes:
+    """Gathers input errors, so that a user sees them all in one go."""
+
+    def __init__(self) -> None:
+        self.problems: list[str] = []
+
+    def add(self, problem: str) -> None:
+        self.problems.append(problem)
+
+    @contextmanager
+    def catch(self, key: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems += [f"{key}: {problem}" if key else problem for problem in error.problems]
+
+    def raise_any(self) -> None:
+        if self.problems:
+            raise InputError(*self.problems)
+
+
+@contextmanager
+def blame(source: str) -> Iterator[None]:
+    """Names `source` in input errors that do not name a file yet."""
+    try:
+        yield
+    except InputError as error:
+        error.source = error.source or source
+        raise
+
+
+def quoted(text: object, longest: int = 80) -> str:
+    """Users' text for a message: cut short, and with no control characters to drive a terminal."""
+    plain = str(text)
+    return '"' + printable(plain if len(plain) <= longest else plain[:longest] + "...") + '"'
+
+
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def listing(choices: Iterable[str]) -> str:
+    names = [printable(name) for name in choices]
+    more = f" and {len(names) - _MOST_CHOICES} more" if len(names) > _MOST_CHOICES else ""
+    return (", ".join(names[:_MOST_CHOICES]) or "none") + more
+
+
+def near_miss(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the closest choice, or nothing."""
+    folded = {choice.lower(): choice for choice in choices}
+    word = word[:200].lower()
+    shortened = [name for name in folded if len(name) > 2 and word.startswith(name)]
+    close = difflib.get_close_matches(word, shortened, n=1) or difflib.get_close_matches(word, folded, n=1)
+    return f" Did you mean {quoted(folded[close[0]])}?" if close else ""

@@ -1,0 +1,91 @@
+"""What makes two cases the same problem, and the case as a file again."""
+
+import copy
+import hashlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import quoted
+
+# These say how to solve or what to write, not what the problem is.
+_NOT_THE_PROBLEM = ("title", "format", "solver", "output", "exact")
+
+
+def _file_tables(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    starts = [control.get("start") for control in document.get("control", [])]
+    for table in (document["mesh"], *document.get("parameters", {}).values(), *starts):
+        if isinstance(table, dict) and "file" in table:
+            yield table
+
+
+def as_toml(case: Case, folder: Path) -> str:
+    """With the paths starting at `folder`."""
+    document = copy.deepcopy(case.document)
+    for table in _file_tables(document):
+        table["file"] = os.path.relpath((case.folder / table["file"]).resolve(), folder.resolve())
+    return tomli_w.dumps(document)
+
+
+def _contents(path: Path) -> str:
+    digest = hashlib.sha256()
+    companions = [path.with_suffix(".h5")] if path.suffix.lower() in (".xdmf", ".xmf") else []
+    for part in (path, *filter(Path.is_file, companions)):
+        with part.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return f"sha256:{digest.hexdigest()}"
+
+
+def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        if key.startswith("equation.") and len(value) > 1:  # the later region wins
+            yield f"{key} (order of regions)", list(value)
+        for name, entry in value.items():
+            yield from _flattened(entry, f"{key}.{name}".removeprefix("."))
+    elif isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
+        if key == "boundary":  # the later condition wins
+            yield f"{key} (order of entries)", [entry.get("name", index) for index, entry in enumerate(value)]
+        for index, entry in enumerate(value):
+            yield from _flattened(entry, f"{key}.{entry.get('name', index)}")
+    else:
+        yield key, _comparable(value)
+
+
+def _comparable(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_comparable(entry) for entry in value]
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def fingerprint(case: Case, with_starts: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys that define the problem, and the others. Files count by their contents, wherever they lie."""
+    document = copy.deepcopy(case.document)
+    for table in _file_tables(document):
+        table["file"] = _contents(case.folder / table["file"])
+    others = {name: document.pop(name) for name in _NOT_THE_PROBLEM if name in document}
+    for control in document.get("control", []):
+        if not with_starts:
+            control.pop("start", None)
+    for constraint in document.get("constraint", []):
+        constraint["probes"] = [others["output"]["probes"][name] for name in constraint.get("probes", [])]
+    return dict(_flattened(document, "")), dict(_flattened(others, ""))
+
+
+def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    def shown(entries: dict[str, Any], key: str) -> str:
+        return quoted(entries[key], 40).strip('"') if key in entries else "not given"
+
+    changes = []
+    for key in {**before, **now}:
+        if before.get(key) != now.get(key):
+            is_file = key.endswith(".file") and key in before and key in now
+            changes.append(
+                f"{key} has other contents"
+                if is_file
+                else f"{key} was {shown(before, key)} and is now {shown(now, key)}"
+            )
+    return changes

@@ -1,0 +1,201 @@
+"""Formulas as immutable trees that evaluate on arrays."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcocp.case.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Variables: TypeAlias = Mapping[str, Any]
+
+COORDINATES = ("x", "y", "z")
+FIELD = "field:"  # prefix of the symbol that stands for a field from a file
+
+
+def _comparison(compare: np.ufunc) -> Callable[[Any, Any], Any]:
+    # A NaN must stay visible: it would otherwise turn into a plausible 0.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _folded(operation: np.ufunc) -> Callable[..., Any]:
+    return lambda *values: reduce(operation, values)
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": _folded(np.add),
+    "*": _folded(np.multiply),
+    "/": np.divide,
+    "^": np.power,
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
+    "min": _folded(np.minimum),
+    "max": _folded(np.maximum),
+    "clip": lambda value, lower, upper: np.minimum(np.maximum(value, lower), upper),
+    "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "sinh", "cosh", "tanh")},
+}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+class Formula:
+    """A number, a symbol, a series applied to a time, or an operation on formulas.
+
+    `key` says where in the case it was written. It serves messages and takes no part in equality.
+    """
+
+    __slots__ = ("_hash", "args", "depth", "key", "operation", "size", "symbols", "value")
+
+    def __init__(self, operation: str, args: tuple["Formula", ...] = (), value: Any = None, key: str = "") -> None:
+        self.operation, self.args, self.value, self.key = operation, args, value, key
+        own = [value] if operation == "symbol" else []
+        self.symbols: frozenset[str] = frozenset(own).union(*(arg.symbols for arg in args))
+        self.size: int = 1 + sum(arg.size for arg in args)
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+        self._hash = hash((operation, args, value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Formula)
+            and self._hash == other._hash
+            and (self.operation, self.value, self.args) == (other.operation, other.value, other.args)
+        )
+
+    def __reduce__(self) -> tuple[type["Formula"], tuple[Any, ...]]:
+        # Hashes of strings differ between processes, so they are not sent along.
+        return Formula, (self.operation, self.args, self.value, self.key)
+
+    def __repr__(self) -> str:
+        return f"{self.operation}{self.args}" if self.args else str(self.value)
+
+    def __add__(self, other: "Formula | float") -> "Formula":
+        return apply("+", self, other)
+
+    def __sub__(self, other: "Formula | float") -> "Formula":
+        return apply("+", self, apply("*", -1.0, other))
+
+    def __mul__(self, other: "Formula | float") -> "Formula":
+        return apply("*", self, other)
+
+    def __truediv__(self, other: "Formula | float") -> "Formula":
+        return apply("/", self, other)
+
+    def __pow__(self, other: "Formula | float") -> "Formula":
+        return apply("^", self, other)
+
+    def __neg__(self) -> "Formula":
+        return apply("*", -1.0, self)
+
+    @property
+    def is_number(self) -> bool:
+        return self.operation == "number"
+
+    @property
+    def space_symbols(self) -> frozenset[str]:
+        return frozenset(name for name in self.symbols if name in COORDINATES or name.startswith(FIELD))
+
+    @property
+    def changing_symbols(self) -> frozenset[str]:
+        """Time and the parameters that are controls: whatever can differ from one step to the next."""
+        return self.symbols - self.space_symbols
+
+    def labelled(self, key: str) -> "Formula":
+        return Formula(self.operation, self.args, self.value, key)
+
+    def nodes(self) -> Iterator["Formula"]:
+        yield self
+        for arg in self.args:
+            yield from arg.nodes()
+
+    def substitute(self, replacements: Mapping[str, "Formula"]) -> "Formula":
+        def visit(node: Formula) -> Formula:
+            if node.symbols.isdisjoint(replacements):
+                return node
+            if node.operation == "symbol":
+                return replacements[node.value]
+            args = tuple(visit(arg) for arg in node.args)
+            return Formula("series", args, node.value) if node.operation == "series" else apply(node.operation, *args)
+
+        return visit(self).labelled(self.key)
+
+    def evaluate(self, variables: Variables) -> Array:
+        """The values, which broadcast like the variables and may be NaN or infinite."""
+        known: dict[Formula, Any] = {}
+
+        def visit(node: Formula) -> Any:
+            if not node.args:
+                return node.value if node.is_number else variables[node.value]
+            if node not in known:
+                function = node.value if node.operation == "series" else OPERATIONS[node.operation]
+                known[node] = function(*[visit(arg) for arg in node.args])
+            return known[node]
+
+        with np.errstate(all="ignore"):
+            values = np.asarray(visit(self), dtype=float)
+        known.clear()  # `visit` is a reference cycle, which would keep these arrays until the next collection
+        return values
+
+    def finite(self, variables: Variables) -> Array:
+        """The values, or an input error that says where there is none."""
+        values = self.evaluate(variables)
+        if not np.isfinite(values).all():
+            place = self.place(variables, ~np.isfinite(values))
+            raise InputError(
+                f"{self.key}: is not a finite number{place}. Look for a division by zero, an overflow, "
+                "or the root or logarithm of a negative number."
+            )
+        return values
+
+    def place(self, variables: Variables, found: Array) -> str:
+        """Words for the first point at which `found` is true."""
+        index = np.unravel_index(np.argmax(found), found.shape)
+        names = sorted(self.symbols, key=lambda name: (name not in COORDINATES, name))
+        values = {
+            name.removeprefix(FIELD).split(":")[0]: np.broadcast_to(variables[name], found.shape) for name in names
+        }
+        return " at " + ", ".join(f"{name} = {value[index]:.6g}" for name, value in values.items()) if values else ""
+
+
+def number(value: float) -> Formula:
+    return Formula("number", value=float(value))
+
+
+def symbol(name: str) -> Formula:
+    return Formula("symbol", value=name)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(operation: str, *operands: Formula | float) -> Formula:
+    """An operation on formulas, with numbers folded and neutral terms dropped."""
+    args = tuple(arg if isinstance(arg, Formula) else number(arg) for arg in operands)
+    if all(arg.is_number for arg in args):
+        return number(float(Formula(operation, args).evaluate({})))
+    if operation in ("+", "*"):
+        if operation == "*" and ZERO in args:
+            return ZERO
+        if args[0].operation == operation:  # only the left operand, to keep the order of rounding
+            args = args[0].args + args[1:]
+        args = tuple(arg for arg in args if arg != (ZERO if operation == "+" else ONE))
+        if len(args) == 1:
+            return args[0]
+    elif operation in ("/", "^") and args[1] == ONE:
+        return args[0]
+    elif operation == "/" and args[0] == ZERO:
+        return ZERO
+    elif operation == "where" and args[1] == args[2]:
+        return args[1]
+    elif operation == "where" and args[0].is_number and not np.isnan(args[0].value):
+        return args[1] if args[0].value else args[2]
+    return Formula(operation, args)

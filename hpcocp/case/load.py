@@ -1,0 +1,119 @@
+"""From a file or a dict to a case."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from hpcocp.case import limits, rules
+from hpcocp.case.case import Case, keyed, leaves
+from hpcocp.case.errors import InputError, Mistakes, blame, near_miss
+from hpcocp.case.formula import FIELD, Formula
+from hpcocp.case.messages import reworded
+from hpcocp.case.overrides import override
+from hpcocp.case.parameters import Parameters
+from hpcocp.case.tables import CaseTables
+from hpcocp.case.values import Scope
+
+FORMAT = 1
+
+
+def load_case(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Case,
+    overrides: Mapping[str, Any] | Iterable[tuple[str, Any]] = (),
+) -> Case:
+    """Reads and validates a case: a TOML file, a dict of the same shape, or another case to vary.
+
+    `overrides` maps dotted keys, such as "time.steps", to values. Paths in a dict start at the current folder.
+    """
+    if isinstance(source, Case):
+        name, label, folder, document = source.name, source.source, source.folder, source.document
+    elif isinstance(source, Mapping):
+        name, label, folder, document = "case", "case", Path.cwd(), dict(source)
+    else:
+        path = Path(source)
+        name, label, folder = path.stem, str(path), path.absolute().parent
+        with blame(label):
+            document = _read(path)
+    with blame(label):
+        document = _plain(document)
+        mistakes = Mistakes()
+        for key, value in overrides.items() if isinstance(overrides, Mapping) else overrides:
+            with mistakes.catch():
+                override(document, key, _plain(value))
+        return _validated(name, label, folder, document, mistakes)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.CASE_BYTES + 1)
+    except OSError as error:
+        hint = near_miss(path.name, [entry.name for entry in path.parent.glob("*.toml")])
+        raise InputError(f"cannot read the case file: {error.strerror}.{hint}") from None
+    if len(content) > limits.CASE_BYTES:
+        raise InputError(f"a case file may have {limits.CASE_BYTES >> 20} MB. Is this a mesh?")
+    try:
+        text = content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")  # what older Windows editors save
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "lists are nested too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(f"this is not valid TOML: {cause}. Text and formulas go in straight quotes.") from None
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A copy in TOML's types, so that callers may pass tuples, arrays and paths."""
+    if depth > limits.FORMULA_DEPTH:
+        raise InputError("lists or tables are nested too deeply.")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry, depth + 1) for key, entry in value.items() if entry is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry, depth + 1) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mistakes: Mistakes) -> Case:
+    if isinstance(version := document.get("format"), int) and version > FORMAT:
+        raise InputError(f"format: this is a case of format {version}, and this hpcocp reads {FORMAT}. Upgrade hpcocp.")
+    scope = Scope(folder)
+    parameters = Parameters(scope, _controlled_parameters(document), mistakes)
+    rest = dict(document)
+    if isinstance(rest.get("parameters"), dict):
+        parameters.resolve(rest.pop("parameters"))
+    try:
+        tables = CaseTables.model_validate(rest, context=scope)
+    except ValidationError as error:
+        raise InputError(*mistakes.problems, *reworded(error, rest, scope)) from None
+    for key, leaf in leaves(tables):
+        if isinstance(leaf, Formula):
+            leaf.key = key
+    starts = {}
+    for key, control in keyed("control", tables.control):
+        with mistakes.catch():
+            if isinstance(control.start, Formula):
+                starts[control.name] = control.start
+            elif control.start is not None and control.start.field:
+                parameters.tables[f"{key}.start"] = control.start
+                starts[control.name] = Formula("symbol", value=f"{FIELD}{key}.start", key=f"{key}.start")
+            elif control.start is not None:
+                starts[control.name] = parameters.series(control.start, f"{key}.start")
+    case = Case(name, label, folder, document, tables, parameters.values, parameters.tables, starts)
+    rules.check(case, mistakes)
+    mistakes.raise_any()
+    return case
+
+
+def _controlled_parameters(document: dict[str, Any]) -> set[str]:
+    controls = document.get("control")
+    entries = [entry for entry in controls if isinstance(entry, dict)] if isinstance(controls, list) else []
+    return {str(entry.get("name")) for entry in entries if entry.get("type") == "parameter"}

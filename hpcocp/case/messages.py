@@ -1,0 +1,75 @@
+"""Pydantic's findings, reworded with the key as the user wrote it."""
+
+import re
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from hpcocp.case.errors import listing, near_miss, printable
+from hpcocp.case.values import BRANCH, Scope, described
+
+_WANTED = {
+    "int_type": "a whole number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "tuple_type": "a list",
+    "dict_type": "a table",
+    "model_type": "a table",
+    "model_attributes_type": "a table",
+    "greater_than_equal": "at least {ge}",
+    "less_than_equal": "at most {le}",
+    "greater_than": "above {gt}",
+    "less_than": "below {lt}",
+    "string_too_short": "a name",
+    "string_too_long": "at most {max_length} characters long",
+}
+
+
+def reworded(error: ValidationError, data: Any, scope: Scope, prefix: tuple[str, ...] = ()) -> list[str]:
+    findings = error.errors(include_url=False)
+    # A list whose entries were all refused is not also too short.
+    findings = [f for f in findings if f["type"] != "too_short" or len(f["input"]) < f["ctx"]["min_length"]]
+    problems = []
+    for finding in findings:
+        names, holder = _locate(finding, data)
+        key = printable(".".join([*prefix, *names]))
+        problems.append(f"{key}: {_sentence(finding, key, scope.keys_of_table.get(id(holder), []))}".removeprefix(": "))
+    return problems
+
+
+def _locate(finding: ErrorDetails, data: Any) -> tuple[list[str], Any]:
+    """The key's parts, with list entries by name, and the table that holds the last of them."""
+    names, holder = [], None
+    for part in finding["loc"]:
+        if isinstance(part, str) and (part.startswith(BRANCH) or part == "[key]"):
+            continue
+        holder = data
+        try:
+            data = data[part]
+        except (LookupError, TypeError):
+            data = None
+        name = data.get("name") if isinstance(part, int) and isinstance(data, dict) else None
+        names.append(name if isinstance(name, str) and name else str(part))
+    return names, holder
+
+
+def _sentence(finding: ErrorDetails, key: str, siblings: list[str]) -> str:
+    kind, value, context = finding["type"], finding["input"], finding.get("ctx", {})
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "missing":
+        return "is missing. Add it."
+    if kind == "extra_forbidden":
+        return "unknown key." + (near_miss(str(finding["loc"][-1]), siblings) or f" Keys here: {listing(siblings)}.")
+    if kind == "literal_error":
+        choices = re.findall(r"'([^']*)'", context["expected"]) or re.findall(r"\d+", context["expected"])
+        return f"{described(value)} is not one of {listing(choices)}.{near_miss(str(value), choices)}"
+    if kind == "tuple_type" and isinstance(value, dict) and "." not in key:
+        return f"is a list of tables: head each with double brackets, [[{key}]]."
+    if kind in ("too_short", "too_long"):
+        bound = f"at least {context['min_length']}" if kind == "too_short" else f"at most {context['max_length']}"
+        return f"must have {bound} entries, not {len(value)}."
+    if kind in _WANTED:
+        return f"must be {_WANTED[kind].format(**context)}, not {described(value)}."
+    return f"{finding['msg']}."

@@ -1,0 +1,86 @@
+"""Resolves [parameters], which may use each other in any order."""
+
+import graphlib
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from hpcocp.case.errors import InputError, Mistakes, printable, quoted
+from hpcocp.case.formula import COORDINATES, FIELD, ONE, Formula, symbol
+from hpcocp.case.messages import reworded
+from hpcocp.case.parser import FUNCTIONS, NAME, names_in
+from hpcocp.case.series import Series
+from hpcocp.case.tables import Tabulated
+from hpcocp.case.values import RESERVED, Scope
+
+_TAKEN = {*COORDINATES, "t", "pi", *RESERVED, *FUNCTIONS}
+
+
+class Parameters:
+    """Fills a scope. A parameter that is a control stays a symbol there, and `values` keeps what the case gave it."""
+
+    def __init__(self, scope: Scope, controlled: Collection[str], mistakes: Mistakes) -> None:
+        self._scope, self._controlled, self._mistakes = scope, controlled, mistakes
+        self.values: dict[str, Formula] = {}
+        self.tables: dict[str, Tabulated] = {}
+
+    def resolve(self, written: Mapping[str, Any]) -> None:
+        for name in written:
+            if name in _TAKEN:
+                self._mistakes.add(f"parameters.{name}: this name is reserved. Choose another.")
+            elif not re.fullmatch(NAME, name):
+                self._mistakes.add(
+                    f"parameters.{printable(name)}: a formula cannot use this name. Use letters, digits and _."
+                )
+        # A parameter in error stands in as 1, so that its users are checked but not blamed.
+        self._scope.parameters.update(dict.fromkeys(written, ONE))
+        for name in self._in_order(written):
+            with self._mistakes.catch():
+                self.values[name] = self._value(name, written[name])
+                self._scope.parameters[name] = symbol(name) if name in self._controlled else self.values[name]
+
+    def _in_order(self, written: Mapping[str, Any]) -> list[str]:
+        uses = {name: sorted(_names_used(value) & (written.keys() - _TAKEN)) for name, value in written.items()}
+        while True:
+            try:
+                return list(graphlib.TopologicalSorter(uses).static_order())
+            except graphlib.CycleError as error:
+                cycle = error.args[1][::-1]
+                self._mistakes.add(f"parameters.{cycle[0]}: depends on itself ({' -> '.join(cycle[:20])}).")
+                uses = {name: [u for u in used if u not in cycle] for name, used in uses.items() if name not in cycle}
+
+    def _value(self, name: str, value: Any) -> Formula:
+        key = f"parameters.{printable(name)}"
+        if not isinstance(value, Mapping):
+            try:
+                formula = self._scope.formula(value).labelled(key)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+            if formula.is_number and np.isnan(formula.value):
+                raise InputError(f"{key}: {quoted(value)} is not a number.")
+            return formula
+        try:
+            table = self.tables[name] = Tabulated.model_validate(value, context=self._scope)
+        except ValidationError as error:
+            raise InputError(*reworded(error, value, self._scope, ("parameters", name))) from None
+        return symbol(FIELD + name).labelled(key) if table.field else self.series(table, key)
+
+    def series(self, table: Tabulated, key: str) -> Formula:
+        if table.points is None:
+            raise InputError(f"{key}.file: series from files are not available yet. Give points.")
+        times, values = np.array(table.points, dtype=float).reshape(-1, 2).T
+        if not len(times) or (np.diff(times) <= 0).any():
+            raise InputError(f"{key}.points: needs at least one [time, value] pair, with rising times.")
+        hold = table.interpolation == "hold"
+        return Series(times, values, hold, key, open_ended=hold).formula().labelled(key)
+
+
+def _names_used(value: Any) -> set[str]:
+    if isinstance(value, str):
+        return names_in(value)
+    if isinstance(value, Mapping) and isinstance(points := value.get("points"), list):
+        return {name for row in points if isinstance(row, list) for entry in row for name in _names_used(entry)}
+    return set()

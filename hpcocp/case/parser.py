@@ -1,0 +1,152 @@
+"""Text to a formula, by recursive descent."""
+
+import math
+import re
+from collections.abc import Callable
+
+from hpcocp.case import limits
+from hpcocp.case.errors import InputError, listing, near_miss, quoted
+from hpcocp.case.formula import COMPARISONS, Formula, apply, number, symbol
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|\S))"
+)
+# The least and the most arguments.
+FUNCTIONS = {
+    **dict.fromkeys(("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "sinh", "cosh", "tanh"), (1, 1)),
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "clip": (3, 3),
+    "where": (3, 3),
+}
+_HINTS = {
+    ",": "Write decimals with a point.",
+    "=": "Write == to compare.",
+    **dict.fromkeys(("&", "and"), "Multiply conditions to join them: (x > 0) * (x < 1)."),
+    **dict.fromkeys(("|", "or"), "Use max to join alternatives: max(x < 0, x > 1)."),
+}
+
+
+def parse(text: str, resolve: Callable[[str], Formula] = symbol) -> Formula:
+    """`resolve` gives the formula that a name stands for."""
+    if len(text) > limits.FORMULA_LETTERS:
+        raise InputError(f"a formula may have {limits.FORMULA_LETTERS:,} characters, and this one has {len(text):,}.")
+    parser = _Parser(text, resolve)
+    formula = parser.comparison()
+    parser.expect("")
+    return formula
+
+
+def names_in(text: str) -> set[str]:
+    return {token["name"] for token in _TOKEN.finditer(text[: limits.FORMULA_LETTERS].rstrip()) if token["name"]}
+
+
+class _Parser:
+    def __init__(self, text: str, resolve: Callable[[str], Formula]) -> None:
+        self._text, self._resolve = text, resolve
+        matches = _TOKEN.finditer(text.rstrip())
+        self._tokens = [(kind, m[kind], m.start(kind)) for m in matches if (kind := m.lastgroup)]
+        self._tokens.append(("end", "", len(text)))
+        self._next = self._nesting = 0
+
+    def _take(self, *words: str) -> str | None:
+        word = self._tokens[self._next][1]
+        if word not in words:
+            return None
+        self._next += 1
+        return word
+
+    def _unexpected(self, wanted: str) -> InputError:
+        kind, word, position = self._tokens[self._next]
+        found = "it ends" if kind == "end" else f"character {position + 1} is {quoted(word)}"
+        hint = _HINTS.get(word, "Write * to multiply." if kind in ("name", "number") or word == "(" else "")
+        return InputError(
+            f"cannot read the formula {quoted(self._text)}: {found} where {wanted} belongs. {hint}".strip()
+        )
+
+    def expect(self, word: str) -> None:
+        if self._take(word) is None:
+            raise self._unexpected(quoted(word) if word else "an operator")
+
+    def _apply(self, operation: str, *operands: Formula | float) -> Formula:
+        formula = apply(operation, *operands)
+        if formula.depth > limits.FORMULA_DEPTH:
+            raise self._too_deep()
+        if formula.size > limits.FORMULA_OPERATIONS:
+            raise InputError(
+                f"with its parameters written out, a formula may have {limits.FORMULA_OPERATIONS:,} operations."
+            )
+        return formula
+
+    def _too_deep(self) -> InputError:
+        return InputError(f"with its parameters written out, a formula may be nested {limits.FORMULA_DEPTH} deep.")
+
+    def comparison(self) -> Formula:
+        """As in mathematics, a < b < c says that both hold."""
+        left, tests = self._sum(), []
+        while sign := self._take(*COMPARISONS):
+            right = self._sum()
+            tests.append(self._apply(sign, left, right))
+            left = right
+        return self._apply("*", *tests) if tests else left
+
+    def _sum(self) -> Formula:
+        terms = [self._product()]
+        while sign := self._take("+", "-"):
+            terms.append(self._product() if sign == "+" else -self._product())
+        return self._apply("+", *terms)
+
+    def _product(self) -> Formula:
+        factors = [self._signed()]
+        while sign := self._take("*", "/"):
+            if sign == "*":
+                factors.append(self._signed())
+            else:
+                factors = [self._apply("/", self._apply("*", *factors), self._signed())]
+        return self._apply("*", *factors)
+
+    def _signed(self) -> Formula:
+        self._nesting += 1
+        if self._nesting > limits.FORMULA_DEPTH:
+            raise self._too_deep()
+        if sign := self._take("+", "-"):
+            formula = self._signed() if sign == "+" else -self._signed()
+        else:
+            formula = self._atom()
+            if self._take("^", "**"):
+                formula = self._apply("^", formula, self._signed())
+        self._nesting -= 1
+        return formula
+
+    def _atom(self) -> Formula:
+        kind, word, _ = self._tokens[self._next]
+        if self._take("("):
+            inner = self.comparison()
+            self.expect(")")
+            return inner
+        if kind not in ("number", "name"):
+            raise self._unexpected("a number or a name")
+        self._next += 1
+        if kind == "number":
+            return number(float(word))
+        if self._take("("):
+            return self._call(word)
+        if word in FUNCTIONS:
+            raise InputError(f"{word} is a function: write {word}(...).")
+        return number(math.pi) if word == "pi" else self._resolve(word)
+
+    def _call(self, name: str) -> Formula:
+        if name not in FUNCTIONS:
+            raise InputError(
+                f"there is no function {quoted(name)}.{near_miss(name, FUNCTIONS)} Functions: {listing(FUNCTIONS)}."
+            )
+        args = [self.comparison()]
+        while self._take(","):
+            args.append(self.comparison())
+        self.expect(")")
+        least, most = FUNCTIONS[name]
+        if not least <= len(args) <= most:
+            count = f"{least} or more arguments" if most > least else f"{least} argument{'s' * (least > 1)}"
+            raise InputError(f"{name} takes {count}, not {len(args)}.")
+        return self._apply(name, *args)

@@ -1,0 +1,138 @@
+"""Checks that span tables but need no mesh."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcocp.case import limits
+from hpcocp.case.case import Case, formulas, keyed, time_nodes
+from hpcocp.case.errors import Mistakes, listing, near_miss, quoted
+
+# Columns and fields of the result files.
+_RESULT_NAMES = ("t", "state", "adjoint", "hydration", "maturity", "stress", "stress_ratio")
+_GRADING_SLACK = 1e-9
+
+
+def check(case: Case, mistakes: Mistakes) -> None:
+    for rule in (_names, _box_size, _grading, _stationary, _sets, _control_data, _exact_loads, _exact, _series_length):
+        with mistakes.catch():
+            for problem in rule(case):
+                mistakes.add(problem)
+
+
+def _names(case: Case) -> Iterator[str]:
+    for list_name, entries in case.tables:
+        if isinstance(entries, tuple):
+            for name, count in Counter(entry.name for entry in entries if entry.name).items():
+                if count > 1:
+                    yield f"{list_name}: {count} entries are named {quoted(name)}. Give each its own name."
+    for key, control in keyed("control", case.tables.control):
+        if control.name in _RESULT_NAMES:
+            yield f"{key}.name: the results use {quoted(control.name)} already. Choose another name."
+    if "t" in case.tables.output.probes:
+        yield 'output.probes.t: the results use "t" for the time. Choose another name.'
+
+
+def _box_size(case: Case) -> Iterator[str]:
+    mesh = case.tables.mesh
+    if mesh.cells is None:
+        return
+    nodes = math.prod(count * 2**mesh.refine * mesh.degree + 1 for count in mesh.cells)
+    if math.prod(mesh.cells) > limits.INPUT_CELLS:
+        yield f"mesh.cells: a box may have {limits.INPUT_CELLS:,} cells. Use fewer, and mesh.refine if need be."
+    elif nodes > limits.UNKNOWNS:
+        yield f"mesh.refine: this gives {nodes:,} unknowns, and the limit is {limits.UNKNOWNS:,}. Refine less."
+
+
+def _grading(case: Case) -> Iterator[str]:
+    if time := case.tables.time:
+        nodes = time_nodes(time) / time.end
+        if abs(nodes[0]) > _GRADING_SLACK or abs(nodes[-1] - 1) > _GRADING_SLACK or (np.diff(nodes) <= 0).any():
+            yield 'time.grading: must rise all the way from 0 at s = 0 to 1 at s = 1, as "s^2" does.'
+
+
+def _stationary(case: Case) -> Iterator[str]:
+    tables = case.tables
+    if tables.time:
+        return
+    remedy = "but without [time] the problem is stationary."
+    for formula in (*formulas(tables), *case.starts.values()):
+        if "t" in formula.symbols:
+            yield f"{formula.key}: depends on time, {remedy} Add [time], or remove t."
+    for key in tables.equation.given("initial", "initial_rate"):
+        yield f"equation.{key}: is an initial value, {remedy} Add [time], or remove it."
+    if tables.equation.type == "wave":
+        yield f"equation.type: is wave, {remedy} Add [time]."
+    for key, control in keyed("control", tables.control):
+        if control.in_time:
+            yield f'{key}.varies: is {control.varies}, {remedy} Add [time], or use "space" or "none".'
+        if control.type == "initial":
+            yield f"{key}.type: is initial, {remedy} Add [time]."
+    for key, objective in keyed("objective", tables.objective):
+        if objective.type == "terminal":
+            yield f'{key}.type: is terminal, {remedy} Add [time], or use "tracking".'
+
+
+def _sets(case: Case) -> Iterator[str]:
+    for formula in formulas(case.tables.mesh):
+        if formula.changing_symbols:
+            yield f"{formula.key}: a set is fixed, so it cannot depend on {listing(sorted(formula.changing_symbols))}."
+
+
+def _control_data(case: Case) -> Iterator[str]:
+    for control in case.tables.control:
+        data = (control.lower, control.upper, control.cost, control.reference, control.price)
+        for formula in filter(None, (*data, case.starts.get(control.name))):
+            for varies, depends, direction in (
+                (control.in_time, "t" in formula.symbols and case.tables.time, "time"),
+                (control.in_space, formula.space_symbols, "space"),
+            ):
+                if depends and not varies:
+                    yield (
+                        f'{formula.key}: varies in {direction}, but the control (varies = "{control.varies}") does '
+                        f"not. Change varies, or put the dependence into shape."
+                    )
+
+
+def _exact_loads(case: Case) -> Iterator[str]:
+    time = case.tables.time
+    if time is None or time.loads != "exact":
+        return
+    if time.scheme != "pg":
+        yield f'time.loads: "exact" belongs to the scheme pg, not {time.scheme}. Use pg, or loads = "nodal".'
+    for key, control in keyed("control", case.tables.control):
+        if control.varies != "time" or control.type not in ("source", "flux") or not control.cost.is_number:
+            yield (
+                f'time.loads: "exact" needs sources or fluxes that vary in time alone and have a constant cost, '
+                f'unlike {key}. Use loads = "nodal".'
+            )
+
+
+def _exact(case: Case) -> Iterator[str]:
+    exact, controls = case.tables.exact.control, {control.name: control for control in case.tables.control}
+    if exact is None:
+        return
+    if not isinstance(exact, dict) and len(controls) != 1:
+        yield f"exact.control: the case has {len(controls)} controls. Give a table by name: {listing(controls)}."
+        return
+    for name, formula in (exact if isinstance(exact, dict) else dict.fromkeys(controls, exact)).items():
+        if name not in controls:
+            yield f"{formula.key}: there is no such control.{near_miss(name, controls)}"
+        elif formula.space_symbols and not controls[name].in_space:
+            yield f"{formula.key}: varies in space, but the control does not."
+
+
+def _series_length(case: Case) -> Iterator[str]:
+    time = case.tables.time
+    data = [formula for formula in formulas(case.tables) if not formula.key.endswith(".start")]
+    used = {node.value: None for formula in data for node in formula.nodes() if node.operation == "series"}
+    for series in used if time else ():
+        assert time
+        first, last, slack = series.times[0], series.times[-1], 1e-9 * time.end
+        if first > slack or (last < time.end - slack and not series.open_ended):
+            yield (
+                f"{series.origin}: the series runs from {first:g} to {last:g} {time.unit}, but the run from 0 to "
+                f"{time.end:g} {time.unit}. Extend the series, or change time.end or time.origin."
+            )

@@ -1,0 +1,241 @@
+"""The tables of a case file. Each key's description also goes into the JSON Schema and the manual."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcocp.case import limits
+from hpcocp.case.values import (
+    Bound,
+    ByName,
+    Constant,
+    Count,
+    Data,
+    File,
+    Flag,
+    Grading,
+    Moment,
+    Name,
+    Names,
+    NonNegativeData,
+    Plain,
+    PlainOrTable,
+    Point,
+    PositiveConstant,
+    PositiveData,
+    Table,
+    Tabled,
+    Tensor,
+)
+
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+def key(description: str, default: Any = ..., **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Tabulated(Table):
+    """A series in time, from a file or written in place, or a field on the mesh."""
+
+    file: File | None = key("A CSV or TSV file with time in its first column, or a mesh file with a field.", None)
+    column: str | None = key("The column that holds the series.", None)
+    field: str | None = key("The point or cell field to take from a mesh file.", None)
+    points: tuple[tuple[Constant, Constant], ...] | None = key("The series as [time, value] pairs.", None)
+    interpolation: Literal["linear", "hold"] = key("What happens between two rows.", "linear")
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.points is not None:
+            self.refuses("a series given by points", "file", "column", "field")
+        elif self.field is not None:
+            self.needs("a field", "file")
+            self.refuses("a field", "column", "interpolation")
+        else:
+            self.needs("a series without points", "file", "column")
+        return self
+
+
+class MeshTable(Table):
+    """The body: a mesh file, or a box."""
+
+    file: File | None = key("A mesh file.", None)
+    box: tuple[Point, Point] | None = key("Two opposite corners of a box in 1, 2 or 3 dimensions.", None)
+    cells: tuple[Annotated[Count, Field(ge=1)], ...] | None = key("The box's cells along each axis.", None)
+    scale: PositiveConstant = key("Multiplies the coordinates: 0.001 for a mesh in mm.", 1)
+    axisymmetric: Flag = key("Turns a 2D mesh about the y axis.", False)
+    refine: Count = key("How often every edge is halved.", 0, ge=0, le=limits.REFINEMENTS)
+    degree: Count = key("The degree of the Lagrange elements.", 1, ge=1, le=3)
+    regions: dict[Name, Data] = key("More regions: name = a formula that is true at a cell's centroid.", {})
+    boundaries: dict[Name, Data] = key("More boundaries: name = a formula, true at an exterior facet's centroid.", {})
+
+    @model_validator(mode="after")
+    def _file_or_box(self) -> Self:
+        if self.file is not None:
+            self.refuses("a mesh from a file", "box", "cells")
+        elif self.box is None or self.cells is None:
+            raise ValueError("needs file, or box together with cells.")
+        elif not len(self.box[0]) == len(self.box[1]) == len(self.cells):
+            raise ValueError("both corners of box, and cells, need one number for each dimension.")
+        elif any(low >= high for low, high in zip(*self.box, strict=True)):
+            raise ValueError("the first corner of box must lie below the second along every axis.")
+        return self
+
+
+class TimeTable(Table):
+    """The time grid. Without it the problem is stationary."""
+
+    end: PositiveConstant = key("The end time; the run starts at 0.")
+    steps: Count = key("The number of time steps.", ge=1, le=limits.STEPS)
+    origin: Moment | None = key("The date and time at t = 0, for series with dates.", None)
+    scheme: Literal["cn1", "pg", "cn2", "g1", "euler"] = key("The time scheme.", "cn1")
+    grading: Grading = key("A rising formula that maps s in [0, 1] to t/end.", "s")
+    unit: Literal["s", "min", "h", "d"] = key("The unit of t, end and the results. Material data stay in SI.", "s")
+    loads: Literal["nodal", "exact"] = key("Whether pg integrates the clipped control with its kinks.", "nodal")
+    degree: Count = key("The degree in time of the space-time method.", 1, ge=1, le=3)
+
+
+class Equation(Table):
+    """The equation and its data. Each but the type may be a table by region."""
+
+    type: Literal["heat", "wave"] = key("With wave, the time derivative is the second.", "heat")
+    capacity: ByName[PositiveData] = key("Heat capacity per volume, J/m^3 K.", 1)
+    density: ByName[PositiveData] | None = key("kg/m^3; with specific_heat, in place of capacity.", None)
+    specific_heat: ByName[PositiveData] | None = key("J/kg K; with density.", None)
+    conductivity: ByName[Tensor] = key("W/m K: a scalar or a matrix.", 1)
+    velocity: ByName[tuple[Data, ...]] | None = key("m/s: a list of components.", None)
+    reaction: ByName[Data] = key("Loss per volume and degree, W/m^3 K.", 0)
+    source: ByName[Data] = key("Heat per volume, W/m^3.", 0)
+    initial: ByName[Data] = key("The state at t = 0.", 0)
+    initial_rate: ByName[Data] = key("The state's time derivative at t = 0, for waves.", 0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.given("density", "specific_heat"):
+            self.needs("a capacity from its factors", "density", "specific_heat")
+            self.refuses("an equation with density and specific_heat", "capacity")
+        if self.type == "heat":
+            self.refuses("the heat equation", "initial_rate")
+        return self
+
+
+class Entry(Table):
+    """An entry of a [[...]] list."""
+
+    name: Name | None = key("What --set, messages and results call it.", None)
+
+
+class Boundary(Entry):
+    """A boundary condition. What none covers is insulated."""
+
+    on: Names = key("The boundaries.")
+    type: Literal["dirichlet", "neumann", "robin"] = key("A given state, a given flux, or transfer to an ambient.")
+    value: Data = key("The state (dirichlet) or the flux into the body, W/m^2 (neumann).", 0)
+    transfer: NonNegativeData = key("W/m^2 K (robin).", 0)
+    ambient: Data = key("The surrounding temperature (robin).", 0)
+
+    @model_validator(mode="after")
+    def _keys_of_type(self) -> Self:
+        own, others = ("transfer", "ambient"), ("value",)
+        wanted, unwanted = (own, others) if self.type == "robin" else (others, own)
+        self.refuses(f"a {self.type} condition", *unwanted)
+        self.needs(f"a {self.type} condition", *wanted)
+        return self
+
+
+class Control(Table):
+    """An actuator. It acts as shape * u, and costs cost/2 * |u - reference|^2 + price * u."""
+
+    name: Name = key("What --set, messages and results call it.")
+    type: Literal["source", "flux", "dirichlet", "initial", "parameter"] = key("How it acts.")
+    on: Names = key("The regions or boundaries where it acts.", "domain")
+    varies: Literal["time", "space", "space-time", "none"] = key("What the optimiser may vary it in.")
+    shape: Data = key("Multiplies the control.", 1)
+    normalize: Flag = key("Scales the shape to integrate to 1, so that u is in watts.", False)
+    lower: Bound | None = key("The least value.", None)
+    upper: Bound | None = key("The greatest value.", None)
+    cost: PositiveData = key("The weight of the squared distance from reference.")
+    reference: Data = key("The value that costs nothing.", 0)
+    price: Data = key("The cost of one unit of u.", 0)
+    start: Annotated[Annotated[Data, Plain] | Annotated[Tabulated, Tabled], PlainOrTable] | None = key(
+        "Where the optimiser starts, and what simulate applies; by default the reference, clipped. May be a series.",
+        None,
+    )
+
+    @property
+    def in_time(self) -> bool:
+        return self.varies in ("time", "space-time")
+
+    @property
+    def in_space(self) -> bool:
+        return self.varies in ("space", "space-time")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.type == "initial" and self.in_time:
+            raise ValueError('an initial control has varies = "space" or "none".')
+        if self.type == "parameter":
+            self.refuses("a parameter control", "on", "shape", "normalize")
+            if self.in_space:
+                raise ValueError('a parameter control has varies = "time" or "none".')
+        if self.type in ("flux", "dirichlet"):
+            self.needs(f"a {self.type} control", "on")
+        lower, upper = self.lower, self.upper
+        if lower and upper and lower.is_number and upper.is_number and lower.value > upper.value:
+            raise ValueError(f"lower ({lower.value:g}) is above upper ({upper.value:g}).")
+        return self
+
+
+class Objective(Entry):
+    """A term weight/2 * integral of (T - target)^2 to be made small."""
+
+    type: Literal["tracking", "terminal"] = key("Over the whole run, or at its end.", "tracking")
+    on: Names = key("The regions or boundaries.", "domain")
+    target: Data = key("The wanted value.")
+    weight: NonNegativeData = key("The term's weight.", 1)
+    of: Literal["state", "maturity", "hydration"] = key("What is to follow the target.", "state")
+
+
+class Solver(Table):
+    """The optimiser."""
+
+    method: Literal[
+        "newton", "quasi-newton", "fixed-point", "dual-newton", "all-at-once", "space-time", "space-time-mixed"
+    ] = key("The method.", "newton")
+    tolerance: PositiveConstant = key("The optimality to reach.", 1e-6)
+    iterations: Count = key("The most iterations allowed.", 500, ge=0)
+    fields: Count = key("For all-at-once: 2 solves for state and adjoint, 3 for the controls too.", 2, ge=2, le=3)
+
+
+class Output(Table):
+    """What is written."""
+
+    probes: dict[Name, Point] = key("Points at which to record the state: name = point.", {})
+    every: Count = key("Writes fields every so many steps; 0 writes none.", 1, ge=0)
+
+
+class Exact(Table):
+    """A known solution, to measure errors against."""
+
+    state: Data | None = key("The state.", None)
+    adjoint: Data | None = key("The adjoint.", None)
+    control: ByName[Data] | None = key("The control; with several, a table by name.", None)
+
+
+class CaseTables(Table):
+    """A case file for hpcocp."""
+
+    title: str = key("A line for reports.", "")
+    format: Count = key("The version of the case format.", 1, ge=1)
+    parameters: dict[str, Annotated[Annotated[Bound, Plain] | Annotated[Tabulated, Tabled], PlainOrTable]] = key(
+        "Names for numbers, formulas, series and fields.", {}
+    )
+    mesh: MeshTable
+    time: TimeTable | None = None
+    equation: Equation = Field({})  # type: ignore[assignment]  # validated into a table
+    boundary: tuple[Boundary, ...] = ()
+    control: tuple[Control, ...] = ()
+    objective: tuple[Objective, ...] = ()
+    solver: Solver = Field({})  # type: ignore[assignment]
+    output: Output = Field({})  # type: ignore[assignment]
+    exact: Exact = Field({})  # type: ignore[assignment]

@@ -1,0 +1,199 @@
+"""The kinds of value that a key can take, as pydantic types."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Strict,
+    Tag,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
+
+from hpcocp.case.errors import InputError, near_miss, quoted
+from hpcocp.case.formula import COORDINATES, FIELD, Formula, number, symbol
+from hpcocp.case.parser import parse
+
+T = TypeVar("T")
+
+RESERVED = ("state", "age", "maturity", "hydration")
+BRANCH = "\0"  # starts the name of a union's branch, which error locations leave out
+_NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
+
+
+@dataclass
+class Scope:
+    """What validation needs to know beyond the value at hand."""
+
+    folder: Path
+    parameters: dict[str, Formula] = field(default_factory=dict)
+    keys_of_table: dict[int, list[str]] = field(default_factory=dict)
+
+    def formula(self, value: object, variables: tuple[str, ...] = ()) -> Formula:
+        def resolve(name: str) -> Formula:
+            if name in variables or name in (*COORDINATES, "t"):
+                return symbol(name)
+            if name in self.parameters:
+                return self.parameters[name]
+            if name in RESERVED:
+                raise InputError(f"the name {quoted(name)} is reserved and has no value here.")
+            hint = near_miss(name, [*self.parameters, *variables, *COORDINATES, "t", "pi"])
+            raise InputError(f"the name {quoted(name)} is unknown.{hint} Define it in [parameters].")
+
+        if isinstance(value, str):
+            formula = parse(value, resolve)
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            formula = number(value if abs(value) < 1e308 or value != value else math.inf * (1 if value > 0 else -1))
+        else:
+            raise InputError(f"must be a number or a formula in quotes, not {described(value)}.")
+        return formula.labelled("")  # a copy of its own, to be given its key
+
+
+def described(value: object) -> str:
+    if isinstance(value, Mapping | list | tuple):
+        return "a table" if isinstance(value, Mapping) else "a list"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return quoted(value) if isinstance(value, str) else quoted(value)[1:-1]
+
+
+def _read(value: object, info: ValidationInfo, variables: tuple[str, ...] = (), infinite: bool = False) -> Formula:
+    assert isinstance(info.context, Scope)
+    try:
+        formula = info.context.formula(value, variables)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+    if formula.is_number and (math.isnan(formula.value) or (math.isinf(formula.value) and not infinite)):
+        raise ValueError(f"{described(value)} is not a finite number.")
+    return formula
+
+
+def _only_in(*variables: str) -> Callable[[object, ValidationInfo], Formula]:
+    def validate(value: object, info: ValidationInfo) -> Formula:
+        formula = _read(value, info, variables)
+        if others := sorted(name.removeprefix(FIELD) for name in formula.symbols - set(variables)):
+            allowed = f"may depend on {' and '.join(variables)} alone" if variables else "must be one fixed number"
+            raise ValueError(f"{allowed}, but it depends on {', '.join(others)}.")
+        return formula
+
+    return validate
+
+
+def _above_zero(value: Any) -> Any:
+    known = value if isinstance(value, float) else value.value if value.is_number else 1.0
+    if known <= 0:
+        raise ValueError(f"must be above 0, not {known:g}.")
+    return value
+
+
+def _not_negative(formula: Formula) -> Formula:
+    if formula.is_number and formula.value < 0:
+        raise ValueError(f"must not be negative, but it is {formula.value:g}.")
+    return formula
+
+
+def _same_everywhere(formula: Formula) -> Formula:
+    if formula.space_symbols:
+        raise ValueError("must not vary in space.")
+    return formula
+
+
+def _names(value: object) -> tuple[str, ...]:
+    names = value if isinstance(value, list | tuple) else [value]
+    if not names or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in names):
+        raise ValueError("must be a name or a list of names.")
+    return tuple(map(str, names))
+
+
+def _file(value: object, info: ValidationInfo) -> Path:
+    assert isinstance(info.context, Scope)
+    if not isinstance(value, str | Path) or "\0" in str(value):
+        raise ValueError(f"must be a file name in quotes, not {described(value)}.")
+    path = info.context.folder / value
+    try:
+        if path.is_file():
+            return path
+        siblings = [entry.name for entry in path.parent.iterdir()]
+    except OSError:
+        siblings = []
+    hint = near_miss(path.name, siblings) or " Paths start at the case file's folder."
+    raise ValueError(f"there is no file {quoted(path, 400)}.{hint}")
+
+
+def _moment(value: object) -> datetime:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = datetime.fromisoformat(value)
+    if not isinstance(value, date):
+        raise ValueError(f"must be a date and time such as 2026-03-13T18:00:00, not {described(value)}.")
+    return value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
+
+
+def _shape_of(value: object) -> str:
+    return BRANCH + ("table" if isinstance(value, Mapping) else "plain")
+
+
+Data = Annotated[Formula, PlainValidator(lambda value, info: _read(value, info)), _NUMBER_OR_FORMULA]
+PositiveData = Annotated[Data, AfterValidator(_above_zero)]
+NonNegativeData = Annotated[Data, AfterValidator(_not_negative)]
+Uniform = AfterValidator(_same_everywhere)
+Bound = Annotated[Formula, PlainValidator(lambda value, info: _read(value, info, infinite=True)), _NUMBER_OR_FORMULA]
+Grading = Annotated[Formula, PlainValidator(_only_in("s")), _NUMBER_OR_FORMULA]
+Relaxation = Annotated[Formula, PlainValidator(_only_in("age")), _NUMBER_OR_FORMULA]
+Constant = Annotated[float, BeforeValidator(lambda value, info: _only_in()(value, info).value), _NUMBER_OR_FORMULA]
+PositiveConstant = Annotated[Constant, AfterValidator(_above_zero)]
+Count = Annotated[int, Strict()]
+Flag = Annotated[bool, Strict()]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Point = Annotated[tuple[Constant, ...], Field(min_length=1, max_length=3)]
+Names = Annotated[
+    tuple[str, ...],
+    PlainValidator(_names),
+    WithJsonSchema({"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}),
+]
+File = Annotated[Path, PlainValidator(_file), WithJsonSchema({"type": "string"})]
+Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
+Plain, Tabled, PlainOrTable = Tag(BRANCH + "plain"), Tag(BRANCH + "table"), Discriminator(_shape_of)
+ByName = Annotated[Annotated[T, Plain] | Annotated[dict[str, T], Tabled], PlainOrTable]
+Tensor = Annotated[
+    Annotated[PositiveData, Tag(BRANCH + "scalar")] | Annotated[tuple[tuple[Data, ...], ...], Tag(BRANCH + "matrix")],
+    Discriminator(lambda value: BRANCH + ("matrix" if isinstance(value, list | tuple) else "scalar")),
+]
+
+
+class Table(BaseModel):
+    """A table of the case file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", validate_default=True, defer_build=True)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _note_keys(cls, data: Any, validate: Callable[[Any], Self], info: ValidationInfo) -> Self:
+        assert isinstance(info.context, Scope)
+        info.context.keys_of_table[id(data)] = list(cls.model_fields)
+        return validate(data)
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of `keys` that the user wrote."""
+        return [key for key in keys if key in self.model_fields_set]
+
+    def needs(self, why: str, *keys: str) -> None:
+        if missing := [key for key in keys if key not in self.model_fields_set]:
+            raise ValueError(f"{why} needs {' and '.join(missing)}.")
+
+    def refuses(self, why: str, *keys: str) -> None:
+        if extra := self.given(*keys):
+            raise ValueError(f"{why} takes no {' or '.join(extra)}: remove it.")
