@@ -1,0 +1,1 @@
+"""Private. Finite element spaces, assembly and point evaluation."""

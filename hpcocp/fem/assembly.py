@@ -1,0 +1,120 @@
+"""Sums integrals into PETSc matrices and distributed vectors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from hpcocp.case.formula import Array, Formula, Variables
+from hpcocp.fem.forms import Advection, Diffusion, Form, Mass, chunks, data_degree
+from hpcocp.fem.space import Space
+from hpcocp.mesh.mesh import Patch
+from hpcocp.runtime.matrix import Matrix, from_entries, indices
+
+_ENTRIES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """A formula on a patch. In a load it multiplies the test function, and `form` plays no part."""
+
+    formula: Formula
+    patch: Patch
+    form: Form = Mass()
+
+
+@dataclass(frozen=True)
+class AtNodes:
+    """A formula's values at some of the owned nodes, times `share`."""
+
+    formula: Formula
+    nodes: Array | slice
+    share: Array | float = 1.0
+
+
+def assemble_load(space: Space, integrands: Sequence[Integrand], variables: Variables) -> Array:
+    local = np.zeros(space.local_size)
+    with space.team.together():
+        for integrand in integrands:
+            degree = data_degree(space) if integrand.formula.space_symbols else space.degree
+            for cells in chunks(space, integrand.patch, degree):
+                cells.add_load(local, cells.weights * cells.evaluate(integrand.formula, variables))
+    return space.accumulate(local)
+
+
+def assemble_values(space: Space, pieces: Sequence[AtNodes], variables: Variables) -> Array:
+    vector = np.zeros(space.size)
+    places = [space.variables_at(piece.nodes, piece.formula.space_symbols) for piece in pieces]
+    with space.team.together():
+        for piece, place in zip(pieces, places, strict=True):
+            vector[piece.nodes] += piece.share * piece.formula.finite({**variables, **place})
+    return vector
+
+
+def assemble_matrix(space: Space, integrands: Sequence[Integrand], variables: Variables) -> Matrix:
+    total = LocalSum(space)
+    with space.team.together():
+        for integrand in integrands:
+            exact = 2 * space.degree - integrand.form.derivatives
+            for cells in chunks(
+                space, integrand.patch, data_degree(space) if integrand.formula.space_symbols else exact
+            ):
+                weighted = cells.weights * cells.evaluate(integrand.formula, variables)
+                total.add(cells.nodes, cells.nodes, integrand.form.local(cells, weighted))
+    return total.matrix(_is_symmetric(integrands))
+
+
+def _is_symmetric(integrands: Sequence[Integrand]) -> bool:
+    entries = [
+        (i.form.entry, i.formula, id(i.patch)) for i in integrands if isinstance(i.form, Diffusion) and i.form.entry
+    ]
+    mirrored = all((entry[::-1], formula, patch) in entries for entry, formula, patch in entries)
+    return mirrored and not any(isinstance(integrand.form, Advection) for integrand in integrands)
+
+
+class LocalSum:
+    """Sums element matrices batch by batch, so that all of them are never in memory at once."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._batch: list[tuple[Array, Array, Array]] = []
+        self._sums = [sparse.csr_array((space.local_size,) * 2)]
+
+    def add(self, test_nodes: Array, trial_nodes: Array, values: Array) -> None:
+        rows = np.repeat(test_nodes, trial_nodes.shape[1], axis=1)
+        self._batch.append((rows.ravel(), np.tile(trial_nodes, test_nodes.shape[1]).ravel(), values.ravel()))
+        if sum(len(entry[0]) for entry in self._batch) > _ENTRIES_AT_ONCE:
+            self._compress()
+
+    def _compress(self) -> None:
+        if self._batch:
+            rows, columns, values = (np.concatenate(part) for part in zip(*self._batch, strict=True))
+            self._sums.append(sparse.coo_array((values, (rows, columns)), shape=self._sums[0].shape).tocsr())
+            self._batch = []
+        # Merging sums of like size keeps the work close to linear.
+        while len(self._sums) > 1 and self._sums[-2].nnz <= 2 * self._sums[-1].nnz:
+            self._sums.append(self._sums.pop() + self._sums.pop())
+
+    def matrix(self, symmetric: bool) -> Matrix:
+        self._compress()
+        space, local = self._space, sum(self._sums[1:], start=self._sums[0])
+        end = local.indptr[space.size]
+        owned = sparse.csr_array(
+            (local.data[:end], space.global_index[local.indices[:end]], local.indptr[: space.size + 1]),
+            shape=(space.size, space.total),
+        )
+        owned.sort_indices()
+        mat = PETSc.Mat().createAIJ(
+            [(space.size, space.total)] * 2,
+            csr=(indices(owned.indptr), indices(owned.indices), owned.data),
+            comm=space.team.comm,
+        )
+        if space.team.size > 1:
+            rows = np.repeat(space.global_index[space.size :], np.diff(local.indptr[space.size :]))
+            columns = space.global_index[local.indices[end:]]
+            ghosts = from_entries(space.team, (space.size,) * 2, rows, columns, local.data[end:])
+            mat.axpy(1.0, ghosts, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            ghosts.destroy()
+        return Matrix(space.team, mat, symmetric)

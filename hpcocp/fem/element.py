@@ -1,0 +1,78 @@
+"""Lagrange elements and quadrature on the reference simplex, from basix, in barycentric coordinates."""
+
+import itertools
+import math
+from functools import cache
+
+import basix
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.mesh.geometry import facet_corners
+
+_CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def _barycentric(points: Array) -> Array:
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+@cache
+def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
+    """Points, and weights that sum to 1, exact up to `degree`."""
+    if dimension == 0:
+        return np.ones((1, 1)), np.ones(1)
+    points, weights = basix.make_quadrature(_CELLS[dimension], degree)
+    if np.min(weights) < 0:  # an integral of squares must not come out negative
+        return quadrature(dimension, degree + 1)
+    return _barycentric(np.asarray(points)), np.asarray(weights) * math.factorial(dimension)
+
+
+class Element:
+    """`lattice` has each node's barycentric coordinates times the degree. The corners come first."""
+
+    def __init__(self, dimension: int, degree: int) -> None:
+        self.dimension, self.degree = dimension, degree
+        self.lattice = np.full((1, 1), degree)
+        if dimension:
+            variant = basix.LagrangeVariant.equispaced
+            self._basix = basix.create_element(basix.ElementFamily.P, _CELLS[dimension], degree, variant)
+            self.lattice = np.rint(_barycentric(np.asarray(self._basix.points)) * degree).astype(int)
+
+    def values(self, barycentric: Array) -> Array:
+        """As (point, node)."""
+        return barycentric if self.degree == 1 or not self.dimension else self._tabulate(barycentric)[0]
+
+    def derivatives(self, barycentric: Array) -> Array:
+        """Along the barycentric coordinates but the first, as (point, coordinate, node)."""
+        table = self._tabulate(barycentric)[1:].transpose(1, 0, 2)
+        return np.rint(table) if self.degree == 1 else table
+
+    def _tabulate(self, barycentric: Array) -> Array:
+        return np.asarray(self._basix.tabulate(1, np.ascontiguousarray(barycentric[:, 1:])))[..., 0]
+
+    def _nodes_at(self, lattice: Array) -> Array:
+        nodes: Array = (lattice[..., None, :] == self.lattice).all(axis=-1).argmax(axis=-1)
+        return nodes
+
+    def facet_nodes(self) -> Array:
+        """Row f lists the nodes on facet f, in the order of the facet's own element."""
+        on_facet = element(self.dimension - 1, self.degree).lattice
+        corners = np.eye(self.dimension + 1, dtype=int)[facet_corners(self.dimension)]
+        return self._nodes_at(on_facet @ corners)
+
+    def linear_cells(self) -> Array:
+        """The nodes of simplices that tile the element."""
+        axes, cells = np.eye(self.dimension, dtype=int), []
+        for corner in itertools.product(range(self.degree), repeat=self.dimension):
+            for order in itertools.permutations(range(self.dimension)):
+                path = np.cumsum([corner, *axes[list(order)]], axis=0)
+                lattice = -np.diff(path, axis=1, prepend=self.degree, append=0)
+                if (lattice >= 0).all():
+                    cells.append(self._nodes_at(lattice))
+        return np.array(cells)
+
+
+@cache
+def element(dimension: int, degree: int) -> Element:
+    return Element(dimension, degree)

@@ -1,0 +1,112 @@
+"""Integrals over many simplices at once, as array operations."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from hpcocp.case.formula import Array, Formula, Variables
+from hpcocp.fem.element import quadrature
+from hpcocp.fem.space import Space
+from hpcocp.mesh import geometry
+from hpcocp.mesh.mesh import Patch
+
+
+class Cells:
+    """A chunk of simplices with a quadrature rule. Values at its points are arrays of (simplex, point)."""
+
+    def __init__(self, space: Space, patch: Patch, degree: int) -> None:
+        self._mesh, self._patch = space.mesh, patch
+        self.element = space.element_of(patch.kind)
+        self.points, weights = quadrature(self.element.dimension, degree + space.mesh.axisymmetric)
+        self.nodes = space.nodes_of(patch)
+        self.corners = space.mesh.corners(patch)
+        self.basis = self.element.values(self.points)
+        self.weights = geometry.measures(self.corners)[:, None] * weights
+        if space.mesh.axisymmetric:
+            self.weights *= 2 * math.pi * self.corners[:, :, 0] @ self.points.T
+        self._variables: dict[str, Array] = {}
+
+    @cached_property
+    def gradients(self) -> Array:
+        return geometry.gradients(self.corners)
+
+    def evaluate(self, formula: Formula, variables: Variables) -> Array:
+        if missing := formula.space_symbols.difference(self._variables):
+            self._variables |= self._mesh.variables(missing, self._patch, self.points)
+        return formula.finite({**variables, **self._variables})
+
+    def interpolate(self, local: Array) -> Array:
+        values: Array = local[self.nodes] @ self.basis.T
+        return values
+
+    def add_load(self, local: Array, weighted: Array) -> None:
+        """Adds the integrals against each basis function, given values times `weights`."""
+        np.add.at(local, self.nodes.ravel(), (weighted @ self.basis).ravel())
+
+
+def data_degree(space: Space) -> int:
+    """For data that vary within a cell: quadrature then errs far less than the elements do."""
+    return 2 * space.degree + 2
+
+
+def chunks(space: Space, patch: Patch, degree: int) -> Iterator[Cells]:
+    return (Cells(space, chunk, degree) for chunk in patch.chunks())
+
+
+class Form(Protocol):
+    """A bilinear form."""
+
+    @property
+    def derivatives(self) -> int:
+        """How many it takes in all."""
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        """As (simplex, test node * trial node), given the coefficient times the quadrature weights."""
+
+
+@dataclass(frozen=True)
+class Mass:
+    derivatives = 0
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        products = np.einsum("qa,qb->qab", cells.basis, cells.basis)
+        result: Array = weighted @ products.reshape(len(products), -1)
+        return result
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """grad u . grad v, or with `entry` = (i, j) only du/dx_j * dv/dx_i."""
+
+    entry: tuple[int, int] | None = None
+    derivatives = 2
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        test, trial = [cells.gradients[:, :, [axis]] for axis in self.entry] if self.entry else [cells.gradients] * 2
+        metric = np.einsum("cki,cli->ckl", test, trial).reshape(len(test), -1)
+        slopes = cells.element.derivatives(cells.points)
+        if cells.element.degree == 1:  # the gradients are the same at all points
+            slopes, weighted = slopes[:1], weighted.sum(axis=1, keepdims=True)
+        return _contract(weighted, metric, np.einsum("qka,qlb->qklab", slopes, slopes))
+
+
+@dataclass(frozen=True)
+class Advection:
+    """du/dx_axis * v."""
+
+    axis: int
+    derivatives = 1
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        reference = np.einsum("qa,qkb->qkab", cells.basis, cells.element.derivatives(cells.points))
+        return _contract(weighted, cells.gradients[:, :, self.axis], reference)
+
+
+def _contract(weighted: Array, shape_factors: Array, reference: Array) -> Array:
+    factors = (weighted[:, :, None] * shape_factors[:, None, :]).reshape(len(weighted), -1)
+    result: Array = factors @ reference.reshape(factors.shape[1], -1)
+    return result

@@ -1,0 +1,66 @@
+"""Piecewise linear functions on a patch, held at its vertices: the space of a control that varies in space."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpcocp.case.formula import ONE, Array
+from hpcocp.fem.assembly import Integrand, LocalSum, assemble_matrix
+from hpcocp.fem.forms import chunks
+from hpcocp.fem.space import Space
+from hpcocp.mesh.mesh import Patch
+from hpcocp.mesh.numbering import Numbering
+from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.slabs import Slabs
+
+
+class VertexSet:
+    """`nodes` are the owned vertices and `weights` their lumped masses."""
+
+    def __init__(self, space: Space, patch: Patch) -> None:
+        self.space, self.patch = space, patch
+        lumped = np.zeros(space.local_size)
+        for cells in chunks(space, patch, 1):
+            np.add.at(lumped, cells.nodes[:, : cells.points.shape[1]], cells.weights @ cells.points)
+        lumped = space.accumulate(lumped)
+        members = np.flatnonzero(lumped > 0)  # on the axis of a turned mesh, a boundary has no area
+        self.nodes: Array | slice = slice(None) if len(members) == space.size else members
+        self.weights = lumped[members]
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        numbers = self.space.numbers[: self.space.size][self.nodes]
+        numbering = Numbering(self.space.team, numbers[:, None], self.space.total)
+        return Slabs(self.space.team, numbering.numbers, numbering.total)
+
+    @cached_property
+    def _interpolation(self) -> Matrix:
+        """From values at the vertices to all nodes of the patch."""
+        space, total = self.space, LocalSum(self.space)
+        shares = space.element_of(self.patch.kind).lattice / space.degree
+        nodes = space.nodes_of(self.patch)
+        count = space.with_ghosts(space.accumulate(np.bincount(nodes.ravel(), minlength=space.local_size) * 1.0))
+        total.add(nodes, nodes[:, : shares.shape[1]], shares / count[nodes][:, :, None])
+        return total.matrix(symmetric=False)
+
+    @cached_property
+    def _mass(self) -> Matrix:
+        return assemble_matrix(self.space, [Integrand(ONE, self.patch)], {})
+
+    def extended(self, values: Array) -> Array:
+        """At all nodes; 0 off the patch."""
+        vector = np.zeros(self.space.size)
+        vector[self.nodes] = values
+        return vector if self.space.degree == 1 else self._interpolation @ vector
+
+    def add_to(self, total: Array, values: Array, as_load: bool) -> None:
+        """A load acts through the lumped mass at degree 1, and through the consistent mass above."""
+        if self.space.degree == 1:
+            total[self.nodes] += values * self.weights if as_load else values
+        else:
+            total += self._mass @ self.extended(values) if as_load else self.extended(values)
+
+    def transposed(self, vector: Array, as_load: bool) -> Array:
+        if self.space.degree == 1:
+            return vector[self.nodes] * self.weights if as_load else vector[self.nodes]
+        return self._interpolation.transposed(self._mass @ vector if as_load else vector)[self.nodes]

@@ -1,0 +1,1 @@
+"""Private. Files and boxes as a distributed mesh with named sets."""

@@ -1,0 +1,68 @@
+"""Boxes. The DMPlex holds bricks of grid cells, and each rank fills its bricks with simplices."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.mesh.part import Part
+from hpcocp.mesh.plex import Plex
+from hpcocp.mesh.rows import renumbered
+from hpcocp.runtime.team import Team
+
+_BRICKS_PER_RANK = 1000
+_PLEX_CORNERS = {
+    1: [(0,), (1,)],
+    2: [(0, 0), (1, 0), (1, 1), (0, 1)],
+    3: [(0, 0, 0), (0, 1, 0), (1, 1, 0), (1, 0, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)],
+}
+
+
+def box(team: Team, low: Sequence[float], high: Sequence[float], counts: Sequence[int]) -> Part:
+    """Every grid cell is cut along its main diagonal. The last axis runs fastest in the numbering."""
+    dimension, shape = len(counts), [count + 1 for count in counts]
+    lines = [np.linspace(a, b, size) for a, b, size in zip(low, high, shape, strict=True)]
+    places = _own_grid_cells(team, lines)
+    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(dimension)])
+    orders = np.array(list(itertools.permutations(range(dimension))))
+    offsets = np.column_stack([np.zeros(len(orders), int), np.cumsum(strides[orders], axis=1)])
+    ids = (places @ strides).astype(np.int32)[:, None, None] + offsets.astype(np.int32)
+    vertex_ids, cells = renumbered(ids.reshape(-1, dimension + 1))
+    points = np.zeros((len(vertex_ids), 3))
+    for axis, index in enumerate(np.unravel_index(vertex_ids, shape)):
+        points[:, axis] = lines[axis][index]
+    # A simplex walks through its cell one axis after another. Without its first corner it lies on the far face
+    # of its first axis, and without its last corner on the near face of its last axis.
+    far = np.flatnonzero((places == np.array(counts) - 1)[:, orders[:, 0]]) * (dimension + 1)
+    near = np.flatnonzero((places == 0)[:, orders[:, -1]]) * (dimension + 1) + dimension
+    exterior = np.sort(np.concatenate([far, near]))
+    return Part(tuple(range(dimension)), points, vertex_ids, math.prod(shape), cells, exterior)
+
+
+def _own_grid_cells(team: Team, lines: list[Array]) -> Array:
+    """The grid position of each cell in this rank's bricks."""
+    dimension, counts = len(lines), np.array([len(line) - 1 for line in lines])
+    bricks = counts.copy()
+    while bricks.prod() > _BRICKS_PER_RANK * team.size:
+        bricks[bricks.argmax()] = (bricks.max() + 1) // 2
+    cuts = [np.linspace(0, count, brick + 1).round().astype(int) for count, brick in zip(counts, bricks, strict=True)]
+    on_root = slice(None if team.rank == 0 else 0)
+    positions, nodes = (np.indices(size.tolist()).reshape(dimension, -1).T[on_root] for size in (bricks, bricks + 1))
+    corners = np.array(_PLEX_CORNERS[dimension])
+    cells = np.ravel_multi_index(tuple(np.moveaxis(positions[:, None] + corners, 2, 0)), bricks + 1)
+    points = np.column_stack([line[cut[index]] for line, cut, index in zip(lines, cuts, nodes.T, strict=True)])
+    # Cut by position in the grid, so that the faces between ranks are small whatever the cells' shape.
+    plex = Plex(team, cells, points, centres=(positions + 0.5) * counts / bricks)
+    own = plex.migrate("cell", positions)
+    starts, ends = (np.column_stack([cut[own[:, a] + end] for a, cut in enumerate(cuts)]) for end in (0, 1))
+    sizes = (ends - starts).prod(axis=1)
+    brick = np.repeat(np.arange(len(own)), sizes)
+    rest = np.arange(len(brick)) - (np.cumsum(sizes) - sizes)[brick]
+    places = starts[brick]
+    for axis in range(dimension):
+        rest, step = np.divmod(rest, (ends - starts)[brick, axis])
+        places[:, axis] += step
+    ordered: Array = places[np.argsort(np.ravel_multi_index(tuple(places.T), counts))]
+    return ordered

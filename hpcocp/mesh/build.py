@@ -1,0 +1,68 @@
+"""From the [mesh] table to a distributed mesh."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from hpcocp.case import limits
+from hpcocp.case.errors import InputError, Mistakes
+from hpcocp.case.tables import MeshTable, Tabulated
+from hpcocp.mesh.box import box
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.part import Part
+from hpcocp.mesh.plex import distribute
+from hpcocp.mesh.reading import read_isolated
+from hpcocp.mesh.refine import refine
+from hpcocp.runtime.team import Team
+
+
+def build_mesh(team: Team, table: MeshTable, fields: Mapping[str, Tabulated]) -> Mesh:
+    if fields:
+        raise InputError(f"parameters.{next(iter(fields))}.field: fields from files are not available yet.")
+    if table.file is not None:
+        part = read_part(team, table.file, "mesh.file: ")
+        _check_refined_size(team, part, table)
+        for _ in range(table.refine):
+            part = refine(team, part)
+    else:
+        assert table.box and table.cells
+        part = box(team, *table.box, [count * 2**table.refine for count in table.cells])
+    mesh = Mesh(team, replace(part, points=part.points * table.scale), table.axisymmetric)
+    if table.axisymmetric and (part.axes != (0, 1) or mesh.low[0] < -mesh.tolerance):
+        raise InputError(
+            "mesh.axisymmetric: needs a 2D mesh in the x-y plane with the radius x >= 0, "
+            f"and this one spans {mesh.extent()}."
+        )
+    mistakes = Mistakes()
+    for name, formula in table.regions.items():
+        with mistakes.catch():
+            mesh.add_set("region", name, formula)
+    for name, formula in table.boundaries.items():
+        with mistakes.catch():
+            mesh.add_set("boundary", name, formula)
+    mistakes.raise_any()
+    mesh.add_built_in_sets()
+    return mesh
+
+
+def read_part(team: Team, path: Path, key: str = "") -> Part:
+    whole = None
+    with team.together():
+        if team.rank == 0:
+            try:
+                whole = read_isolated(path)
+            except InputError as error:
+                raise InputError(f"{key}{path}: {error}") from None
+    part = distribute(team, whole)
+    for warning in part.warnings:
+        team.warn(f"{path.name}: {warning}")
+    return part
+
+
+def _check_refined_size(team: Team, part: Part, table: MeshTable) -> None:
+    cells = team.sum(len(part.cells)) * (2**table.refine * table.degree) ** part.dimension
+    if (unknowns := cells // math.factorial(part.dimension)) > limits.UNKNOWNS:
+        raise InputError(
+            f"mesh.refine: this gives about {unknowns:.1e} unknowns, and the limit is {limits.UNKNOWNS:,}. Refine less."
+        )

@@ -1,0 +1,28 @@
+"""Private. One reader for each family of mesh files."""
+
+import importlib
+from pathlib import Path
+
+from hpcocp.case.errors import InputError, RunError, listing, printable, quoted
+from hpcocp.mesh.raw import RawMesh
+
+# Imported on demand: each pulls in a large library.
+READERS = {".msh": "msh"}
+
+
+def read_raw(path: Path) -> RawMesh:
+    suffix = path.suffix.lower()
+    if suffix not in READERS:
+        raise InputError(f"{quoted(suffix)} is not a mesh format that hpcocp reads. Formats: {listing(READERS)}.")
+    try:
+        if path.stat().st_size == 0:
+            raise InputError("the file is empty. Export the mesh again.")
+        mesh: RawMesh = importlib.import_module(f"{__name__}.{READERS[suffix]}").read(path)
+    except (InputError, RunError, MemoryError):
+        raise
+    except ImportError as error:
+        raise RunError(f"reading {suffix} files needs a library that does not load: {error}. Install it.") from None
+    except (Exception, SystemExit) as error:  # the libraries raise whatever a damaged file runs them into
+        cause = getattr(error, "strerror", None) or printable(str(error))[:300] or type(error).__name__
+        raise InputError(f"cannot be read ({cause}). If it is damaged or cut off, export it again.") from None
+    return mesh

@@ -1,0 +1,170 @@
+"""The distributed mesh and its named sets."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from hpcocp.case.errors import InputError, Mistakes, listing, near_miss, quoted
+from hpcocp.case.formula import COORDINATES, FIELD, Array, Formula
+from hpcocp.mesh import geometry
+from hpcocp.mesh.part import Part
+from hpcocp.runtime.team import Team
+
+Kind = Literal["region", "boundary"]
+
+_CHUNK = 8192  # simplices worked on at once, so that temporaries stay in the cache
+_FLAT = 1e-9  # relative to the mesh's extent
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """This rank's cells or facets of a set."""
+
+    kind: Kind
+    members: Array
+
+    def chunks(self) -> Iterator["Patch"]:
+        for start in range(0, len(self.members), _CHUNK):
+            yield Patch(self.kind, self.members[start : start + _CHUNK])
+
+
+class Mesh:
+    def __init__(self, team: Team, part: Part, axisymmetric: bool = False) -> None:
+        self.team, self.part, self.axisymmetric = team, part, axisymmetric
+        self.dimension = part.dimension
+        self.low = team.min(part.points.min(axis=0, initial=np.inf))
+        self.high = team.max(part.points.max(axis=0, initial=-np.inf))
+        self.tolerance = _FLAT * float((self.high - self.low).max())
+        self.everywhere = Patch("region", np.arange(len(part.cells), dtype=np.int32))
+        self.sets: dict[Kind, dict[str, Array]] = {"region": dict(part.regions), "boundary": dict(part.boundaries)}
+
+    def add_built_in_sets(self) -> None:
+        """A name of the user's own takes precedence."""
+        exterior = self.part.exterior
+        corners = self.part.points[self.part.facet_vertices(exterior)]
+        on_axis = self.axisymmetric & (corners[:, :, 0] <= self.tolerance).all(axis=1)
+        built_in: dict[str, Patch] = {"domain": self.everywhere, "boundary": Patch("boundary", exterior[~on_axis])}
+        for axis in self.part.axes:
+            for end, bound in (("min", self.low), ("max", self.high)):
+                flush = (np.abs(corners[:, :, axis] - bound[axis]) <= self.tolerance).all(axis=1)
+                if self.team.any(flush):
+                    built_in[COORDINATES[axis] + end] = Patch("boundary", exterior[flush])
+        for name, patch in built_in.items():
+            members = self.sets[patch.kind].setdefault(name, patch.members)
+            if self.team.any(not np.array_equal(members, patch.members)):
+                self.team.warn(f"{quoted(name)} means your own {patch.kind} of that name, not the built-in one.")
+
+    def add_set(self, kind: Kind, name: str, formula: Formula) -> None:
+        if name in self.sets[kind]:
+            raise InputError(f"{formula.key}: the mesh file has a {kind} of this name already. Choose another name.")
+        candidates = self.everywhere if kind == "region" else Patch(kind, self.part.exterior)
+        inside = self.at_centroids(formula, candidates) != 0
+        if not self.team.any(inside):
+            what = "cell" if kind == "region" else "exterior facet"
+            raise InputError(f"{formula.key}: is true at the centroid of no {what}. The mesh spans {self.extent()}.")
+        self.sets[kind][name] = candidates.members[inside]
+
+    def extent(self) -> str:
+        return ", ".join(f"{COORDINATES[a]} from {self.low[a]:g} to {self.high[a]:g}" for a in self.part.axes)
+
+    def axis_names(self) -> str:
+        return ", ".join(COORDINATES[axis] for axis in self.part.axes)
+
+    def place(self, key: str, table: Any, kind: Kind | None = None) -> Patch:
+        """Where a table's `on` points. Without one that is the whole mesh, even if a group is called "domain"."""
+        return self.select(f"{key}.on", table.on, kind) if table.given("on") else self.everywhere
+
+    def in_own_axes(self, key: str, point: Sequence[float]) -> Array:
+        """A point may be given along the mesh's axes, or with all three coordinates."""
+        if len(point) == self.dimension:
+            return np.array(point)
+        if len(point) != 3:
+            raise InputError(f"{key}: a point on this mesh has the coordinates {self.axis_names()}.")
+        if (np.abs(np.delete(point - self.low, self.part.axes)) > 1e3 * self.tolerance).any():
+            raise InputError(
+                f"{key}: lies off the mesh's {('line', 'plane')[self.dimension - 1]}. Give {self.axis_names()}."
+            )
+        return np.take(point, self.part.axes)
+
+    def select(self, key: str, names: Sequence[str], kind: Kind | None = None) -> Patch:
+        """The union of the named sets, which are all of `kind` if that is given."""
+        mistakes, found = Mistakes(), []
+        for name in names:
+            with mistakes.catch(key):
+                found.append(self._find(name, kind))
+        mistakes.raise_any()
+        if len({patch.kind for patch in found}) > 1:
+            raise InputError(f"{key}: mixes regions and boundaries. Give each kind an entry of its own.")
+        if len(found) == 1:
+            return found[0]
+        return Patch(found[0].kind, np.unique(np.concatenate([patch.members for patch in found])))
+
+    def _find(self, name: str, wanted: Kind | None) -> Patch:
+        matches = [(kind, name) for kind, sets in self.sets.items() if name in sets]
+        prefix, _, bare = name.partition(":")
+        matches = matches or [(kind, bare) for kind, sets in self.sets.items() if kind == prefix and bare in sets]
+        usable = [(kind, bare) for kind, bare in matches if wanted in (None, kind)]
+        if len(usable) == 1:
+            return Patch(usable[0][0], self.sets[usable[0][0]][usable[0][1]])
+        if usable:
+            raise InputError(
+                f"{quoted(name)} is a region and a boundary. Write {quoted('region:' + name)} or "
+                f"{quoted('boundary:' + name)}."
+            )
+        kinds = [kind for kind in self.sets if wanted in (None, kind)]
+        titles = {"region": "Regions", "boundary": "Boundaries"}
+        choices = " ".join(f"{titles[kind]}: {listing(self.sets[kind])}." for kind in kinds)
+        if matches:
+            raise InputError(f"{quoted(name)} is a {matches[0][0]}, and a {wanted} belongs here. {choices}")
+        hint = near_miss(name, [choice for kind in kinds for choice in self.sets[kind]])
+        raise InputError(f"the mesh has no {' or '.join(kinds)} {quoted(name)}.{hint} {choices}")
+
+    def corner_values(self, per_cell: Array, patch: Patch) -> Array:
+        """Picks the patch's corners from an array with a column for each corner of a cell."""
+        if patch.kind == "region":
+            picked: Array = per_cell[patch.members]
+            return picked
+        cells, opposite = np.divmod(patch.members, self.dimension + 1)
+        picked = per_cell[cells[:, None], geometry.facet_corners(self.dimension)[opposite]]
+        return picked
+
+    def corners(self, patch: Patch) -> Array:
+        """As (simplex, corner, coordinate), in the mesh's own axes."""
+        corners: Array = self.part.points.take(self.corner_values(self.part.cells, patch), axis=0)
+        return corners if self.dimension == 3 else corners[:, :, self.part.axes]
+
+    def variables(self, names: frozenset[str], patch: Patch, barycentric: Array) -> dict[str, Array]:
+        """Coordinates and fields at the same points of every simplex, as (simplex, point)."""
+        vertices = self.corner_values(self.part.cells, patch)
+        return {
+            name: (
+                self.part.points[:, COORDINATES.index(name)][vertices]
+                if name in COORDINATES
+                else self.corner_values(self.part.fields[name.removeprefix(FIELD)], patch)
+            )
+            @ barycentric.T
+            for name in names
+        }
+
+    def centroid(self, kind: Kind) -> Array:
+        corners = self.dimension + (kind == "region")
+        return np.full((1, corners), 1 / corners)
+
+    def at_centroids(self, formula: Formula, patch: Patch) -> Array:
+        values = [np.zeros(0)]
+        with self.team.together():
+            for chunk in patch.chunks():
+                variables = self.variables(formula.space_symbols, chunk, self.centroid(patch.kind))
+                values.append(np.broadcast_to(formula.finite(variables), (len(chunk.members), 1))[:, 0])
+        return np.concatenate(values)
+
+    def measure(self, patch: Patch) -> float:
+        total = 0.0
+        for chunk in patch.chunks():
+            corners = self.corners(chunk)
+            turn = 2 * math.pi * corners[:, :, 0].mean(axis=1) if self.axisymmetric else 1
+            total += float((geometry.measures(corners) * turn).sum())
+        return float(self.team.sum(total))

@@ -1,0 +1,38 @@
+"""A simplex mesh as plain arrays: all of it on one rank, or one rank's part."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.mesh.geometry import facet_corners
+
+PIECE = "piece:"  # the field that numbers the connected pieces, if there are several
+
+
+@dataclass
+class Part:
+    """Vertices are in the order of their `vertex_ids`, which do not depend on the ranks, and so are a cell's corners.
+
+    A facet is written as cell * (dimension + 1) + the opposite corner. An interior one is listed from one side.
+    """
+
+    axes: tuple[int, ...]  # the coordinates that the mesh extends in
+    points: Array  # always three coordinates
+    vertex_ids: Array
+    vertex_total: int
+    cells: Array
+    exterior: Array
+    regions: dict[str, Array] = field(default_factory=dict)
+    boundaries: dict[str, Array] = field(default_factory=dict)
+    fields: dict[str, Array] = field(default_factory=dict)  # a value at each corner of each cell
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    def facet_vertices(self, facets: Array) -> Array:
+        cells, opposite = np.divmod(facets, self.dimension + 1)
+        vertices: Array = self.cells[cells[:, None], facet_corners(self.dimension)[opposite]]
+        return vertices

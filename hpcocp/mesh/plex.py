@@ -1,0 +1,124 @@
+"""Spreads a mesh from rank 0 over the ranks, as a DMPlex."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import dtlib
+from petsc4py import PETSc
+
+from hpcocp.case.formula import Array
+from hpcocp.mesh.part import Part
+from hpcocp.mesh.rows import renumbered
+from hpcocp.runtime.matrix import indices
+from hpcocp.runtime.team import Team
+
+
+class Plex:
+    """The distributed DMPlex, and the way from rank 0's cells to each rank's own.
+
+    petsc4py reads a DMPlex one point at a time, so arrays travel beside it, along its migration graph.
+    The other ranks pass empty arrays.
+    """
+
+    def __init__(self, team: Team, cells: Array, points: Array, centres: Array | None = None) -> None:
+        self._team, dimension = team, points.shape[1]
+        self.dm = team.own(
+            PETSc.DMPlex().createFromCellList(dimension, indices(cells), points, interpolate=False, comm=team.comm)
+        )
+        self._graph: Any = None
+        if team.size == 1:
+            return
+        partitioner = self.dm.getPartitioner()
+        partitioner.setType(PETSc.Partitioner.Type.SHELL)
+        if centres is None:
+            centres = np.mean([points[corner] for corner in cells.T], axis=0)
+        groups = _bisect(centres, np.arange(len(cells)), team.size)
+        partitioner.setShellPartition(team.size, indices([len(g) for g in groups]), indices(np.concatenate(groups)))
+        partitioner.setFromOptions()
+        migration = self.dm.distribute()
+        _, leaves, origins = migration.getGraph()
+        origin = np.empty(len(leaves), PETSc.IntType)
+        origin[leaves] = origins.reshape(-1, 2)[:, 1]
+        migration.destroy()
+        count = team.broadcast(len(cells))
+        self._graph = {
+            "cell": self._graph_from(len(cells), origin[origin < count]),
+            "vertex": self._graph_from(len(points), np.sort(origin[origin >= count]) - count),
+        }
+
+    def _graph_from(self, roots: int, origins: Array) -> tuple[Any, int]:
+        graph = self._team.own(PETSc.SF().create(self._team.comm))
+        graph.setGraph(roots, None, indices(np.column_stack([np.zeros_like(origins), origins])))
+        return graph, len(origins)
+
+    def migrate(self, kind: str, rows: Array) -> Array:
+        """Rank 0 gives a row for each "cell" or "vertex", and each rank gets those of its own; vertices rise."""
+        if self._graph is None:
+            return rows
+        graph, count = self._graph[kind]
+        dtype, tail = self._team.broadcast((rows.dtype, rows.shape[1:]))
+        sent = np.ascontiguousarray(rows) if self._team.rank == 0 else np.empty((0, *tail), dtype)
+        received = np.empty((count, *tail), dtype)
+        row = dtlib.from_numpy_dtype(dtype).Create_contiguous(int(np.prod(tail))).Commit()
+        graph.bcastBegin(row, sent, received, MPI.REPLACE)
+        graph.bcastEnd(row, sent, received, MPI.REPLACE)
+        row.Free()
+        return received
+
+    def migrate_sets(self, sets: dict[str, Array], cell_count: int, per_cell: int) -> dict[str, Array]:
+        """Sets of cells or facets travel as one label for each combination, however many sets there are."""
+        if self._graph is None:
+            return sets
+        labels, names_of = np.zeros(cell_count * per_cell, np.int32), [frozenset[str]()]
+        for name, members in sets.items():
+            old, place = np.unique(labels[members], return_inverse=True)
+            labels[members] = len(names_of) + place
+            names_of += [names_of[label] | {name} for label in old]
+        names, names_of = self._team.broadcast((list(sets), names_of))
+        labels = self.migrate("cell", labels.reshape(-1, per_cell)).ravel()
+        marked = np.flatnonzero(labels)
+        marked = marked[np.argsort(labels[marked], kind="stable")]
+        present, starts = np.unique(labels[marked], return_index=True)
+        pieces: dict[str, list[Array]] = {name: [marked[:0]] for name in names}
+        for label, members in zip(present, np.split(marked, starts[1:]), strict=False):
+            for name in names_of[label]:
+                pieces[name].append(members)
+        return {name: np.sort(np.concatenate(piece)) for name, piece in pieces.items()}
+
+
+def _bisect(centres: Array, cells: Array, parts: int) -> list[Array]:
+    """Cuts across the longest extent. It takes a fraction of a graph partitioner's time."""
+    if parts == 1 or not len(cells):
+        return [np.sort(cells)] + [cells[:0]] * (parts - 1)
+    here = centres[cells]
+    cut = len(cells) * (parts // 2) // parts
+    order = np.argpartition(here[:, np.argmax(np.ptp(here, axis=0))], cut)
+    return _bisect(centres, cells[order[:cut]], parts // 2) + _bisect(centres, cells[order[cut:]], parts - parts // 2)
+
+
+def distribute(team: Team, whole: Part | None) -> Part:
+    """Rank 0 passes the whole mesh."""
+    axes, total, field_names, warnings = team.broadcast(
+        (whole.axes, whole.vertex_total, list(whole.fields), whole.warnings) if whole else ((), 0, [], [])
+    )
+    corners = len(axes) + 1
+    if whole is None:
+        none = np.zeros(0, int)
+        fields = dict.fromkeys(field_names, none)
+        whole = Part(axes, np.zeros((0, 3)), none, total, np.zeros((0, corners), int), none, fields=fields)
+    plex = Plex(team, whole.cells, np.ascontiguousarray(whole.points[:, axes]))
+    vertex_ids, cells = renumbered(plex.migrate("cell", whole.cells))
+    count = len(whole.cells)
+    return Part(
+        axes=axes,
+        points=plex.migrate("vertex", whole.points),
+        vertex_ids=vertex_ids,
+        vertex_total=total,
+        cells=cells,
+        exterior=plex.migrate_sets({"": whole.exterior}, count, corners)[""],
+        regions=plex.migrate_sets(whole.regions, count, 1),
+        boundaries=plex.migrate_sets(whole.boundaries, count, corners),
+        fields={name: plex.migrate("cell", whole.fields[name]) for name in field_names},
+        warnings=warnings,
+    )

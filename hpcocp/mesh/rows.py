@@ -1,0 +1,55 @@
+"""Finds equal rows in integer arrays, many times faster than numpy.unique with an axis."""
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+
+
+def group_rows(rows: Array) -> tuple[Array, Array]:
+    """The first of each distinct row, in the rows' lexicographic order, and each row's place among those.
+
+    Entries must not be negative.
+    """
+    if not len(rows):
+        return np.zeros(0, int), np.zeros(0, int)
+    code, bound = np.zeros(len(rows), np.int64), 1
+    for column in rows.T:
+        width = int(column.max()) + 1
+        if bound * width >= 2**63:
+            code = _group(code)[1]
+            bound = int(code.max()) + 1
+        code *= width
+        code += column
+        bound *= width
+    return _group(code)
+
+
+def _group(code: Array) -> tuple[Array, Array]:
+    order = np.argsort(code)
+    ordered = code[order]
+    is_first = np.ones(len(code), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
+    place = np.empty(len(code), np.int64)
+    place[order] = np.cumsum(is_first) - 1
+    return np.minimum.reduceat(order, np.flatnonzero(is_first)), place
+
+
+def find_rows(wanted: Array, table: Array) -> Array:
+    """For each wanted row, the first equal row of the table, or -1."""
+    first, place = group_rows(np.concatenate([table, wanted]))
+    found: Array = first[place[len(table) :]]
+    return np.where(found < len(table), found, -1)
+
+
+def renumbered(ids: Array) -> tuple[Array, Array]:
+    """The distinct ids in rising order, and `ids` as positions among them."""
+    if not ids.size:
+        return np.zeros(0, np.int64), ids.astype(np.int32)
+    low, span = int(ids.min()), int(ids.max()) - int(ids.min()) + 1
+    if span > 4 * ids.size:
+        distinct, place = np.unique(ids, return_inverse=True)
+        return distinct.astype(np.int64), place.reshape(ids.shape).astype(np.int32)
+    shifted = ids - low
+    used = np.zeros(span, bool)
+    used[shifted] = True
+    return np.flatnonzero(used) + low, (np.cumsum(used, dtype=np.int32) - 1)[shifted]

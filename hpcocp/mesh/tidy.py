@@ -1,0 +1,140 @@
+"""From a file's cells and groups to a checked simplex mesh."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from hpcocp.case import limits
+from hpcocp.case.errors import InputError, listing, quoted
+from hpcocp.case.formula import Array
+from hpcocp.mesh import defects
+from hpcocp.mesh.geometry import facet_corners
+from hpcocp.mesh.part import PIECE, Part
+from hpcocp.mesh.raw import SHAPES, Block, RawMesh
+from hpcocp.mesh.rows import find_rows, group_rows, renumbered
+from hpcocp.mesh.split import split
+
+
+def tidy(raw: RawMesh) -> Part:
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dimension = max((block.dimension for block in blocks), default=0)
+    if dimension == 0:
+        raise InputError("the file has no cells. Mesh the geometry before saving it.")
+    points = np.zeros((len(raw.points), 3))
+    points[:, : raw.points.shape[1]] = raw.points
+    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+        raise InputError("a cell uses a node that the file does not have. The file is damaged: export it again.")
+    warnings = list(raw.warnings)
+    body = [block for block in blocks if block.dimension == dimension]
+    if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in body):
+        warnings.append("cells of higher order are used with straight edges. mesh.degree sets the elements' degree.")
+    used, _ = renumbered(np.concatenate([block.corners.ravel() for block in body]))
+    axes = defects.axes_of(points[used], dimension)
+    cells, labels, regions, fields = _simplices(body, points[:, axes])
+    vertex_of = np.full(len(points), -1, np.int32)
+    vertex_of[used] = np.arange(len(used))
+    part = Part(axes, points[used], np.arange(len(used)), len(used), vertex_of[cells], np.zeros(0, int), regions)
+    part.fields = {name: values[cells] for name, values in raw.fields.items()} | fields
+    part.warnings = warnings
+    defects.refuse_flat_cells(part, labels)
+    facets = part.cells[:, facet_corners(dimension)].reshape(-1, dimension)
+    first, place = group_rows(facets)
+    sides = np.bincount(place)
+    defects.refuse_overlaps(part, labels, sides[place])
+    part.exterior = np.sort(first[sides == 1])
+    _add_boundaries(part, [block for block in blocks if block.dimension == dimension - 1], facets, vertex_of)
+    _add_node_sets(part, raw.node_sets, vertex_of)
+    if lower := {name: None for block in blocks if block.dimension < dimension - 1 for name in block.groups}:
+        warnings.append(f"groups of points or edges are neither regions nor boundaries: {listing(lower)}.")
+    warnings += defects.loose_joints(part)
+    _number_pieces(part)
+    return part
+
+
+def _simplices(blocks: list[Block], points: Array) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
+    """The distinct simplices with sorted corners, their cells' labels, the regions and the cell fields."""
+    cells, labels, start = [], [], 0
+    members, values = defaultdict(list), defaultdict(list)
+    for block in blocks:
+        simplices, parents = split(block.shape, block.corners, points)
+        if block.corners.shape[1] > block.dimension + 1:
+            defects.refuse_folded_cells(block, points, simplices, parents)
+        for name, rows in block.groups.items():
+            members[name].append(start + _children(rows, parents))
+        for name, per_cell in block.fields.items():
+            values[name].append(per_cell[parents])
+        cells.append(np.sort(simplices, axis=1))
+        labels.append(block.labels[parents])
+        start += len(simplices)
+    if start > limits.INPUT_CELLS:
+        raise InputError(f"a file may have {limits.INPUT_CELLS:,} cells. Save a coarser mesh and use mesh.refine.")
+    # Gmsh 2.2 repeats a cell for each of its groups.
+    first, place = group_rows(np.concatenate(cells))
+    kept, row_of = renumbered(first[place])
+    regions = {name: renumbered(row_of[np.concatenate(rows)])[0] for name, rows in members.items()}
+    fields = {
+        name: np.repeat(np.concatenate(pieces)[kept, None], points.shape[1] + 1, axis=1)
+        for name, pieces in values.items()
+        if len(pieces) == len(blocks)
+    }
+    regions = {name: rows for name, rows in regions.items() if len(rows)}
+    return np.concatenate(cells)[kept], np.concatenate(labels)[kept], regions, fields
+
+
+def _children(rows: Array, parents: Array) -> Array:
+    """The simplices that came from the given cells; `parents` rise."""
+    starts = np.searchsorted(parents, rows)
+    counts = np.searchsorted(parents, rows, side="right") - starts
+    children: Array = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    return children
+
+
+def _add_boundaries(part: Part, blocks: list[Block], facets: Array, vertex_of: Array) -> None:
+    names, pieces = [], []
+    for block in blocks:
+        simplices, parents = split(block.shape, block.corners)
+        for name, rows in block.groups.items():
+            names.append(name)
+            pieces.append(np.sort(vertex_of[simplices[_children(rows, parents)]], axis=1))
+    if not pieces:
+        return
+    wanted = np.concatenate(pieces)
+    touched = np.zeros(len(part.points) + 1, bool)
+    touched[wanted] = True
+    candidates = np.flatnonzero(touched[facets].all(axis=1))
+    found = np.append(candidates, -1)[find_rows(wanted + 1, facets[candidates] + 1)]
+    members = defaultdict(list)
+    for name, rows in zip(names, np.split(found, np.cumsum([len(piece) for piece in pieces])[:-1]), strict=True):
+        members[name].append(rows)
+    for name, parts in members.items():
+        rows = np.concatenate(parts)
+        if missing := int((rows < 0).sum()):
+            part.warnings.append(
+                f"{missing} of the {len(rows)} facets of {quoted(name)} belong to no cell, and are left out. "
+                "Is a region missing from the physical groups, or a surface not embedded?"
+            )
+        if missing < len(rows):
+            part.boundaries[name] = np.unique(rows[rows >= 0])
+
+
+def _add_node_sets(part: Part, node_sets: dict[str, Array], vertex_of: Array) -> None:
+    vertices, useless = part.facet_vertices(part.exterior), []
+    for name, nodes in node_sets.items():
+        inside = np.zeros(len(part.points) + 1, bool)
+        inside[vertex_of[nodes]] = True
+        facets = part.exterior[inside[vertices].all(axis=1)]
+        if len(facets):
+            part.boundaries.setdefault(name, facets)
+        elif name not in part.boundaries and name not in part.regions:
+            useless.append(name)
+    if useless:
+        part.warnings.append(f"these node sets hold no whole exterior facet, and are left out: {listing(useless)}.")
+
+
+def _number_pieces(part: Part) -> None:
+    ends = (np.repeat(part.cells[:, 0], part.dimension), part.cells[:, 1:].ravel())
+    graph = coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(part.points),) * 2)
+    count, piece = csgraph.connected_components(graph, directed=False)
+    if count > 1:
+        part.fields[PIECE] = piece[part.cells].astype(float)

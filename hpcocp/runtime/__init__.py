@@ -1,0 +1,1 @@
+"""Private. The ranks, their shared errors and counters, matrices and linear solvers."""

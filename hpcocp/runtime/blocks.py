@@ -1,0 +1,84 @@
+"""Block systems whose blocks are functions, solved by GMRES with PETSc's field split."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.case.formula import Array
+from hpcocp.runtime import options
+from hpcocp.runtime.guard import Guard
+from hpcocp.runtime.team import Team
+
+Operator = Callable[[Array], Array]
+
+_PREFIX = "system_"
+_KRYLOV_BYTES = 1e9  # on each rank
+
+
+class _Shell:
+    """The context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, operator: Operator, guard: Guard) -> None:
+        self._operator, self._guard = operator, guard
+
+    def mult(self, owner: Any, x: Any, y: Any) -> None:
+        # After an error, zeros end the iteration.
+        y.array[:] = self._guard(lambda: self._operator(x.array_r), 0.0)
+
+    apply = mult
+
+
+def krylov_vectors(size: int) -> int:
+    return int(np.clip(_KRYLOV_BYTES / (8 * max(size, 1)), 20, 300))
+
+
+def solve_blocks(
+    team: Team,
+    blocks: Sequence[Sequence[Operator | None]],
+    inverses: Sequence[Operator],
+    right: Sequence[Array],
+    tolerance: float,
+) -> list[Array]:
+    """`inverses` are those of the diagonal blocks. The preconditioner is the lower block triangle.
+
+    The result may be short of the tolerance: the caller judges it.
+    """
+    guard, sizes = Guard(), [(len(part), None) for part in right]
+    with team.scope():
+        shells = [
+            [
+                team.own(PETSc.Mat().createPython((rows, columns), _Shell(block, guard), team.comm)) if block else None
+                for columns, block in zip(sizes, row, strict=True)
+            ]
+            for rows, row in zip(sizes, blocks, strict=True)
+        ]
+        matrix = team.own(PETSc.Mat().createNest(shells, comm=team.comm))
+        b = team.own(PETSc.Vec().createWithArray(np.concatenate(right), (sum(map(len, right)), None), comm=team.comm))
+        x, ksp = team.own(b.duplicate()), team.own(PETSc.KSP().create(team.comm))
+        ksp.setOptionsPrefix(_PREFIX)
+        ksp.setOperators(matrix)
+        pc = ksp.getPC()
+        pc.setType(PETSc.PC.Type.FIELDSPLIT)
+        pc.setFieldSplitIS(*((str(index), team.own(rows)) for index, rows in enumerate(matrix.getNestISs()[0])))
+        restart = krylov_vectors(team.max(sum(map(len, right))))
+        defaults = {
+            "ksp_type": "gmres",
+            "ksp_pc_side": "right",
+            "ksp_gmres_restart": restart,
+            "ksp_gmres_modifiedgramschmidt": None,
+            "ksp_max_it": restart,
+            "ksp_rtol": tolerance,
+            "ksp_atol": 1e-300,
+            "pc_fieldsplit_type": "multiplicative",
+        } | {f"fieldsplit_{index}_pc_type": "none" for index in range(len(right))}
+        with options.defaults({_PREFIX + name: value for name, value in defaults.items()}):
+            ksp.setFromOptions()
+            ksp.setUp()
+            for inner, inverse in zip(pc.getFieldSplitSubKSP(), inverses, strict=True):
+                team.own(inner).getPC().setType(PETSc.PC.Type.PYTHON)
+                inner.getPC().setPythonContext(_Shell(inverse, guard))
+            ksp.solve(b, x)
+        guard.reraise()
+        return np.split(x.array.copy(), np.cumsum([len(part) for part in right])[:-1])

@@ -1,0 +1,86 @@
+"""PETSc matrices that act on each rank's part of a vector, held as a numpy array."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.case.formula import Array
+from hpcocp.runtime.team import Team
+
+
+class Matrix:
+    """`symmetric` is tracked here because every Cholesky solver accepts a matrix that is not."""
+
+    def __init__(self, team: Team, mat: Any, symmetric: bool) -> None:
+        self.team, self.mat, self.symmetric = team, mat, symmetric
+        rows, columns = mat.getSizes()
+        self.shape = (rows[0], columns[0])
+        self._left, self._right = (_window(team, size) for size in (rows, columns))
+        team.own(self)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.call(self.mat.mult, x)
+
+    def transposed(self, x: Array) -> Array:
+        return self @ x if self.symmetric else self.call(self.mat.multTranspose, x, backwards=True)
+
+    def call(self, method: Callable[[Any, Any], Any], x: Array, backwards: bool = False) -> Array:
+        """Applies a PETSc method of an input and an output vector to an array, without a copy."""
+        source, target = (self._left, self._right) if backwards else (self._right, self._left)
+        result = np.empty(self.shape[backwards])
+        source.placeArray(x if x.flags.c_contiguous and x.flags.writeable else x.copy())
+        target.placeArray(result)
+        try:
+            method(source, target)
+        finally:
+            source.resetArray()
+            target.resetArray()
+        return result
+
+    def destroy(self) -> None:
+        for part in (self._left, self._right, self.mat):
+            part.destroy()
+
+
+Combination: TypeAlias = Sequence[tuple[float, Matrix]]
+
+
+def _window(team: Team, size: tuple[int, int]) -> Any:
+    # np.empty reserves addresses only, and this array is never touched.
+    return PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=team.comm)
+
+
+def apply(combination: Combination, x: Array, transposed: bool = False) -> Array:
+    total: Array | None = None
+    for coefficient, matrix in combination:
+        product = matrix.transposed(x) if transposed else matrix @ x
+        if coefficient != 1:
+            product *= coefficient
+        total = product if total is None else np.add(total, product, out=total)
+    return np.zeros_like(x) if total is None else total
+
+
+def summed(combination: Combination) -> Matrix:
+    (first_coefficient, first), *others = combination
+    total = first.mat.copy()
+    total.scale(first_coefficient)
+    for coefficient, matrix in others:
+        total.axpy(coefficient, matrix.mat, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return Matrix(first.team, total, all(matrix.symmetric for _, matrix in combination))
+
+
+def indices(values: Any) -> Array:
+    """A fresh copy in PETSc's integer type, which PETSc may reorder."""
+    return np.array(values, dtype=PETSc.IntType)
+
+
+def from_entries(team: Team, shape: tuple[int, int], rows: Array, columns: Array, values: Array) -> Any:
+    """A PETSc matrix of local `shape` from entries in global numbers. Repeated entries add up."""
+    mat = PETSc.Mat().create(team.comm)
+    mat.setSizes([(size, None) for size in shape])
+    mat.setType(PETSc.Mat.Type.AIJ)
+    mat.setPreallocationCOO(indices(rows), indices(columns))
+    mat.setValuesCOO(np.ascontiguousarray(values, dtype=float))
+    return mat

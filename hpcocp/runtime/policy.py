@@ -1,0 +1,79 @@
+"""Which linear solver suits a matrix. docs/performance.md has the measurements behind the limits."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+_ITERATIVE_TOLERANCE = 1e-10
+_DIRECT_UP_TO = {1: 20_000_000, 2: 1_200_000, 3: 60_000}
+_REFACTORED_UP_TO = {1: 20_000_000, 2: 200_000, 3: 2_000}
+_COPIES_UP_TO = {1: 20_000_000, 2: 2_400_000, 3: 240_000}  # unknowns times ranks, when each rank holds the factor
+_KEPT_BYTES = 200e6
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What is known about the systems of one run."""
+
+    unknowns: int
+    dimension: int
+    ranks: int
+    steps: int  # 1 if stationary
+    matrices: int = 1  # different step matrices in one sweep
+    degree: int = 1
+
+    @property
+    def factor_entries(self) -> float:
+        """Nonzeros of a Cholesky factor after nested dissection."""
+        n = max(self.unknowns, 2)
+        return float({1: 3 * n, 2: 4.0 * n * n.bit_length(), 3: 10.0 * n ** (4 / 3)}[self.dimension])
+
+    @property
+    def kept(self) -> int:
+        """How many factorisations are kept at once."""
+        return min(self.matrices + 1, max(3, min(256, int(_KEPT_BYTES / (12 * self.factor_entries)))))
+
+    @property
+    def refactored(self) -> bool:
+        return self.matrices > self.kept
+
+    @property
+    def direct(self) -> bool:
+        limit = (_REFACTORED_UP_TO if self.refactored else _DIRECT_UP_TO)[self.dimension]
+        return self.unknowns <= limit and self.unknowns * self.ranks <= _COPIES_UP_TO[self.dimension]
+
+
+def choose(work: Workload, symmetric: bool) -> dict[str, object]:
+    return _direct(work, symmetric) if work.direct else _iterative(work, symmetric)
+
+
+def krylov(symmetric: bool) -> dict[str, object]:
+    return {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": _ITERATIVE_TOLERANCE, "ksp_atol": 1e-300}
+
+
+def _has(package: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(package))
+
+
+def _direct(work: Workload, symmetric: bool) -> dict[str, object]:
+    # PETSc's own factors are the quickest to apply, and the supernodal packages' the quickest to make.
+    often = work.steps / work.matrices if work.refactored else 4 * work.steps / work.matrices
+    own = work.dimension == 1 or work.unknowns < 1500 or (work.dimension == 2 and often > work.unknowns**0.5 / 3)
+    package = "cholmod" if symmetric else "umfpack"
+    factor: dict[str, object] = {"pc_type": "cholesky" if symmetric else "lu"}
+    if own or not _has(package):
+        factor["pc_factor_mat_ordering_type"] = "nd" if work.dimension > 1 else "rcm"
+    else:
+        factor["pc_factor_mat_solver_type"] = package
+    if work.ranks == 1:
+        return {"ksp_type": "preonly", **factor}
+    # At these sizes a copy of the factor on each rank is several times faster than a distributed factor.
+    return {"ksp_type": "preonly", "pc_type": "redundant", **{f"redundant_{k}": v for k, v in factor.items()}}
+
+
+def _iterative(work: Workload, symmetric: bool) -> dict[str, object]:
+    if work.dimension == 3 and work.steps > 1:
+        return {**krylov(symmetric), "pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
+    if _has("hypre"):
+        return {**krylov(symmetric), "pc_type": "hypre"}
+    return {**krylov(symmetric), "pc_type": "gamg"}

@@ -1,0 +1,88 @@
+"""Linear solvers whose every solve is checked, and a bounded cache of them."""
+
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.case.errors import RunError
+from hpcocp.case.formula import Array
+from hpcocp.runtime import options, policy
+from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.team import Team
+
+R = TypeVar("R")
+
+_BACKWARD_ERROR = 1e-8
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+
+class Solver:
+    """Owns its matrix. A `prefix` keeps the user's -ksp and -pc options away from an auxiliary solver."""
+
+    def __init__(self, matrix: Matrix, work: policy.Workload, prefix: str = "") -> None:
+        self._team, self._matrix = matrix.team, matrix
+        self._ksp = PETSc.KSP().create(self._team.comm)
+        self._ksp.setOptionsPrefix(prefix or None)
+        self._ksp.setOperators(matrix.mat)
+        if matrix.symmetric:
+            matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        # One application of the user's preconditioner would not be a solve, so it gets a Krylov method around it.
+        overridden = options.user_gave(prefix + "pc_type")
+        choice = policy.krylov(matrix.symmetric) if overridden else policy.choose(work, matrix.symmetric)
+        choice = {**policy.krylov(matrix.symmetric), **choice}
+        self._team.own(self)
+        with options.defaults({prefix + name: value for name, value in choice.items()}):
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        self._unproven = self._ksp.getType() == PETSc.KSP.Type.PREONLY
+        self._team.factorisations += 1
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        transposed = transposed and not self._matrix.symmetric
+        x = self._matrix.call(self._ksp.solveTranspose if transposed else self._ksp.solve, b)
+        self._team.solves += 1
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise _breakdown(f"PETSc reports {_REASONS.get(reason, reason)}")
+        if self._unproven:
+            self._prove(b, x, transposed)
+        return x
+
+    def _prove(self, b: Array, x: Array, transposed: bool) -> None:
+        """A direct solver reports success on a singular matrix, so its first solution is checked."""
+        residual = b - (self._matrix.transposed(x) if transposed else self._matrix @ x)
+        sizes = self._team.max([np.nan_to_num(np.abs(v).max(initial=0), nan=np.inf) for v in (residual, b, x)])
+        scale = sizes[1] + self._matrix.mat.norm(PETSc.NormType.INFINITY) * sizes[2]
+        if not np.isfinite(sizes).all() or sizes[0] > _BACKWARD_ERROR * scale:
+            raise _breakdown("its solution does not satisfy the system")
+        self._unproven = sizes[1] == 0
+
+    def destroy(self) -> None:
+        self._ksp.destroy()
+        self._team.release(self._matrix)
+
+
+def _breakdown(cause: str) -> RunError:
+    return RunError(
+        f"the linear solver broke down: {cause}. Look for data that make the problem singular, "
+        "or choose another solver, such as -ksp_type gmres -pc_type lu."
+    )
+
+
+class Recent(Generic[R]):
+    """Keeps the things that were used last, and releases the others. All ranks must ask in the same order."""
+
+    def __init__(self, team: Team, capacity: int) -> None:
+        self._team, self._capacity = team, capacity
+        self._kept: dict[Hashable, R] = {}
+
+    def get(self, key: Hashable, make: Callable[[], R]) -> R:
+        resource = self._kept.pop(key, None)
+        if resource is None:
+            if len(self._kept) >= self._capacity:
+                self._team.release(self._kept.pop(next(iter(self._kept))))
+            resource = make()
+        self._kept[key] = resource
+        return resource

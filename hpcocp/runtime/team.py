@@ -1,0 +1,162 @@
+"""The ranks that work on one run: what they agree on, count and own."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.case.errors import InputError, Interrupted, RunError, explained
+from hpcocp.case.formula import Array
+
+T = TypeVar("T")
+
+
+class Resource(Protocol):
+    def destroy(self) -> Any: ...
+
+
+R = TypeVar("R", bound=Resource)
+
+
+class Listener(Protocol):
+    """Hears what a run is doing, on rank 0, and may ask it to stop, on any rank."""
+
+    stop_requested: bool
+
+    def note(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def step(self, activity: str, done: int, total: int) -> None: ...
+
+    def iteration(self, row: dict[str, float]) -> None: ...
+
+
+class Silence:
+    stop_requested = False
+
+    def _ignore(self, *words: Any, **keywords: Any) -> None:
+        pass
+
+    note = warn = step = iteration = _ignore
+
+
+class Team:
+    """Every method that communicates must be called by all ranks."""
+
+    def __init__(self, comm: MPI.Intracomm, listener: Listener | None = None) -> None:
+        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        self._control = listener or Silence()
+        self.listener: Listener = self._control if self.rank == 0 else Silence()
+        self.warnings: list[str] = []
+        self.sweeps = self.solves = self.factorisations = 0
+        self._resources: dict[int, tuple[Resource, bool]] = {}
+        self._deferred: Exception | None = None
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.listener.warn(text)
+
+    def sum(self, value: Any) -> Any:
+        return self._reduce(value, MPI.SUM)
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MAX)
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MIN)
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(np.any(flag))))
+
+    def _reduce(self, value: Any, operation: MPI.Op) -> Any:
+        total = np.array(value, order="C")
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, total, operation)
+        return total if total.ndim else total.item()
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.sum(np.vdot(a, b)))
+
+    def offset(self, count: int) -> int:
+        """The sum of `count` over the ranks before this one."""
+        return int(self.comm.exscan(count) or 0)
+
+    def broadcast(self, value: T) -> T:
+        shared: T = self.comm.bcast(value) if self.size > 1 else value
+        return value if self.rank == 0 else shared
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Runs `work` on rank 0; all ranks get its result or its error."""
+        result: Any = None
+        with self.together():
+            if self.rank == 0:
+                result = work()
+        shared: T = self.broadcast(result)
+        return shared
+
+    @contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Keeps an error of this rank alone until the next `agree`. The block must not communicate."""
+        try:
+            yield
+        except (InputError, RunError) as error:
+            self._deferred = self._deferred or error
+        except (OSError, MemoryError) as error:
+            self._deferred = self._deferred or explained(error)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error on any rank is raised on all. The block must not communicate."""
+        with self.deferring():
+            yield
+        self.agree()
+
+    def agree(self) -> bool:
+        """Raises the first rank's deferred error everywhere, or else tells whether any rank was asked to stop."""
+        flag = self.size + 1 - self.rank if self._deferred else int(self._control.stop_requested)
+        if self.size > 1:
+            flag = self.max(flag)
+        if flag > 1:
+            error, self._deferred = self._deferred, None
+            raise self.comm.bcast(error, root=self.size + 1 - flag)
+        return flag == 1
+
+    def stop_if_asked(self) -> None:
+        if self.agree():
+            raise Interrupted
+
+    def own(self, resource: R, collective: bool = True) -> R:
+        """Destroying a PETSc object is collective, so it is never left to the garbage collector."""
+        self._resources[id(resource)] = (resource, collective)
+        return resource
+
+    def release(self, *things: object) -> None:
+        """Destroys those that the team owns."""
+        for thing in things:
+            if owned := self._resources.pop(id(thing), None):
+                owned[0].destroy()
+
+    @contextmanager
+    def scope(self, keep: bool = False) -> Iterator[None]:
+        """Releases what the block comes to own; with `keep`, only if it fails."""
+        before = dict(self._resources)
+
+        def release(everything: bool) -> None:
+            new = [owned for key, owned in self._resources.items() if key not in before]
+            self.release(*(resource for resource, collective in reversed(new) if everything or not collective))
+
+        try:
+            yield
+        except BaseException as error:
+            # After an error that the ranks have not agreed on, a collective call might never return.
+            release(everything=self.size == 1 or isinstance(error, InputError | RunError | Interrupted))
+            raise
+        if not keep:
+            release(everything=True)
+
+    def close(self) -> None:
+        self.release(*(resource for resource, _ in reversed(self._resources.values())))
