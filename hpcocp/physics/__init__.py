@@ -1,0 +1,1 @@
+"""Private. The operators and loads of each equation, and how controls act on it."""

@@ -1,0 +1,54 @@
+"""The [[boundary]] entries laid out on the mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.case.case import keyed
+from hpcocp.case.errors import Mistakes
+from hpcocp.case.tables import Boundary, Control
+from hpcocp.mesh.mesh import Mesh, Patch
+
+
+@dataclass(frozen=True)
+class Condition:
+    key: str
+    table: Boundary
+    patch: Patch
+
+
+def lay_out_conditions(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Condition]:
+    """On the same facets Neumann and Robin conditions add up, but if one of two is Dirichlet the later wins."""
+    mistakes, written = Mistakes(), []
+    for key, table in keyed("boundary", boundaries):
+        with mistakes.catch():
+            written.append(Condition(key, table, mesh.select(f"{key}.on", table.on, "boundary")))
+    conditions = []
+    for index, condition in enumerate(written):
+        facets = condition.patch.members
+        for later in written[index + 1 :]:
+            shared = np.isin(facets, later.patch.members)
+            if "dirichlet" in (condition.table.type, later.table.type):
+                facets = facets[~shared]
+            elif condition.table.type == later.table.type and mesh.team.any(shared):
+                mesh.team.warn(f"{condition.key} and {later.key} share facets, where their fluxes add up.")
+        if not mesh.team.any(len(facets)):
+            mistakes.add(
+                f"{condition.key}: has no effect, as later entries cover all its facets. Move it down or remove it."
+            )
+        conditions.append(Condition(condition.key, condition.table, Patch("boundary", facets)))
+    mistakes.raise_any()
+    return conditions
+
+
+def control_patches(mesh: Mesh, controls: Sequence[Control]) -> dict[str, Patch]:
+    mistakes, patches = Mistakes(), {}
+    for key, control in keyed("control", tuple(controls)):
+        with mistakes.catch():
+            if control.type in ("flux", "dirichlet"):
+                patches[control.name] = mesh.select(f"{key}.on", control.on, "boundary")
+            elif control.type != "parameter":
+                patches[control.name] = mesh.place(key, control, "region")
+    mistakes.raise_any()
+    return patches

@@ -1,0 +1,94 @@
+"""The [equation] table laid out on the mesh."""
+
+from collections.abc import Iterator
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from hpcocp.case.errors import InputError, Mistakes, listing
+from hpcocp.case.formula import Array, Formula
+from hpcocp.case.tables import Equation
+from hpcocp.mesh.mesh import Mesh, Patch
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+class Layout(Generic[A]):
+    """A value for every cell: cell c has `values[choice[c]]`."""
+
+    def __init__(self, mesh: Mesh, values: list[A], choice: Array | None = None) -> None:
+        self._mesh, self._values, self._choice = mesh, values, choice
+
+    def __iter__(self) -> Iterator[tuple[A, Patch]]:
+        if self._choice is None:
+            return iter([(self._values[0], self._mesh.everywhere)])
+        return ((v, Patch("region", np.flatnonzero(self._choice == i))) for i, v in enumerate(self._values))
+
+    def paired(self, other: "Layout[B]") -> "Layout[tuple[A, B]]":
+        if self._choice is None and other._choice is None:
+            return Layout(self._mesh, [(self._values[0], other._values[0])])
+        width = len(other._values)
+        code = sum(w * c.astype(int) for w, c in ((width, self._choice), (1, other._choice)) if c is not None)
+        present = np.flatnonzero(self._mesh.team.sum(np.bincount(code, minlength=width * len(self._values))))
+        pairs = [(self._values[index // width], other._values[index % width]) for index in present]
+        return Layout(self._mesh, pairs, np.searchsorted(present, code))
+
+    def mapped(self, function: Any) -> "Layout[Any]":
+        return Layout(self._mesh, [function(value) for value in self._values], self._choice)
+
+
+def lay_out(mesh: Mesh, key: str, value: A | dict[str, A]) -> Layout[A]:
+    """Where regions overlap, the later entry wins."""
+    if not isinstance(value, dict):
+        return Layout(mesh, [value])
+    choice, mistakes = np.full(len(mesh.part.cells), -1, np.int32), Mistakes()
+    for index, name in enumerate(value):
+        with mistakes.catch():
+            choice[mesh.select(key, [name], "region").members] = index
+    mistakes.raise_any()
+    counts = mesh.team.sum(np.bincount(choice + 1, minlength=len(value) + 1))
+    if counts[0]:
+        regions = mesh.sets["region"]
+        partly = [name for name, cells in regions.items() if mesh.team.any(choice[cells] < 0) and name != "domain"]
+        where = f", in {listing(partly)}" if partly else ""
+        raise InputError(f"{key}: {counts[0]:,} cells have no value{where}. Add them, or start with domain = ....")
+    for name in np.array(list(value))[counts[1:] == 0]:
+        mesh.team.warn(f"{key}.{name}: has no effect, as later entries cover all of this region.")
+    return Layout(mesh, list(value.values()), choice)
+
+
+class Materials:
+    """A conductivity is a formula or a matrix of them, and a velocity has a component for each axis of the mesh."""
+
+    def __init__(self, mesh: Mesh, equation: Equation) -> None:
+        layouts: dict[str, Layout[Any]] = {}
+        mistakes = Mistakes()
+        for name, value in equation:
+            if name != "type" and value is not None:
+                with mistakes.catch():
+                    layouts[name] = lay_out(mesh, f"equation.{name}", value)
+                    if name in ("conductivity", "velocity"):
+                        layouts[name] = layouts[name].mapped(lambda v, name=name: _on_axes(mesh, name, v))
+        mistakes.raise_any()
+        self.positive = [layouts[name] for name in ("capacity", "density", "specific_heat") if name in layouts]
+        self.capacity: Layout[Formula] = layouts["capacity"]
+        if "density" in layouts:
+            factors = layouts["density"].paired(layouts["specific_heat"])
+            self.capacity = factors.mapped(lambda pair: (pair[0] * pair[1]).labelled(pair[0].key))
+        self.conductivity: Layout[Formula | tuple[tuple[Formula, ...], ...]] = layouts["conductivity"]
+        self.velocity: Layout[tuple[Formula, ...]] | None = layouts.get("velocity")
+        self.reaction: Layout[Formula] = layouts["reaction"]
+        self.source: Layout[Formula] = layouts["source"]
+        self.initial: Layout[Formula] = layouts["initial"]
+        self.initial_rate: Layout[Formula] = layouts["initial_rate"]
+
+
+def _on_axes(mesh: Mesh, name: str, value: Any) -> Any:
+    if isinstance(value, Formula):
+        return value
+    size, is_matrix = mesh.dimension, name == "conductivity"
+    if len(value) != size or (is_matrix and any(len(row) != size for row in value)):
+        wanted = f"one number or {size} rows of {size}" if is_matrix else f"a list of {size}"
+        raise InputError(f"equation.{name}: on a {size}D mesh this is {wanted}, along {mesh.axis_names()}.")
+    return value

@@ -1,0 +1,94 @@
+"""Finds data that would make the problem ill-posed or its solution unreliable, before anything is solved."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.errors import InputError, Mistakes
+from hpcocp.case.formula import ZERO, Array, Formula
+from hpcocp.fem.separated import Course, moment
+from hpcocp.mesh import geometry
+from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.physics.body import Setting
+
+_MOMENTS = 9  # at which data that vary in both space and time are looked at
+
+
+def check_signs(mesh: Mesh, setting: Setting, course: Course, others: Sequence[tuple[Formula, Patch]]) -> None:
+    """`others` are more data that must not be negative."""
+    mistakes = Mistakes()
+    for value, patch in (
+        entry for layout in (*setting.materials.positive, setting.materials.conductivity) for entry in layout
+    ):
+        with mistakes.catch():
+            _check_sign(mesh, value, patch, course, strictly=True)
+    for value, patch in (*others, *((c.table.transfer, c.patch) for c in setting.conditions)):
+        with mistakes.catch():
+            _check_sign(mesh, value, patch, course, strictly=False)
+    mistakes.raise_any()
+
+
+def _samples(mesh: Mesh, formulas: Sequence[Formula], patch: Patch, course: Course) -> Iterator[tuple[Patch, Any]]:
+    """Variables at the centroids of one chunk after another, at a few moments."""
+    names = frozenset[str]().union(*(formula.space_symbols for formula in formulas))
+    count = len(course["t"]) if any(formula.changing_symbols for formula in formulas) else 1
+    for chunk in patch.chunks():
+        place = {name: v[:, 0] for name, v in mesh.variables(names, chunk, mesh.centroid(patch.kind)).items()}
+        for index in np.unique(np.linspace(0, count - 1, _MOMENTS).astype(int)):
+            yield chunk, moment(course, index) | place
+
+
+def _entries(value: Any) -> list[Formula]:
+    return [value] if isinstance(value, Formula) else [entry for row in value for entry in row]
+
+
+def _matrices(value: Any, variables: Any) -> Array:
+    entries = np.broadcast_arrays(*(np.atleast_1d(entry.finite(variables)) for entry in _entries(value)))
+    size = 1 if isinstance(value, Formula) else len(value)
+    return np.stack(entries, axis=-1).reshape(-1, size, size)
+
+
+def _check_sign(mesh: Mesh, value: Any, patch: Patch, course: Course, strictly: bool) -> None:
+    entries = _entries(value)
+    in_space = any(entry.space_symbols for entry in entries)
+    with mesh.team.together():
+        for _, variables in _samples(mesh, entries, patch, course) if in_space else [(patch, course)]:
+            matrices = _matrices(value, variables)
+            least = matrices[:, 0, 0] if len(entries) == 1 else np.linalg.eigvalsh(matrices + matrices.mT)[:, 0]
+            if (wrong := least <= 0 if strictly else least < 0).any():
+                place = Formula("+", tuple(entries)).place(variables, wrong)
+                if isinstance(value, Formula):
+                    wanted = "be above 0" if strictly else "not be negative"
+                    raise InputError(f"{value.key}: must {wanted}, but it is {least[wrong][0]:g}{place}.")
+                raise InputError(f"{entries[0].key.removesuffix('.0.0')}: the matrix is not positive definite{place}.")
+
+
+def warn_of_oscillations(mesh: Mesh, setting: Setting, course: Course, degree: int) -> None:
+    """Plain Galerkin elements oscillate once the cell Peclet number passes 1."""
+    materials, worst = setting.materials, 0.0
+    if materials.velocity is None:
+        return
+    for ((velocity, capacity), conductivity), patch in materials.velocity.paired(materials.capacity).paired(
+        materials.conductivity
+    ):
+        if all(component == ZERO for component in velocity):
+            continue
+        with mesh.team.together():
+            for chunk, variables in _samples(mesh, [*velocity, capacity, *_entries(conductivity)], patch, course):
+                flow = np.column_stack([np.broadcast_to(c.finite(variables), len(chunk.members)) for c in velocity])
+                slopes = np.einsum("cki,ci->ck", geometry.gradients(mesh.corners(chunk)), flow)
+                crossing_rate = (np.abs(slopes).sum(axis=1) + np.abs(slopes.sum(axis=1))) / 2  # speed / cell length
+                tensor, speed2 = _matrices(conductivity, variables), (flow**2).sum(axis=1)
+                along = (
+                    tensor[:, 0, 0] * speed2
+                    if tensor.shape[1] == 1
+                    else (flow[:, None] @ tensor @ flow[..., None]).ravel()
+                )
+                peclet = capacity.finite(variables) * speed2**2 / np.maximum(2 * degree * along * crossing_rate, 1e-300)
+                worst = max(worst, float(peclet.max()))
+    if (worst := mesh.team.max(worst)) > 1 + 1e-9:
+        mesh.team.warn(
+            f"equation.velocity: the cell Peclet number reaches {worst:.3g}, and above 1 the solution may oscillate. "
+            f"Make the cells {worst:.3g} times shorter along the flow (mesh.refine)."
+        )

@@ -1,0 +1,1 @@
+"""Private. Time grids, schemes, and the forward and adjoint sweeps."""

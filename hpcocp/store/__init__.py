@@ -1,0 +1,1 @@
+"""Private. Trajectories and restart points on disk."""

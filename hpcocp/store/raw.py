@@ -1,0 +1,65 @@
+"""Arrays at byte offsets of a file, and files that appear whole or not at all."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+
+PARTIAL = ".partial"
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """An error of a write does not say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
+def write_at(descriptor: int, offset: int, array: Array) -> None:
+    left = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    while left:
+        done = os.pwrite(descriptor, left, offset)
+        left, offset = left[done:], offset + done
+
+
+def read_at(descriptor: int, offset: int, array: Array) -> None:
+    left = array.reshape(-1).view(np.uint8).data
+    while left:
+        if not (done := os.preadv(descriptor, [left], offset)):
+            raise OSError(errno.EIO, "the file is shorter than what was written to it")
+        left, offset = left[done:], offset + done
+
+
+def partial(path: Path) -> Path:
+    return path.with_name(path.name + PARTIAL)
+
+
+def publish(path: Path) -> None:
+    """Gives a finished, flushed partial file its name."""
+    os.replace(partial(path), path)
+    with suppress(OSError):  # not every file system can flush a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    try:
+        with naming(path), partial(path).open("wb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        partial(path).unlink(missing_ok=True)
+        raise
+    publish(path)

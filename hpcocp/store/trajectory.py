@@ -1,0 +1,73 @@
+"""Trajectories on disk: a file for each rank, so that the folder may be local to a node."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.runtime.team import Team
+from hpcocp.store.raw import naming, read_at, write_at
+
+
+class Trajectory:
+    """Levels of equal size. A failed write or read surfaces when the ranks next agree."""
+
+    def __init__(self, team: Team, folder: Path, size: int) -> None:
+        self._team, self._folder, self._size = team, folder, size
+        self._file: IO[bytes] | None = None
+        self._recent: dict[int, Array] = {}
+        team.own(self, collective=False)
+
+    def write(self, index: int, level: Array) -> None:
+        self._recent.clear()
+        with self._team.deferring(), naming(f"a trajectory in {self._folder}"):
+            if self._file is None:
+                # It has no name, so even a killed run leaves nothing behind.
+                self._file = tempfile.TemporaryFile(dir=self._folder, prefix="hpcocp-", buffering=0)  # noqa: SIM115
+            write_at(self._file.fileno(), index * level.nbytes, level)
+
+    def read(self, index: int) -> Array:
+        """The caller must not change the level."""
+        level = self._recent.pop(index, None)
+        if level is None:
+            level = np.empty(self._size)
+            try:
+                assert self._file is not None
+                read_at(self._file.fileno(), index * level.nbytes, level)
+            except OSError:
+                level[:] = 0
+                with self._team.deferring(), naming(f"a trajectory in {self._folder}"):
+                    raise
+            if len(self._recent) > 2:
+                del self._recent[next(iter(self._recent))]
+        self._recent[index] = level
+        return level
+
+    def pair(self, index: int) -> tuple[Array, Array]:
+        return self.read(index), self.read(index + 1)
+
+    def destroy(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+
+class Scratch:
+    """The folder for trajectories. If it had to be made, it is removed again."""
+
+    def __init__(self, team: Team, folder: Path) -> None:
+        self._team, self.folder = team, folder
+        self._made = [path for path in (folder, *folder.parents) if not path.exists()]
+        team.own(self, collective=False)
+        with team.together():
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def trajectory(self, size: int) -> Trajectory:
+        return Trajectory(self._team, self.folder, size)
+
+    def destroy(self) -> None:
+        with suppress(OSError):
+            for path in self._made:
+                path.rmdir()
