@@ -1,0 +1,1 @@
+"""Private. Control spaces, objectives, constraints and the reduced objective."""

@@ -1,0 +1,127 @@
+"""The reduced objective: the only thing that most optimisers see of the model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.control.space import Controls
+from hpcocp.stepping.recurrence import Functional
+from hpcocp.stepping.sweeps import Sweeps
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A control with its objective's terms and L2 gradient."""
+
+    u: Array
+    terms: dict[str, float]
+    gradient: Array
+
+    @property
+    def value(self) -> float:
+        return sum(self.terms.values())
+
+
+class Reduced:
+    """The objective as a function of the controls alone. It remembers a `u` by identity: never change one."""
+
+    def __init__(self, controls: Controls, sweeps: Sweeps, functionals: Sequence[Functional]) -> None:
+        self.controls, self.sweeps, self.functionals = controls, sweeps, list(functionals)
+        self.team, self.model = controls.team, sweeps.model
+        self.quadratic = sweeps.model.linear
+        self._stored: Array | None = None  # the control whose state is on disk
+        self.last: Iterate | None = None  # whose adjoint is on disk too
+
+    def prepare(self, u: Array) -> None:
+        self._stored = self.last = None
+        inputs = self.controls.unpack(self.loads(u))
+        self.model.prepare(inputs)
+        for functional in self.functionals:
+            functional.prepare(inputs)
+
+    def terms(self, u: Array, values: Array) -> dict[str, float]:
+        names = [f.name for f in self.functionals] + [f"control.{block.name}" for block in self.controls.blocks]
+        return dict(zip(names, map(float, np.concatenate([values, self.costs(u)])), strict=True))
+
+    def value(self, u: Array) -> float:
+        if self.last is not None and self.last.u is u:
+            return self.last.value
+        self.prepare(u)
+        values = self.sweeps.forward(self.functionals)
+        self._stored = u
+        return sum(self.terms(u, values).values())
+
+    def simulate(self, u: Array) -> None:
+        """Makes the state on disk that of `u`."""
+        if u is not self._stored:
+            self.prepare(u)
+            self.sweeps.forward()
+            self._stored = u
+
+    def evaluate(self, u: Array) -> Iterate:
+        if self.last is None or self.last.u is not u:
+            self.simulate(u)
+            gradient, blocks = self.controls.accumulator()
+            values = self.sweeps.backward(self.functionals, blocks)
+            self.controls.represent(blocks)
+            self.last = Iterate(u, self.terms(u, values), self.controls.add_cost_gradient(u, gradient))
+        return self.last
+
+    def settle(self, iterate: Iterate) -> Iterate:
+        """Makes the trajectories on disk those of `iterate`."""
+        self.evaluate(iterate.u)
+        return iterate
+
+    def misfit_hessian(self, u: Array, v: Array) -> Array:
+        """The Hessian times `v`, without the controls' cost; Gauss-Newton's if the model is not linear."""
+        if not self.quadratic or self._stored is None:
+            self.simulate(u)
+        product, blocks = self.controls.accumulator()
+        self.sweeps.hessian(self.functionals, self.controls.unpack(v), blocks)
+        self.controls.represent(blocks)
+        return product
+
+    def hessian(self, u: Array, v: Array) -> Array:
+        product = self.misfit_hessian(u, v)
+        product += self.controls.times_cost(v)
+        return product
+
+    def change(self, before: Iterate, after: Iterate) -> float:
+        """Of the objective. For a quadratic the gradients give it exactly, long after the values have lost it."""
+        if not self.quadratic:
+            return after.value - before.value
+        step = after.u - before.u
+        return (self.controls.dot(before.gradient, step) + self.controls.dot(after.gradient, step)) / 2
+
+    def stationarity(self, iterate: Iterate) -> float:
+        return self.controls.stationarity(iterate.u, iterate.gradient)
+
+    def costs(self, u: Array) -> Array:
+        return self.controls.costs(u)
+
+    # The projection formula, for the methods that are built on it.
+
+    def unclipped(self, iterate: Iterate) -> Array:
+        """q = reference - (B'p + price) / cost."""
+        q = self.controls.times_cost(iterate.gradient, -1)
+        return np.subtract(iterate.u, q, out=q)
+
+    def admissible(self, q: Array) -> Array:
+        """The argument of `evaluate` that stands for the control clip(q). It may overwrite `q`."""
+        return self.controls.clip(q)
+
+    def loads(self, u: Array) -> Array:
+        """The nodal values that enter the state equation."""
+        return u
+
+    def load_slope(self, q: Array) -> Callable[[Array], Array]:
+        """The derivative of loads(admissible(q))."""
+        inactive = self.admissible(q.copy()) == q
+        return lambda v: v * inactive
+
+    def bregman(self, q: Array, moved: Array) -> float:
+        """How far the conjugate of the cost lies above its tangent at q."""
+        old, new = self.admissible(q.copy()), self.admissible(moved.copy())
+        return self.controls.dot(self.controls.times_cost(new - old), moved - (old + new) / 2)

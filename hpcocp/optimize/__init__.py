@@ -1,0 +1,1 @@
+"""Private. The optimisers, one to a file."""

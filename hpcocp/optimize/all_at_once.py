@@ -1,0 +1,56 @@
+"""Without bounds: one linear system in state and adjoint over all time steps, and on request in the controls too."""
+
+from functools import partial
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.control.reduced import Reduced
+from hpcocp.control.system import System
+from hpcocp.optimize.progress import Progress, Stalled
+from hpcocp.runtime.blocks import solve_blocks
+
+
+def solve(reduced: Reduced, progress: Progress) -> None:
+    """The system is solved for the change from the current iterate, so a second pass refines the first."""
+    system, failures = System(reduced), 0
+    change = _with_controls if progress.settings.fields == 3 else _without_controls
+    while not progress.finished:
+        current, before = progress.current, progress.optimality
+        tolerance = max(1e-2 * progress.tolerance / before, 1e-13)
+        progress.commit(reduced.evaluate(current.u + change(reduced, system, current.gradient, tolerance)))
+        failures += progress.optimality > 0.9 * before
+        if failures > 2 and not progress.finished:
+            raise Stalled("GMRES makes no more progress. Raise solver.tolerance, or use solver.method = newton.")
+
+
+def _without_controls(reduced: Reduced, system: System, gradient: Array, tolerance: float) -> Array:
+    per_cost = partial(reduced.controls.times_cost, power=-1)
+    _, adjoint = solve_blocks(
+        reduced.team,
+        [
+            [system.evolution, lambda p: system.action(per_cost(system.reaction(p)))],
+            [lambda y: -system.observation(y), partial(system.evolution, transposed=True)],
+        ],
+        [system.evolve, partial(system.evolve, transposed=True)],
+        [-system.action(per_cost(gradient)), np.zeros(system.size)],
+        tolerance,
+    )
+    return -per_cost(gradient + system.reaction(adjoint))
+
+
+def _with_controls(reduced: Reduced, system: System, gradient: Array, tolerance: float) -> Array:
+    controls = reduced.controls
+    root = np.sqrt(controls.flat("weights"))  # makes the residual's norm the L2 norm of the gradient
+    change, _, _ = solve_blocks(
+        reduced.team,
+        [
+            [lambda u: root * controls.times_cost(u), None, lambda p: root * system.reaction(p)],
+            [lambda u: -system.action(u), system.evolution, None],
+            [None, lambda y: -system.observation(y), partial(system.evolution, transposed=True)],
+        ],
+        [lambda r: controls.times_cost(r / root, -1), system.evolve, partial(system.evolve, transposed=True)],
+        [-root * gradient, np.zeros(system.size), np.zeros(system.size)],
+        tolerance,
+    )
+    return change

@@ -1,0 +1,88 @@
+"""Newton's steps on the Krylov model. Rank 0 holds the controls and solves the small problem alone."""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.case.formula import Array
+from hpcocp.control.krylov import KrylovModel
+from hpcocp.control.reduced import Iterate, Reduced
+from hpcocp.optimize import tao
+from hpcocp.optimize.interior import near_minimum
+
+_EXACT_NEWTON = {
+    "tao_type": "bnls",
+    "tao_bnk_ksp_type": "cg",
+    "tao_bnk_ksp_rtol": 1e-6,
+    "tao_bnk_ksp_max_it": 10,
+    "tao_bnk_init_type": "constant",
+    "tao_bnk_as_tol": 1e-12,
+}
+_MOST_ITERATIONS = 300
+
+
+class FewActuators:
+    def __init__(self, reduced: Reduced, krylov: KrylovModel) -> None:
+        self._reduced, self._krylov, controls = reduced, krylov, reduced.controls
+        self._weights, self._lower, self._upper = map(controls.flat, ("weights", "lower", "upper"))
+        self._diagonal = controls.times_cost(self._weights)
+        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
+        self._blocks = min(48, math.ceil(3 * math.sqrt(reduced.model.steps)))
+        krylov.grow(self._blocks)
+        self._hessian = krylov.hessian()
+
+    def improve(self, before: Iterate, after: Iterate) -> bool:
+        if grown := self._krylov.grow(self._blocks):
+            self._hessian = self._krylov.hessian()
+        return grown
+
+    def propose(self, at: Iterate, accuracy: float) -> Array:
+        u = at.u.copy()
+        with self._reduced.team.together():
+            if len(u):
+                u = self._minimise(at.u, at.gradient * self._weights, accuracy)
+        return u
+
+    def _product(self, v: Array) -> Array:
+        product: Array = self._hessian @ v + self._diagonal * v
+        return product
+
+    def _minimise(self, origin: Array, slope: Array, accuracy: float) -> Array:
+        scale = np.sqrt(self._diagonal)
+        scale /= np.linalg.norm(slope / scale)
+        unit = scale[0] ** 2 / self._diagonal[0]  # of the objective, so that the scaled cost is the identity
+        lower, upper = (self._lower - origin) * scale, (self._upper - origin) * scale
+        best, count = np.zeros_like(origin), 0
+
+        def evaluate(x: Array) -> tuple[float, Array]:
+            bend = self._product(x / scale)
+            return unit * float((slope + bend / 2) @ (x / scale)), unit * (slope + bend) / scale
+
+        def stationarity(x: Array) -> float:
+            gradient = evaluate(x)[1]
+            gradient[((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))] = 0
+            return float(np.linalg.norm(gradient * scale / np.sqrt(self._weights)))
+
+        def accept(x: Array) -> bool:
+            nonlocal count
+            best[:], count = x, count + 1
+            return count >= _MOST_ITERATIONS or stationarity(x) <= goal
+
+        def inverse(free: Array) -> tao.Operator:
+            solve = self._hessian.inverse(self._diagonal, free)
+            return lambda b: solve(b * scale / unit) * scale
+
+        goal = accuracy * stationarity(best)
+        best[:] = scale * near_minimum(self._hessian, self._diagonal, slope, self._lower - origin, self._upper - origin)
+        task = tao.Task(
+            best.copy(),
+            lower,
+            upper,
+            evaluate,
+            accept,
+            lambda _: lambda v: unit * self._product(v / scale) / scale,
+            inverse,
+        )
+        tao.minimise(MPI.COMM_SELF, task, _EXACT_NEWTON)
+        return np.where(best <= lower, self._lower, np.where(best >= upper, self._upper, origin + best / scale))

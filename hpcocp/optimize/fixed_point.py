@@ -1,0 +1,25 @@
+"""The projection formula as an iteration: u <- clip(reference - (B'p + price) / cost)."""
+
+import math
+
+from hpcocp.control.reduced import Reduced
+from hpcocp.optimize.progress import Progress, Stalled
+
+_CONTRACTS = 0.995
+_STRIKES = 3
+
+
+def solve(reduced: Reduced, progress: Progress) -> None:
+    controls, last_length, strikes = reduced.controls, math.inf, 0
+    while not progress.finished:
+        u = reduced.admissible(reduced.unclipped(progress.current))
+        step = reduced.loads(u) - reduced.loads(progress.current.u)
+        length = math.sqrt(controls.dot(step, controls.times_cost(step)))
+        strikes += length >= _CONTRACTS * last_length
+        if strikes == _STRIKES:
+            raise Stalled(
+                "the fixed-point iteration does not contract, as the cost is too small for it. "
+                "Use solver.method = newton, or dual-newton."
+            )
+        progress.commit(reduced.evaluate(u))
+        last_length = length

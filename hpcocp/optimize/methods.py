@@ -1,0 +1,58 @@
+"""The table of optimisers, and what each cannot handle."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import InputError
+from hpcocp.case.tables import CaseTables
+from hpcocp.control.reduced import Reduced
+from hpcocp.optimize import all_at_once, dual_newton, fixed_point, newton, quasi_newton
+from hpcocp.optimize.progress import Progress
+
+_FEATURES: dict[str, Callable[[CaseTables], bool]] = {
+    "bounds": lambda case: any(
+        bound is not None and not (bound.is_number and math.isinf(bound.value))
+        for control in case.control
+        for bound in (control.lower, control.upper)
+    ),
+    "parameter controls": lambda case: any(control.type == "parameter" for control in case.control),
+    "Dirichlet controls": lambda case: any(control.type == "dirichlet" for control in case.control),
+    "the wave equation": lambda case: case.equation.type == "wave",
+}
+_NONLINEAR = ("parameter controls",)
+
+
+@dataclass(frozen=True)
+class Method:
+    solve: Callable[[Reduced, Progress], None]
+    cannot: tuple[str, ...] = ()
+    exact_loads: bool = False
+
+
+METHODS = {
+    "newton": Method(newton.solve),
+    "quasi-newton": Method(quasi_newton.solve),
+    "fixed-point": Method(fixed_point.solve, exact_loads=True),
+    "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True),
+    "all-at-once": Method(all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR)),
+}
+
+
+def method_for(case: Case) -> Method:
+    solver, time = case.tables.solver, case.tables.time
+    name = solver.method
+    if name not in METHODS:
+        raise InputError(f"solver.method: {name} is not available yet. Use newton.")
+    if obstacles := [feature for feature in METHODS[name].cannot if _FEATURES[feature](case.tables)]:
+        raise InputError(f"solver.method: {name} cannot handle {' or '.join(obstacles)}. Use newton.")
+    if time and time.loads == "exact" and not METHODS[name].exact_loads:
+        raise InputError(
+            f'time.loads: {name} cannot handle "exact". Use fixed-point or dual-newton, or loads = "nodal".'
+        )
+    if time and time.given("degree") and name != "space-time":
+        raise InputError(f"time.degree: serves the method space-time alone, not {name}. Remove it.")
+    if solver.given("fields") and name != "all-at-once":
+        raise InputError(f"solver.fields: serves the method all-at-once alone, not {name}. Remove it.")
+    return METHODS[name]

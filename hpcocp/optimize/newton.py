@@ -1,0 +1,53 @@
+"""TAO's bound-constrained Newton method: on a small model where there is one, and else matrix-free."""
+
+from typing import Protocol
+
+from hpcocp.case.formula import Array
+from hpcocp.control.krylov import KrylovModel
+from hpcocp.control.reduced import Iterate, Reduced
+from hpcocp.optimize import scaled
+from hpcocp.optimize.few_actuators import FewActuators
+from hpcocp.optimize.progress import Progress
+
+_MATRIX_FREE = {
+    "tao_type": "bnls",
+    "tao_bnk_ksp_type": "cg",
+    "tao_bnk_pc_type": "none",
+    "tao_bnk_ksp_rtol": 1e-2,
+    "tao_bnk_ksp_max_it": 200,
+    "tao_bnk_init_type": "constant",
+    "tao_bnk_as_tol": 1e-12,
+}
+_GOOD_CONTRACTION = 0.03
+_POOR_STEPS_ALLOWED = 4
+
+
+class Model(Protocol):
+    def propose(self, at: Iterate, accuracy: float) -> Array:
+        """The minimiser of the model, shifted to have the true gradient. `accuracy` is relative to that gradient."""
+
+    def improve(self, before: Iterate, after: Iterate) -> bool:
+        """Called after a poor step. Tells whether the model has become better."""
+
+
+def solve(reduced: Reduced, progress: Progress) -> None:
+    if not progress.finished and (krylov := KrylovModel.of(reduced)):
+        _follow(FewActuators(reduced, krylov), reduced, progress)
+    scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
+
+
+def _follow(model: Model, reduced: Reduced, progress: Progress) -> None:
+    """Only the Hessian comes from the model: gradients and the stopping test are the full model's."""
+    poor_steps = 0
+    while not progress.finished and poor_steps < _POOR_STEPS_ALLOWED:
+        current, before = progress.current, progress.optimality
+        trial = reduced.evaluate(model.propose(current, 0.05 * progress.tolerance / before))
+        after = progress.measure(trial)
+        descends = reduced.change(current, trial) < 0 or after <= progress.tolerance
+        if descends:
+            progress.commit(trial)
+        if progress.finished or (descends and after <= _GOOD_CONTRACTION * before) or model.improve(current, trial):
+            continue
+        if not descends:
+            return
+        poor_steps += after > before / 2

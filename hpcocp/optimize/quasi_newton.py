@@ -1,0 +1,16 @@
+"""TAO's bounded limited-memory method."""
+
+from hpcocp.control.reduced import Reduced
+from hpcocp.optimize import scaled
+from hpcocp.optimize.progress import Progress
+
+_DEFAULTS = {
+    "tao_type": "bqnls",
+    "tao_bqnls_mat_lmvm_scale_type": "scalar",
+    "tao_bqnls_mat_lmvm_hist_size": 10,
+    "tao_bnk_as_tol": 1e-12,
+}
+
+
+def solve(reduced: Reduced, progress: Progress) -> None:
+    scaled.minimise(reduced, progress, _DEFAULTS, newton=False)
