@@ -1,0 +1,91 @@
+"""The command line."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import hpcocp
+
+_PETSC_OPTION = re.compile(r"-[a-zA-Z]\w+")
+_PETSC_NOTE = "PETSc's own options pass through, as in: -ksp_type cg -pc_type hypre -tao_monitor -log_view"
+_EXITS = "Exit status: 0 done, 1 failed, 2 bad input, 3 not converged or infeasible, 75 stopped with progress saved."
+
+
+class UsageError(Exception):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def _whole_number(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,12}", text) or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} to {most:,}")
+        return int(text)
+
+    return convert
+
+
+def _add_case(parser: argparse.ArgumentParser, metavar: str = "CASE", about: str = "a case file") -> None:
+    parser.add_argument("case", metavar=metavar, help=about)
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="overrides a key, as in time.steps=128; repeatable",
+    )
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    _add_case(parser)
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="where results go (default: results/<case name>)")
+    parser.add_argument("--overwrite", action="store_true", help="replaces the results in that folder")
+    parser.add_argument("--resume", action="store_true", help="goes on from that folder's last restart point, if any")
+    parser.add_argument("--scratch", metavar="FOLDER", help="where trajectories go; may be local to each node")
+    parser.epilog = _PETSC_NOTE
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hpcocp", description="Finds the best way to heat or cool a body.", epilog=_EXITS, allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"hpcocp {hpcocp.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about[0].upper() + about[1:] + ".", allow_abbrev=False)
+
+    _add_run(command("solve", "finds the best controls"))
+    _add_run(command("simulate", "runs the model once, with the controls at their start values"))
+    converge = command("converge", "solves on ever finer grids, and reports errors and orders")
+    _add_run(converge)
+    converge.add_argument(
+        "--in", dest="direction", choices=("time", "space", "both"), required=True, help="what to halve"
+    )
+    converge.add_argument("--levels", type=_whole_number(2, 25), required=True, metavar="N", help="how many grids")
+    check = command("check", "validates a case or a mesh, and lists its names and needs")
+    _add_case(check, "CASE_OR_MESH", "a case file (.toml) or a mesh file")
+    check.add_argument("--json", action="store_true", help="prints one JSON object")
+    check.add_argument("--derivatives", action="store_true", help="runs Taylor tests for every control")
+    return parser
+
+
+def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Our arguments, and PETSc's: the words with one dash and more than one letter, with their values."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    wants_value = False
+    for word in words:
+        if _PETSC_OPTION.fullmatch(word) and word != "-help" and ours[-1:] not in (["-o"], ["--set"]):
+            petsc.append(word)
+            wants_value = True
+            continue
+        is_value = wants_value and not re.match(r"-[-a-zA-Z]", word) and not word.endswith(".toml")
+        (petsc if is_value else ours).append("--help" if word == "-help" else word)
+        wants_value = False
+    return build_parser().parse_args(ours), petsc

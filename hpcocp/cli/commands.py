@@ -1,0 +1,56 @@
+"""The commands that need PETSc. Each returns the exit status."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import printable
+from hpcocp.cli import overview
+from hpcocp.driver.check import check_case, check_mesh
+from hpcocp.driver.converge import converge
+from hpcocp.driver.run import Options
+from hpcocp.driver.simulate import simulate
+from hpcocp.driver.solve import solve
+from hpcocp.output.result import Result
+from hpcocp.output.summary import as_json
+from hpcocp.runtime.team import Team
+
+
+def _options(arguments: Namespace) -> Options:
+    return Options(arguments.output, arguments.overwrite, arguments.resume, arguments.scratch, arguments.started)
+
+
+def _status(team: Team, result: Result) -> int:
+    if result.summary["status"] in ("converged", "simulated"):
+        return 0
+    if team.rank == 0:
+        print(f"hpcocp: {result.summary['status']}: {result.summary['reason']}", file=sys.stderr, flush=True)
+    return 3
+
+
+def _run(team: Team, case: Case, arguments: Namespace) -> int:
+    result = {"solve": solve, "simulate": simulate}[arguments.command](team, case, _options(arguments))
+    team.listener.note(overview.result_table(result))
+    return _status(team, result)
+
+
+def _converge(team: Team, case: Case, arguments: Namespace) -> int:
+    result, rows = converge(team, case, _options(arguments), arguments.direction, arguments.levels)
+    team.listener.note(overview.convergence_table(result, rows))
+    return _status(team, result)
+
+
+def _check(team: Team, case: Case | None, arguments: Namespace) -> int:
+    found = check_case(team, case, arguments.derivatives) if case else check_mesh(team, Path(arguments.case))
+    team.listener.note(as_json(found).rstrip() if arguments.json else overview.check_table(found))
+    return 0
+
+
+def execute(team: Team, case: Case | None, arguments: Namespace) -> int:
+    """Only `check` of a mesh has no case."""
+    if case and case.tables.title and not getattr(arguments, "json", False):
+        team.listener.note(printable(case.tables.title))
+    if arguments.command == "check" or case is None:
+        return _check(team, case, arguments)
+    return (_converge if arguments.command == "converge" else _run)(team, case, arguments)

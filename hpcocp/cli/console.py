@@ -1,0 +1,67 @@
+"""Progress: a live line on a terminal, and plain flushed lines in a log."""
+
+import os
+import signal
+import sys
+import time
+from typing import TextIO
+
+_SECONDS_BETWEEN_LINES = {True: 0.1, False: 30.0}
+_BAR = 24
+
+
+class Console:
+    """A Listener. It also turns SIGTERM, SIGUSR1 and Ctrl-C into a request to stop."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stop_requested = False
+        self._stream, self._live = stream, stream.isatty() and os.environ.get("TERM") != "dumb"
+        self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES[self._live]
+        self._has_heading = self._has_live_line = False
+
+    def catch_signals(self) -> None:
+        """MPI and PETSc set handlers of their own, so call this again after they have started."""
+        for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+            signal.signal(number, self._request_stop)
+
+    def _request_stop(self, number: int, frame: object) -> None:
+        self.stop_requested = True
+        if number == signal.SIGINT:  # a second Ctrl-C does not wait
+            signal.signal(number, signal.SIG_DFL)
+
+    def _write(self, text: str, stream: TextIO | None = None) -> None:
+        try:
+            if self._has_live_line:
+                print("\r\033[K", end="", file=self._stream, flush=stream is not None)
+                self._has_live_line = False
+            print(text, end="", file=stream or self._stream, flush=True)
+        except OSError:  # a closed pipe or a full log must not end the run
+            os.dup2(os.open(os.devnull, os.O_WRONLY), (stream or self._stream).fileno())
+
+    def clear(self) -> None:
+        self._write("")
+
+    def note(self, text: str) -> None:
+        self._write(text + "\n")
+
+    def warn(self, text: str) -> None:
+        self._write(f"warning: {text}\n", sys.stderr)
+
+    def step(self, activity: str, done: int, total: int) -> None:
+        if (now := time.monotonic()) < self._next_line:
+            return
+        self._next_line = now + _SECONDS_BETWEEN_LINES[self._live]
+        if self._live:
+            self._write(f"  {activity:<8} [{'#' * (_BAR * done // total):<{_BAR}}] {done}/{total}")
+            self._has_live_line = True
+        else:
+            self.note(f"  {activity}: step {done} of {total}")
+
+    def iteration(self, row: dict[str, float]) -> None:
+        if not self._has_heading:
+            self.note(f"{'iteration':>9}  {'objective':>16}  {'optimality':>10}  {'sweeps':>6}  {'seconds':>8}")
+            self._has_heading = True
+        self.note(
+            "{iteration:9.0f}  {objective:16.10g}  {optimality:10.2e}  {sweeps:6.0f}  {seconds:8.1f}".format(**row)
+        )
+        self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES[self._live]

@@ -1,0 +1,99 @@
+"""The hpcocp command. Large libraries load only once they are needed, so that help and mistakes come at once."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcocp.case.errors import InputError, Interrupted, RunError, explained
+from hpcocp.cli import launch
+from hpcocp.cli.arguments import UsageError, parse
+from hpcocp.cli.console import Console
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpcocp.case.case import Case
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # the ranks fill the cores
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    return _Invocation().run(sys.argv[1:] if words is None else words)
+
+
+class _Invocation:
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+        self._console = Console(sys.stdout)
+        self._meeting: MPI.Intracomm | None = None  # for ranks that end with an error
+
+    def run(self, words: Sequence[str]) -> int:
+        try:
+            with contextlib.redirect_stdout(io.StringIO() if launch.launched_rank() else sys.stdout):
+                arguments, petsc_options = parse(words)
+            arguments.started = self._started
+            return self._with_petsc(arguments, petsc_options)
+        except (UsageError, InputError) as error:
+            message, status = str(error), 2
+        except Interrupted:
+            message, status = "stopped on request, with the progress saved. Run again with --resume to go on.", 75
+        except Exception as error:
+            message, status = _explain(error), 1
+        self._console.clear()
+        return launch.fail(f"hpcocp: {message}", status, self._meeting)
+
+    def _with_petsc(self, arguments: Namespace, petsc_options: list[str]) -> int:
+        catch_signals = self._console.catch_signals if arguments.command != "check" else lambda: None
+        catch_signals()
+        case = _load(arguments) if launch.launched_size() == 1 else None
+        comm = launch.start(petsc_options)
+        self._meeting = comm.Dup()
+        catch_signals()
+
+        from hpcocp.cli.commands import execute
+        from hpcocp.runtime.options import unused
+        from hpcocp.runtime.team import Team
+
+        team = Team(comm, self._console)
+        case = team.on_root(lambda: case or _load(arguments))
+        with team.scope():
+            status = execute(team, case, arguments)
+        if ignored := unused(petsc_options):
+            team.warn(f"PETSc did not use the options {' '.join(ignored)}. Are they spelt right?")
+        return status
+
+
+def _load(arguments: Namespace) -> "Case | None":
+    """None for a mesh that is to be checked."""
+    if arguments.command == "check" and Path(arguments.case).suffix.lower() not in (".toml", ".txt", ""):
+        if arguments.set or arguments.derivatives:
+            raise UsageError("--set and --derivatives need a case file (.toml), not a mesh.")
+        return None
+
+    from hpcocp.case.load import load_case
+    from hpcocp.case.overrides import split_override
+
+    return load_case(arguments.case, [split_override(text) for text in arguments.set])
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, RunError):
+        return str(error)
+    if isinstance(error, OSError | MemoryError):
+        return str(explained(error))
+    if type(error).__module__.startswith("petsc4py"):
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+        return "PETSc failed: " + ". ".join(line.rstrip(".") for line in lines[1:] or lines) + "."
+    return "this is a fault in hpcocp itself. Please report it with the case.\n" + "".join(
+        traceback.format_exception(error)
+    )

@@ -1,0 +1,76 @@
+"""The short tables that end a command."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from hpcocp.case.errors import printable
+from hpcocp.output.result import Result
+
+_FILES = ("solution.xdmf", "control.csv", "probes.csv", "history.csv", "summary.json")
+
+
+def aligned(rows: Iterable[Sequence[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(len(row[i]) for row in cells if i < len(row) - 1) for i in range(max(map(len, cells)) - 1)]
+    return "\n".join("  ".join([*map(str.ljust, row[:-1], widths), row[-1]]).rstrip() for row in cells)
+
+
+def result_table(result: Result) -> str:
+    files = ", ".join(name for name in _FILES if (result.folder / name).exists())
+    return "\n" + aligned([*_findings(result.summary), ("results", f"{result.folder}: {files}")])
+
+
+def _findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    work = f"{summary['sweeps']} sweep{'s' * (summary['sweeps'] != 1)}, {summary['seconds']:.1f} s"
+    if summary["optimality"] is None:
+        yield "status", f"{summary['status']} ({work})"
+    else:
+        iterations = f"{summary['iterations']} iteration{'s' * (summary['iterations'] != 1)}"
+        yield "status", f"{summary['status']} after {iterations} (optimality {summary['optimality']:.1e}, {work})"
+    if summary["objective_terms"]:
+        yield "objective", f"{summary['objective']:.8g}"
+    for name, control in summary["controls"].items():
+        if "value" in control:
+            yield f"control {name}", f"{control['value']:.6g}" + ", at a bound" * (control["active"] > 0)
+        else:
+            yield f"control {name}", "{min:.6g} to {max:.6g}, {active:.0%} at a bound".format(**control)
+    yield "state", "{min:.6g} to {max:.6g}".format(**summary["state"])
+    for name, value in summary["probes"].items():
+        yield f"probe {name}", f"{value:.6g}" + " at the end" * (summary["steps"] > 0)
+    if summary["errors"]:
+        yield "errors", ", ".join(f"{name} {value:.3g}" for name, value in summary["errors"].items())
+
+
+def convergence_table(result: Result, rows: list[dict[str, Any]]) -> str:
+    def shown(value: float | None, style: str) -> str:
+        return "-" if value is None else format(value, style)
+
+    lines = [["steps", "unknowns", "objective", *(word for key in rows[0]["errors"] for word in (key, "order"))]]
+    for row in rows:
+        lines.append([str(row["steps"]), str(row["unknowns"]), f"{row['objective']:.9g}"])
+        for key, error in row["errors"].items():
+            lines[-1] += [shown(error, ".3e"), shown(row.get("orders", {}).get(key), ".2f")]
+    return f"\n{aligned(lines)}\n\nresults  {printable(str(result.folder))}: convergence.json, convergence.png"
+
+
+def check_table(found: dict[str, Any]) -> str:
+    extent = ", ".join(f"{axis} from {low:g} to {high:g}" for axis, (low, high) in found["extent"].items())
+    rows = [("mesh", f"{found['dimension']}D, {found['cells']:,} cells, {found['vertices']:,} vertices; {extent}")]
+    for kind, word in (("regions", "region"), ("boundaries", "boundary")):
+        rows += [(f"{word} {name}", f"{measure:.6g}") for name, measure in found[kind].items()]
+    if "unknowns" in found:
+        rows.append(("unknowns", f"{found['unknowns']:,}"))
+        rows.append(
+            (
+                "memory",
+                f"about {found['memory_mb']:,.0f} MB" + f" on each of {found['ranks']} ranks" * (found["ranks"] > 1),
+            )
+        )
+        rows.append(("disk", f"about {found['disk_mb']:,.1f} MB"))
+    for name, test in found.get("derivatives", {}).items():
+        hessian = f", Hessian error {test['hessian_error']:.0e}" if "hessian_error" in test else ""
+        rows.append((f"control {name}", f"Taylor order {test['gradient_order']:.2f} (2 is right){hessian}"))
+    count = len(found["warnings"])
+    return (
+        aligned(rows) + "\n\nNo mistakes found" + (f", but see the warning{'s' * (count > 1)} above." if count else ".")
+    )

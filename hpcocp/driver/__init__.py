@@ -1,0 +1,1 @@
+"""Private. Solve, simulate, converge and check, put together."""

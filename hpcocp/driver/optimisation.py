@@ -1,0 +1,134 @@
+"""One optimisation, from its start or a restart point to a solution, with every iteration committed to disk."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import InputError
+from hpcocp.case.formula import Array
+from hpcocp.control.reduced import Iterate, Reduced
+from hpcocp.driver.problem import Problem
+from hpcocp.driver.run import HISTORY, Run
+from hpcocp.optimize.methods import Method, method_for
+from hpcocp.optimize.progress import Progress, Stalled
+from hpcocp.output.solution import Path, Solution, state_path, stepwise_path
+from hpcocp.output.tables import as_csv
+from hpcocp.store.raw import naming
+from hpcocp.store.restart import Point, Restarts, Stored
+
+COLUMNS = ("iteration", "objective", "optimality", "sweeps", "seconds")
+
+
+def method_to_solve(case: Case) -> Method:
+    remedy = "Add one, or use `hpcocp simulate`."
+    if not case.tables.control:
+        raise InputError(f"control: the case has no [[control]], so there is nothing to optimise. {remedy}")
+    if not case.tables.objective:
+        raise InputError(f"objective: the case has no [[objective]] and no [[constraint]] to aim at. {remedy}")
+    return method_for(case)
+
+
+class Optimisation:
+    """With `quiet`, the history stays in the restart points."""
+
+    def __init__(
+        self, run: Run, problem: Problem, restarts: Restarts, point: Point | None, quiet: bool = False
+    ) -> None:
+        self._run, self._problem, self._restarts, self._point, self._quiet = run, problem, restarts, point, quiet
+        self._team, self._controls = problem.team, problem.controls
+        self._reduced = problem.reduced(run.scratch)
+        self._history: list[list[float]] = point.record["history"] if point else []
+        self._start = self._restored(point) if point else problem.start()
+        self.status = "not converged"
+
+    def _stored(self, inputs: dict[str, Array]) -> dict[str, Stored]:
+        blocks = self._controls.blocks
+        return {
+            f"control.{b.name}": Stored(inputs[b.name], b.vertices.slabs) if b.vertices else Stored(inputs[b.name].T)
+            for b in blocks
+        }
+
+    def _restored(self, point: Point) -> Array:
+        inputs = {block.name: np.empty(block.shape) for block in self._controls.blocks}
+        self._restarts.load(point, self._stored(inputs))
+        return self._controls.pack(inputs)
+
+    def solve(self) -> Solution:
+        solver = self._problem.case.tables.solver
+        self._run.begin()
+        if not self._quiet:
+            self._team.on_root(lambda: self._run.folder.write(HISTORY, as_csv([COLUMNS, *self._history])))
+        if self._history:
+            self._team.listener.note(f"Resuming after iteration {len(self._history) - 1}.")
+            self._note(*self._history[-1][1:3])
+        progress = self._first_iterate()
+        try:
+            method_to_solve(self._problem.case).solve(self._reduced, progress)
+            reason = f"solver.iterations = {solver.iterations} was not enough. Raise it and run again with --resume."
+        except Stalled as stalled:
+            reason = str(stalled)
+        if progress.converged:
+            self.status = "converged"
+        else:
+            self._run.figures["reason"] = reason
+        best = self._reduced.settle(progress.best)
+        self._note(best.value, progress.measure(best), objective_terms=best.terms)
+        return solution_of(self._reduced, best)
+
+    def _first_iterate(self) -> Progress:
+        start, self._start = self._start, np.zeros(0)
+        if self._point:
+            self._reference = self._point.record["reference"]
+        else:
+            default = self._problem.start(default=True) if self._problem.case.starts else start
+            iterate = self._reduced.evaluate(default)
+            self._reference = self._reduced.stationarity(iterate)
+            if not self._reference or not self._team.any(not np.array_equal(start, default)):
+                start = default
+            del iterate, default
+        settings, done = self._problem.case.tables.solver, max(len(self._history) - 1, 0)
+        progress = Progress(self._reduced, self._reduced.evaluate(start), self._reference, settings, done, self._commit)
+        if not self._point:
+            self._commit(progress.current, progress.optimality)
+        return progress
+
+    def _note(self, objective: float, optimality: float, **more: Any) -> None:
+        self._run.figures |= {
+            "objective": objective,
+            "optimality": optimality,
+            "iterations": len(self._history) - 1,
+            **more,
+        }
+
+    def _commit(self, iterate: Iterate, optimality: float) -> None:
+        counts = self._run.counts()
+        self._history.append(
+            row := [len(self._history), iterate.value, optimality, counts["sweeps"], counts["seconds"]]
+        )
+        record = {"history": self._history, "reference": self._reference}
+        self._run.save(self._restarts, record, self._stored(self._controls.unpack(iterate.u)))
+        self._note(iterate.value, optimality, objective_terms=iterate.terms)
+        if not self._quiet:
+            self._team.on_root(lambda: self._append(row))
+            self._team.listener.iteration(dict(zip(COLUMNS, row, strict=True)))
+
+    def _append(self, row: list[float]) -> None:
+        with naming(path := self._run.folder.path / HISTORY), path.open("ab", buffering=0) as file:
+            file.write(as_csv([row]).encode())
+
+
+def solution_of(reduced: Reduced, best: Iterate | None) -> Solution:
+    """From the trajectories on disk. Without controls there is no iterate, and no adjoint."""
+    sweeps, controls, scheme = reduced.sweeps, reduced.controls, reduced.model.scheme
+    state = state_path(scheme, sweeps.states.read)
+    stepwise = stepwise_path(scheme, sweeps.states.read) if scheme.staggered else None
+    if best is None:
+        return Solution(state, stepwise, None, {}, None)
+
+    def adjoint(index: int) -> Array:
+        # Under pg, the adjoint at the end is 0 unless there is a terminal objective.
+        return sweeps.adjoints.read(index) if index < reduced.model.steps else np.zeros_like(sweeps.adjoints.read(0))
+
+    values, unclipped = controls.unpack(controls.clip(best.u.copy())), controls.unpack(reduced.unclipped(best))
+    return Solution(state, stepwise, Path(scheme.load_times, adjoint, scheme.nodes[-1]), values, unclipped)

@@ -1,0 +1,116 @@
+"""A case made discrete: mesh, space, model, controls and objectives."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcocp.case.case import Case, keyed
+from hpcocp.case.errors import InputError, Mistakes
+from hpcocp.case.formula import Array, Formula
+from hpcocp.control.exact_loads import ExactLoads
+from hpcocp.control.reduced import Reduced
+from hpcocp.control.space import Block, Controls
+from hpcocp.control.tracking import Tracking
+from hpcocp.fem.assembly import AtNodes, assemble_values
+from hpcocp.fem.separated import moment
+from hpcocp.fem.space import Space
+from hpcocp.mesh.build import build_mesh
+from hpcocp.mesh.mesh import Patch
+from hpcocp.output.probes import Probes
+from hpcocp.output.results import Results
+from hpcocp.output.solution import Solution
+from hpcocp.physics import plausibility
+from hpcocp.physics.actuators import Field
+from hpcocp.physics.body import Body, Setting
+from hpcocp.physics.uniqueness import refuse_floating_pieces
+from hpcocp.runtime.team import Team
+from hpcocp.stepping.heat import Heat, course
+from hpcocp.stepping.recurrence import Recurrence
+from hpcocp.stepping.schemes import make_scheme
+from hpcocp.stepping.sweeps import Sweeps
+from hpcocp.store.folder import Folder
+from hpcocp.store.trajectory import Scratch
+
+
+class Problem:
+    """Whatever is wrong with the case shows here, before anything is solved or written."""
+
+    def __init__(self, team: Team, case: Case) -> None:
+        self.team, self.case, tables = team, case, case.tables
+        if tables.equation.type == "wave":
+            raise InputError("equation.type: wave is not available yet.")
+        if any(objective.of != "state" for objective in tables.objective):
+            raise InputError("objective.of: only state is available yet.")
+        self.mesh = build_mesh(team, tables.mesh, {name: t for name, t in case.tabulated.items() if t.field})
+        self.scheme = make_scheme(tables.time)
+        self.space = Space(self.mesh, tables.mesh.degree)
+        mistakes = Mistakes()
+        setting = Setting(self.mesh, case, mistakes)
+        observed: dict[str, Patch] = {}
+        for key, objective in keyed("objective", tables.objective):
+            with mistakes.catch():
+                observed[key] = self.mesh.place(key, objective)
+        with mistakes.catch():
+            self.probes = Probes(self.space, tables.output.probes)
+        mistakes.raise_any()
+
+        blocks = {c.name: Block(team, c, self.scheme) for c in tables.control if c.type == "parameter"}
+        parameters = {name: self._start_of(block, case.starts.get(name)) for name, block in blocks.items()}
+        times = course(self.scheme.new_times, np.arange(len(self.scheme.weights)), parameters)
+        weights = [(objective.weight, observed[key]) for key, objective in keyed("objective", tables.objective)]
+        plausibility.check_signs(self.mesh, setting, times, weights)
+        plausibility.warn_of_oscillations(self.mesh, setting, times, self.space.degree)
+        self.body = Body(self.space, case, setting, moment(times, 0))
+        if self.scheme.stationary:
+            refuse_floating_pieces(self.body, moment(times, 0))
+        self.model: Recurrence = Heat(self.body, self.scheme, self._steps(), case.seconds_per_unit, parameters)
+        for actuator in self.body.actuators:
+            with mistakes.catch():
+                vertices = actuator.vertices if isinstance(actuator, Field) else None
+                blocks[actuator.control.name] = Block(team, actuator.control, self.scheme, vertices)
+        self.objectives = []
+        for key, objective in keyed("objective", tables.objective):
+            with mistakes.catch():
+                self.objectives.append(Tracking(key, objective, self.space, observed[key], self.model, parameters))
+        for formula in filter(None, (tables.exact.state, tables.exact.adjoint)):
+            with mistakes.catch():
+                for t in self.scheme.nodes[[0, -1]]:
+                    assemble_values(self.space, [AtNodes(formula, slice(None))], {"t": t})
+        mistakes.raise_any()
+        self.controls = Controls(team, [blocks[control.name] for control in tables.control])
+
+    def _steps(self) -> int:
+        """The last half step of pg serves a terminal objective alone."""
+        if not self.scheme.staggered:
+            return len(self.scheme.weights)
+        if all(objective.type != "terminal" for objective in self.case.tables.objective):
+            return self.scheme.intervals
+        self.team.warn(
+            "time.scheme: pg reaches the end time by an explicit half step, which rough data blow up on a fine mesh. "
+            "For a terminal objective, cn1 is safer."
+        )
+        return self.scheme.intervals + 1
+
+    def _start_of(self, block: Block, given: Formula | None) -> Array:
+        default = self.case.parameters[block.name] if block.table.type == "parameter" else block.table.reference
+        values = np.broadcast_to(block.evaluate(given or default), block.shape)
+        clipped: Array = np.clip(values, block.lower, block.upper)
+        if given and self.team.any(np.abs(clipped - values) > 1e-9 * np.abs(values)):
+            self.team.warn(f"{given.key}: lies outside the bounds, and is clipped to them.")
+        return clipped
+
+    def start(self, default: bool = False) -> Array:
+        starts = {} if default else self.case.starts
+        return self.controls.pack({b.name: self._start_of(b, starts.get(b.name)) for b in self.controls.blocks})
+
+    def reduced(self, scratch: Path, nodal: bool = False) -> Reduced:
+        sweeps = Sweeps(self.team, self.model, self.space.size, Scratch(self.team, scratch))
+        exact = self.case.tables.time and self.case.tables.time.loads == "exact" and not nodal
+        return (ExactLoads if exact else Reduced)(self.controls, sweeps, self.objectives)
+
+    def results(self, solution: Solution, folder: Folder | None, offsets: Array | None = None) -> Results:
+        return Results(self.case.tables, self.space, self.model, self.controls, self.probes, solution, folder, offsets)
+
+    def describe(self) -> str:
+        steps = "stationary" if self.scheme.stationary else f"{self.scheme.intervals:,} steps of {self.scheme.name}"
+        return f"{self.space.total:,} unknowns, {steps}, {self.team.size} rank{'s' * (self.team.size > 1)}"

@@ -1,0 +1,158 @@
+"""What solve, simulate and converge share: the folder, restart points and the summary."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import InputError, Interrupted, blame
+from hpcocp.case.fingerprint import as_toml, differences, fingerprint
+from hpcocp.output import xdmf
+from hpcocp.output.result import Result
+from hpcocp.output.summary import as_json, blank_summary, peak_memory_mb
+from hpcocp.runtime.team import Team
+from hpcocp.store.folder import RESTART, Folder
+from hpcocp.store.restart import Point, Restarts, Stored
+
+SUMMARY, HISTORY = "summary.json", "history.csv"
+_RESULT_FILES = (SUMMARY, "case.toml", RESTART, "control.csv", "probes.csv", *xdmf.FILES)
+FILES = {
+    "solve": (*_RESULT_FILES, HISTORY),
+    "simulate": _RESULT_FILES,
+    "converge": (SUMMARY, "case.toml", RESTART, "convergence.json", "convergence.png"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    output: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+    resume: bool = False
+    scratch: str | os.PathLike[str] | None = None
+    started: float | None = None  # by time.monotonic, if before the call
+
+
+class Run:
+    """One command on one folder. Nothing there changes before `begin`."""
+
+    def __init__(self, team: Team, case: Case, command: str, options: Options) -> None:
+        if options.overwrite and options.resume:
+            raise InputError("--overwrite starts afresh and --resume goes on. Give one of them.", source="command line")
+        self.team, self.case, self._command, self._options = team, case, command, options
+        self._started = options.started or time.monotonic()
+        path = Path("results", case.name) if options.output is None else Path(options.output)
+        self.folder = Folder(team, path, FILES[command], options.overwrite or options.resume)
+        self.scratch = path if options.scratch is None else Path(options.scratch)
+        self.problem_keys, self.other_keys = team.on_root(lambda: fingerprint(case, with_starts=command == "simulate"))
+        self.figures: dict[str, Any] = {}
+        self._begun = self._resumed = False
+
+    def resume_from(self, restarts: Restarts) -> Point | None:
+        """The point to go on from, if that is asked for and there is one."""
+        if not self._options.resume:
+            return None
+        point = restarts.latest()
+        if point is None:
+            return None
+        if point.record["command"] != self._command:
+            raise self._refusal(f"it holds a run of {point.record['command']}, not {self._command}")
+        if changes := differences(point.record["problem"], self.problem_keys):
+            more = f"; and {len(changes) - 8} more" if len(changes) > 8 else ""
+            raise self._refusal("the problem has changed: " + "; ".join(changes[:8]) + more)
+        self._resumed, counts = True, point.record["counts"]
+        if counts["sweeps"] >= self.team.sweeps:
+            self.team.sweeps, self.team.solves = counts["sweeps"], counts["solves"]
+            self._started = (self._options.started or time.monotonic()) - counts["seconds"]
+        return point
+
+    def _refusal(self, reason: str) -> InputError:
+        remedy = "Undo that, start afresh with --overwrite, or choose another folder with -o."
+        return InputError(f"cannot be resumed, as {reason}. {remedy}", source=str(self.folder.path))
+
+    def finished_before(self) -> Result | None:
+        """The result, if --resume finds nothing left to do. Results of another problem are never replaced."""
+        summary = self.team.on_root(self._old_summary) if self._options.resume else {}
+        if not summary:
+            return None
+        if summary.get("digests", {}).get("problem") != self._digests()["problem"] and not self._resumed:
+            raise self._refusal("it holds the results of another problem or command")
+        accurate = summary["status"] == "simulated" or (
+            summary["status"] == "converged" and summary["optimality"] <= self.case.tables.solver.tolerance
+        )
+        if accurate and summary["digests"] == self._digests():
+            self.team.listener.note("This run has finished already: nothing to do.")
+            return Result(self.folder.path)
+        return None
+
+    def _old_summary(self) -> dict[str, Any]:
+        with suppress(InputError):
+            return Result(self.folder.path).summary
+        return {}
+
+    def _digests(self) -> dict[str, str]:
+        output = {key: value for key, value in self.other_keys.items() if not key.startswith("solver.")}
+        parts = {"problem": [self._command, self.problem_keys], "output": output}
+        return {name: hashlib.sha256(_canonical(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+    def begin(self, *outdated: str) -> None:
+        """Called once the case is known to be sound, so that a mistake in it costs no old results."""
+        if not self._begun:
+            if not self._resumed:
+                self.folder.clear()
+            self.team.on_root(lambda: self.folder.remove(SUMMARY, "report.html", *outdated))
+            self.team.on_root(lambda: self.folder.write("case.toml", as_toml(self.case, self.folder.path)))
+            self._begun = True
+
+    def counts(self) -> dict[str, float]:
+        return {
+            "sweeps": self.team.sweeps,
+            "solves": self.team.solves,
+            "seconds": round(time.monotonic() - self._started, 3),
+        }
+
+    def save(self, restarts: Restarts, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
+        restarts.save(
+            {"command": self._command, "problem": self.problem_keys, "counts": self.counts(), **record}, arrays
+        )
+
+    def conclude(self, status: str) -> Result:
+        """The summary is written last: if it is there, so is everything that it speaks of."""
+        grid, team = self.case.tables.time, self.team
+        summary = blank_summary() | self.counts() | {"steps": grid.steps if grid else 0} | self.figures
+        summary |= {
+            "title": self.case.tables.title,
+            "time_unit": grid.unit if grid else "s",
+            "status": status,
+            "ranks": team.size,
+            "peak_memory_mb": round(team.max(peak_memory_mb()), 1),
+            "warnings": team.warnings,
+            "digests": self._digests(),
+        }
+
+        def write() -> Result:
+            self.folder.write(SUMMARY, as_json(summary))
+            return Result(self.folder.path)
+
+        return team.on_root(write)
+
+
+def _canonical(value: Any) -> str:
+    """2 and 2.0 are the same value."""
+    return json.dumps(json.loads(json.dumps(value), parse_int=float), sort_keys=True)
+
+
+@contextmanager
+def running(team: Team, case: Case, command: str, options: Options) -> Iterator[Run]:
+    with blame(case.source):
+        run = Run(team, case, command, options)
+        try:
+            yield run
+        except Interrupted:
+            run.conclude("interrupted")
+            raise

@@ -1,0 +1,115 @@
+"""The simulate command: one forward sweep that feeds the results as it goes, and keeps no trajectory."""
+
+import time
+
+import numpy as np
+
+from hpcocp.case.case import Case
+from hpcocp.case.errors import Interrupted
+from hpcocp.case.formula import Array
+from hpcocp.driver.problem import Problem
+from hpcocp.driver.run import Options, Run, running
+from hpcocp.output import xdmf
+from hpcocp.output.result import Result
+from hpcocp.output.solution import Solution, state_path, stepwise_path
+from hpcocp.runtime.team import Team
+from hpcocp.store.raw import partial
+from hpcocp.store.restart import Point, Restarts, Stored
+
+_LEAST_SECONDS_BETWEEN_SAVES = 2.0
+_SHARE_OF_TIME_FOR_SAVES = 0.03
+
+
+def simulate(team: Team, case: Case, options: Options) -> Result:
+    with running(team, case, "simulate", options) as run:
+        restarts = Restarts(team, run.folder)
+        point = run.resume_from(restarts)
+        if result := run.finished_before():
+            return result
+        problem = Problem(team, case)
+        run.figures["unknowns"] = problem.space.total
+        team.listener.note(problem.describe())
+        run.figures |= _Simulation(run, problem, restarts).complete(point)
+        return run.conclude("simulated")
+
+
+class _Simulation:
+    def __init__(self, run: Run, problem: Problem, restarts: Restarts) -> None:
+        self._run, self._problem, self._restarts, self._team = run, problem, restarts, run.team
+        self._reduced = problem.reduced(run.scratch)
+        self._u = problem.start()
+        self._reduced.prepare(self._u)
+        self._step, self._levels = 0, {0: problem.model.start()}
+        self._values = np.zeros(len(self._reduced.functionals))  # this rank's part
+        self._due = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+        self._recorded = {k: v for k, v in run.other_keys.items() if k.startswith(("output.", "exact."))}
+
+    def complete(self, point: Point | None) -> dict[str, object]:
+        problem, scheme = self._problem, self._problem.scheme
+        point = point if point and self._fits(point) else None
+        self._run.begin()
+        read = self._levels.__getitem__
+        stepwise = stepwise_path(scheme, read) if scheme.staggered else None
+        solution = Solution(state_path(scheme, read), stepwise, None, problem.controls.unpack(self._u), None)
+        self._pieces = solution.state.pieces
+        self._results = problem.results(solution, self._run.folder, self._offsets(point))
+        if point:
+            self._restore(point)
+        else:
+            self._save()
+        try:
+            self._reduced.sweeps.march(self._levels[self._step], self._step, self._visit)
+            figures = self._results.finish()
+        except Interrupted:
+            self._save()
+            raise
+        terms = self._reduced.terms(self._u, self._team.sum(self._values))
+        return figures | {"objective": sum(terms.values()), "objective_terms": terms}
+
+    def _fits(self, point: Point) -> bool:
+        """What was recorded up to the point cannot be recorded again in another way."""
+        unfinished = partial(self._run.folder.path / xdmf.HDF5)
+        if point.record["recorded"] != self._recorded:
+            self._team.warn("[output] or [exact] has changed, so the simulation starts again from its first step.")
+            return False
+        return "offsets" not in point.arrays or self._team.on_root(unfinished.is_file)
+
+    def _offsets(self, point: Point | None) -> Array | None:
+        if point is None or "offsets" not in point.arrays:
+            return None
+        offsets = np.empty((point.arrays["offsets"]["rows"], point.arrays["offsets"]["columns"]))
+        self._restarts.load(point, {"offsets": Stored(offsets)})
+        return offsets.astype(np.int64)
+
+    def _stored(self, level: Array, values: Array) -> dict[str, Stored]:
+        space = self._problem.space
+        tables = {name: Stored(table.reshape(1, -1)) for name, table in self._results.recorder.tables.items()}
+        blocks = level.reshape(self._problem.model.blocks, space.size)
+        return tables | {"state": Stored(blocks, space.slabs), "objectives": Stored(values[None, :])}
+
+    def _restore(self, point: Point) -> None:
+        self._step, level = point.record["step"], self._levels.pop(0).copy()
+        self._restarts.load(point, self._stored(level, self._values))
+        self._values *= self._team.rank == 0
+        self._levels[self._step] = level
+        self._team.listener.note(f"Resuming after step {self._step}.")
+
+    def _save(self) -> None:
+        started = time.monotonic()
+        arrays = self._stored(self._levels[self._step], self._team.sum(self._values))
+        if writer := self._results.writer:
+            writer.flush()
+            arrays["offsets"] = Stored(writer.offsets.astype(float))
+        self._run.save(self._restarts, {"step": self._step, "recorded": self._recorded}, arrays)
+        now = time.monotonic()
+        self._due = now + max(_LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SHARE_OF_TIME_FOR_SAVES)
+
+    def _visit(self, m: int, x: Array, x_next: Array) -> None:
+        self._levels.clear()
+        self._levels |= {m: x, m + 1: x_next}
+        self._values += [functional.value(m, x, x_next) for functional in self._reduced.functionals]
+        if m < self._pieces:
+            self._results.recorder.record(m)
+        self._step = m + 1
+        if self._team.any(time.monotonic() > self._due):
+            self._save()

@@ -1,0 +1,99 @@
+"""Errors against the formulas of [exact]."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcocp.case.formula import Array, Formula
+from hpcocp.control.space import Block
+from hpcocp.fem.assembly import AtNodes
+from hpcocp.fem.distance import Distance
+from hpcocp.fem.separated import nodal
+from hpcocp.fem.space import Space
+from hpcocp.mesh.mesh import Patch
+from hpcocp.output.solution import Path
+from hpcocp.runtime.matrix import apply
+
+# A row of errors has one entry for each. The first is a square that adds up over time; the others are maxima.
+KINDS = ("errors", "errors_in_time", "errors_nodal", "errors_max")
+POINTS_FOR_KINKS = 24
+
+
+def totals(rows: Array) -> Array:
+    return np.concatenate([np.sqrt([rows[:, 0].sum()]), rows[:, 1:].max(axis=0)])
+
+
+class FieldErrors:
+    """Of a path of nodal fields, one piece at a time. `field` turns the path's vector at a time into such a field."""
+
+    def __init__(
+        self,
+        space: Space,
+        patch: Patch,
+        exact: Formula,
+        path: Path,
+        field: Callable[[float, Array], Array] | None = None,
+    ) -> None:
+        self._team, self._path = space.team, path
+        self._field = field or (lambda t, vector: vector[: space.size])
+        self._points, self._weights = path.quadrature()
+        self._nodes = space.owned_nodes(patch)
+        self._distance = Distance(space, patch, exact, {"t": np.concatenate([path.times, self._points.ravel()])})
+        self._interpolant = nodal(space, [AtNodes(exact, self._nodes)]).along({"t": path.times})
+
+    def row(self, piece: int) -> Array:
+        path, points = self._path, self._points[piece]
+        first = len(path.times) + piece * len(points)
+        squares = [
+            self._distance.measure(first + i, self._field(t, path.at(t, piece)))[0] for i, t in enumerate(points)
+        ]
+        held, largest = [], 0.0
+        for index in path.held(piece)[bool(piece and path.degree) :]:
+            field = self._field(path.times[index], path.read(index))
+            gap = field - self._interpolant.vector(index)
+            held += [self._distance.measure(index, field)[0], gap @ apply(self._distance.mass.terms(index), gap)]
+            largest = max(largest, np.abs(gap[self._nodes]).max(initial=0))
+        sums = np.maximum(self._team.sum([self._weights[piece] @ squares, *held]), 0)
+        return np.array([sums[0], *np.sqrt(sums[1:].reshape(-1, 2).max(axis=0)), self._team.max(largest)])
+
+    def totals(self) -> Array:
+        return totals(np.array([self.row(piece) for piece in range(self._path.pieces)]))
+
+
+def control_path(block: Block, values: Array, end: float) -> Path:
+    return Path(block.times, values.__getitem__, end if block.table.in_time else 0)
+
+
+def clipped(block: Block, t: float | Array, values: Array) -> Array:
+    result: Array = np.clip(values, *block.bounds_at(np.atleast_1d(t)))
+    return result
+
+
+def control_field(block: Block, values: Array, end: float) -> Callable[[float], Array]:
+    """A control that varies in space, at all nodes and any time."""
+    path, vertices = control_path(block, values, end), block.vertices
+    assert vertices
+    return lambda t: vertices.extended(clipped(block, t, path.at(t)[None, :])[0])
+
+
+def series_at(block: Block, values: Array, times: Array) -> Array:
+    """A control that does not vary in space: linear between its times and beyond them, then clipped."""
+    if len(block.times) > 1:
+        left = np.clip(np.searchsorted(block.times, times) - 1, 0, len(block.times) - 2)
+        share = ((times - block.times[left]) / np.diff(block.times)[left])[:, None]
+        values = values[left] * (1 - share) + values[left + 1] * share
+    return np.broadcast_to(clipped(block, times, values), (len(times), 1))[:, 0]
+
+
+def control_errors(block: Block, exact: Formula, unclipped: Array, end: float) -> Array:
+    """Of the variational control: `unclipped` is joined linearly in time, and only then clipped."""
+    path, vertices = control_path(block, unclipped, end), block.vertices
+    if vertices is not None:
+
+        def field(t: float, values: Array) -> Array:
+            return vertices.extended(clipped(block, t, values[None, :])[0])
+
+        return FieldErrors(vertices.space, vertices.patch, exact, path, field).totals()
+    points, weights = (array.ravel() for array in path.quadrature(POINTS_FOR_KINKS))
+    between, held = (series_at(block, unclipped, t) - exact.finite({"t": t}) for t in (points, block.times))
+    return np.array([np.sqrt(weights @ between**2), *[np.abs(held).max()] * 3])

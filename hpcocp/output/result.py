@@ -1,0 +1,74 @@
+"""Reads a results folder. It needs neither PETSc nor MPI."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.errors import InputError, listing, quoted
+from hpcocp.case.formula import Array
+from hpcocp.output.tables import read_table
+
+FORMAT = 1
+
+
+class Result:
+    """The results in a folder, as arrays. Nothing here is collective, so any rank may read."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        try:
+            self.summary: dict[str, Any] = json.loads((self.folder / "summary.json").read_text(encoding="utf-8"))
+            version = int(self.summary["format"])
+        except (OSError, ValueError, LookupError, TypeError):
+            message = "holds no readable summary.json. Name the folder of a run that has ended."
+            raise InputError(message, source=str(folder)) from None
+        if version > FORMAT:
+            message = f"these results have format {version}, and this hpcocp reads up to {FORMAT}. Upgrade hpcocp."
+            raise InputError(message, source=str(folder))
+
+    def table(self, name: str) -> dict[str, Array]:
+        """The columns of "control", "probes" or "history"."""
+        if not (path := self.folder / f"{name}.csv").is_file():
+            tables = sorted(path.stem for path in self.folder.glob("*.csv"))
+            raise InputError(f"has no table {quoted(name)}. Tables: {listing(tables)}.", source=str(self.folder))
+        return read_table(path)
+
+    @contextmanager
+    def _fields(self) -> Iterator[Any]:
+        import h5py
+
+        if not (path := self.folder / "solution.h5").is_file():
+            raise InputError("has no fields. Run with output.every above 0.", source=str(self.folder))
+        try:
+            file = h5py.File(path, "r")
+        except OSError:  # some cluster file systems have no locks
+            file = h5py.File(path, "r", locking=False)
+        with file:
+            yield file
+
+    def mesh(self) -> tuple[Array, Array]:
+        """The points as (node, 3), and the nodes of each cell."""
+        with self._fields() as file:
+            return file["points"][:], file["cells"][:]
+
+    def times(self) -> Array:
+        """The times at which fields were written."""
+        with self._fields() as file:
+            return np.asarray(file["times"][:])
+
+    def field_names(self) -> list[str]:
+        """The fields that `field` can give."""
+        with self._fields() as file:
+            return [file[f"fields/{index}"].attrs["name"] for index in range(len(file["fields"]))]
+
+    def field(self, name: str, frame: int = -1) -> Array:
+        """A field's value at each node, at `times()[frame]`."""
+        if name not in (names := self.field_names()):
+            raise InputError(f"has no field {quoted(name)}. Fields: {listing(names)}.", source=str(self.folder))
+        with self._fields() as file:
+            return np.asarray(file[f"fields/{names.index(name)}/{range(len(file['times']))[frame]}"][:])

@@ -1,0 +1,94 @@
+"""summary.json."""
+
+import json
+import math
+import platform
+import resource
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import mpi4py
+import numpy as np
+import petsc4py
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import hpcocp
+from hpcocp.case.formula import Array
+from hpcocp.control.space import Block, Controls
+from hpcocp.output.errors import KINDS
+from hpcocp.output.result import FORMAT
+
+
+def blank_summary() -> dict[str, Any]:
+    """Every summary has these fields, in this order."""
+    return {
+        "format": FORMAT,
+        **dict.fromkeys(("title", "time_unit", "status", "objective")),
+        "objective_terms": {},
+        "optimality": None,
+        **dict.fromkeys(("iterations", "sweeps", "solves"), 0),
+        **dict.fromkeys(("ranks", "unknowns", "steps", "seconds", "peak_memory_mb")),
+        "versions": versions(),
+        **{name: {} for name in ("controls", "state", "probes")},
+        "constraints": [],
+        **{name: {} for name in ("pipes", *KINDS)},
+        "warnings": [],
+    }
+
+
+def versions() -> dict[str, str]:
+    return {
+        "hpcocp": hpcocp.__version__,
+        "python": platform.python_version(),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "petsc4py": petsc4py.__version__,
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split()),
+        "mpi4py": mpi4py.__version__,
+        "numpy": np.__version__,
+    }
+
+
+def peak_memory_mb() -> float:
+    with suppress(OSError, IndexError):  # ru_maxrss would include the peak of the process that started this one
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
+
+
+def control_summary(controls: Controls, values: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+    def describe(block: Block, u: Array) -> dict[str, float]:
+        low, high = controls.team.max([-u.min(initial=np.inf), u.max(initial=-np.inf)]) * (-1, 1)
+        at_bound, whole = controls.team.sum(
+            [block.integral((u <= block.lower) | (u >= block.upper)), block.integral(np.ones(1))]
+        )
+        entry = {"min": low, "max": high, "active": at_bound / whole}
+        return entry | {"value": low} if block.table.varies == "none" else entry
+
+    return {block.name: describe(block, values[block.name]) for block in controls.blocks}
+
+
+def error_summary(errors: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+    summary = {
+        kind: {name: row[i] for name, row in errors.items() if name in ("state", "adjoint", "control")}
+        for i, kind in enumerate(KINDS)
+    }
+    # Only under pg does the line through the midpoints differ from the state.
+    dual = {"state": errors["state"][0], "state_dual": errors["state"][0]} if "state" in errors else {}
+    return summary | {"errors": dual | {name: row[0] for name, row in errors.items()}}
+
+
+def plain(value: Any) -> Any:
+    """In JSON's types, which have no NaN or infinity."""
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return (value + 0.0 if math.isfinite(value) else None) if isinstance(value, float) else value
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=2) + "\n"

@@ -1,0 +1,140 @@
+"""solution.xdmf and solution.h5.
+
+Rank 0 lays out the HDF5 file with contiguous datasets, and then every rank writes its own stretch of each at its
+byte offset. So nothing passes through one rank, and h5py needs no MPI.
+"""
+
+import errno
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from hpcocp.case.errors import printable
+from hpcocp.case.formula import Array
+from hpcocp.fem.space import Space
+from hpcocp.mesh.geometry import signed_measures
+from hpcocp.store.folder import Folder
+from hpcocp.store.raw import naming, partial, publish, write_at
+
+FILES = XDMF, HDF5 = "solution.xdmf", "solution.h5"
+_TOPOLOGY = {
+    1: 'TopologyType="Polyline" NodesPerElement="2"',
+    2: 'TopologyType="Triangle"',
+    3: 'TopologyType="Tetrahedron"',
+}
+
+
+class FieldWriter:
+    """A frame is one time. With `offsets` from an earlier writer, it goes on in that writer's unfinished file."""
+
+    def __init__(
+        self, folder: Folder, space: Space, times: Array, names: Sequence[str], offsets: Array | None = None
+    ) -> None:
+        self._folder, self._space, self._team, self._times, self.names = folder, space, space.team, times, list(names)
+        self._path = folder.path / HDF5
+        self._descriptor = -1
+        self._team.own(self, collective=False)
+        own_cells = len(space.cell_nodes) * len(space.element.linear_cells())
+        self._cells = self._team.sum(own_cells)
+        mesh_offsets, self.offsets = self._team.on_root(self._lay_out) if offsets is None else ((), offsets)
+        with self._team.together():
+            self._descriptor = os.open(partial(self._path), os.O_WRONLY)
+        if mesh_offsets:
+            self._write_mesh(*mesh_offsets, self._team.offset(own_cells))
+
+    def _lay_out(self) -> tuple[tuple[int, int], Array]:
+        import h5py
+
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+
+        def reserve(group: Any, name: str, shape: tuple[int, ...], kind: Any = h5py.h5t.IEEE_F64LE) -> int:
+            return int(
+                h5py.h5d.create(group.id, name.encode(), kind, h5py.h5s.create_simple(shape), layout).get_offset()
+            )
+
+        space, path = self._space, partial(self._folder.file(HDF5))
+        corners, frames = space.mesh.dimension + 1, len(self._times)
+        with naming(path), path.open("wb") as file:  # HDF5 cannot close a file that it failed to extend
+            file.truncate(8 * space.total * (3 + frames * len(self.names)) + 4 * self._cells * corners + 1000 * frames)
+        try:
+            with h5py.File(path, "w", locking=False) as file:
+                file.attrs["format"] = 1
+                file["times"] = self._times
+                points = reserve(file, "points", (space.total, 3))
+                cells = reserve(file, "cells", (self._cells, corners), h5py.h5t.STD_I32LE)
+                offsets = np.empty((len(self.names), frames), np.int64)
+                for index, name in enumerate(self.names):
+                    group = file.create_group(f"fields/{index}")
+                    group.attrs["name"] = printable(name)
+                    offsets[index] = [reserve(group, str(frame), (space.total,)) for frame in range(frames)]
+        except (OSError, RuntimeError) as error:
+            found = re.search(r"errno = (\d+)", str(error))
+            number = int(found[1]) if found else errno.EIO
+            raise OSError(number, os.strerror(number), str(path)) from None
+        return (points, cells), offsets
+
+    def _put(self, offset: int, array: Array) -> None:
+        with self._team.deferring(), naming(self._path):
+            write_at(self._descriptor, offset, array)
+
+    def _write_mesh(self, points_offset: int, cells_offset: int, first_cell: int) -> None:
+        space, mesh = self._space, self._space.mesh
+        self._put(points_offset + 24 * space.slabs.start, space.slabs.gather(space.points[: space.size]))
+        position, points = cells_offset + 4 * (mesh.dimension + 1) * first_cell, space.points[:, mesh.part.axes]
+        for chunk in mesh.everywhere.chunks():
+            cells = space.nodes_of(chunk)[:, space.element.linear_cells()].reshape(-1, mesh.dimension + 1)
+            reversed_ = signed_measures(points[cells]) < 0  # ParaView would count their volume as negative
+            cells[reversed_, :2] = cells[reversed_, 1::-1]
+            self._put(position, space.numbers[cells].astype("<i4"))
+            position += 4 * cells.size
+        self._team.agree()
+
+    def write(self, name: str, frame: int, field: Array) -> None:
+        slabs = self._space.slabs
+        self._put(int(self.offsets[self.names.index(name), frame]) + 8 * slabs.start, slabs.gather(field))
+
+    def flush(self) -> None:
+        with self._team.together(), naming(self._path):
+            os.fsync(self._descriptor)
+
+    def publish(self) -> None:
+        self.flush()
+        self._team.release(self)
+        self._team.on_root(self._publish)
+
+    def _publish(self) -> None:
+        self._folder.remove(XDMF)
+        publish(self._path)
+        self._folder.write(XDMF, self._description())
+
+    def _description(self) -> str:
+        def item(path: str, shape: str, kind: str = 'DataType="Float" Precision="8"') -> str:
+            return f'<DataItem Format="HDF" {kind} Dimensions="{shape}">{HDF5}:/{path}</DataItem>'
+
+        total, dimension = self._space.total, self._space.mesh.dimension
+        cells = item("cells", f"{self._cells} {dimension + 1}", 'DataType="Int" Precision="4"')
+        mesh = (
+            f'      <Topology {_TOPOLOGY[dimension]} NumberOfElements="{self._cells}">{cells}</Topology>\n'
+            f'      <Geometry GeometryType="XYZ">{item("points", f"{total} 3")}</Geometry>\n'
+        )
+        lines = ['<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0"><Domain>\n']
+        lines.append('  <Grid Name="solution" GridType="Collection" CollectionType="Temporal">\n')
+        for frame, t in enumerate(self._times.tolist()):
+            lines.append(f'    <Grid Name="body" GridType="Uniform">\n      <Time Value="{t!r}"/>\n{mesh}')
+            lines += [
+                f'      <Attribute Name={quoteattr(printable(name))} AttributeType="Scalar" Center="Node">'
+                f"{item(f'fields/{index}/{frame}', str(total))}</Attribute>\n"
+                for index, name in enumerate(self.names)
+            ]
+            lines.append("    </Grid>\n")
+        return "".join(lines) + "  </Grid>\n</Domain></Xdmf>\n"
+
+    def destroy(self) -> None:
+        if self._descriptor >= 0:
+            os.close(self._descriptor)

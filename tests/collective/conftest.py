@@ -1,0 +1,49 @@
+"""These tests run on however many ranks pytest was started with; test_ranks.py runs them on two and three."""
+
+import itertools
+import os
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+import hpcocp
+
+
+class Runner:
+    def __init__(self, folder):
+        self.comm, self.folder, self._count = MPI.COMM_WORLD, folder, itertools.count()
+
+    def _run(self, command, case, overrides, options):
+        options = {"output": self.folder / f"out{next(self._count)}"} | options
+        return command(hpcocp.load_case(case, overrides or {}), self.comm, **options)
+
+    def solve(self, case, overrides=None, status="converged", **options):
+        result = self._run(hpcocp.solve, case, overrides, options)
+        assert result.summary["status"] == status, result.summary.get("reason")
+        return result
+
+    def simulate(self, case, overrides=None, **options):
+        return self._run(hpcocp.simulate, case, overrides, options)
+
+    def reduced(self, case, overrides=None):
+        return hpcocp.ReducedObjective(hpcocp.load_case(case, overrides or {}), self.comm, scratch=self.folder)
+
+    def refusal(self, case, overrides=None, command="solve", **options):
+        with pytest.raises(hpcocp.InputError) as caught:
+            self._run(getattr(hpcocp, command), case, overrides, options)
+        return str(caught.value)
+
+    def on_root(self, work):
+        self.comm.barrier()
+        return self.comm.bcast(work() if self.comm.rank == 0 else None)
+
+    def write(self, name, content):
+        self.on_root(lambda: Path(name).write_bytes(content.encode() if isinstance(content, str) else content))
+        return self.folder / name
+
+
+@pytest.fixture
+def run(tmp_path, in_a_folder_of_its_own):
+    os.chdir(folder := MPI.COMM_WORLD.bcast(tmp_path))
+    return Runner(folder)

@@ -1,0 +1,85 @@
+"""Gradients and Hessian products of small random cases against finite differences."""
+
+import random
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import box, job
+
+
+def random_case(seed):
+    draw = random.Random(seed)
+    dimension, stationary = draw.choice([1, 2, 2, 3]), seed % 5 == 0
+    in_time = [] if stationary else ["1 + t*x", "1 + sin(t + x)^2", "2 + cos(3*t)"]
+
+    def datum():
+        return draw.choice([1.5, "1 + x", "exp(-x)", *in_time])
+
+    def control(index):
+        kind = draw.choice(["source", "flux"] + ["initial"] * (not stationary))
+        varies = draw.choice(["space", "none"] + ["time", "space-time"] * (not stationary and kind != "initial"))
+        on = draw.choice(["xmax", "boundary"] if kind == "flux" else ["domain", "west"])
+        data = {"shape": datum(), "normalize": draw.random() < 0.3, "cost": 1e-3, "price": 0.01, "reference": 0.2}
+        return {"name": f"u{index}", "type": kind, "varies": varies, "on": on, **data}
+
+    def objective():
+        kind = draw.choice(["tracking"] + ["terminal"] * (not stationary))
+        return {"type": kind, "on": draw.choice(["domain", "west", "xmax"]), "target": datum(), "weight": datum()}
+
+    conditions = [
+        {"on": "xmin", "type": draw.choice(["dirichlet", "neumann"]), "value": datum()},
+        {"on": "xmax", "type": "robin", "transfer": datum(), "ambient": datum()},
+    ]
+    equation = {"conductivity": datum(), "reaction": datum(), "source": datum(), "capacity": datum()}
+    if draw.random() < 0.4:
+        equation["velocity"] = [datum(), 0.5, -0.5][:dimension]
+    case = {
+        "mesh": box(*(4, 3, 2)[:dimension], regions={"west": "x < 0.5"}, axisymmetric=dimension == 2 and seed % 2 == 1),
+        "equation": equation,
+        "boundary": conditions,
+        "control": [control(index) for index in range(draw.randint(1, 3))],
+        "objective": [objective() for _ in range(draw.randint(1, 2))],
+    }
+    if not stationary:
+        equation["initial"] = "cos(x)"
+        scheme = ["pg", "cn1", "cn2", "g1", "euler"][seed // 5 % 5]
+        case["time"] = {"end": 0.5, "steps": draw.randint(1, 4), "scheme": scheme, "grading": draw.choice(["s", "s^2"])}
+    return case
+
+
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=[pytest.mark.three_ranks] * (s < 3)) for s in range(50)])
+def test_random_case(run, seed):
+    with run.reduced(random_case(seed)) as reduced:
+        u, v = np.random.default_rng([seed, run.comm.rank]).normal(size=(2, len(reduced.start)))
+        slope, product = run.comm.allreduce(reduced.gradient(u) @ v), reduced.hessian(u, v)
+        # Central differences are exact for a quadratic, whatever the step.
+        assert slope == approx((reduced.value(u + v) - reduced.value(u - v)) / 2, rel=1e-8, abs=1e-11)
+        assert product == approx((reduced.gradient(u + v) - reduced.gradient(u - v)) / 2, rel=1e-8, abs=1e-11)
+
+
+@pytest.mark.parametrize("name", ["roast", "stationary-patch", "preheat"])
+def test_taylor_remainders_are_second_order(run, name):
+    with run.reduced(job(name), {"mesh.cells": [8, 8]}) as reduced:
+        for test in reduced.taylor_test().values():
+            assert test["gradient_order"] == approx(2, abs=0.02) and test["hessian_error"] < 1e-9
+
+
+def test_the_taylor_test_notices_a_gradient_that_is_one_percent_off(run, monkeypatch):
+    from hpcocp.physics.actuators import Uniform
+
+    right = Uniform.transposed
+    monkeypatch.setattr(Uniform, "transposed", lambda *arguments: 1.01 * right(*arguments))
+    with run.reduced(job("schemes")) as reduced:
+        test = reduced.taylor_test()["amplitude"]
+    assert test["gradient_order"] < 1.5
+
+
+@pytest.mark.one_rank
+def test_an_optimiser_of_ones_own(run):
+    from scipy.optimize import Bounds, minimize
+
+    with run.reduced(job("schemes")) as f:
+        best = minimize(f.value, f.start, jac=f.gradient, bounds=Bounds(f.lower, f.upper), tol=1e-14)
+        assert f.split(best.x)["amplitude"].shape == (len(f.times("amplitude")), 1)
+    assert best.fun == approx(0.440569189938, rel=1e-8)

@@ -1,0 +1,61 @@
+"""Every example, with a number from a closed form, a published table or an independent solver."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import job
+
+NO_FIELDS = {"output.every": 0}
+
+
+@pytest.mark.three_ranks
+def test_mould(run):
+    result = run.solve(job("mould"))
+    assert result.summary["objective"] == approx(586.203, rel=1e-5) and result.summary["sweeps"] <= 6
+    control = result.table("control")
+    assert np.interp([1, 5], control["t"], control["left"]) == approx([467.3, 601.5], rel=0.02)
+    assert result.times() == approx(np.linspace(0, 20, 81))
+    assert max(result.field("state", k).max() for k in range(81)) == result.summary["state"]["max"]
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "published"),
+    [
+        ("decay", 8, {"control": 0.0209608, "state": 0.248822, "state_dual": 0.0393476, "adjoint": 0.00043334}),
+        ("oscillation", 32, {"state": 0.0286805}),
+    ],
+)
+def test_tables_of_bonomi_and_arbib(run, name, steps, published):
+    errors = run.solve(job(name), NO_FIELDS | {"time.steps": steps, "mesh.cells": [90, 90]}).summary["errors"]
+    assert errors["state"] == approx(published["state"], rel=0.01)
+    assert {key: errors[key] for key in published} == approx(published, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "objective", "tolerance"),
+    [
+        ("distributed", 0.0085573473, 1e-7),
+        ("roast", 0.0198988, 1e-5),
+        ("rod", 2.743428, 1e-5),
+        ("stationary-flux", 0.110730778754, 2e-4),
+        ("stationary-patch", 0.0649265, 1e-4),
+        ("terminal", 0.0824173, 2e-3),
+        ("tracking", 16.8133, 2e-3),
+    ],
+)
+def test_objective(run, name, objective, tolerance):
+    overrides = NO_FIELDS | {"exact": {}}
+    assert run.solve(job(name), overrides).summary["objective"] == approx(objective, rel=tolerance)
+
+
+def test_preheat(run):
+    e = math.exp(-1)
+    expected = (100 * e - 20 * e**2 - 2) / (e**2 + 0.01)
+    assert run.solve(job("preheat"), NO_FIELDS).summary["controls"]["preheat"]["value"] == approx(expected, rel=1e-5)
+
+
+def test_wire(run):
+    summary = run.solve(job("wire")).summary
+    assert summary["controls"]["flux"]["value"] == approx(4000, rel=1e-3) and not summary["warnings"]

@@ -1,0 +1,44 @@
+"""What the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+JOBS = ROOT / "jobs"
+# Taken before any test starts MPI, which may add variables that a child's MPI would misread.
+ENVIRONMENT = dict(os.environ)
+
+
+def job(name):
+    return JOBS / f"{name}.toml"
+
+
+def sets(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+def launcher(ranks):
+    return [ENVIRONMENT.get("HPCOCP_MPIEXEC", "mpirun"), "-n", str(ranks)] if ranks > 1 else []
+
+
+def command(*words, ranks=1):
+    return [*launcher(ranks), sys.executable, "-m", "hpcocp", *map(str, words)]
+
+
+def execute(words, status=0, timeout=120, **options):
+    options = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL} | options
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == status, (done.stdout + done.stderr)[-4000:]
+    return done
+
+
+def hpcocp(*words, ranks=1, status=0, **options):
+    done = execute(command(*words, ranks=ranks), status, **options)
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def box(*cells, **keys):
+    return {"box": [[0] * len(cells), [1] * len(cells)], "cells": list(cells), **keys}
