@@ -19,10 +19,11 @@ dependencies:
   - fenics-basix
   - matplotlib-base
   - jinja2
+  - cmake
+  - ninja
   - pip
   - setuptools >=68
   - pytest
-  - pytest-xdist
   - hypothesis
   - ruff
   - mypy

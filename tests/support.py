@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -42,3 +43,10 @@ def hpcocp(*words, ranks=1, status=0, **options):
 
 def box(*cells, **keys):
     return {"box": [[0] * len(cells), [1] * len(cells)], "cells": list(cells), **keys}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.001)

@@ -40,10 +40,9 @@ def _box_size(case: Case) -> Iterator[str]:
     if mesh.cells is None:
         return
     nodes = math.prod(count * 2**mesh.refine * mesh.degree + 1 for count in mesh.cells)
-    if math.prod(mesh.cells) > limits.INPUT_CELLS:
-        yield f"mesh.cells: a box may have {limits.INPUT_CELLS:,} cells. Use fewer, and mesh.refine if need be."
-    elif nodes > limits.UNKNOWNS:
-        yield f"mesh.refine: this gives {nodes:,} unknowns, and the limit is {limits.UNKNOWNS:,}. Refine less."
+    if nodes > limits.UNKNOWNS:
+        key = "mesh.refine" if mesh.refine else "mesh.cells"
+        yield f"{key}: this gives more unknowns than the limit of {limits.UNKNOWNS:,}. Use a coarser mesh."
 
 
 def _grading(case: Case) -> Iterator[str]:

@@ -41,13 +41,37 @@ def _add_case(parser: argparse.ArgumentParser, metavar: str = "CASE", about: str
     )
 
 
-def _add_run(parser: argparse.ArgumentParser) -> None:
-    _add_case(parser)
+def _add_folders(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FOLDER", help="where results go (default: results/<case name>)")
-    parser.add_argument("--overwrite", action="store_true", help="replaces the results in that folder")
-    parser.add_argument("--resume", action="store_true", help="goes on from that folder's last restart point, if any")
     parser.add_argument("--scratch", metavar="FOLDER", help="where trajectories go; may be local to each node")
     parser.epilog = _PETSC_NOTE
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    _add_case(parser)
+    _add_folders(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replaces the results in that folder")
+    parser.add_argument("--resume", action="store_true", help="goes on from that folder's last restart point, if any")
+
+
+def _add_levels(parser: argparse.ArgumentParser, required: bool) -> None:
+    parser.add_argument(
+        "--in", dest="direction", choices=("time", "space", "both"), required=required, help="what converge halves"
+    )
+    parser.add_argument("--levels", type=_whole_number(2, 25), required=required, metavar="N", help="how many grids")
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    _add_case(parser)
+    verbs = ("solve", "simulate", "converge")
+    parser.add_argument("verb", nargs="?", choices=verbs, help="the command to run (default: solve)")
+    parser.add_argument("--command", dest="named_verb", choices=verbs, help="the same, as an option")
+    parser.add_argument("--ranks", type=_whole_number(1, 10_000_000), required=True, metavar="N", help="MPI ranks")
+    parser.add_argument("--time", required=True, metavar="HH:MM:SS", help="the time limit of one turn in the queue")
+    parser.add_argument("--account", help="SLURM's account")
+    parser.add_argument("--partition", help="SLURM's partition")
+    _add_folders(parser)
+    _add_levels(parser, required=False)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -64,14 +88,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_run(command("simulate", "runs the model once, with the controls at their start values"))
     converge = command("converge", "solves on ever finer grids, and reports errors and orders")
     _add_run(converge)
-    converge.add_argument(
-        "--in", dest="direction", choices=("time", "space", "both"), required=True, help="what to halve"
-    )
-    converge.add_argument("--levels", type=_whole_number(2, 25), required=True, metavar="N", help="how many grids")
+    _add_levels(converge, required=True)
     check = command("check", "validates a case or a mesh, and lists its names and needs")
     _add_case(check, "CASE_OR_MESH", "a case file (.toml) or a mesh file")
     check.add_argument("--json", action="store_true", help="prints one JSON object")
     check.add_argument("--derivatives", action="store_true", help="runs Taylor tests for every control")
+    _add_job(command("job", "prints a SLURM script that resumes itself until the run is done"))
     return parser
 
 

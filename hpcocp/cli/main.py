@@ -42,6 +42,11 @@ class _Invocation:
             with contextlib.redirect_stdout(io.StringIO() if launch.launched_rank() else sys.stdout):
                 arguments, petsc_options = parse(words)
             arguments.started = self._started
+            if arguments.command == "job":
+                from hpcocp.cli.job import job_script
+
+                print(job_script(_load(arguments), arguments, petsc_options), end="")
+                return 0
             return self._with_petsc(arguments, petsc_options)
         except (UsageError, InputError) as error:
             message, status = str(error), 2

@@ -104,8 +104,9 @@ class _Study:
 
     def _solve(self, level: int) -> tuple[Problem, Solution, Row]:
         run = self._run
-        problem = Problem(self._team, self._cases[level])
-        self._team.listener.note(f"level {level + 1} of {len(self._cases)}: {problem.describe()}")
+        problem = run.discretise(
+            self._cases[level], optimising=True, label=f"level {level + 1} of {len(self._cases)}: "
+        )
         run.begin("convergence.json", "convergence.png")
         self._save()
         row: Row = {"steps": problem.scheme.intervals, "unknowns": problem.space.total}

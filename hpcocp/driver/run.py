@@ -13,9 +13,12 @@ from typing import Any
 from hpcocp.case.case import Case
 from hpcocp.case.errors import InputError, Interrupted, blame
 from hpcocp.case.fingerprint import as_toml, differences, fingerprint
+from hpcocp.driver import needs
+from hpcocp.driver.problem import Problem
 from hpcocp.output import xdmf
 from hpcocp.output.result import Result
-from hpcocp.output.summary import as_json, blank_summary, peak_memory_mb
+from hpcocp.output.summary import as_json, blank_summary
+from hpcocp.runtime import machine
 from hpcocp.runtime.team import Team
 from hpcocp.store.folder import RESTART, Folder
 from hpcocp.store.restart import Point, Restarts, Stored
@@ -100,6 +103,19 @@ class Run:
         parts = {"problem": [self._command, self.problem_keys], "output": output}
         return {name: hashlib.sha256(_canonical(part).encode()).hexdigest()[:16] for name, part in parts.items()}
 
+    def discretise(self, case: Case, optimising: bool, label: str = "") -> Problem:
+        """Stops early if the memory or the disk will not do."""
+        problem = Problem(self.team, case)
+        self.figures["unknowns"] = problem.space.total
+        self.team.listener.note(label + problem.describe())
+        need = needs.estimate(problem, optimising)
+        machine.require_memory(self.team, need.memory - machine.resident_bytes())
+        replaced = self.team.on_root(lambda: self.folder.size(*xdmf.FILES, finished=not self._resumed))
+        machine.require_disk(
+            self.team, (self.scratch, need.scratch), (self.folder.path, need.results - replaced / self.team.size)
+        )
+        return problem
+
     def begin(self, *outdated: str) -> None:
         """Called once the case is known to be sound, so that a mistake in it costs no old results."""
         if not self._begun:
@@ -130,7 +146,7 @@ class Run:
             "time_unit": grid.unit if grid else "s",
             "status": status,
             "ranks": team.size,
-            "peak_memory_mb": round(team.max(peak_memory_mb()), 1),
+            "peak_memory_mb": round(team.max(machine.peak_bytes()) / 2**20, 1),
             "warnings": team.warnings,
             "digests": self._digests(),
         }

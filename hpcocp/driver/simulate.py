@@ -26,9 +26,7 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(restarts)
         if result := run.finished_before():
             return result
-        problem = Problem(team, case)
-        run.figures["unknowns"] = problem.space.total
-        team.listener.note(problem.describe())
+        problem = run.discretise(case, optimising=False)
         run.figures |= _Simulation(run, problem, restarts).complete(point)
         return run.conclude("simulated")
 

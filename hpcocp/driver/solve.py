@@ -2,7 +2,6 @@
 
 from hpcocp.case.case import Case
 from hpcocp.driver.optimisation import Optimisation, method_to_solve
-from hpcocp.driver.problem import Problem
 from hpcocp.driver.run import Options, running
 from hpcocp.output.result import Result
 from hpcocp.runtime.team import Team
@@ -16,9 +15,7 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(restarts)
         if result := run.finished_before():
             return result
-        problem = Problem(team, case)
-        run.figures["unknowns"] = problem.space.total
-        team.listener.note(problem.describe())
+        problem = run.discretise(case, optimising=True)
         optimisation = Optimisation(run, problem, restarts, point)
         results = problem.results(optimisation.solve(), run.folder)
         results.replay()

@@ -14,7 +14,10 @@ from hpcocp.mesh.part import Part
 from hpcocp.mesh.plex import distribute
 from hpcocp.mesh.reading import read_isolated
 from hpcocp.mesh.refine import refine
+from hpcocp.runtime.machine import require_memory
 from hpcocp.runtime.team import Team
+
+_BYTES_PER_CELL = 150  # a lower bound for any run; the driver estimates the rest
 
 
 def build_mesh(team: Team, table: MeshTable, fields: Mapping[str, Tabulated]) -> Mesh:
@@ -22,11 +25,13 @@ def build_mesh(team: Team, table: MeshTable, fields: Mapping[str, Tabulated]) ->
         raise InputError(f"parameters.{next(iter(fields))}.field: fields from files are not available yet.")
     if table.file is not None:
         part = read_part(team, table.file, "mesh.file: ")
-        _check_refined_size(team, part, table)
+        _check_size(team, team.sum(len(part.cells)), part.dimension, table)
         for _ in range(table.refine):
             part = refine(team, part)
     else:
         assert table.box and table.cells
+        dimension = len(table.cells)
+        _check_size(team, math.prod(table.cells) * math.factorial(dimension), dimension, table)
         part = box(team, *table.box, [count * 2**table.refine for count in table.cells])
     mesh = Mesh(team, replace(part, points=part.points * table.scale), table.axisymmetric)
     if table.axisymmetric and (part.axes != (0, 1) or mesh.low[0] < -mesh.tolerance):
@@ -60,9 +65,10 @@ def read_part(team: Team, path: Path, key: str = "") -> Part:
     return part
 
 
-def _check_refined_size(team: Team, part: Part, table: MeshTable) -> None:
-    cells = team.sum(len(part.cells)) * (2**table.refine * table.degree) ** part.dimension
-    if (unknowns := cells // math.factorial(part.dimension)) > limits.UNKNOWNS:
+def _check_size(team: Team, input_cells: int, dimension: int, table: MeshTable) -> None:
+    cells = input_cells * (2**table.refine * table.degree) ** dimension
+    if (unknowns := cells // math.factorial(dimension)) > limits.UNKNOWNS:
         raise InputError(
             f"mesh.refine: this gives about {unknowns:.1e} unknowns, and the limit is {limits.UNKNOWNS:,}. Refine less."
         )
+    require_memory(team, _BYTES_PER_CELL * cells / team.size)

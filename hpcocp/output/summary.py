@@ -3,11 +3,7 @@
 import json
 import math
 import platform
-import resource
-import sys
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import mpi4py
@@ -50,12 +46,6 @@ def versions() -> dict[str, str]:
         "mpi4py": mpi4py.__version__,
         "numpy": np.__version__,
     }
-
-
-def peak_memory_mb() -> float:
-    with suppress(OSError, IndexError):  # ru_maxrss would include the peak of the process that started this one
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
 
 
 def control_summary(controls: Controls, values: Mapping[str, Array]) -> dict[str, dict[str, float]]:

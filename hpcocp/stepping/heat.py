@@ -108,6 +108,7 @@ class Heat:
             else []
         )
         self.solvers = StepSolvers(body, steps, np.column_stack([self.parts.signatures, *varying]))
+        self.workload = self.solvers.workload
         self._steers_boundary = bool(self._setters) or any(data.fixed_values for data in self._slope_data.values())
         # Under pg the first level is the initial state as given; no Dirichlet data live there.
         self._set_at_start = body.prescribed[: 0 if scheme.staggered else None]

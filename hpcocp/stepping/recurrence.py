@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Protocol, TypeAlias
 
 from hpcocp.case.formula import Array
+from hpcocp.runtime.policy import Workload
 from hpcocp.stepping.schemes import Scheme
 
 # Each control by name, as (time, place); an axis that it does not vary along has length 1.
@@ -53,6 +54,7 @@ class Recurrence(Protocol):
     steps: int
     blocks: int
     linear: bool
+    workload: Workload
     observables: Mapping[str, Observable]
 
     def prepare(self, u: Inputs) -> None:

@@ -80,6 +80,11 @@ class Folder:
                 self._written.remove(name)
                 self._save_listing()
 
+    def size(self, *names: str, finished: bool) -> int:
+        """Of our unfinished files of these names, and if `finished` of the finished ones too. On rank 0 alone."""
+        paths = [self.path / name for name in names if name in self._written]
+        return sum(512 * path.stat().st_blocks for path in [*map(partial, paths), *paths * finished] if path.is_file())
+
     def clear(self) -> None:
         """The summary goes first, since it vouches for the rest."""
         self._team.on_root(lambda: self.remove("summary.json", "solution.xdmf", RESTART, *sorted(self._written)[::-1]))

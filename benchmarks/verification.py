@@ -1,0 +1,91 @@
+"""Makes the tables of docs/verification.md: ./run python benchmarks/verification.py [TABLE...]"""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from measure import ROOT, command, main, table, timed
+
+KEYS = ("control", "state", "state_dual", "adjoint")
+# Bonomi and Arbib's fixed-point tables, from 2 steps on.
+DECAY = {
+    "control": [0.31667, 0.0835064, 0.0209608, 0.00500916, 0.00109219, 0.000497644],
+    "state": [0.981285, 0.496296, 0.248822, 0.124494, 0.0622586, 0.0311327],
+    "state_dual": [0.520894, 0.15134, 0.0393476, 0.00970087, 0.00221619, 0.000432024],
+    "adjoint": [0.00660747, 0.00173155, 0.00043334, 0.000103613, 0.000022824, 0.000010724],
+}
+OSCILLATION = {
+    "control": [0.11547, 0.049267, 0.0229418, 0.0036817, 0.000908002, 0.000229782, 0.0000652737, 0.0000267529],
+    "state": [0.577323, 0.463462, 0.136413, 0.0594452, 0.0286805, 0.0142118, 0.0070899, 0.003543],
+    "state_dual": [0.408219, 0.428289, 0.108057, 0.0223162, 0.00443799, 0.000929298, 0.000203934, 0.0000465654],
+    "adjoint": [0.57735, 0.181146, 0.0846821, 0.0224906, 0.00571816, 0.00145281, 0.000385864, 0.000130114],
+}
+
+
+def study(case: str | Path, direction: str, levels: int, *overrides: str) -> list[dict[str, Any]]:
+    with tempfile.TemporaryDirectory(dir=ROOT) as folder:
+        timed([*command("converge", case, overrides), "--in", direction, "--levels", levels, "-o", folder])
+        rows: list[dict[str, Any]] = json.loads(Path(folder, "convergence.json").read_text())
+    return rows
+
+
+def _with_order(row: dict[str, Any], key: str) -> str:
+    return f"{row['errors'][key]:.3e}" + (f" ({row['orders'][key]:.2f})" if "orders" in row else "")
+
+
+def _beside(case: str, published: dict[str, list[float]]) -> str:
+    rows = study(case, "time", len(published["state"]), "time.steps=2")
+    return table(
+        ["Steps", *(heading for key in KEYS for heading in (f"`{key}`", "published"))],
+        [
+            [row["steps"], *(cell for key in KEYS for cell in (_with_order(row, key), f"{published[key][level]:.3e}"))]
+            for level, row in enumerate(rows)
+        ],
+    )
+
+
+def decay() -> str:
+    return _beside("decay", DECAY)
+
+
+def oscillation() -> str:
+    return _beside("oscillation", OSCILLATION)
+
+
+def schemes() -> str:
+    rows = []
+    for scheme in ("cn1", "cn2", "g1", "euler"):
+        for grading in ("s", "(s + s^2)/2", "s^2"):
+            overrides = (f"time.scheme={scheme}", f"time.grading={grading}", "time.steps=32", "mesh.cells=[2000]")
+            last = study("terminal" if grading == "s^2" else "rod", "time", 2, *overrides, "solver.tolerance=1e-10")[-1]
+            case = "terminal" if grading == "s^2" else "rod"
+            rows.append(
+                [f"`{scheme}`", f"`{case}`", f"`{grading}`", *(_with_order(last, k) for k in ("state", "adjoint"))]
+            )
+    return table(["Scheme", "Case", "Grading", "`state`", "`adjoint`"], rows)
+
+
+def boundary() -> str:
+    rows = []
+    for cost, objective in ((1, 0.529267551888), (0.1, 0.110730778754), (0.01, 0.012430698171)):
+        overrides = (
+            f"parameters.cost={cost}",
+            "mesh.cells=[32,32]",
+            "solver.method=all-at-once",
+            "solver.tolerance=1e-9",
+        )
+        last = study("stationary-flux", "space", 3, *overrides)[-1]
+        rows.append(
+            [
+                cost,
+                objective,
+                f"{last['objective']:.9f}",
+                *(_with_order(last, k) for k in ("state", "adjoint", "control")),
+            ]
+        )
+    return table(["Cost", "Closed form", "Objective", "`state`", "`adjoint`", "`control`"], rows)
+
+
+if __name__ == "__main__":
+    main("verification.md", [decay, oscillation, schemes, boundary])

@@ -1,0 +1,87 @@
+"""How much memory and disk there is."""
+
+import math
+import resource
+import shutil
+import sys
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpcocp.case.errors import RunError
+from hpcocp.runtime.team import Team
+
+_BENEFIT_OF_DOUBT = 0.8  # a run that may just fit is tried
+
+
+def _kilobytes(file: str, name: str) -> float | None:
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc", file).read_text().split(f"{name}:")[1].split()[0])
+    return None
+
+
+def peak_bytes() -> float:
+    # ru_maxrss would include the peak of the process that started this one.
+    fallback = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return _kilobytes("self/status", "VmHWM") or fallback
+
+
+def resident_bytes() -> float:
+    return _kilobytes("self/status", "VmRSS") or peak_bytes()
+
+
+def _job_limit() -> float:
+    """SLURM and containers cap memory with a control group: ours, or one above it."""
+    limit = math.inf
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            for folder in (Path(group), *Path(group).parents) if name else ():
+                with suppress(OSError, ValueError):
+                    limit = min(limit, int(Path(f"/sys/fs/cgroup/{controllers}{folder}/{name}").read_text()))
+    return limit
+
+
+def _on_this_node(team: Team, amount: float) -> float:
+    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    total: float = node.allreduce(amount)
+    node.Free()
+    return total
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GB" if count > 2**30 else f"{max(count, 0) / 2**20:.0f} MB"
+
+
+def require_memory(team: Team, more: float) -> None:
+    """`more` is what this rank will need beyond what it has."""
+    node_more, node_has = _on_this_node(team, more), _on_this_node(team, resident_bytes())
+    node_free = min(_kilobytes("meminfo", "MemAvailable") or math.inf, _job_limit() - node_has)
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    own_free = math.inf if cap == resource.RLIM_INFINITY else cap - (_kilobytes("self/status", "VmSize") or 0)
+    with team.together():
+        for wanted, free, where in ((node_more, node_free, "on one node"), (more, own_free, "under ulimit -v")):
+            if _BENEFIT_OF_DOUBT * wanted > max(free, 0):
+                raise RunError(
+                    f"not enough memory: the run needs about {_size(wanted)} more {where}, and {_size(free)} is free. "
+                    "Ask for more memory or more nodes, or use a coarser mesh."
+                )
+
+
+def require_disk(team: Team, scratch: tuple[Path, float], results: tuple[Path, float]) -> None:
+    """Each is a folder, and what this rank will write there. Another scratch than the results may be a node's own."""
+    shared = scratch[0] == results[0]
+    amounts = (team.sum(scratch[1]) if shared else _on_this_node(team, scratch[1]), team.sum(results[1]))
+    wanted: dict[int, float] = defaultdict(float)
+    with team.together():
+        for (folder, _), amount in zip((scratch, results), amounts, strict=True):
+            existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+            wanted[device := existing.stat().st_dev] += amount
+            if wanted[device] > (free := shutil.disk_usage(existing).free):
+                raise RunError(
+                    f"not enough disk: the run needs about {_size(wanted[device])} in {folder}, and {_size(free)} is "
+                    "free. Choose another --scratch or -o, raise output.every, or take fewer steps."
+                )

@@ -1,0 +1,68 @@
+"""Renders a result to one PNG for each time, with ParaView.
+
+    pvbatch jobs/render.py results/mould frames [--field state] [--every 1]
+
+A node without a display needs a ParaView that renders off screen, or `xvfb-run pvbatch ...`.
+"""
+
+import argparse
+from pathlib import Path
+
+from paraview import simple
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("results", type=Path, help="a results folder")
+parser.add_argument("frames", type=Path, help="the folder for the pictures")
+parser.add_argument("--field", default="state")
+parser.add_argument("--every", type=int, default=1, help="renders every so many times, and the last")
+parser.add_argument("--reader", choices=["xdmf3", "xdmf2"], default="xdmf3")
+options = parser.parse_args()
+
+path = options.results / "solution.xdmf"
+if not path.is_file():
+    parser.error(f"there is no {path}")
+reader = (
+    simple.Xdmf3ReaderT(FileName=[str(path)]) if options.reader == "xdmf3" else simple.XDMFReader(FileNames=[str(path)])
+)
+reader.UpdatePipelineInformation()
+reader.UpdatePipeline(0.0)
+if options.field not in (fields := list(reader.PointData.keys())):
+    parser.error(f"there is no field {options.field}; there are {', '.join(fields)}")
+times = reader.TimestepValues
+times = list(times) if hasattr(times, "__len__") else [times]
+times = sorted({*times[:: max(options.every, 1)], *times[-1:]}) or [0.0]
+
+ranges = []
+for time in times:  # one colour scale for all frames
+    reader.UpdatePipeline(time)
+    ranges += reader.PointData[options.field].GetRange()
+
+view = simple.CreateRenderView(ViewSize=[1200, 750], OrientationAxesVisibility=0)
+view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
+display = simple.Show(reader, view)
+display.LineWidth = 12  # for a 1D mesh
+simple.ColorBy(display, ("POINTS", options.field))
+colours = simple.GetColorTransferFunction(options.field)
+colours.RescaleTransferFunction(min(ranges), max(ranges))
+colours.AutomaticRescaleRangeMode = "Never"
+display.SetScalarBarVisibility(view, True)
+legend = simple.GetScalarBar(colours, view)
+legend.TitleColor = legend.LabelColor = [0, 0, 0]
+legend.RangeLabelFormat = legend.LabelFormat
+clock = simple.Text()
+simple.Show(clock, view).Color = [0, 0, 0]
+
+bounds = reader.GetDataInformation().GetBounds()
+flat = [axis for axis in range(3) if bounds[2 * axis] == bounds[2 * axis + 1]]
+view.CameraFocalPoint = [0, 0, 0]
+view.CameraPosition = (
+    [float(axis == flat[-1]) * (-1 if axis == 1 else 1) for axis in range(3)] if flat else [0.6, -1, 0.9]
+)
+view.CameraViewUp = [0, 1, 0] if 2 in flat else [0, 0, 1]
+view.ResetCamera(True)
+
+options.frames.mkdir(parents=True, exist_ok=True)
+for index, time in enumerate(times):
+    view.ViewTime, clock.Text = time, f"t = {time:g}"
+    simple.SaveScreenshot(str(options.frames / f"{options.field}-{index:04d}.png"), view)
+print(f"{len(times)} frames of {options.field}, from {min(ranges):g} to {max(ranges):g}, are in {options.frames}")

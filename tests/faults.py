@@ -1,0 +1,84 @@
+"""Kills runs at random moments and resumes them: ./run python tests/faults.py [ROUNDS] [SEED]"""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from support import ENVIRONMENT, command, hpcocp, job, sets, wait_until
+
+from hpcocp import Result
+
+# Enough iterations, and enough output, for a kill to land in either.
+WORDS = (
+    "solve",
+    job("distributed"),
+    *sets("mesh.cells=[72,72]", "time.steps=24", "solver.method=quasi-newton", "parameters.alpha=1e-3"),
+)
+
+
+def descendants(pid):
+    children = []
+    with suppress(OSError):
+        children = [
+            int(word) for path in Path(f"/proc/{pid}/task").glob("*/children") for word in path.read_text().split()
+        ]
+    return [process for child in children for process in (child, *descendants(child))]
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def kill_somewhere(folder, draw, seconds):
+    """Says where the kill landed."""
+    trigger, delay = draw.choice([("history.csv", seconds)] * 2 + [("solution.h5.partial", 0.03)])
+    words = command(*WORDS, "-o", folder, ranks=2)
+    with subprocess.Popen(
+        words, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        wait_until(lambda: (folder / trigger).exists() or process.poll() is not None)
+        family = descendants(process.pid)
+        time.sleep(draw.uniform(0, delay))
+        # One rank, as when a node fails, or everything at once.
+        for pid in draw.choice([family[-1:], family[-2:-1], [*family, process.pid]]):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.wait(60)
+    wait_until(lambda: not any(map(is_alive, family)))
+    if (folder / "summary.json").exists():
+        return "after the end"
+    return "in the output" if list(folder.glob("solution.*")) else "in the optimisation"
+
+
+def trial(rounds, seed, base):
+    """Yields a line for each round."""
+    draw = random.Random(seed)
+    hpcocp(*WORDS, "-o", base / "whole", ranks=2)
+    whole = Result(base / "whole")
+    for index in range(rounds):
+        folder, ranks = base / str(index), draw.randint(1, 3)
+        where = kill_somewhere(folder, draw, np.ptp(whole.table("history")["seconds"]))
+        hpcocp(*WORDS, "-o", folder, "--resume", ranks=ranks, timeout=600)
+        result = Result(folder)
+        gap = abs(result.summary["objective"] / whole.summary["objective"] - 1)
+        assert result.summary["status"] == "converged" and gap < 1e-6
+        assert np.abs(result.field("state") - whole.field("state")).max() < 1e-4
+        assert list(result.table("history")["iteration"]) == list(range(result.summary["iterations"] + 1))
+        assert where == "after the end" or not list(folder.rglob("*.partial"))
+        yield f"round {index}: killed {where}, resumed on {ranks}, objective off by {gap:.0e}"
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        for line in trial(*(int(word) for word in [*sys.argv[1:], *["50", "0"][len(sys.argv) - 1 :]]), Path(name)):
+            print(line, flush=True)
