@@ -15,10 +15,10 @@ dependencies:
   - netcdf4
   - pydantic >=2
   - tomli-w
-  - charset-normalizer
   - fenics-basix
   - matplotlib-base
   - jinja2
+  - python-dateutil
   - cmake
   - ninja
   - pip

@@ -65,7 +65,7 @@ for _ in $(seq 30); do sinfo --noheader 2>/dev/null | grep -q idle && break || s
 case='my $(touch oops) case.toml'
 cp "$root/jobs/distributed.toml" "$case"
 hpcocp job "$case" --ranks 2 --time 00:02:00 --partition trial -o cut --set solver.method=quasi-newton \
-    --set 'mesh.cells=[200,200]' --set parameters.alpha=1e-5 --set output.every=16 >cut.sbatch
+    --set 'mesh.cells=[260,260]' --set parameters.alpha=1e-5 --set output.every=16 >cut.sbatch
 sbatch cut.sbatch
 drain
 ended_as converged cut

@@ -24,8 +24,9 @@ class Case:
     document: dict[str, Any]  # as written, with the overrides
     tables: CaseTables
     parameters: Mapping[str, Formula]
-    tabulated: Mapping[str, Tabulated]  # the parameters that are series or fields
+    fields: Mapping[str, Tabulated]  # those from files, by key
     starts: Mapping[str, Formula]  # of the controls that have one
+    warnings: list[str]
 
     @property
     def seconds_per_unit(self) -> float:

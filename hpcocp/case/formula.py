@@ -161,7 +161,10 @@ class Formula:
         index = np.unravel_index(np.argmax(found), found.shape)
         names = sorted(self.symbols, key=lambda name: (name not in COORDINATES, name))
         values = {
-            name.removeprefix(FIELD).split(":")[0]: np.broadcast_to(variables[name], found.shape) for name in names
+            name.removeprefix(FIELD).removeprefix("parameters.").split(":")[0]: np.broadcast_to(
+                variables[name], found.shape
+            )
+            for name in names
         }
         return " at " + ", ".join(f"{name} = {value[index]:.6g}" for name, value in values.items()) if values else ""
 

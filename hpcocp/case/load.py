@@ -13,11 +13,12 @@ from pydantic import ValidationError
 from hpcocp.case import limits, rules
 from hpcocp.case.case import Case, keyed, leaves
 from hpcocp.case.errors import InputError, Mistakes, blame, near_miss
-from hpcocp.case.formula import FIELD, Formula
+from hpcocp.case.formula import Formula
 from hpcocp.case.messages import reworded
 from hpcocp.case.overrides import override
 from hpcocp.case.parameters import Parameters
 from hpcocp.case.tables import CaseTables
+from hpcocp.case.tabulated import Tabulations
 from hpcocp.case.values import Scope
 
 FORMAT = 1
@@ -63,7 +64,7 @@ def _read(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")  # what older Windows editors save
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
         cause = "lists are nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(f"this is not valid TOML: {cause}. Text and formulas go in straight quotes.") from None
@@ -86,7 +87,8 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
     if isinstance(version := document.get("format"), int) and version > FORMAT:
         raise InputError(f"format: this is a case of format {version}, and this hpcocp reads {FORMAT}. Upgrade hpcocp.")
     scope = Scope(folder)
-    parameters = Parameters(scope, _controlled_parameters(document), mistakes)
+    tabulations = Tabulations(document.get("time"))
+    parameters = Parameters(scope, _controlled_parameters(document), tabulations, mistakes)
     rest = dict(document)
     if isinstance(rest.get("parameters"), dict):
         parameters.resolve(rest.pop("parameters"))
@@ -102,12 +104,13 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
         with mistakes.catch():
             if isinstance(control.start, Formula):
                 starts[control.name] = control.start
-            elif control.start is not None and control.start.field:
-                parameters.tables[f"{key}.start"] = control.start
-                starts[control.name] = Formula("symbol", value=f"{FIELD}{key}.start", key=f"{key}.start")
             elif control.start is not None:
-                starts[control.name] = parameters.series(control.start, f"{key}.start")
-    case = Case(name, label, folder, document, tables, parameters.values, parameters.tables, starts)
+                starts[control.name] = tabulations.formula(control.start, f"{key}.start", control.name)
+    if tabulations.origin_is_idle:
+        tabulations.warnings.append("time.origin: has no effect, as no series has dates.")
+    case = Case(
+        name, label, folder, document, tables, parameters.values, tabulations.fields, starts, tabulations.warnings
+    )
     rules.check(case, mistakes)
     mistakes.raise_any()
     return case

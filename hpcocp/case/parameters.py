@@ -3,17 +3,18 @@
 import graphlib
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from hpcocp.case.errors import InputError, Mistakes, printable, quoted
-from hpcocp.case.formula import COORDINATES, FIELD, ONE, Formula, symbol
+from hpcocp.case.formula import COORDINATES, ONE, Formula, symbol
 from hpcocp.case.messages import reworded
 from hpcocp.case.parser import FUNCTIONS, NAME, names_in
-from hpcocp.case.series import Series
 from hpcocp.case.tables import Tabulated
+from hpcocp.case.tabulated import Tabulations
 from hpcocp.case.values import RESERVED, Scope
 
 _TAKEN = {*COORDINATES, "t", "pi", *RESERVED, *FUNCTIONS}
@@ -22,10 +23,10 @@ _TAKEN = {*COORDINATES, "t", "pi", *RESERVED, *FUNCTIONS}
 class Parameters:
     """Fills a scope. A parameter that is a control stays a symbol there, and `values` keeps what the case gave it."""
 
-    def __init__(self, scope: Scope, controlled: Collection[str], mistakes: Mistakes) -> None:
+    def __init__(self, scope: Scope, controlled: Collection[str], tabulations: Tabulations, mistakes: Mistakes) -> None:
         self._scope, self._controlled, self._mistakes = scope, controlled, mistakes
         self.values: dict[str, Formula] = {}
-        self.tables: dict[str, Tabulated] = {}
+        self._tabulations = tabulations
 
     def resolve(self, written: Mapping[str, Any]) -> None:
         for name in written:
@@ -35,6 +36,9 @@ class Parameters:
                 self._mistakes.add(
                     f"parameters.{printable(name)}: a formula cannot use this name. Use letters, digits and _."
                 )
+            elif isinstance(written[name], Mapping) and "file" in written[name]:
+                with suppress(InputError):  # it is raised again below
+                    self._tabulations.read(self._table(name, written[name]), f"parameters.{name}", name)
         # A parameter in error stands in as 1, so that its users are checked but not blamed.
         self._scope.parameters.update(dict.fromkeys(written, ONE))
         for name in self._in_order(written):
@@ -62,20 +66,13 @@ class Parameters:
             if formula.is_number and np.isnan(formula.value):
                 raise InputError(f"{key}: {quoted(value)} is not a number.")
             return formula
+        return self._tabulations.formula(self._table(name, value), key, name)
+
+    def _table(self, name: str, value: Any) -> Tabulated:
         try:
-            table = self.tables[name] = Tabulated.model_validate(value, context=self._scope)
+            return Tabulated.model_validate(value, context=self._scope)
         except ValidationError as error:
             raise InputError(*reworded(error, value, self._scope, ("parameters", name))) from None
-        return symbol(FIELD + name).labelled(key) if table.field else self.series(table, key)
-
-    def series(self, table: Tabulated, key: str) -> Formula:
-        if table.points is None:
-            raise InputError(f"{key}.file: series from files are not available yet. Give points.")
-        times, values = np.array(table.points, dtype=float).reshape(-1, 2).T
-        if not len(times) or (np.diff(times) <= 0).any():
-            raise InputError(f"{key}.points: needs at least one [time, value] pair, with rising times.")
-        hold = table.interpolation == "hold"
-        return Series(times, values, hold, key, open_ended=hold).formula().labelled(key)
 
 
 def _names_used(value: Any) -> set[str]:

@@ -133,7 +133,7 @@ def _file(value: object, info: ValidationInfo) -> Path:
     raise ValueError(f"there is no file {quoted(path, 400)}.{hint}")
 
 
-def _moment(value: object) -> datetime:
+def as_moment(value: object) -> datetime:
     if isinstance(value, str):
         with suppress(ValueError):
             value = datetime.fromisoformat(value)
@@ -165,7 +165,7 @@ Names = Annotated[
     WithJsonSchema({"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}),
 ]
 File = Annotated[Path, PlainValidator(_file), WithJsonSchema({"type": "string"})]
-Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
+Moment = Annotated[datetime, PlainValidator(as_moment), WithJsonSchema({"type": "string"})]
 Plain, Tabled, PlainOrTable = Tag(BRANCH + "plain"), Tag(BRANCH + "table"), Discriminator(_shape_of)
 ByName = Annotated[Annotated[T, Plain] | Annotated[dict[str, T], Tabled], PlainOrTable]
 Tensor = Annotated[

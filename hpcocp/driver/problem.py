@@ -41,7 +41,9 @@ class Problem:
             raise InputError("equation.type: wave is not available yet.")
         if any(objective.of != "state" for objective in tables.objective):
             raise InputError("objective.of: only state is available yet.")
-        self.mesh = build_mesh(team, tables.mesh, {name: t for name, t in case.tabulated.items() if t.field})
+        for warning in case.warnings:
+            team.warn(warning)
+        self.mesh = build_mesh(team, tables.mesh, case.fields)
         self.scheme = make_scheme(tables.time)
         self.space = Space(self.mesh, tables.mesh.degree)
         mistakes = Mistakes()
@@ -59,6 +61,7 @@ class Problem:
         times = course(self.scheme.new_times, np.arange(len(self.scheme.weights)), parameters)
         weights = [(objective.weight, observed[key]) for key, objective in keyed("objective", tables.objective)]
         plausibility.check_signs(self.mesh, setting, times, weights)
+        plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
         plausibility.warn_of_oscillations(self.mesh, setting, times, self.space.degree)
         self.body = Body(self.space, case, setting, moment(times, 0))
         if self.scheme.stationary:

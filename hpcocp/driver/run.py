@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from petsc4py import PETSc
+
 from hpcocp.case.case import Case
 from hpcocp.case.errors import InputError, Interrupted, blame
 from hpcocp.case.fingerprint import as_toml, differences, fingerprint
@@ -133,9 +135,10 @@ class Run:
         }
 
     def save(self, restarts: Restarts, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
-        restarts.save(
-            {"command": self._command, "problem": self.problem_keys, "counts": self.counts(), **record}, arrays
-        )
+        with PETSc.Log.Event("RestartSave"):  # for -log_view
+            restarts.save(
+                {"command": self._command, "problem": self.problem_keys, "counts": self.counts(), **record}, arrays
+            )
 
     def conclude(self, status: str) -> Result:
         """The summary is written last: if it is there, so is everything that it speaks of."""

@@ -13,7 +13,7 @@ class Sampler:
 
     def __init__(self, space: Space, points: Array) -> None:
         self._team = space.team
-        cells, barycentric = locate(space.mesh, points)
+        cells, barycentric = locate(space.mesh.part.points[:, space.mesh.part.axes], space.mesh.part.cells, points)
         depth = barycentric.min(axis=1)
         self.depth: Array = self._team.max(depth)
         winner = self._team.min(np.where(depth >= self.depth, self._team.rank, self._team.size))

@@ -1,7 +1,7 @@
 """From the [mesh] table to a distributed mesh."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from hpcocp.case import limits
 from hpcocp.case.errors import InputError, Mistakes
 from hpcocp.case.tables import MeshTable, Tabulated
 from hpcocp.mesh.box import box
+from hpcocp.mesh.fields import transferred
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.part import Part
 from hpcocp.mesh.plex import distribute
@@ -21,24 +22,33 @@ _BYTES_PER_CELL = 150  # a lower bound for any run; the driver estimates the res
 
 
 def build_mesh(team: Team, table: MeshTable, fields: Mapping[str, Tabulated]) -> Mesh:
-    if fields:
-        raise InputError(f"parameters.{next(iter(fields))}.field: fields from files are not available yet.")
+    """`fields` are those from files, by key."""
+    own = {key: str(entry.field) for key, entry in fields.items() if entry.file == table.file}
     if table.file is not None:
-        part = read_part(team, table.file, "mesh.file: ")
+        part = read_part(team, table.file, "mesh.file: ", own.values())
+        part.fields |= {key: part.fields[name] for key, name in own.items()}
         _check_size(team, team.sum(len(part.cells)), part.dimension, table)
-        for _ in range(table.refine):
-            part = refine(team, part)
+        vertices = part.vertex_total
     else:
         assert table.box and table.cells
-        dimension = len(table.cells)
-        _check_size(team, math.prod(table.cells) * math.factorial(dimension), dimension, table)
+        _check_size(team, math.prod(table.cells) * math.factorial(len(table.cells)), len(table.cells), table)
         part = box(team, *table.box, [count * 2**table.refine for count in table.cells])
+        vertices = math.prod(count + 1 for count in table.cells)
+    for key in [key for key in fields if key not in own]:
+        _add_field(team, part, key, fields[key], vertices)
+    for _ in range(table.refine if table.file else 0):
+        part = refine(team, part)
     mesh = Mesh(team, replace(part, points=part.points * table.scale), table.axisymmetric)
     if table.axisymmetric and (part.axes != (0, 1) or mesh.low[0] < -mesh.tolerance):
         raise InputError(
             "mesh.axisymmetric: needs a 2D mesh in the x-y plane with the radius x >= 0, "
             f"and this one spans {mesh.extent()}."
         )
+    _add_sets(mesh, table)
+    return mesh
+
+
+def _add_sets(mesh: Mesh, table: MeshTable) -> None:
     mistakes = Mistakes()
     for name, formula in table.regions.items():
         with mistakes.catch():
@@ -48,15 +58,25 @@ def build_mesh(team: Team, table: MeshTable, fields: Mapping[str, Tabulated]) ->
             mesh.add_set("boundary", name, formula)
     mistakes.raise_any()
     mesh.add_built_in_sets()
-    return mesh
 
 
-def read_part(team: Team, path: Path, key: str = "") -> Part:
+def _add_field(team: Team, part: Part, key: str, table: Tabulated, vertices: int) -> None:
+    assert table.file and table.field
+    source = read_part(team, table.file, f"{key}: ", [table.field])
+    try:
+        part.fields[key] = transferred(team, source, table.field, part)
+    except InputError as error:
+        raise InputError(f"{key}: {table.file.name}: {error}") from None
+    if source.vertex_total != vertices:
+        team.warn(f"{key}: {table.file.name} has another mesh than the case, so the field is interpolated.")
+
+
+def read_part(team: Team, path: Path, key: str = "", fields: Collection[str] = ()) -> Part:
     whole = None
     with team.together():
         if team.rank == 0:
             try:
-                whole = read_isolated(path)
+                whole = read_isolated(path, list(fields))
             except InputError as error:
                 raise InputError(f"{key}{path}: {error}") from None
     part = distribute(team, whole)

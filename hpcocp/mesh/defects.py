@@ -5,10 +5,11 @@ import numpy as np
 from hpcocp.case.errors import InputError
 from hpcocp.case.formula import Array
 from hpcocp.mesh.geometry import signed_measures
+from hpcocp.mesh.locate import locate
 from hpcocp.mesh.part import Part
 from hpcocp.mesh.raw import Block
-from hpcocp.mesh.rows import group_rows
 
+_FACETS_TRIED = 50_000
 _NO_EXTENT = 1e-7  # of the mesh's size; files in single precision are no flatter
 _FLAT_CELL = 1e-12  # a cell's measure against that of a cube on its longest edge
 
@@ -70,14 +71,15 @@ def refuse_overlaps(part: Part, labels: Array, sides: Array) -> None:
 
 
 def loose_joints(part: Part) -> list[str]:
-    """Warns of exterior facets that touch another cell: heat would not cross there."""
-    vertices = np.unique(part.facet_vertices(part.exterior))
-    points = part.points[vertices] - part.points.min(axis=0)
-    first, place = group_rows(np.round(points / (_NO_EXTENT * points.max())).astype(np.int64))
-    if len(first) == len(vertices):
+    """Warns of exterior facets with another cell right behind them: heat would not cross there."""
+    points, hosts = part.points[:, part.axes], part.exterior // (part.dimension + 1)
+    tried = np.random.default_rng(0).permutation(len(hosts))[:_FACETS_TRIED]
+    centres = points[part.facet_vertices(part.exterior[tried])].mean(axis=1)
+    outside = centres + 1e-3 * (centres - points[part.cells[hosts[tried]]].mean(axis=1))
+    depth = locate(points, part.cells[np.unique(hosts)], outside, near=0)[1].min(axis=1)
+    if not (depth >= 0).any():
         return []
-    twin = vertices[np.flatnonzero(first[place] != np.arange(len(vertices)))[0]]
     return [
-        f"parts touch but share no nodes, for instance at {_place(part.points[twin])}, so no heat crosses there. "
-        "If it should, merge them (in Gmsh: BooleanFragments or Coherence)."
+        f"parts touch but share no nodes, for instance at {_place(centres[np.argmax(depth >= 0)])}, so no heat "
+        "crosses there. If it should, merge them (in Gmsh: BooleanFragments or Coherence)."
     ]

@@ -45,6 +45,7 @@ class RawMesh:
     blocks: list[Block]
     node_sets: dict[str, Array] = field(default_factory=dict)  # each stands for the exterior facets within it
     fields: dict[str, Array] = field(default_factory=dict)
+    outer_only: set[str] = field(default_factory=set)  # groups of facets that are to be kept only where exterior
     warnings: list[str] = field(default_factory=list)
 
 
@@ -55,7 +56,7 @@ class Positions:
         self._order = np.argsort(numbers, kind="stable")
         self._sorted, self._what = numbers[self._order].astype(np.int64), what
         if (twice := self._sorted[1:][np.diff(self._sorted) == 0]).size:
-            raise InputError(f"{what} {twice[0]} is defined twice. Renumber the mesh.")
+            raise InputError(f"{what} {twice[0] % 2**32} is defined twice. Renumber the mesh.")
         self._dense = len(numbers) > 0 and self._sorted[-1] - self._sorted[0] == len(numbers) - 1
 
     def __call__(self, numbers: Array) -> Array:
@@ -65,6 +66,8 @@ class Positions:
         if known.all() and not self._dense:
             known = self._sorted[place] == numbers
         if not known.all():
-            raise InputError(f"{self._what} {numbers[~known][0]} is used but not defined. The file is incomplete.")
+            raise InputError(
+                f"{self._what} {numbers[~known][0] % 2**32} is used but not defined. The file is incomplete."
+            )
         rows: Array = self._order[place]
         return rows

@@ -1,12 +1,13 @@
 """From a file's cells and groups to a checked simplex mesh."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from hpcocp.case import limits
-from hpcocp.case.errors import InputError, listing, quoted
+from hpcocp.case.errors import InputError, listing, near_miss, quoted
 from hpcocp.case.formula import Array
 from hpcocp.mesh import defects
 from hpcocp.mesh.geometry import facet_corners
@@ -16,15 +17,16 @@ from hpcocp.mesh.rows import find_rows, group_rows, renumbered
 from hpcocp.mesh.split import split
 
 
-def tidy(raw: RawMesh) -> Part:
+def tidy(raw: RawMesh, wanted_fields: Collection[str] = ()) -> Part:
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
         raise InputError("the file has no cells. Mesh the geometry before saving it.")
     points = np.zeros((len(raw.points), 3))
     points[:, : raw.points.shape[1]] = raw.points
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise InputError("a cell uses a node that the file does not have. The file is damaged: export it again.")
+    lists = [block.nodes for block in blocks] + list(raw.node_sets.values())
+    if any(nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points) for nodes in lists):
+        raise InputError("a cell or set uses a node that the file does not have. The file is damaged: export it again.")
     warnings = list(raw.warnings)
     body = [block for block in blocks if block.dimension == dimension]
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in body):
@@ -35,7 +37,7 @@ def tidy(raw: RawMesh) -> Part:
     vertex_of = np.full(len(points), -1, np.int32)
     vertex_of[used] = np.arange(len(used))
     part = Part(axes, points[used], np.arange(len(used)), len(used), vertex_of[cells], np.zeros(0, int), regions)
-    part.fields = {name: values[cells] for name, values in raw.fields.items()} | fields
+    part.fields = {name: _field(name, raw.fields, fields, cells) for name in wanted_fields}
     part.warnings = warnings
     defects.refuse_flat_cells(part, labels)
     facets = part.cells[:, facet_corners(dimension)].reshape(-1, dimension)
@@ -44,6 +46,8 @@ def tidy(raw: RawMesh) -> Part:
     defects.refuse_overlaps(part, labels, sides[place])
     part.exterior = np.sort(first[sides == 1])
     _add_boundaries(part, [block for block in blocks if block.dimension == dimension - 1], facets, vertex_of)
+    for name in raw.outer_only & part.boundaries.keys():
+        part.boundaries[name] = np.intersect1d(part.boundaries[name], part.exterior)
     _add_node_sets(part, raw.node_sets, vertex_of)
     if lower := {name: None for block in blocks if block.dimension < dimension - 1 for name in block.groups}:
         warnings.append(f"groups of points or edges are neither regions nor boundaries: {listing(lower)}.")
@@ -73,13 +77,20 @@ def _simplices(blocks: list[Block], points: Array) -> tuple[Array, Array, dict[s
     first, place = group_rows(np.concatenate(cells))
     kept, row_of = renumbered(first[place])
     regions = {name: renumbered(row_of[np.concatenate(rows)])[0] for name, rows in members.items()}
-    fields = {
-        name: np.repeat(np.concatenate(pieces)[kept, None], points.shape[1] + 1, axis=1)
-        for name, pieces in values.items()
-        if len(pieces) == len(blocks)
-    }
+    fields = {name: np.concatenate(pieces)[kept] for name, pieces in values.items() if len(pieces) == len(blocks)}
     regions = {name: rows for name, rows in regions.items() if len(rows)}
     return np.concatenate(cells)[kept], np.concatenate(labels)[kept], regions, fields
+
+
+def _field(name: str, by_point: dict[str, Array], by_cell: dict[str, Array], cells: Array) -> Array:
+    if name not in (names := [*by_point, *by_cell]):
+        raise InputError(
+            f"it has no field {quoted(name)}.{near_miss(name, names)} Its scalar fields: {listing(names)}."
+        )
+    values = by_point[name][cells] if name in by_point else np.repeat(by_cell[name][:, None], cells.shape[1], axis=1)
+    if not np.isfinite(values).all():
+        raise InputError(f"the field {quoted(name)} is not a finite number everywhere. Fill its gaps.")
+    return values
 
 
 def _children(rows: Array, parents: Array) -> Array:

@@ -1,12 +1,14 @@
 """Finds data that would make the problem ill-posed or its solution unreliable, before anything is solved."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.errors import InputError, Mistakes
-from hpcocp.case.formula import ZERO, Array, Formula
+from hpcocp.case.formula import ONE, ZERO, Array, Formula
+from hpcocp.case.tables import CaseTables
 from hpcocp.fem.separated import Course, moment
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Mesh, Patch
@@ -91,4 +93,22 @@ def warn_of_oscillations(mesh: Mesh, setting: Setting, course: Course, degree: i
         mesh.team.warn(
             f"equation.velocity: the cell Peclet number reaches {worst:.3g}, and above 1 the solution may oscillate. "
             f"Make the cells {worst:.3g} times shorter along the flow (mesh.refine)."
+        )
+
+
+def warn_of_millimetres(mesh: Mesh, tables: CaseTables, setting: Setting, course: Course) -> None:
+    extent = (mesh.high - mesh.low)[list(mesh.part.axes)]
+    if (tables.mesh.given("scale") and tables.mesh.scale <= 1) or (extent.max() < 100 and extent.min() < 10):
+        return
+    capacities = [
+        capacity.evaluate(variables).max()
+        for capacity, patch in setting.materials.capacity
+        for _, variables in itertools.islice(_samples(mesh, [capacity], patch, course), 1)
+    ]
+    # A stationary case has no capacity to tell by, so a conductivity of its own counts.
+    in_si = max(capacities, default=0) > 1e5 or (tables.time is None and tables.equation.conductivity != ONE)
+    if mesh.team.any(in_si):
+        mesh.team.warn(
+            f"the mesh is {extent.max():g} m across, which looks like millimetres beside SI material data. "
+            "If it is, set mesh.scale = 0.001; if not, mesh.scale = 1 ends this warning."
         )

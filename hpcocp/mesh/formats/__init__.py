@@ -7,7 +7,13 @@ from hpcocp.case.errors import InputError, RunError, listing, printable, quoted
 from hpcocp.mesh.raw import RawMesh
 
 # Imported on demand: each pulls in a large library.
-READERS = {".msh": "msh"}
+READERS = {
+    ".msh": "msh",
+    **dict.fromkeys((".xdmf", ".xmf", ".vtu", ".vtk"), "tagged"),
+    ".med": "med",
+    ".inp": "abaqus",
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), "exodus"),
+}
 
 
 def read_raw(path: Path) -> RawMesh:

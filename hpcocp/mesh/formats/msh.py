@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.errors import InputError, quoted
+from hpcocp.mesh.formats.names import decoded, rows_by_tag
 from hpcocp.mesh.raw import SHAPES, Block, Positions, RawMesh
 
 _SHAPE_OF = {value: shape for shape, value in SHAPES.items()}
@@ -27,7 +28,11 @@ def read(path: Path) -> RawMesh:
             raise InputError("this is not a Gmsh mesh: it does not start with $MeshFormat. Save it as version 4.1.")
         _refuse_cut_off(content)
         names = _group_names(content)
-    return _read_with_meshio(path, names) if int(header[1]) < 3 else _read_with_gmsh(path, names)
+        parametric = content.find(b"\n$ParametricNodes") >= 0  # only Gmsh writes these, and meshio cannot read them
+        if int(header[1]) >= 3 or parametric:
+            return _read_with_gmsh(path, names)
+        # meshio stumbles over names that are not UTF-8 or hold a quote, and we have them already.
+        return _read_with_meshio(re.sub(rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames\s*", b"", content, count=1), names)
 
 
 def _refuse_cut_off(content: mmap.mmap) -> None:
@@ -44,30 +49,29 @@ def _refuse_cut_off(content: mmap.mmap) -> None:
 
 def _group_names(content: mmap.mmap) -> Names:
     start, end = content.find(b"$PhysicalNames"), content.find(b"$EndPhysicalNames")
-    section = content[start:end] if 0 <= start < end else b""
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
+    text = decoded(content[start:end]) if 0 <= start < end else ""
     rows = re.findall(r'^\s*(\d)\s+-?(\d+)\s+"(.+)"\s*$', text, re.MULTILINE)
     return {(int(dimension), int(tag)): name for dimension, tag, name in rows}
 
 
-def _read_with_meshio(path: Path, names: Names) -> RawMesh:
+def _read_with_meshio(content: bytes, names: Names) -> RawMesh:
     import meshio
 
-    from hpcocp.mesh.formats.common import blocks_of, rows_by_tag
+    from hpcocp.mesh.formats.meshio_mesh import from_meshio
 
-    mesh = meshio.gmsh.read(path)
-    blocks = blocks_of(mesh)
-    for block, tags in zip(blocks, mesh.cell_data.get("gmsh:physical", ()), strict=False):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(content)
+        file.flush()
+        mesh = meshio.gmsh.read(file.name)
+    raw = from_meshio(mesh)
+    for block, tags in zip(raw.blocks, mesh.cell_data.get("gmsh:physical", ()), strict=False):
         if len(tags) != len(block.nodes):
             raise InputError("only some of its elements have tags. Save it from Gmsh as version 4.1.")
         for tag, rows in rows_by_tag(np.abs(tags)):
             if tag:
                 name = names.get((block.dimension, tag), str(tag))
                 block.groups[name] = np.concatenate([block.groups.get(name, rows[:0]), rows])
-    return RawMesh(mesh.points, blocks)
+    return raw
 
 
 def _read_with_gmsh(path: Path, names: Names) -> RawMesh:
@@ -87,7 +91,25 @@ def _read_with_gmsh(path: Path, names: Names) -> RawMesh:
     order = np.argsort(tags)
     rows = Positions(tags[order], "node")
     blocks = [block for entity in gmsh.model.getEntities() for block in _entity_blocks(gmsh.model, entity, names, rows)]
-    return RawMesh(coordinates.reshape(-1, 3)[order], blocks)
+    raw = RawMesh(coordinates.reshape(-1, 3)[order], blocks)
+    for view in gmsh.view.getTags():
+        _add_field(raw, rows, gmsh.view, view)
+    return raw
+
+
+def _add_field(raw: RawMesh, rows: Positions, views: Any, view: int) -> None:
+    """Of several times, the last."""
+    last = int(views.option.getNumber(view, "NbTimeStep")) - 1
+    kind, tags, values, _, components = views.getHomogeneousModelData(view, last)
+    name = views.option.getString(view, "Name")
+    if components == 1 and kind == "NodeData":
+        raw.fields[name] = np.full(len(raw.points), np.nan)
+        raw.fields[name][rows(tags)] = values
+    elif components == 1 and kind == "ElementData":
+        cells = Positions(tags, "element")
+        for block in raw.blocks:
+            if np.isin(block.labels, tags).all():
+                block.fields[name] = values[cells(block.labels)]
 
 
 def _entity_blocks(model: Any, entity: tuple[int, int], names: Names, rows: Positions) -> list[Block]:

@@ -1,20 +1,18 @@
 """What the readers that rest on meshio share."""
 
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.errors import InputError, quoted
-from hpcocp.case.formula import Array
-from hpcocp.mesh.raw import SHAPES, Block
+from hpcocp.mesh.raw import SHAPES, Block, RawMesh
 
 _VTK_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 _GRID_ORDER = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
 
 
-def blocks_of(mesh: Any) -> list[Block]:
+def _blocks(mesh: Any) -> list[Block]:
     blocks, start = [], 1
     for cells in mesh.cells:
         shape = re.sub(r"^vtk_lagrange_|\d+$", "", cells.type.lower())
@@ -29,7 +27,14 @@ def blocks_of(mesh: Any) -> list[Block]:
     return blocks
 
 
-def rows_by_tag(tags: Array) -> Iterator[tuple[int, Array]]:
-    order = np.argsort(tags, kind="stable")
-    distinct, starts = np.unique(tags[order], return_index=True)
-    yield from zip(map(int, distinct), np.split(order, starts[1:]), strict=False)
+def from_meshio(mesh: Any) -> RawMesh:
+    """With the fields that have one number to a point or a cell."""
+    raw = RawMesh(mesh.points, _blocks(mesh))
+    for name, values in mesh.point_data.items():
+        if np.size(values) == len(mesh.points):
+            raw.fields[name] = np.ravel(values).astype(float)
+    for name, parts in mesh.cell_data.items():
+        for block, values in zip(raw.blocks, parts, strict=False):
+            if np.size(values) == len(block.nodes):
+                block.fields[name] = np.ravel(values).astype(float)
+    return raw

@@ -1,0 +1,77 @@
+"""What single parts of a run cost, as ratios within the same run of this script."""
+
+import itertools
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from measure import ROOT, Run, command, ours, table, timed
+
+# A small parent, so that the peak is that of the command and its reader alone.
+_PEAK = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+)
+
+
+def logged(run: Run, event: str) -> tuple[int, float]:
+    """An event's count and seconds, from -log_view."""
+    found = re.search(rf"^{event} +(\d+) +\S+ +(\S+)", run["log"], re.MULTILINE)
+    assert found
+    return int(found[1]), float(found[2])
+
+
+def restart() -> str:
+    rows = []
+    for method in ("newton", "quasi-newton"):
+        run = ours("distributed", f"solver.method={method}", options=["-log_view"])
+        count, seconds = logged(run, "RestartSave")
+        rows.append([f"`{method}`", count, f"{seconds:.2f} s", f"{run.seconds:.1f} s", f"{seconds / run.seconds:.1%}"])
+    return table(["Method", "Restart points", "Saving", "Whole run", "Share"], rows)
+
+
+def _write_cube(path: Path, size: int) -> int:
+    import gmsh
+
+    ids = np.arange((size + 1) ** 3).reshape((size + 1,) * 3)
+    corners, strides = ids[:-1, :-1, :-1].reshape(-1, 1), np.array(ids.strides) // ids.itemsize
+    cells = np.vstack([corners + np.cumsum([0, *strides[list(p)]]) for p in itertools.permutations(range(3))])
+    tags = np.random.default_rng(0).permutation(ids.size) + 1  # a mesher's numbering has little order
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.addDiscreteEntity(3, 1)
+    gmsh.model.mesh.addNodes(3, 1, tags, np.indices(ids.shape).reshape(3, -1).T.ravel() / size)
+    gmsh.model.mesh.addElementsByType(1, 4, [], tags[cells].ravel())
+    gmsh.model.addPhysicalGroup(3, [1], name="body")
+    gmsh.write(str(path))
+    gmsh.finalize()
+    return len(cells)
+
+
+def reading() -> str:
+    rows = []
+    with tempfile.TemporaryDirectory(dir=ROOT) as folder:
+        case = Path(folder, "cube.toml")
+        case.write_text(
+            '[mesh]\nfile = "cube.msh"\n[time]\nend = 1\nsteps = 10\n[[objective]]\non = "zmax"\ntarget = 1\n'
+        )
+        for size in (2, 26, 56):
+            cells = _write_cube(case.with_suffix(".msh"), size)
+            seconds, peak = min(timed([sys.executable, "-c", _PEAK, *command("check", case, [])]) for _ in range(3))
+            rows.append([cells, seconds, float(peak)])
+    (_, idle, base), small, _ = rows
+    return table(
+        ["Tetrahedra", "Ready to solve", "Peak memory", "Time above the first row", "Memory above the first row"],
+        [
+            [
+                f"{cells:,}",
+                f"{seconds:.1f} s",
+                f"{peak:.0f} MB",
+                f"{(seconds - idle) / (small[1] - idle):.1f}",
+                f"{(peak - base) / (small[2] - base):.1f}",
+            ]
+            for cells, seconds, peak in rows
+        ],
+    )

@@ -1,0 +1,112 @@
+"""Numbers and dates as people in different countries write them. What could mean two things is refused."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+from hpcocp.case.errors import InputError, quoted
+
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_SPACES = "' \xa0\u202f\u2009\u2019"
+_NUMERIC_DATE = re.compile(r"([0-9]{1,4})([-./])([0-9]{1,2})\2([0-9]{1,4})(?:[T,_ ]+(.+))?")
+_MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
+_CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?")
+_CLOCK_AND_ZONE = re.compile(_CLOCK.pattern + r" ?([ap]m)? ?(z|utc|gmt|[-+][0-9]{2}(?::?[0-9]{2})?)?", re.IGNORECASE)
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    text, grouping = text.replace("\u2212", "-"), "," if decimal == "." else "."
+    if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}([{grouping}{_SPACES}][0-9]{{3}})+([{decimal}][0-9]*)?", text):
+        text = re.sub(f"[{grouping}{_SPACES}]", "", text)
+    if grouping in text or not _PLAIN.fullmatch(text := text.replace(decimal, ".")):
+        return None
+    return value if math.isfinite(value := float(text)) else None
+
+
+def decimal_mark(texts: Sequence[str], separator: str) -> str:
+    """The one that all the numbers fit."""
+    marked = [text for text in texts if "," in text or "." in text]
+    if not any("," in text for text in marked):
+        return "."
+    misfits = {mark: sum(to_number(text, mark) is None for text in marked) for mark in ".,"}
+    if misfits["."] != misfits[","]:
+        return min(misfits, key=misfits.__getitem__)
+    if separator == ";" or misfits[","]:  # semicolons are used where the comma is the decimal mark
+        return ","
+    example = next(text for text in marked if "," in text)
+    raise InputError(
+        f'in {quoted(example)} the comma may mark decimals or thousands. Add decimal = "," or decimal = ".".'
+    )
+
+
+def to_duration(text: str) -> float | None:
+    """Seconds, from hours:minutes or hours:minutes:seconds."""
+    clock = _CLOCK.fullmatch(text)
+    return int(clock[1]) * 3600 + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", ".")) if clock else None
+
+
+def looks_like_a_date(text: str) -> bool:
+    return to_date(text, True) is not None or to_date(text, False) is not None
+
+
+def to_date(text: str, day_first: bool) -> datetime | None:
+    try:
+        if numeric := _NUMERIC_DATE.fullmatch(text):
+            return _from_numbers(numeric, day_first)
+        if re.fullmatch(r"[0-9]{8}T.+", text):
+            return datetime.fromisoformat(text)
+        if len(text) < 60 and re.search(_MONTH, text, re.IGNORECASE):
+            from dateutil import parser
+
+            # With two defaults, a part that the text lacks shows as a difference.
+            readings = {
+                parser.parse(text, dayfirst=True, ignoretz=True, default=datetime(*d))
+                for d in ((2004, 1, 1), (2008, 3, 3))
+            }
+            return readings.pop() if len(readings) == 1 else None
+    except (ValueError, ArithmeticError):
+        pass
+    return None
+
+
+def _from_numbers(match: re.Match[str], day_first: bool) -> datetime | None:
+    first, middle, last = int(match[1]), int(match[3]), int(match[4])
+    if len(match[1]) == 4:
+        date = datetime(first, middle, last)
+    else:
+        day, month = (first, middle) if day_first else (middle, first)
+        date = datetime(last if len(match[4]) > 2 else last + (2000 if last < 70 else 1900), month, day)
+    if not match[5]:
+        return date
+    if not (clock := _CLOCK_AND_ZONE.fullmatch(match[5])):
+        return None
+    hour, half, zone = int(clock[1]), (clock[4] or "").lower(), (clock[5] or "").upper()
+    if hour > (12 if half else 24):
+        return None
+    hour = hour % 12 + 12 * (half == "pm") if half else hour
+    date += timedelta(hours=hour, minutes=int(clock[2]), seconds=float((clock[3] or "0").replace(",", ".")))
+    return datetime.fromisoformat(date.isoformat() + (zone if zone[:1] in "+-" else "Z")) if zone else date
+
+
+def to_dates(texts: Sequence[str], order: str | None) -> list[datetime | None]:
+    """`order` is "day-first", "month-first", or None to find out."""
+    day_first = [to_date(text, order != "month-first") for text in texts]
+    numeric = _NUMERIC_DATE.fullmatch(texts[0])
+    if order or not numeric or len(numeric[1]) == 4 or (numeric[2] == "." and None not in day_first):
+        return day_first  # with dots the day comes first everywhere
+    month_first = [to_date(text, False) for text in texts]
+    faults = [(dates.count(None), not _in_order(dates)) for dates in (day_first, month_first)]
+    if faults[0] != faults[1] or any(faults[0]) or day_first == month_first:
+        return day_first if faults[0] <= faults[1] else month_first
+    example = next(text for text, a, b in zip(texts, day_first, month_first, strict=True) if a != b)
+    raise InputError(
+        f"day and month are ambiguous in dates such as {quoted(example)}. "
+        'Add dates = "day-first" or dates = "month-first".'
+    )
+
+
+def _in_order(dates: Sequence[datetime | None]) -> bool:
+    known = [date.replace(tzinfo=None) for date in dates if date]
+    return all(a <= b for a, b in pairwise(known)) or all(a >= b for a, b in pairwise(known))

@@ -1,0 +1,80 @@
+"""The syntax of Abaqus input files: keyword lines with parameters, each followed by its data."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcocp.case.errors import InputError, quoted
+from hpcocp.case.formula import Array
+from hpcocp.mesh.formats.names import decoded
+
+_MOST_INCLUDES = 200
+_ENTRY = re.compile(r'(?:"[^"]*"|[^,"])+')
+
+
+@dataclass(frozen=True)
+class Keyword:
+    name: str
+    parameters: dict[str, str]
+    data: str
+
+    def __getitem__(self, parameter: str) -> str:
+        if not self.parameters.get(parameter):
+            raise InputError(f"*{self.name} lacks its parameter {parameter}.")
+        return self.parameters[parameter]
+
+    def rows(self) -> list[list[str]]:
+        return [row for line in self.data.splitlines() if (row := entries(line))]
+
+    def numbers(self, kind: type = float) -> Array:
+        """All of the data, whatever its lines."""
+        words = self.data.translate(str.maketrans(",dD", " ee")).split()
+        try:
+            return np.array(words, dtype=kind)
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"the data of *{self.name} are not all numbers: {quoted(error)}.") from None
+
+
+def entries(line: str) -> list[str]:
+    return [word for entry in _ENTRY.findall(line) if (word := entry.strip().replace('"', ""))]
+
+
+def _parse(line: str, data: str) -> Keyword:
+    name, *rest = entries(line.lstrip("*")) or [""]
+    pairs = (entry.partition("=") for entry in rest)
+    return Keyword(
+        " ".join(name.upper().split()), {key.strip().upper(): value.strip() for key, _, value in pairs}, data
+    )
+
+
+def _text(path: Path, opened: list[Path]) -> str:
+    """Without comments, and with what *INCLUDE and INPUT= refer to."""
+    opened.append(path)
+    if len(opened) > _MOST_INCLUDES or not path.is_file():
+        cause = (
+            "is included too often, perhaps by itself" if path.is_file() else "is included, but there is no such file"
+        )
+        raise InputError(f"{quoted(path.name)} {cause}.")
+
+    def include(found: re.Match[str]) -> str:
+        keyword = _parse(found[0], "")
+        if keyword.name not in ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET"):
+            return found[0]
+        content = _text(opened[0].parent / keyword["INPUT"].replace("\\", "/"), opened)
+        return content if keyword.name == "INCLUDE" else f"{found[0]}\n{content}"
+
+    text = decoded(path.read_bytes().replace(b"\0", b"")).lstrip("\ufeff").replace("\r\n", "\n")
+    text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text)
+    return re.sub(r"(?im)^[ \t]*\*.*,\s*input\s*=.*$", include, text)
+
+
+def keywords(path: Path) -> Iterator[Keyword]:
+    for section in re.split(r"\n[ \t]*\*", "\n" + _text(path, []))[1:]:
+        line, _, data = section.partition("\n")
+        while line.rstrip().endswith(",") and "=" in data.partition("\n")[0]:  # the keyword line goes on
+            more, _, data = data.partition("\n")
+            line += more
+        yield _parse(line, data)

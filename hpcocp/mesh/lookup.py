@@ -1,0 +1,35 @@
+"""Asks whichever rank holds a point for something there."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.mesh import geometry
+from hpcocp.mesh.locate import NEAR, locate
+from hpcocp.mesh.part import Part
+from hpcocp.runtime.router import Router
+from hpcocp.runtime.team import Team
+
+_INWARDS = 1e-3
+
+
+def look_up(
+    team: Team, part: Part, points: Array, centres: Array, answer: Callable[[Array, Array], Array]
+) -> tuple[Array, Array]:
+    """Which of this rank's points were found, and for those answer(cells, barycentric coordinates).
+
+    A point is looked up from slightly towards its centre, so that on a jump it stays on that side.
+    """
+    inside, own = points + _INWARDS * (centres - points), part.points[:, part.axes]
+    margin = NEAR * np.abs(own[part.cells[:, 0]] - own[part.cells[:, -1]]).max(initial=0)
+    boxes = team.comm.allgather((own.min(axis=0, initial=np.inf) - margin, own.max(axis=0, initial=-np.inf) + margin))
+    asked = [np.flatnonzero(((inside >= low) & (inside <= high)).all(axis=1)) for low, high in boxes]
+    router, which = Router(team, np.repeat(np.arange(team.size), list(map(len, asked)))), np.concatenate(asked)
+    cells, barycentric = locate(own, part.cells, router.send(inside[which]))
+    answers = router.reply(answer(cells, geometry.barycentric(own[part.cells[cells]], router.send(points[which]))))
+    depth = router.reply(barycentric.min(axis=1))
+    order = np.argsort(-depth, kind="stable")
+    best = order[np.unique(which[order], return_index=True)[1]]
+    best = best[depth[best] >= -NEAR]
+    return which[best], answers[best]
