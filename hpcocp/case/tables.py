@@ -148,7 +148,7 @@ class Boundary(Entry):
 
 
 class Control(Table):
-    """An actuator. It acts as shape * u, and costs cost/2 * |u - reference|^2 + price * u."""
+    """An actuator. It acts as shape * u, and costs cost/2 * (u - reference)^2 + price * u."""
 
     name: Name = key("What --set, messages and results call it.")
     type: Literal["source", "flux", "dirichlet", "initial", "parameter"] = key("How it acts.")

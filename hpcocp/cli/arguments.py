@@ -94,6 +94,8 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("--json", action="store_true", help="prints one JSON object")
     check.add_argument("--derivatives", action="store_true", help="runs Taylor tests for every control")
     _add_job(command("job", "prints a SLURM script that resumes itself until the run is done"))
+    schema = command("schema", "prints the JSON Schema of a case file, for editors")
+    schema.add_argument("--markdown", action="store_true", help="prints the manual's page of keys instead")
     return parser
 
 

@@ -42,10 +42,8 @@ class _Invocation:
             with contextlib.redirect_stdout(io.StringIO() if launch.launched_rank() else sys.stdout):
                 arguments, petsc_options = parse(words)
             arguments.started = self._started
-            if arguments.command == "job":
-                from hpcocp.cli.job import job_script
-
-                print(job_script(_load(arguments), arguments, petsc_options), end="")
+            if (text := _without_petsc(arguments, petsc_options)) is not None:
+                print(text, end="")
                 return 0
             return self._with_petsc(arguments, petsc_options)
         except (UsageError, InputError) as error:
@@ -76,6 +74,19 @@ class _Invocation:
         if ignored := unused(petsc_options):
             team.warn(f"PETSc did not use the options {' '.join(ignored)}. Are they spelt right?")
         return status
+
+
+def _without_petsc(arguments: Namespace, petsc_options: list[str]) -> str | None:
+    """The output of a command that solves nothing."""
+    if arguments.command == "job":
+        from hpcocp.cli.job import job_script
+
+        return job_script(_load(arguments), arguments, petsc_options)
+    if arguments.command == "schema":
+        from hpcocp.case.schema import json_schema, reference
+
+        return reference() if arguments.markdown else json_schema()
+    return None
 
 
 def _load(arguments: Namespace) -> "Case | None":

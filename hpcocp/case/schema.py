@@ -1,0 +1,63 @@
+"""The case format for editors and for the manual, both made from the validation models."""
+
+import json
+import typing
+from collections.abc import Iterator
+from typing import Any
+
+from hpcocp.case.tables import CaseTables
+from hpcocp.case.values import Table
+
+_INTRODUCTION = """\
+# Keys
+
+`hpcocp schema --markdown` makes this page from the models that validate a case. [Case files](case.md) explains formulas,
+sets and series. Any entry of a `[[...]]` list may have a `name`.
+"""
+
+
+def json_schema() -> str:
+    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema", **CaseTables.model_json_schema()}
+    return json.dumps(_for_toml(schema) | {"title": "hpcocp case"}, indent=1) + "\n"
+
+
+def _for_toml(node: Any) -> Any:
+    """TOML has no null, and an editor needs no generated titles."""
+    if isinstance(node, list):
+        return [_for_toml(entry) for entry in node if entry != {"type": "null"}]
+    if not isinstance(node, dict):
+        return node
+    kept = {k: v for k, v in node.items() if v is not None and not (k == "title" and isinstance(v, str))}
+    return {key: _for_toml(value) for key, value in kept.items()}
+
+
+def _within(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _within(argument)
+
+
+def _tables_in(annotation: Any) -> list[type[Table]]:
+    return list(dict.fromkeys(t for t in _within(annotation) if isinstance(t, type) and issubclass(t, Table)))
+
+
+def _sections(table: type[Table], heading: str, path: str, done: set[type[Table]]) -> Iterator[str]:
+    rows, nested = [], []
+    for name, field in table.model_fields.items():
+        inner = [t for t in _tables_in(field.annotation) if t not in done]
+        done.update(inner)
+        key = f"{path}.{name}".removeprefix(".")
+        is_list = typing.get_origin(field.annotation) is tuple
+        nested += [(t, f"`[[{key}]]`" if is_list else f"`{key}.NAME = {{...}}`" if name == "parameters" else f"`[{key}]`", key) for t in inner]
+        if field.description and (name != "name" or field.is_required()):
+            choices = [c for t in _within(field.annotation) if typing.get_origin(t) is typing.Literal for c in typing.get_args(t)]
+            meaning = field.description + (f" One of {', '.join(f'`{c}`' for c in choices)}." if choices else "")
+            default = "required" if field.is_required() else "" if field.default in (None, {}, "") else f"`{json.dumps(field.default)}`"
+            rows.append(f"| `{name}` | {default} | {meaning} |\n")
+    yield f"\n## {heading}\n\n{table.__doc__}\n\n| Key | Default | Meaning |\n|---|---|---|\n" + "".join(rows)
+    for inner_table, inner_heading, key in nested:
+        yield from _sections(inner_table, inner_heading, key, done)
+
+
+def reference() -> str:
+    return _INTRODUCTION + "".join(_sections(CaseTables, "Top level", "", set()))
