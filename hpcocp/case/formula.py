@@ -128,22 +128,18 @@ class Formula:
 
         return visit(self).labelled(self.key)
 
-    def evaluate(self, variables: Variables) -> Array:
-        """The values, which broadcast like the variables and may be NaN or infinite."""
-        known: dict[Formula, Any] = {}
-
-        def visit(node: Formula) -> Any:
-            if not node.args:
-                return node.value if node.is_number else variables[node.value]
-            if node not in known:
-                function = node.value if node.operation == "series" else OPERATIONS[node.operation]
-                known[node] = function(*[visit(arg) for arg in node.args])
-            return known[node]
-
+    def evaluate(self, variables: Variables, shared: dict["Formula", Any] | None = None) -> Array:
+        """The values, which may be NaN or infinite. `shared` keeps common parts between calls with these variables."""
         with np.errstate(all="ignore"):
-            values = np.asarray(visit(self), dtype=float)
-        known.clear()  # `visit` is a reference cycle, which would keep these arrays until the next collection
-        return values
+            return np.asarray(self._value(variables, {} if shared is None else shared), dtype=float)
+
+    def _value(self, variables: Variables, known: dict["Formula", Any]) -> Any:
+        if not self.args:
+            return self.value if self.is_number else variables[self.value]
+        if self not in known:
+            function = self.value if self.operation == "series" else OPERATIONS[self.operation]
+            known[self] = function(*[arg._value(variables, known) for arg in self.args])
+        return known[self]
 
     def finite(self, variables: Variables) -> Array:
         """The values, or an input error that says where there is none."""

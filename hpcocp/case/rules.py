@@ -6,17 +6,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcocp.case import limits
+from hpcocp.case import control_rules, limits
 from hpcocp.case.case import Case, formulas, keyed, time_nodes
 from hpcocp.case.errors import Mistakes, listing, near_miss, quoted
 
 # Columns and fields of the result files.
-_RESULT_NAMES = ("t", "state", "adjoint", "hydration", "maturity", "stress", "stress_ratio")
+_RESULT_NAMES = ("t", "state", "adjoint", *control_rules.CONCRETE_FIELDS)
 _GRADING_SLACK = 1e-9
 
 
 def check(case: Case, mistakes: Mistakes) -> None:
-    for rule in (_names, _box_size, _grading, _stationary, _sets, _control_data, _exact_loads, _exact, _series_length):
+    spanning = (control_rules.parameter_controls, control_rules.constraints, control_rules.concrete)
+    for rule in (
+        *spanning,
+        _names,
+        _box_size,
+        _grading,
+        _stationary,
+        _sets,
+        _control_data,
+        _exact_loads,
+        _exact,
+        _series_length,
+    ):
         with mistakes.catch():
             for problem in rule(case):
                 mistakes.add(problem)

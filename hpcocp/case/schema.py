@@ -11,8 +11,8 @@ from hpcocp.case.values import Table
 _INTRODUCTION = """\
 # Keys
 
-`hpcocp schema --markdown` makes this page from the models that validate a case. [Case files](case.md) explains formulas,
-sets and series. Any entry of a `[[...]]` list may have a `name`.
+`hpcocp schema --markdown` makes this page from the models that validate a case. [Case files](case.md) explains
+formulas, sets and series. Any entry of a `[[...]]` list may have a `name`.
 """
 
 
@@ -48,11 +48,25 @@ def _sections(table: type[Table], heading: str, path: str, done: set[type[Table]
         done.update(inner)
         key = f"{path}.{name}".removeprefix(".")
         is_list = typing.get_origin(field.annotation) is tuple
-        nested += [(t, f"`[[{key}]]`" if is_list else f"`{key}.NAME = {{...}}`" if name == "parameters" else f"`[{key}]`", key) for t in inner]
+        nested += [
+            (t, f"`[[{key}]]`" if is_list else f"`{key}.NAME = {{...}}`" if name == "parameters" else f"`[{key}]`", key)
+            for t in inner
+        ]
         if field.description and (name != "name" or field.is_required()):
-            choices = [c for t in _within(field.annotation) if typing.get_origin(t) is typing.Literal for c in typing.get_args(t)]
+            choices = [
+                c
+                for t in _within(field.annotation)
+                if typing.get_origin(t) is typing.Literal
+                for c in typing.get_args(t)
+            ]
             meaning = field.description + (f" One of {', '.join(f'`{c}`' for c in choices)}." if choices else "")
-            default = "required" if field.is_required() else "" if field.default in (None, {}, "") else f"`{json.dumps(field.default)}`"
+            default = (
+                "required"
+                if field.is_required()
+                else ""
+                if field.default in (None, {}, "")
+                else f"`{json.dumps(field.default)}`"
+            )
             rows.append(f"| `{name}` | {default} | {meaning} |\n")
     yield f"\n## {heading}\n\n{table.__doc__}\n\n| Key | Default | Meaning |\n|---|---|---|\n" + "".join(rows)
     for inner_table, inner_heading, key in nested:

@@ -1,16 +1,18 @@
 """The tables of a case file. Each key's description also goes into the JSON Schema and the manual."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from hpcocp.case import limits
+from hpcocp.case.concrete_tables import Concrete, Constraint, Interface, Pipe
 from hpcocp.case.values import (
     Bound,
     ByName,
     Constant,
     Count,
     Data,
+    Entry,
     File,
     Flag,
     Grading,
@@ -26,13 +28,10 @@ from hpcocp.case.values import (
     Table,
     Tabled,
     Tensor,
+    key,
 )
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-
-
-def key(description: str, default: Any = ..., **limits: Any) -> Any:
-    return Field(default, description=description, **limits)
 
 
 class Tabulated(Table):
@@ -121,12 +120,6 @@ class Equation(Table):
         if self.type == "heat":
             self.refuses("the heat equation", "initial_rate")
         return self
-
-
-class Entry(Table):
-    """An entry of a [[...]] list."""
-
-    name: Name | None = key("What --set, messages and results call it.", None)
 
 
 class Boundary(Entry):
@@ -240,6 +233,10 @@ class CaseTables(Table):
     boundary: tuple[Boundary, ...] = ()
     control: tuple[Control, ...] = ()
     objective: tuple[Objective, ...] = ()
+    constraint: tuple[Constraint, ...] = ()
+    concrete: Concrete | None = None
+    interface: tuple[Interface, ...] = ()
+    pipe: tuple[Pipe, ...] = ()
     solver: Solver = Field({})  # type: ignore[assignment]
     output: Output = Field({})  # type: ignore[assignment]
     exact: Exact = Field({})  # type: ignore[assignment]

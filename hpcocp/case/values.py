@@ -105,6 +105,15 @@ def _not_negative(formula: Formula) -> Formula:
     return formula
 
 
+def within(high: float, closed: bool = False) -> AfterValidator:
+    def validate(formula: Formula) -> Formula:
+        if formula.is_number and (formula.value > high if closed else formula.value >= high):
+            raise ValueError(f"must be {'at most' if closed else 'below'} {high:g}, not {formula.value:g}.")
+        return formula
+
+    return AfterValidator(validate)
+
+
 def _same_everywhere(formula: Formula) -> Formula:
     if formula.space_symbols:
         raise ValueError("must not vary in space.")
@@ -197,3 +206,13 @@ class Table(BaseModel):
     def refuses(self, why: str, *keys: str) -> None:
         if extra := self.given(*keys):
             raise ValueError(f"{why} takes no {' or '.join(extra)}: remove it.")
+
+
+def key(description: str, default: Any = ..., **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Entry(Table):
+    """An entry of a [[...]] list."""
+
+    name: Name | None = key("What --set, messages and results call it.", None)

@@ -37,6 +37,16 @@ def _findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "state", "{min:.6g} to {max:.6g}".format(**summary["state"])
     for name, value in summary["probes"].items():
         yield f"probe {name}", f"{value:.6g}" + " at the end" * (summary["steps"] > 0)
+    for name, pipe in summary["pipes"].items():
+        yield f"pipe {name}", f"outlet {pipe['outlet']:.6g}" + " at the end" * (summary["steps"] > 0)
+    for limit in summary["constraints"]:
+        place = "(" + ", ".join(f"{coordinate:.4g}" for coordinate in limit["point"]) + ")"
+        when = f", t = {limit['time']:g} {summary['time_unit']}" * (summary["steps"] > 0)
+        verdict = "met" if limit["satisfied"] else "NOT MET"
+        yield (
+            f"constraint {limit['name']}",
+            f"{verdict}: {limit['type']} {limit['value']:.6g} against {limit['limit']:g}, at {place}{when}",
+        )
     if summary["errors"]:
         yield "errors", ", ".join(f"{name} {value:.3g}" for name, value in summary["errors"].items())
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp.case.formula import Array
+from hpcocp.control.penalty import Penalty
 from hpcocp.control.space import Controls
 from hpcocp.stepping.recurrence import Functional
 from hpcocp.stepping.sweeps import Sweeps
@@ -13,24 +14,38 @@ from hpcocp.stepping.sweeps import Sweeps
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A control with its objective's terms and L2 gradient."""
+    """A control with its objective's terms, and the L2 gradient of `value`.
+
+    With constraints: their term, the largest excess, the norm of the positive ones, the distance from complementarity.
+    """
 
     u: Array
     terms: dict[str, float]
     gradient: Array
+    penalty: float = 0.0
+    largest_excess: float = -np.inf
+    violation: float = 0.0
+    gap: float = 0.0
+
+    @property
+    def objective(self) -> float:
+        return sum(self.terms.values())
 
     @property
     def value(self) -> float:
-        return sum(self.terms.values())
+        return self.objective + self.penalty
 
 
 class Reduced:
     """The objective as a function of the controls alone. It remembers a `u` by identity: never change one."""
 
-    def __init__(self, controls: Controls, sweeps: Sweeps, functionals: Sequence[Functional]) -> None:
+    def __init__(
+        self, controls: Controls, sweeps: Sweeps, functionals: Sequence[Functional], penalties: Sequence[Penalty] = ()
+    ) -> None:
         self.controls, self.sweeps, self.functionals = controls, sweeps, list(functionals)
+        self.penalties, self._all = penalties, [*functionals, *penalties]
         self.team, self.model = controls.team, sweeps.model
-        self.quadratic = sweeps.model.linear
+        self.quadratic = sweeps.model.linear and not penalties
         self._stored: Array | None = None  # the control whose state is on disk
         self.last: Iterate | None = None  # whose adjoint is on disk too
 
@@ -49,9 +64,9 @@ class Reduced:
         if self.last is not None and self.last.u is u:
             return self.last.value
         self.prepare(u)
-        values = self.sweeps.forward(self.functionals)
+        values = self.sweeps.forward(self._all)
         self._stored = u
-        return sum(self.terms(u, values).values())
+        return float(values.sum() + self.costs(u).sum())
 
     def simulate(self, u: Array) -> None:
         """Makes the state on disk that of `u`."""
@@ -64,10 +79,39 @@ class Reduced:
         if self.last is None or self.last.u is not u:
             self.simulate(u)
             gradient, blocks = self.controls.accumulator()
-            values = self.sweeps.backward(self.functionals, blocks)
+            for penalty in self.penalties:
+                penalty.forget()
+            values, penalties = np.split(self.sweeps.backward(self._all, blocks), [len(self.functionals)])
             self.controls.represent(blocks)
-            self.last = Iterate(u, self.terms(u, values), self.controls.add_cost_gradient(u, gradient))
+            self.last = Iterate(
+                u, self.terms(u, values), self.add_cost_gradient(u, gradient), *self._feasibility(penalties)
+            )
         return self.last
+
+    def _feasibility(self, values: Array) -> tuple[float, ...]:
+        if not self.penalties:
+            return ()
+        largest, gap = self.team.max(np.max([(p.largest, p.gap) for p in self.penalties], axis=0))
+        return float(values.sum()), largest, self.team.sum(sum(p.squares for p in self.penalties)) ** 0.5, gap
+
+    @property
+    def penalty_weight(self) -> float:
+        return self.penalties[0].weight if self.penalties else 0.0
+
+    def reweighted(self, iterate: Iterate, weight: float) -> Iterate:
+        for penalty in self.penalties:
+            penalty.weight = weight
+        self.last = None
+        return self.evaluate(iterate.u)
+
+    def update_multipliers(self, iterate: Iterate) -> None:
+        self.simulate(iterate.u)
+        for penalty in self.penalties:
+            for m in range(self.model.steps):
+                penalty.update(m, self.sweeps.states.pair(m))
+            penalty.has_multipliers = True
+        self.last = None
+        self.team.agree()
 
     def settle(self, iterate: Iterate) -> Iterate:
         """Makes the trajectories on disk those of `iterate`."""
@@ -79,7 +123,7 @@ class Reduced:
         if not self.quadratic or self._stored is None:
             self.simulate(u)
         product, blocks = self.controls.accumulator()
-        self.sweeps.hessian(self.functionals, self.controls.unpack(v), blocks)
+        self.sweeps.hessian(self._all, self.controls.unpack(v), blocks)
         self.controls.represent(blocks)
         return product
 
@@ -89,8 +133,10 @@ class Reduced:
         return product
 
     def change(self, before: Iterate, after: Iterate) -> float:
-        """Of the objective. For a quadratic the gradients give it exactly, long after the values have lost it."""
-        if not self.quadratic:
+        """Of the objective. Gradients give it exactly for a quadratic, and better than values for a tiny step."""
+        if not self.quadratic and abs(after.value - before.value) > 1e-9 * (
+            abs(before.objective) + abs(before.penalty)
+        ):
             return after.value - before.value
         step = after.u - before.u
         return (self.controls.dot(before.gradient, step) + self.controls.dot(after.gradient, step)) / 2
@@ -100,6 +146,9 @@ class Reduced:
 
     def costs(self, u: Array) -> Array:
         return self.controls.costs(u)
+
+    def add_cost_gradient(self, u: Array, gradient: Array) -> Array:
+        return self.controls.add_cost_gradient(u, gradient)
 
     # The projection formula, for the methods that are built on it.
 

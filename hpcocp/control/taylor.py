@@ -1,8 +1,12 @@
 """Taylor tests of the reduced objective."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcocp.case.formula import Array
+from hpcocp.control.limits import Limit
+from hpcocp.control.penalty import Smooth
 from hpcocp.control.reduced import Iterate, Reduced
 
 _HALVINGS = 3
@@ -10,8 +14,16 @@ _HALVINGS = 3
 _REMAINDER = 3e-8
 
 
-def taylor_tests(reduced: Reduced, start: Array, seed: int = 0) -> dict[str, dict[str, float]]:
-    """For each control: the worst order of the remainders, and for a quadratic the Hessian's relative error."""
+class _WithoutCost(Reduced):
+    def costs(self, u: Array) -> Array:
+        return np.zeros(len(self.controls.blocks))
+
+    def add_cost_gradient(self, u: Array, gradient: Array) -> Array:
+        return gradient
+
+
+def taylor_tests(reduced: Reduced, limits: Sequence[Limit], start: Array, seed: int = 0) -> dict[str, dict[str, float]]:
+    """For each control: the worst order of the remainders of objective and constraints, and the Hessian's error."""
     controls, random = reduced.controls, np.random.default_rng([seed, reduced.team.rank])
     base, reach = start.copy(), np.empty_like(start)
     for block, u, size in controls.each(base, reach):
@@ -20,19 +32,30 @@ def taylor_tests(reduced: Reduced, start: Array, seed: int = 0) -> dict[str, dic
         size[:] = np.where(u != 0, np.minimum(np.abs(u), span), np.where(np.isfinite(span), span, 1))
         u[:] = np.clip(u, block.lower + size / 5, block.upper - size / 5) + size * random.uniform(-0.05, 0.05, u.shape)
         size[size == 0] = 1
-    at, found = reduced.evaluate(base), {}
-    for tested in controls.blocks:
-        direction = np.zeros_like(base)
+    directions = {block.name: np.zeros_like(base) for block in controls.blocks}
+    for name, direction in directions.items():
         for block, v, size in controls.each(direction, reach):
-            if block is tested:
-                v[:] = size * random.uniform(0.02, 0.1, v.shape)
-        found[tested.name] = {"gradient_order": _gradient_order(reduced, at, direction)}
-        if reduced.quadratic:
-            found[tested.name]["hessian_error"] = _hessian_error(reduced, at, direction)
+            v[:] = (block.name == name) * size * random.uniform(0.02, 0.1, v.shape)
+    orders: dict[str, list[float]] = {name: [] for name in directions}
+    for function in [
+        *(_WithoutCost(controls, reduced.sweeps, [Smooth(limit, reduced.model)]) for limit in limits),
+        reduced,
+    ]:
+        function.prepare(base)  # they share the trajectories
+        at = function.evaluate(base)
+        for name, direction in directions.items():
+            orders[name] += _gradient_orders(function, at, direction)
+    found = {
+        name: {"gradient_order": max(own, key=lambda order: abs(order - 2), default=np.nan)}
+        for name, own in orders.items()
+    }
+    for name, direction in directions.items() if reduced.quadratic else ():
+        found[name]["hessian_error"] = _hessian_error(reduced, at, direction)
     return found
 
 
-def _gradient_order(reduced: Reduced, at: Iterate, direction: Array) -> float:
+def _gradient_orders(reduced: Reduced, at: Iterate, direction: Array) -> list[float]:
+    """None if the function does not bend along the direction."""
     slope = reduced.controls.dot(at.gradient, direction)
     goal = _REMAINDER * (sum(map(abs, at.terms.values())) + abs(slope))
 
@@ -48,8 +71,10 @@ def _gradient_order(reduced: Reduced, at: Iterate, direction: Array) -> float:
         h = wanted
     else:
         first = remainder(h)
+    if first <= 1e-5 * goal + 1e-300:
+        return []
     orders = -np.diff(np.log2([first, *(remainder(h / 2**k) for k in range(1, _HALVINGS + 1))]))
-    return float(orders[np.abs(orders - 2).argmax()])
+    return list(orders)
 
 
 def _hessian_error(reduced: Reduced, at: Iterate, direction: Array) -> float:

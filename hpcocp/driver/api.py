@@ -71,6 +71,8 @@ def simulate(
 class ReducedObjective:
     """The objective as a function of the controls, for an optimiser of your own. Use it in a `with` block.
 
+    Constraints are not part of it.
+
     A control vector is a flat array of this rank's entries, as long as `start`; on one rank that is all of them.
     `gradient` and `hessian` are plain partial derivatives: divide by `weights` for their L2 counterparts.
     """
@@ -85,6 +87,7 @@ class ReducedObjective:
                 problem = Problem(team, loaded)
                 self.start: Array = problem.start()
         self._reduced = problem.reduced(Path(tempfile.gettempdir() if scratch is None else scratch))
+        self._limits = problem.limits
         self._controls, self._u = problem.controls, self.start.copy()
         self.lower: Array = self._controls.flat("lower")
         self.upper: Array = self._controls.flat("upper")
@@ -127,7 +130,7 @@ class ReducedObjective:
 
     def taylor_test(self, seed: int = 0) -> dict[str, dict[str, float]]:
         """What `hpcocp check --derivatives` reports."""
-        return taylor_tests(self._reduced, self.start, seed)
+        return taylor_tests(self._reduced, self._limits, self.start, seed)
 
     def close(self) -> None:
         """Frees the matrices and the trajectories."""

@@ -53,5 +53,5 @@ def check_case(team: Team, case: Case, derivatives: bool) -> dict[str, Any]:
         }
         if derivatives:
             reduced = problem.reduced(Path(tempfile.gettempdir()), nodal=True)
-            found["derivatives"] = taylor_tests(reduced, start)
+            found["derivatives"] = taylor_tests(reduced, problem.limits, start)
         return found | {"warnings": team.warnings}

@@ -28,5 +28,7 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
     results += 3 * (controls if optimising else vector * model.blocks)  # two restart points, and the one in the making
     # The state, its tangent for Hessian products, and the adjoint.
     scratch = optimising * vector * (model.steps + 1) * (2 * model.blocks + 1)
+    multipliers = 8.0 * optimising * len(problem.scheme.nodes) * sum(limit.size for limit in problem.limits)
+    scratch, results = scratch + multipliers, results + 3 * multipliers
     memory = _PROGRAM_BYTES + 150 * cells + 30 * controls * optimising + math.ceil(12 * model.workload.factor_entries)
     return Needs(memory, scratch, results)

@@ -11,7 +11,7 @@ from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.run import HISTORY, Run
 from hpcocp.optimize.methods import Method, method_for
-from hpcocp.optimize.progress import Progress, Stalled
+from hpcocp.optimize.progress import Infeasible, Progress, Stalled
 from hpcocp.output.solution import Path, Solution, state_path, stepwise_path
 from hpcocp.output.tables import as_csv
 from hpcocp.store.raw import naming
@@ -24,7 +24,7 @@ def method_to_solve(case: Case) -> Method:
     remedy = "Add one, or use `hpcocp simulate`."
     if not case.tables.control:
         raise InputError(f"control: the case has no [[control]], so there is nothing to optimise. {remedy}")
-    if not case.tables.objective:
+    if not case.tables.objective and not case.tables.constraint:
         raise InputError(f"objective: the case has no [[objective]] and no [[constraint]] to aim at. {remedy}")
     return method_for(case)
 
@@ -37,20 +37,23 @@ class Optimisation:
     ) -> None:
         self._run, self._problem, self._restarts, self._point, self._quiet = run, problem, restarts, point, quiet
         self._team, self._controls = problem.team, problem.controls
-        self._reduced = problem.reduced(run.scratch)
+        self._reduced = problem.reduced(run.scratch, constrained=True)
         self._history: list[list[float]] = point.record["history"] if point else []
         self._start = self._restored(point) if point else problem.start()
         self.status = "not converged"
 
     def _stored(self, inputs: dict[str, Array]) -> dict[str, Stored]:
         blocks = self._controls.blocks
-        return {
+        multipliers = {p.name: p.stored for p in self._reduced.penalties if p.has_multipliers}
+        return multipliers | {
             f"control.{b.name}": Stored(inputs[b.name], b.vertices.slabs) if b.vertices else Stored(inputs[b.name].T)
             for b in blocks
         }
 
     def _restored(self, point: Point) -> Array:
         inputs = {block.name: np.empty(block.shape) for block in self._controls.blocks}
+        for penalty in self._reduced.penalties:
+            penalty.weight, penalty.has_multipliers = point.record["penalty"], penalty.name in point.arrays
         self._restarts.load(point, self._stored(inputs))
         return self._controls.pack(inputs)
 
@@ -68,12 +71,13 @@ class Optimisation:
             reason = f"solver.iterations = {solver.iterations} was not enough. Raise it and run again with --resume."
         except Stalled as stalled:
             reason = str(stalled)
+            self.status = "infeasible" if isinstance(stalled, Infeasible) else self.status
         if progress.converged:
             self.status = "converged"
         else:
             self._run.figures["reason"] = reason
         best = self._reduced.settle(progress.best)
-        self._note(best.value, progress.measure(best), objective_terms=best.terms)
+        self._note(best.objective, progress.measure(best), objective_terms=best.terms)
         return solution_of(self._reduced, best)
 
     def _first_iterate(self) -> Progress:
@@ -84,7 +88,8 @@ class Optimisation:
             default = self._problem.start(default=True) if self._problem.case.starts else start
             iterate = self._reduced.evaluate(default)
             self._reference = self._reduced.stationarity(iterate)
-            if not self._reference or not self._team.any(not np.array_equal(start, default)):
+            optimal = not self._reference and iterate.gap <= 0
+            if optimal or not self._team.any(not np.array_equal(start, default)):
                 start = default
             del iterate, default
         settings, done = self._problem.case.tables.solver, max(len(self._history) - 1, 0)
@@ -104,11 +109,13 @@ class Optimisation:
     def _commit(self, iterate: Iterate, optimality: float) -> None:
         counts = self._run.counts()
         self._history.append(
-            row := [len(self._history), iterate.value, optimality, counts["sweeps"], counts["seconds"]]
+            row := [len(self._history), iterate.objective, optimality, counts["sweeps"], counts["seconds"]]
         )
         record = {"history": self._history, "reference": self._reference}
+        if self._reduced.penalties:
+            record["penalty"] = self._reduced.penalty_weight
         self._run.save(self._restarts, record, self._stored(self._controls.unpack(iterate.u)))
-        self._note(iterate.value, optimality, objective_terms=iterate.terms)
+        self._note(iterate.objective, optimality, objective_terms=iterate.terms)
         if not self._quiet:
             self._team.on_root(lambda: self._append(row))
             self._team.listener.iteration(dict(zip(COLUMNS, row, strict=True)))

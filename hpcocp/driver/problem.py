@@ -1,13 +1,17 @@
 """A case made discrete: mesh, space, model, controls and objectives."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpcocp.case.case import Case, keyed
+from hpcocp.case.concrete_tables import Constraint
 from hpcocp.case.errors import InputError, Mistakes
 from hpcocp.case.formula import Array, Formula
 from hpcocp.control.exact_loads import ExactLoads
+from hpcocp.control.limits import Limit, Probed
+from hpcocp.control.penalty import Penalty
 from hpcocp.control.reduced import Reduced
 from hpcocp.control.space import Block, Controls
 from hpcocp.control.tracking import Tracking
@@ -22,10 +26,12 @@ from hpcocp.output.solution import Solution
 from hpcocp.physics import plausibility
 from hpcocp.physics.actuators import Field
 from hpcocp.physics.body import Body, Setting
+from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.uniqueness import refuse_floating_pieces
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.concrete import Concrete
 from hpcocp.stepping.heat import Heat, course
-from hpcocp.stepping.recurrence import Recurrence
+from hpcocp.stepping.recurrence import Inputs, Recurrence
 from hpcocp.stepping.schemes import make_scheme
 from hpcocp.stepping.sweeps import Sweeps
 from hpcocp.store.folder import Folder
@@ -39,48 +45,82 @@ class Problem:
         self.team, self.case, tables = team, case, case.tables
         if tables.equation.type == "wave":
             raise InputError("equation.type: wave is not available yet.")
-        if any(objective.of != "state" for objective in tables.objective):
-            raise InputError("objective.of: only state is available yet.")
         for warning in case.warnings:
             team.warn(warning)
         self.mesh = build_mesh(team, tables.mesh, case.fields)
         self.scheme = make_scheme(tables.time)
+        interfaces = Interfaces(self.mesh, tables.interface)
         self.space = Space(self.mesh, tables.mesh.degree)
-        mistakes = Mistakes()
-        setting = Setting(self.mesh, case, mistakes)
-        observed: dict[str, Patch] = {}
-        for key, objective in keyed("objective", tables.objective):
-            with mistakes.catch():
-                observed[key] = self.mesh.place(key, objective)
-        with mistakes.catch():
-            self.probes = Probes(self.space, tables.output.probes)
-        mistakes.raise_any()
-
+        setting, places = self._lay_out(interfaces)
         blocks = {c.name: Block(team, c, self.scheme) for c in tables.control if c.type == "parameter"}
         parameters = {name: self._start_of(block, case.starts.get(name)) for name, block in blocks.items()}
-        times = course(self.scheme.new_times, np.arange(len(self.scheme.weights)), parameters)
-        weights = [(objective.weight, observed[key]) for key, objective in keyed("objective", tables.objective)]
-        plausibility.check_signs(self.mesh, setting, times, weights)
-        plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
-        plausibility.warn_of_oscillations(self.mesh, setting, times, self.space.degree)
-        self.body = Body(self.space, case, setting, moment(times, 0))
-        if self.scheme.stationary:
-            refuse_floating_pieces(self.body, moment(times, 0))
-        self.model: Recurrence = Heat(self.body, self.scheme, self._steps(), case.seconds_per_unit, parameters)
+        self.body = self._checked_body(setting, places, parameters)
+        self.model = self._model(setting, parameters)
+        mistakes = Mistakes()
         for actuator in self.body.actuators:
             with mistakes.catch():
                 vertices = actuator.vertices if isinstance(actuator, Field) else None
                 blocks[actuator.control.name] = Block(team, actuator.control, self.scheme, vertices)
-        self.objectives = []
+        self.objectives, self.limits = list[Tracking](), list[Limit]()
         for key, objective in keyed("objective", tables.objective):
             with mistakes.catch():
-                self.objectives.append(Tracking(key, objective, self.space, observed[key], self.model, parameters))
+                self.objectives.append(Tracking(key, objective, self.space, places[key], self.model, parameters))
+        for key, constraint in keyed("constraint", tables.constraint):
+            with mistakes.catch():
+                self.limits.append(self._limit(key, constraint, places[key]))
         for formula in filter(None, (tables.exact.state, tables.exact.adjoint)):
             with mistakes.catch():
                 for t in self.scheme.nodes[[0, -1]]:
                     assemble_values(self.space, [AtNodes(formula, slice(None))], {"t": t})
         mistakes.raise_any()
         self.controls = Controls(team, [blocks[control.name] for control in tables.control])
+
+    def _lay_out(self, interfaces: Interfaces) -> tuple[Setting, dict[str, Patch]]:
+        """Finds every set and point that the case names, and gives those of objectives and constraints by key."""
+        tables, mistakes, places = self.case.tables, Mistakes(), {}
+        setting = Setting(self.mesh, self.case, interfaces, mistakes)
+        entries: list[tuple[str, Any]] = [
+            *keyed("objective", tables.objective),
+            *keyed("constraint", tables.constraint),
+        ]
+        for key, entry in entries:
+            with mistakes.catch():
+                of_concrete = entry.type == "crack" or getattr(entry, "of", "state") != "state"
+                concrete = getattr(setting, "concrete", None) if of_concrete and not entry.given("on") else None
+                places[key] = concrete or self.mesh.place(key, entry)
+        with mistakes.catch():
+            self.probes = Probes(self.space, tables.output.probes)
+        mistakes.raise_any()
+        return setting, places
+
+    def _checked_body(self, setting: Setting, places: dict[str, Patch], parameters: Inputs) -> Body:
+        tables = self.case.tables
+        times = course(self.scheme.new_times, np.arange(len(self.scheme.weights)), parameters)
+        others = [(objective.weight, places[key]) for key, objective in keyed("objective", tables.objective)]
+        others += [(contact.formula, contact.patch) for contact in setting.interfaces.integrands(self.space)]
+        plausibility.check_signs(self.mesh, setting, times, others)
+        plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
+        plausibility.warn_of_oscillations(self.mesh, setting, times, self.space.degree)
+        body = Body(self.space, self.case, setting, moment(times, 0))
+        if self.scheme.stationary:
+            refuse_floating_pieces(body, moment(times, 0))
+        return body
+
+    def _model(self, setting: Setting, parameters: Inputs) -> Recurrence:
+        unit, concrete = self.case.seconds_per_unit, self.case.tables.concrete
+        heat = Heat(self.body, self.scheme, self._steps(), unit, parameters)
+        return Concrete(heat, concrete, setting.concrete, unit, parameters) if concrete and setting.concrete else heat
+
+    def _limit(self, key: str, table: Constraint, patch: Patch) -> Limit:
+        model, probes = self.model, self.probes
+        observable = (
+            model.signed_ratio if table.type == "crack" and isinstance(model, Concrete) else model.observables["state"]
+        )
+        where: Patch | Probed = patch
+        if table.probes:
+            first, second = map(probes.names.index, table.probes)
+            where = Probed(probes.sample, probes.points, (first, second))
+        return Limit(key, table, self.space, self.scheme.nodes, observable, where)
 
     def _steps(self) -> int:
         """The last half step of pg serves a terminal objective alone."""
@@ -106,13 +146,18 @@ class Problem:
         starts = {} if default else self.case.starts
         return self.controls.pack({b.name: self._start_of(b, starts.get(b.name)) for b in self.controls.blocks})
 
-    def reduced(self, scratch: Path, nodal: bool = False) -> Reduced:
-        sweeps = Sweeps(self.team, self.model, self.space.size, Scratch(self.team, scratch))
+    def reduced(self, folder: Path, nodal: bool = False, constrained: bool = False) -> Reduced:
+        """`nodal` overrides exact loads. Unless `constrained`, the constraints are left out."""
+        scratch = Scratch(self.team, folder)
+        sweeps = Sweeps(self.team, self.model, self.space.size, scratch)
+        penalties = [Penalty(limit, self.model, scratch) for limit in self.limits if constrained]
         exact = self.case.tables.time and self.case.tables.time.loads == "exact" and not nodal
-        return (ExactLoads if exact else Reduced)(self.controls, sweeps, self.objectives)
+        return (ExactLoads if exact else Reduced)(self.controls, sweeps, self.objectives, penalties)
 
     def results(self, solution: Solution, folder: Folder | None, offsets: Array | None = None) -> Results:
-        return Results(self.case.tables, self.space, self.model, self.controls, self.probes, solution, folder, offsets)
+        return Results(
+            self.case.tables, self.space, self.model, self.controls, self.probes, self.limits, solution, folder, offsets
+        )
 
     def describe(self) -> str:
         steps = "stationary" if self.scheme.stationary else f"{self.scheme.intervals:,} steps of {self.scheme.name}"

@@ -26,7 +26,7 @@ from hpcocp.store.folder import RESTART, Folder
 from hpcocp.store.restart import Point, Restarts, Stored
 
 SUMMARY, HISTORY = "summary.json", "history.csv"
-_RESULT_FILES = (SUMMARY, "case.toml", RESTART, "control.csv", "probes.csv", *xdmf.FILES)
+_RESULT_FILES = (SUMMARY, "case.toml", RESTART, "control.csv", "probes.csv", "constraints.csv", *xdmf.FILES)
 FILES = {
     "solve": (*_RESULT_FILES, HISTORY),
     "simulate": _RESULT_FILES,

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from hpcocp.case.formula import Array, Formula, Variables
-from hpcocp.fem.forms import Advection, Diffusion, Form, Mass, chunks, data_degree
+from hpcocp.fem.forms import Advection, Diffusion, Form, Jump, Mass, chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.runtime.matrix import Matrix, from_entries, indices
@@ -57,12 +57,14 @@ def assemble_matrix(space: Space, integrands: Sequence[Integrand], variables: Va
     total = LocalSum(space)
     with space.team.together():
         for integrand in integrands:
-            exact = 2 * space.degree - integrand.form.derivatives
-            for cells in chunks(
-                space, integrand.patch, data_degree(space) if integrand.formula.space_symbols else exact
-            ):
-                weighted = cells.weights * cells.evaluate(integrand.formula, variables)
-                total.add(cells.nodes, cells.nodes, integrand.form.local(cells, weighted))
+            form, done = integrand.form, 0
+            degree = data_degree(space) if integrand.formula.space_symbols else 2 * space.degree - form.derivatives
+            for cells in chunks(space, integrand.patch, degree):
+                local = form.local(cells, cells.weights * cells.evaluate(integrand.formula, variables))
+                if isinstance(form, Jump):
+                    total.add_jump(cells.nodes, form.opposite[done : (done := done + len(local))], local)
+                else:
+                    total.add(cells.nodes, cells.nodes, local)
     return total.matrix(_is_symmetric(integrands))
 
 
@@ -80,6 +82,7 @@ class LocalSum:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._batch: list[tuple[Array, Array, Array]] = []
+        self._anywhere: list[tuple[Array, Array, Array]] = []  # entries in global numbers
         self._sums = [sparse.csr_array((space.local_size,) * 2)]
 
     def add(self, test_nodes: Array, trial_nodes: Array, values: Array) -> None:
@@ -87,6 +90,12 @@ class LocalSum:
         self._batch.append((rows.ravel(), np.tile(trial_nodes, test_nodes.shape[1]).ravel(), values.ravel()))
         if sum(len(entry[0]) for entry in self._batch) > _ENTRIES_AT_ONCE:
             self._compress()
+
+    def add_jump(self, nodes: Array, opposite: Array, values: Array) -> None:
+        sides, count = (self._space.global_index[nodes], opposite), nodes.shape[1]
+        for test, trial in np.ndindex(2, 2):
+            rows, columns = np.repeat(sides[test], count, axis=1), np.tile(sides[trial], count)
+            self._anywhere.append((rows.ravel(), columns.ravel(), values.ravel() * (-1) ** (test + trial)))
 
     def _compress(self) -> None:
         if self._batch:
@@ -111,10 +120,10 @@ class LocalSum:
             csr=(indices(owned.indptr), indices(owned.indices), owned.data),
             comm=space.team.comm,
         )
-        if space.team.size > 1:
+        if space.team.size > 1 or self._anywhere:
             rows = np.repeat(space.global_index[space.size :], np.diff(local.indptr[space.size :]))
-            columns = space.global_index[local.indices[end:]]
-            ghosts = from_entries(space.team, (space.size,) * 2, rows, columns, local.data[end:])
+            entries = [(rows, space.global_index[local.indices[end:]], local.data[end:]), *self._anywhere]
+            ghosts = from_entries(space.team, (space.size,) * 2, *map(np.concatenate, zip(*entries, strict=True)))
             mat.axpy(1.0, ghosts, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             ghosts.destroy()
         return Matrix(space.team, mat, symmetric)

@@ -68,7 +68,6 @@ class Form(Protocol):
         """As (simplex, test node * trial node), given the coefficient times the quadrature weights."""
 
 
-@dataclass(frozen=True)
 class Mass:
     derivatives = 0
 
@@ -76,6 +75,13 @@ class Mass:
         products = np.einsum("qa,qb->qab", cells.basis, cells.basis)
         result: Array = weighted @ products.reshape(len(products), -1)
         return result
+
+
+class Jump(Mass):
+    """The product of the jumps across facets. `opposite` has the global numbers of the nodes on the far side."""
+
+    def __init__(self, opposite: Array) -> None:
+        self.opposite = opposite
 
 
 @dataclass(frozen=True)

@@ -92,10 +92,7 @@ class Timeline(Generic[X]):
         self.source: Separated[X] = source
         self._course = course
         self.coefficients = tabulate(source.factors, course)
-        inputs = list(dict.fromkeys(found for part in source.rest for found in _changing_parts(part.formula)))
-        self._rest_inputs = np.empty((len(course["t"]), len(inputs)))
-        for column, formula in enumerate(inputs):
-            self._rest_inputs[:, column] = formula.evaluate(course)
+        self._rest_inputs = changing_inputs([part.formula for part in source.rest], course)
 
     def __bool__(self) -> bool:
         return bool(self.source)
@@ -125,6 +122,15 @@ class Timeline(Generic[X]):
     def dot(self: "Timeline[Array]", index: int, vector: Array) -> float:
         """This rank's part of the product."""
         return float(sum(coefficient * (piece @ vector) for coefficient, piece in self.terms(index)))
+
+
+def changing_inputs(formulas: Sequence[Formula], course: Course) -> Array:
+    """As (moment, input). At moments with equal rows the formulas are the same functions of space."""
+    inputs = list(dict.fromkeys(found for formula in formulas for found in _changing_parts(formula)))
+    table = np.empty((len(course["t"]), len(inputs)))
+    for column, formula in enumerate(inputs):
+        table[:, column] = formula.evaluate(course)
+    return table
 
 
 def _changing_parts(formula: Formula) -> Iterator[Formula]:

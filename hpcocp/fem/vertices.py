@@ -14,6 +14,12 @@ from hpcocp.runtime.matrix import Matrix
 from hpcocp.runtime.slabs import Slabs
 
 
+def slabs_of(space: Space, nodes: Array | slice) -> Slabs:
+    """For values at some of the owned nodes."""
+    numbering = Numbering(space.team, space.numbers[: space.size][nodes][:, None], space.total)
+    return Slabs(space.team, numbering.numbers, numbering.total)
+
+
 class VertexSet:
     """`nodes` are the owned vertices and `weights` their lumped masses."""
 
@@ -29,9 +35,7 @@ class VertexSet:
 
     @cached_property
     def slabs(self) -> Slabs:
-        numbers = self.space.numbers[: self.space.size][self.nodes]
-        numbering = Numbering(self.space.team, numbers[:, None], self.space.total)
-        return Slabs(self.space.team, numbering.numbers, numbering.total)
+        return slabs_of(self.space, self.nodes)
 
     @cached_property
     def _interpolation(self) -> Matrix:

@@ -1,7 +1,5 @@
 """Newton's steps on the Krylov model. Rank 0 holds the controls and solves the small problem alone."""
 
-import math
-
 import numpy as np
 from mpi4py import MPI
 
@@ -27,13 +25,11 @@ class FewActuators:
         self._reduced, self._krylov, controls = reduced, krylov, reduced.controls
         self._weights, self._lower, self._upper = map(controls.flat, ("weights", "lower", "upper"))
         self._diagonal = controls.times_cost(self._weights)
-        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
-        self._blocks = min(48, math.ceil(3 * math.sqrt(reduced.model.steps)))
-        krylov.grow(self._blocks)
+        krylov.grow()
         self._hessian = krylov.hessian()
 
     def improve(self, before: Iterate, after: Iterate) -> bool:
-        if grown := self._krylov.grow(self._blocks):
+        if grown := self._krylov.grow():
             self._hessian = self._krylov.hessian()
         return grown
 

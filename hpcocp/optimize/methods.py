@@ -20,8 +20,10 @@ _FEATURES: dict[str, Callable[[CaseTables], bool]] = {
     "parameter controls": lambda case: any(control.type == "parameter" for control in case.control),
     "Dirichlet controls": lambda case: any(control.type == "dirichlet" for control in case.control),
     "the wave equation": lambda case: case.equation.type == "wave",
+    "constraints": lambda case: bool(case.constraint),
+    "concrete": lambda case: case.concrete is not None,
 }
-_NONLINEAR = ("parameter controls",)
+_NONLINEAR = ("parameter controls", "constraints", "concrete")
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Method:
 METHODS = {
     "newton": Method(newton.solve),
     "quasi-newton": Method(quasi_newton.solve),
-    "fixed-point": Method(fixed_point.solve, exact_loads=True),
+    "fixed-point": Method(fixed_point.solve, ("constraints",), exact_loads=True),
     "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True),
     "all-at-once": Method(all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR)),
 }

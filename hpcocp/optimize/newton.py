@@ -5,8 +5,10 @@ from typing import Protocol
 from hpcocp.case.formula import Array
 from hpcocp.control.krylov import KrylovModel
 from hpcocp.control.reduced import Iterate, Reduced
-from hpcocp.optimize import scaled
+from hpcocp.control.sensitivities import sensitivities_for
+from hpcocp.optimize import quasi_newton, scaled
 from hpcocp.optimize.few_actuators import FewActuators
+from hpcocp.optimize.linearised import Linearised
 from hpcocp.optimize.progress import Progress
 
 _MATRIX_FREE = {
@@ -31,9 +33,17 @@ class Model(Protocol):
 
 
 def solve(reduced: Reduced, progress: Progress) -> None:
-    if not progress.finished and (krylov := KrylovModel.of(reduced)):
+    if progress.finished:
+        return
+    if reduced.quadratic and (krylov := KrylovModel.of(reduced)):
         _follow(FewActuators(reduced, krylov), reduced, progress)
-    scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
+    elif not reduced.quadratic and not reduced.penalty_weight and (sensitivities := sensitivities_for(reduced)):
+        Linearised(reduced, sensitivities).follow(progress)
+    if reduced.quadratic:
+        scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
+    else:
+        # Matrix-free Gauss-Newton stalls at a penalty's kinks, and misses the model's curvature.
+        quasi_newton.solve(reduced, progress)
 
 
 def _follow(model: Model, reduced: Reduced, progress: Progress) -> None:

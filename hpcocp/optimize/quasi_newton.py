@@ -1,7 +1,9 @@
 """TAO's bounded limited-memory method."""
 
+from functools import partial
+
 from hpcocp.control.reduced import Reduced
-from hpcocp.optimize import scaled
+from hpcocp.optimize import lagrangian, scaled
 from hpcocp.optimize.progress import Progress
 
 _DEFAULTS = {
@@ -13,4 +15,8 @@ _DEFAULTS = {
 
 
 def solve(reduced: Reduced, progress: Progress) -> None:
-    scaled.minimise(reduced, progress, _DEFAULTS, newton=False)
+    within_bounds = partial(scaled.minimise, defaults=_DEFAULTS, newton=False)
+    if reduced.penalties:
+        lagrangian.solve(within_bounds, reduced, progress)
+    else:
+        within_bounds(reduced, progress)

@@ -30,11 +30,12 @@ class _Scaled:
     """
 
     def __init__(self, reduced: Reduced, progress: Progress) -> None:
-        self._reduced, self._progress, self._origin = reduced, progress, progress.current
+        self._reduced, self._progress, self._origin = reduced, progress, progress.current.u
         controls, start = reduced.controls, progress.current
         self._size = controls.stationarity(start.u, controls.times_cost(start.gradient, -0.5))
         self._scale = controls.times_cost(np.sqrt(controls.flat("weights")), 0.5) / self._size
         self._lower, self._upper = ((controls.flat(side) - start.u) * self._scale for side in ("lower", "upper"))
+        self._descent = 0.0
         self._x, self._iterate = np.zeros(controls.size), start
 
     def run(self, defaults: Mapping[str, object], newton: bool) -> None:
@@ -52,9 +53,7 @@ class _Scaled:
         if self._reduced.team.any(not np.array_equal(x, self._x)):
             controls = self._reduced.controls
             # Scaling back must land on a bound exactly.
-            u = np.where(
-                x <= self._lower, -np.inf, np.where(x >= self._upper, np.inf, self._origin.u + x / self._scale)
-            )
+            u = np.where(x <= self._lower, -np.inf, np.where(x >= self._upper, np.inf, self._origin + x / self._scale))
             self._x, self._iterate = x.copy(), self._reduced.evaluate(controls.clip(u))
         return self._iterate
 
@@ -62,9 +61,12 @@ class _Scaled:
         scaled: Array = self._reduced.controls.times_cost(gradient, -1) * self._scale
         return scaled
 
+    def _value(self, iterate: Iterate) -> float:
+        return self._descent + self._reduced.change(self._progress.current, iterate) / self._size**2
+
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         iterate = self._at(x)
-        return self._reduced.change(self._origin, iterate) / self._size**2, self._covector(iterate.gradient)
+        return self._value(iterate), self._covector(iterate.gradient)
 
     def _hessian(self, x: Array) -> tao.Operator:
         u = self._progress.current.u
@@ -74,5 +76,6 @@ class _Scaled:
         iterate = self._at(x)
         if iterate is self._progress.current:
             return True
+        self._descent = self._value(iterate)
         self._progress.commit(iterate)
         return self._progress.finished

@@ -1,11 +1,12 @@
 """Takes what the results need from the state, one piece of its path at a time, so that a sweep can feed it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.formula import Array, Formula
+from hpcocp.control.limits import TOLERANCE, Limit
 from hpcocp.fem.space import Space
 from hpcocp.output import errors
 from hpcocp.output.probes import Probes
@@ -28,9 +29,11 @@ class Recorder:
         model: Recurrence,
         solution: Solution,
         probes: Probes,
+        limits: Sequence[Limit],
         exact: Formula | None,
         writer: FieldWriter | None,
         every: int,
+        pipes: Sequence[str],
     ) -> None:
         self._team, self._model, self._path, self._probes, self._writer = (
             space.team,
@@ -39,7 +42,11 @@ class Recorder:
             probes,
             writer,
         )
-        self._nodes = model.scheme.nodes
+        self._nodes, self._limits, self._axes = model.scheme.nodes, limits, list(space.mesh.part.axes)
+        self._pipe_names = pipes
+        # A probe beside the concrete has none of its fields, though nodes of its cell may.
+        self._probe_mask = np.ones((len(model.observables), len(probes.names)))
+        self._probe_mask[1:] = probes.sample(model.indicator) > 1 - 1e-9
         self._first_node = np.searchsorted(self._path.piece_of(self._nodes), np.arange(self._path.pieces + 1))
         self._frame_of = {int(node): frame for frame, node in enumerate(frames(self._nodes, every))}
         paths = {"state": solution.stepwise or solution.state} | (
@@ -52,6 +59,8 @@ class Recorder:
         self.tables: dict[str, Array] = {
             "range": np.zeros((len(self._nodes), 2)),
             "probes": np.zeros((len(self._nodes), len(model.observables), len(probes.names))),
+            "limits": np.zeros((len(self._nodes), len(limits), 6)),
+            "outlets": np.zeros(len(pipes)),
             **{f"errors.{name}": np.zeros((self._path.pieces, len(errors.KINDS))) for name in self._meters},
         }
 
@@ -59,6 +68,10 @@ class Recorder:
         for node in range(self._first_node[piece], self._first_node[piece + 1]):
             x = self._path.at(self._nodes[node], piece)
             self._record_node(node, {name: field.value(x) for name, field in self._model.observables.items()})
+            for index, limit in enumerate(self._limits):
+                self.tables["limits"][node, index] = limit.worst(node, x)
+            if node == len(self._nodes) - 1:
+                self.tables["outlets"][:] = list(self._model.outlets(x).values())
         for name, meter in self._meters.items():
             self.tables[f"errors.{name}"][piece] = meter.row(piece)
 
@@ -66,7 +79,7 @@ class Recorder:
         state = fields["state"]
         self.tables["range"][node] = self._team.max([-state.min(initial=np.inf), state.max(initial=-np.inf)]) * (-1, 1)
         if self._probes.names:
-            self.tables["probes"][node] = self._team.sum(
+            self.tables["probes"][node] = self._probe_mask * self._team.sum(
                 [self._probes.sample.matrix @ field for field in fields.values()]
             )
         if self._writer and node in self._frame_of:
@@ -80,6 +93,26 @@ class Recorder:
                 columns[name if field == "state" else f"{name}.{field}"] = self.tables["probes"][:, index, probe]
         return columns
 
+    def limit_columns(self) -> dict[str, Array]:
+        columns = {"t": self._nodes}
+        for limit, rows in zip(self._limits, self.tables["limits"].swapaxes(0, 1), strict=True):
+            columns |= {f"{limit.key}.value": rows[:, 1], f"{limit.key}.limit": rows[:, 2]}
+        return columns
+
+    def _worst(self, limit: Limit, rows: Array) -> dict[str, Any]:
+        node = int(rows[:, 0].argmax())
+        excess, value, bound = rows[node, :3]
+        return {
+            "name": limit.key.removeprefix("constraint."),
+            "type": limit.table.type,
+            "satisfied": bool(excess <= TOLERANCE),
+            "margin": value - bound if limit.table.type == "minimum" else bound - value,
+            "value": value,
+            "limit": bound,
+            "time": self._nodes[node],
+            "point": rows[node, 3:][self._axes],
+        }
+
     def errors(self) -> dict[str, Array]:
         return {name: errors.totals(self.tables[f"errors.{name}"]) for name in self._meters}
 
@@ -87,4 +120,10 @@ class Recorder:
         return {
             "state": {"min": self.tables["range"][:, 0].min(), "max": self.tables["range"][:, 1].max()},
             "probes": dict(zip(self._probes.names, self.tables["probes"][-1, 0], strict=True)),
+            "constraints": [
+                self._worst(limit, self.tables["limits"][:, index]) for index, limit in enumerate(self._limits)
+            ],
+            "pipes": {
+                name: {"outlet": outlet} for name, outlet in zip(self._pipe_names, self.tables["outlets"], strict=True)
+            },
         }

@@ -1,12 +1,13 @@
 """Writes a solution's files and gathers its figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.formula import Array
 from hpcocp.case.tables import CaseTables
+from hpcocp.control.limits import Limit
 from hpcocp.control.space import Controls
 from hpcocp.fem.space import Space
 from hpcocp.output import errors, xdmf
@@ -29,6 +30,7 @@ class Results:
         model: Recurrence,
         controls: Controls,
         probes: Probes,
+        limits: Sequence[Limit],
         solution: Solution,
         folder: Folder | None,
         offsets: Array | None = None,
@@ -44,7 +46,17 @@ class Results:
         self.writer = (
             xdmf.FieldWriter(folder, space, self._times, names, offsets) if folder and len(self._times) else None
         )
-        self.recorder = Recorder(space, model, solution, probes, tables.exact.state, self.writer, tables.output.every)
+        self.recorder = Recorder(
+            space,
+            model,
+            solution,
+            probes,
+            limits,
+            tables.exact.state,
+            self.writer,
+            tables.output.every,
+            [pipe.name for pipe in tables.pipe],
+        )
 
     def replay(self) -> None:
         for piece in range(pieces := self._solution.state.pieces):
@@ -59,7 +71,11 @@ class Results:
             self._write_other_fields(self.writer)
             self.writer.publish()
         if self._folder:
-            tables = {"probes.csv": self.recorder.probe_columns(), "control.csv": self._control_columns()}
+            tables = {
+                "probes.csv": self.recorder.probe_columns(),
+                "control.csv": self._control_columns(),
+                "constraints.csv": self.recorder.limit_columns(),
+            }
             self._team.on_root(lambda: self._write_tables(tables))
         return figures
 

@@ -12,7 +12,9 @@ from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.physics.actuators import make_actuator
 from hpcocp.physics.conditions import control_patches, lay_out_conditions
+from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.materials import Layout, Materials
+from hpcocp.physics.pipes import Pipes
 
 # A step may take its operator at two times and its data at a third. The load of a Robin condition takes the transfer
 # where the operator does, or a body at the ambient temperature would not stay there when the transfer jumps.
@@ -22,7 +24,10 @@ NEW_TIME, OLD_TIME, NEW_SHARE = "t:new", "t:old", "share:new"
 class Setting:
     """Where the case's materials, conditions and controls lie on the mesh. All wrong names are reported at once."""
 
-    def __init__(self, mesh: Mesh, case: Case, mistakes: Mistakes) -> None:
+    def __init__(self, mesh: Mesh, case: Case, interfaces: Interfaces, mistakes: Mistakes) -> None:
+        self.interfaces = interfaces
+        with mistakes.catch():
+            self.concrete = mesh.place("concrete", case.tables.concrete, "region") if case.tables.concrete else None
         with mistakes.catch():
             self.materials = Materials(mesh, case.tables.equation)
         with mistakes.catch():
@@ -38,7 +43,8 @@ class Body:
         self.space, self.setting, self._at_start = space, setting, at_start
         materials, transient = setting.materials, case.tables.time is not None
         self.capacity = matrices(space, [Integrand(*entry) for entry in materials.capacity if transient])
-        self.operator = matrices(space, self._operator_integrands())
+        self.operator = matrices(space, self._operator_integrands() + setting.interfaces.integrands(space))
+        self.pipes = Pipes(space, case.tables.pipe, materials.conductivity)
         self.load = loads(space, self._load_integrands())
         patches = setting.control_patches
         self.actuators = [make_actuator(space, c, patches[c.name]) for c in case.tables.control if c.name in patches]

@@ -15,6 +15,8 @@ def refuse_floating_pieces(body: Body, variables: Variables) -> None:
     integrands = [Integrand(apply("abs", formula).labelled(formula.key), patch) for formula, patch in losses]
     tied = assemble_load(space, integrands, variables) != 0
     tied[body.fixed] = True
+    if body.pipes:
+        tied[body.pipes.means.indices] = True
     piece = np.rint(space.at_nodes.get(FIELD + PIECE, np.zeros(space.size))).astype(int)
     count = space.team.max(piece.max(initial=0)) + 1
     floating = np.flatnonzero(space.team.sum(np.bincount(piece[tied], minlength=count)) == 0)

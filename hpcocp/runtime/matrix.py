@@ -1,7 +1,7 @@
 """PETSc matrices that act on each rank's part of a vector, held as a numpy array."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -44,7 +44,13 @@ class Matrix:
             part.destroy()
 
 
-Combination: TypeAlias = Sequence[tuple[float, Matrix]]
+class Linear(Protocol):
+    def __matmul__(self, x: Array, /) -> Array: ...
+
+    def transposed(self, x: Array, /) -> Array: ...
+
+
+Combination: TypeAlias = Sequence[tuple[float, Linear]]
 
 
 def _window(team: Team, size: tuple[int, int]) -> Any:
@@ -62,7 +68,7 @@ def apply(combination: Combination, x: Array, transposed: bool = False) -> Array
     return np.zeros_like(x) if total is None else total
 
 
-def summed(combination: Combination) -> Matrix:
+def summed(combination: Sequence[tuple[float, Matrix]]) -> Matrix:
     (first_coefficient, first), *others = combination
     total = first.mat.copy()
     total.scale(first_coefficient)

@@ -11,9 +11,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.fem.separated import Separated, Timeline
+from hpcocp.fem.separated import Separated, Timeline, moment
 from hpcocp.physics.actuators import Actuator
 from hpcocp.physics.body import NEW_SHARE, NEW_TIME, OLD_TIME, Body
+from hpcocp.physics.pipes import Pipes
 from hpcocp.runtime.matrix import Combination, Matrix, apply
 from hpcocp.stepping.implicit import StepSolvers
 from hpcocp.stepping.recurrence import Block, Inputs, Observable, row
@@ -34,6 +35,7 @@ class _Data:
     load: Separated[Array]
     fixed_values: Separated[Array]
     initial: Separated[Array]
+    pipes: Pipes
 
     def derivative(self, name: str) -> "_Data":
         return _Data(*(getattr(self, field.name).derivative(name) for field in fields(self)))
@@ -55,13 +57,22 @@ class _Steps:
         self.load = data.load.along(self.at_loads | robin)
         self.fixed_values: Timeline[Array] = data.fixed_values.along(self.at_levels)
         self.initial = data.initial.along(self.at_start)
+        self.pipes = data.pipes.along(self.at_loads)
         self.signatures = np.column_stack([scheme.new_shares[:count], self.capacity.signature(), self.new.signature()])
 
     def inertia(self, m: int) -> list[tuple[float, Matrix]]:
         return self.capacity.terms(m, self._per_unit)
 
-    def implicit(self, m: int) -> Combination:
+    def factored(self, m: int) -> list[tuple[float, Matrix]]:
         return self.inertia(m) + self.new.terms(m, self._scheme.new_shares[m])
+
+    def implicit(self, m: int) -> Combination:
+        return [*self.factored(m), *self.pipes.terms(m, self._scheme.new_shares[m])]
+
+    def loaded(self, m: int, total: Array) -> Array:
+        for weight, exchange in self.pipes.terms(m, self._scheme.weights[m]):
+            total += weight * exchange.load
+        return self.load.add_to(total, m, self._scheme.weights[m])
 
     def decay(self, m: int) -> Combination:
         """-(a A_new + b A_old), each matrix once."""
@@ -70,12 +81,11 @@ class _Steps:
             m, self._scheme.old_shares[m]
         ):
             total[matrix] = total.get(matrix, 0.0) - factor
-        return [(factor, matrix) for matrix, factor in total.items()]
+        return [*((factor, matrix) for matrix, factor in total.items()), *self.pipes.terms(m, -self._scheme.weights[m])]
 
     def residual(self, m: int, x: Array, x_next: Array) -> Array:
         """Of the step without controls. For a derivative's data it is the derivative of the step's residual."""
-        total = apply(self.decay(m), x) - apply(self.implicit(m), x_next - x)
-        return self.load.add_to(total, m, self._scheme.weights[m])
+        return self.loaded(m, apply(self.decay(m), x) - apply(self.implicit(m), x_next - x))
 
 
 class Heat:
@@ -87,8 +97,9 @@ class Heat:
         self.body, self.scheme, self.steps, self._per_unit = body, scheme, steps, 1 / seconds_per_unit
         self.linear = not parameters
         self.observables: Mapping[str, Observable] = {"state": Block(0, body.space.size)}
+        self.indicator = np.ones(body.space.size)
         initial = body.interpolated(body.setting.materials.initial)
-        self._data = _Data(body.capacity, body.operator, body.load, body.fixed_values, initial)
+        self._data = _Data(body.capacity, body.operator, body.load, body.fixed_values, initial, body.pipes)
         self._slope_data = {name: self._data.derivative(name) for name in parameters}
         self.loaders, self._setters, self.starters = (
             [actuator for actuator in body.actuators if actuator.control.type in types]
@@ -118,7 +129,7 @@ class Heat:
             return _Steps(data, self.scheme, self.steps, self._per_unit, parameters)
 
         self.parts = along(self._data)
-        self._slopes = {name: along(data) for name, data in self._slope_data.items()}
+        self._slopes = {name: along(data) for name, data in self._slope_data.items() if any(vars(data).values())}
         self._boundary_moves = np.diff(self.parts.fixed_values.signature(), axis=0).any(axis=1)
         self._boundary_moves[0] = True
 
@@ -128,7 +139,12 @@ class Heat:
             self._follow({name: u[name] for name in self._slope_data})
 
     def solve(self, m: int, b: Array, transposed: bool = False) -> Array:
-        return self.solvers.solve(self.parts.signatures[m].tobytes(), lambda: self.parts.implicit(m), b, transposed)
+        parts = self.parts
+        pipes = parts.pipes.terms(m, self.scheme.new_shares[m])
+        return self.solvers.solve(parts.signatures[m].tobytes(), lambda: parts.factored(m), b, transposed, pipes)
+
+    def outlets(self, x: Array) -> Mapping[str, float]:
+        return self.body.pipes.outlets(moment(self.parts.at_levels, -1) | {"t": self.scheme.nodes[-1]}, x)
 
     def start(self) -> Array:
         return self._started(self.parts.initial.vector(0), self.parts.fixed_values.vector(0), self._u)
@@ -154,7 +170,7 @@ class Heat:
 
     def step(self, m: int, x: Array, heat: Array | None = None) -> Array:
         """`heat` is a load that another model adds to this step."""
-        b = self.parts.load.add_to(apply(self.parts.decay(m), x), m, self.scheme.weights[m])
+        b = self.parts.loaded(m, apply(self.parts.decay(m), x))
         moves = self.body.has_fixed and (self._steers_boundary or self._boundary_moves[m])
         return self._advance(m, x, b, heat, self.parts.fixed_values.vector(m + 1) if moves else None, self._u)
 
@@ -201,11 +217,11 @@ class Heat:
         return bar, p
 
 
-def act(actuators: Sequence[Actuator], total: Array, moment: int, step: int, u: Inputs, scale: float) -> None:
+def act(actuators: Sequence[Actuator], total: Array, index: int, step: int, u: Inputs, scale: float) -> None:
     for actuator in actuators:
-        actuator.add_to(total, moment, row(u[actuator.control.name], step), scale)
+        actuator.add_to(total, index, row(u[actuator.control.name], step), scale)
 
 
-def react(actuators: Sequence[Actuator], vector: Array, moment: int, step: int, gradient: Inputs, scale: float) -> None:
+def react(actuators: Sequence[Actuator], vector: Array, index: int, step: int, gradient: Inputs, scale: float) -> None:
     for actuator in actuators:
-        row(gradient[actuator.control.name], step)[:] += scale * actuator.transposed(moment, vector)
+        row(gradient[actuator.control.name], step)[:] += scale * actuator.transposed(index, vector)

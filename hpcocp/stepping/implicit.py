@@ -1,15 +1,19 @@
 """The linear system of an implicit step, with Dirichlet nodes kept in the state."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from hpcocp.case.formula import Array
 from hpcocp.physics.body import Body
-from hpcocp.runtime.matrix import Combination, indices, summed
+from hpcocp.physics.pipes import Exchange
+from hpcocp.runtime.matrix import Matrix, indices, summed
 from hpcocp.runtime.policy import Workload
 from hpcocp.runtime.solver import Recent, Solver
+from hpcocp.stepping.coupling import Coupling
+
+Terms = Sequence[tuple[float, Matrix]]
 
 
 class StepSolvers:
@@ -19,16 +23,33 @@ class StepSolvers:
         self._body, space = body, body.space
         distinct = len(np.unique(signatures, axis=0))
         self.workload = Workload(space.total, space.mesh.dimension, space.team.size, steps, distinct, space.degree)
+        self._coupling = Coupling(space.team)
         self._recent: Recent[Solver] = Recent(space.team, self.workload.kept)
 
-    def solve(self, key: Hashable, terms: Callable[[], Combination], b: Array, transposed: bool = False) -> Array:
-        """Overwrites `b` at the Dirichlet nodes; the solution is 0 there."""
-        b[self._body.fixed] = 0
-        x = self._recent.get(key, lambda: self._factor(terms())).solve(b, transposed)
-        x[self._body.fixed] = 0
-        return x
+    def solve(
+        self,
+        key: Hashable,
+        terms: Callable[[], Terms],
+        b: Array,
+        transposed: bool = False,
+        pipes: Sequence[tuple[float, Exchange]] = (),
+    ) -> Array:
+        """Overwrites `b` at the Dirichlet nodes; the solution is 0 there. `pipes` add to the matrix."""
+        solver = self._recent.get(key, lambda: self._factor(terms()))
 
-    def _factor(self, terms: Combination) -> Solver:
+        def on_free_nodes(b: Array, transposed: bool) -> Array:
+            b[self._body.fixed] = 0
+            x = solver.solve(b, transposed)
+            x[self._body.fixed] = 0
+            return x
+
+        return (
+            self._coupling.solve(key, on_free_nodes, *pipes[0], b, transposed)
+            if pipes
+            else on_free_nodes(b, transposed)
+        )
+
+    def _factor(self, terms: Terms) -> Solver:
         matrix = summed(terms)
         if self._body.has_fixed:
             diagonal = matrix.mat.getDiagonal()

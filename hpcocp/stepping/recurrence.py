@@ -55,7 +55,13 @@ class Recurrence(Protocol):
     blocks: int
     linear: bool
     workload: Workload
-    observables: Mapping[str, Observable]
+    indicator: Array  # 1 at the nodes where the fields other than the state exist
+
+    @property
+    def observables(self) -> Mapping[str, Observable]: ...
+
+    def outlets(self, x: Array) -> Mapping[str, float]:
+        """The water's temperature as it leaves each pipe, for the state at the end."""
 
     def prepare(self, u: Inputs) -> None:
         """Sets the controls for the calls that follow."""

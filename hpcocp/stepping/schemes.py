@@ -57,6 +57,13 @@ class Scheme:
         end = self.nodes[-1:]
         return Samples(np.array([len(self.weights) - 1]), 0, 1, np.ones(1), end, end)
 
+    def node_shares(self) -> tuple[Array, Array]:
+        """For each time node, the step whose two levels give the state there, and the share of the later level."""
+        if self.stationary:
+            return np.zeros(1, int), np.ones(1)
+        steps = np.clip(np.searchsorted(self.level_times, self.nodes) - 1, 0, self.intervals - 1)
+        return steps, (self.nodes - self.level_times[steps]) / np.diff(self.level_times)[steps]
+
     @property
     def node_weights(self) -> Array:
         return _trapezoid(np.diff(self.nodes))

@@ -1,0 +1,93 @@
+"""Dense derivatives with respect to a modest number of control values, none of which varies in space."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.control.krylov import KrylovModel
+from hpcocp.control.reduced import Reduced
+
+# For each constraint and time node, some of this rank's entries.
+Selection: TypeAlias = Sequence[Sequence[Array]]
+
+_MOST_BY_TANGENTS = 24
+_MOST_BY_MODEL = 1200
+
+
+class Sensitivities(Protocol):
+    def at(self, u: Array, selection: Selection) -> tuple[Array, Array]:
+        """The objectives' Gauss-Newton Hessian, and this rank's rows of the constraints' Jacobian, in that order."""
+
+
+def sensitivities_for(reduced: Reduced) -> Sensitivities | None:
+    blocks = reduced.controls.blocks
+    count = sum(block.shape[0] for block in blocks)
+    if any(block.vertices for block in blocks) or count > _MOST_BY_MODEL:
+        return None
+    if krylov := KrylovModel.of(reduced):
+        return _ByModel(reduced, krylov, count)
+    return _ByTangents(reduced, count) if count <= _MOST_BY_TANGENTS else None
+
+
+def _stacked(rows: list[list[Array]], count: int) -> Array:
+    return np.vstack([np.zeros((0, count)), *(block for own in rows for block in own)])
+
+
+class _ByTangents:
+    """One tangent for each value, stepped side by side."""
+
+    def __init__(self, reduced: Reduced, count: int) -> None:
+        self._reduced, controls = reduced, reduced.controls
+        self._directions = [controls.unpack(unit[: controls.size]) for unit in np.eye(count)]
+
+    def at(self, u: Array, selection: Selection) -> tuple[Array, Array]:
+        reduced, directions, model = self._reduced, self._directions, self._reduced.model
+        reduced.simulate(u)
+        hessian, rows = np.zeros((len(directions),) * 2), [list[Array]() for _ in selection]
+        tangents = np.array([model.tangent_start(du) for du in directions])
+        ignored = reduced.controls.accumulator()[1]
+
+        def advance(m: int, _: Array) -> Array:
+            nonlocal tangents
+            levels, old = reduced.sweeps.states.pair(m), tangents
+            tangents = np.array([model.tangent(m, *levels, dx, du) for dx, du in zip(old, directions, strict=True)])
+            for column, du, *pair in (
+                zip(hessian, directions, old, tangents, strict=True) if reduced.functionals else ()
+            ):
+                bars = (np.zeros_like(pair[0]), np.zeros_like(pair[0]))
+                for functional in reduced.functionals:
+                    functional.curvature(m, levels, (pair[0], pair[1]), du, bars, ignored)
+                column += old @ bars[0] + tangents @ bars[1]
+            for penalty, chosen, own in zip(reduced.penalties, selection, rows, strict=True):
+                for node, (x, changes) in penalty.nodes(m, levels, (old, tangents)):
+                    columns = [
+                        penalty.limit.tangent(node, x, dx, du) for dx, du in zip(changes, directions, strict=True)
+                    ]
+                    own.append(np.column_stack([column[chosen[node]] for column in columns]))
+            return np.asarray(tangents[0])
+
+        reduced.sweeps.run("tangents", tangents[0], advance)
+        reduced.team.sweeps += len(directions) - 1
+        return reduced.team.sum(hessian), _stacked(rows, len(directions))
+
+
+class _ByModel:
+    """From the Krylov model of a linear problem, without a sweep."""
+
+    def __init__(self, reduced: Reduced, krylov: KrylovModel, count: int) -> None:
+        self._penalties, self._krylov, self._count = reduced.penalties, krylov, count
+        krylov.grow()
+        krylov.grow()  # values at single nodes converge more slowly than integrals
+        staged = krylov.hessian()
+        self._hessian = np.array([staged @ unit for unit in np.eye(count)])
+        self._picked = [np.column_stack([p.limit.picked(vector) for vector in krylov.basis]) for p in self._penalties]
+
+    def at(self, u: Array, selection: Selection) -> tuple[Array, Array]:
+        rows = [list[Array]() for _ in selection]
+        for m, pair in enumerate(self._krylov.sensitivities()):
+            for penalty, picked, chosen, own in zip(self._penalties, self._picked, selection, rows, strict=True):
+                for node, (changes,) in penalty.nodes(m, pair):
+                    own.append(penalty.limit.scale(node)[chosen[node], None] * (picked[chosen[node]] @ changes))
+        return self._hessian, _stacked(rows, self._count)

@@ -1,0 +1,90 @@
+"""Cuts the mesh open between regions, so that the state can jump there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcocp.case.errors import InputError
+from hpcocp.case.formula import Array
+from hpcocp.mesh.geometry import facet_corners
+from hpcocp.mesh.numbering import Numbering
+from hpcocp.mesh.part import Part
+from hpcocp.mesh.rows import group_rows
+from hpcocp.runtime.team import Team
+
+
+class Cut:
+    """`part` has a copy of each vertex for each side. Where a cut ends inside the body, its rim is not copied.
+
+    `pairs` has, for each key, the cells of the two regions.
+    """
+
+    def __init__(self, team: Team, whole: Part, pairs: dict[str, tuple[Array, Array]]) -> None:
+        self._team, self._whole = team, whole
+        zones = self._zones([cells for pair in pairs.values() for cells in pair])
+        self.facets = self._facets_between_zones(zones)
+        self.pairing = Numbering(team, whole.vertex_ids[whole.facet_vertices(self.facets)], whole.vertex_total)
+        self.first_sides: dict[str, Array] = {}  # by key: a mask over `facets`
+        severed = np.zeros(len(self.facets), bool)
+        for key, (first, second) in pairs.items():
+            if team.any(np.isin(first, second)):
+                raise InputError(f"{key}.between: the two regions overlap. Name two that only touch.")
+            own = np.column_stack([np.isin(self.facets // (whole.dimension + 1), cells) for cells in (first, second)])
+            joint = (self.pairing.combined(own.astype(int), np.add) == 1).all(axis=1)
+            if not team.any(joint):
+                raise InputError(f"{key}.between: the two regions share no facet. Mesh them with common nodes.")
+            self.first_sides[key], severed = joint & own[:, 0], severed | joint
+        self.part = self._split(self._sides(zones, severed))
+
+    def _zones(self, regions: Sequence[Array]) -> Array:
+        """Cells in the same regions have the same zone, on all ranks."""
+        zones = np.zeros(len(self._whole.cells), int)
+        for cells in regions:
+            zones *= 2
+            zones[cells] += 1
+            zones = np.searchsorted(np.unique(np.concatenate(self._team.comm.allgather(np.unique(zones)))), zones)
+        return zones
+
+    def _facets_between_zones(self, zones: Array) -> Array:
+        """Those whose vertices all touch several zones, from both sides."""
+        whole = self._whole
+        extremes = np.full((len(whole.points), 2), np.iinfo(int).min)
+        np.maximum.at(extremes, whole.cells, np.column_stack([zones, -zones])[:, None])
+        extremes = Numbering(self._team, whole.vertex_ids[:, None], whole.vertex_total).combined(extremes, np.maximum)
+        self._mixed = extremes[:, 0] != -extremes[:, 1]
+        return np.flatnonzero(self._mixed[whole.cells][:, facet_corners(whole.dimension)].all(axis=2))
+
+    def _sides(self, zones: Array, severed: Array) -> Array:
+        """For each corner of each cell, the lowest zone that is reached around it without crossing a cut."""
+        whole, corners = self._whole, self._whole.dimension + 1
+        sides: Array = np.repeat(zones[:, None], corners, axis=1) * self._mixed[whole.cells]
+        cell, corner = np.nonzero(self._mixed[whole.cells])
+        same_zone = Numbering(
+            self._team, np.column_stack([whole.vertex_ids[whole.cells[cell, corner]], zones[cell]]), whole.vertex_total
+        )
+        on_facet = (self.facets[:, None] // corners, facet_corners(whole.dimension)[self.facets % corners])
+        while True:
+            before = sides.copy()
+            across = self.pairing.combined(sides[on_facet], np.minimum)
+            np.minimum.at(sides, (on_facet[0][~severed], on_facet[1][~severed]), across[~severed])
+            sides[cell, corner] = same_zone.combined(sides[cell, corner], np.minimum)
+            if not self._team.any(sides != before):
+                return sides
+
+    def _split(self, sides: Array) -> Part:
+        whole = self._whole
+        keys = np.column_stack([whole.cells.ravel(), sides.ravel()])
+        first, place = group_rows(keys)
+        vertices = keys[first, 0]
+        numbering = Numbering(
+            self._team, np.column_stack([whole.vertex_ids[vertices], keys[first, 1]]), whole.vertex_total
+        )
+        cells = place.reshape(whole.cells.shape).astype(np.int32)
+        return replace(
+            whole,
+            points=whole.points[vertices],
+            vertex_ids=numbering.numbers,
+            vertex_total=numbering.total,
+            cells=cells,
+        )
