@@ -75,3 +75,16 @@ def reading() -> str:
             for cells, seconds, peak in rows
         ],
     )
+
+
+def concrete() -> str:
+    rows = []
+    for steps, varies in ((100, "none"), (100, "time"), (1000, "time")):
+        forward, gradient, peak = map(
+            float, timed([sys.executable, ROOT / "benchmarks/gradient.py", steps, varies])[1].split()
+        )
+        values = 1 + 2 * (steps if varies == "time" else 1)
+        rows.append(
+            [steps, values, f"{forward:.1f} s", f"{gradient:.1f} s", f"{gradient / forward:.1f}", f"{peak:.0f} MB"]
+        )
+    return table(["Steps", "Control values", "Forward run", "Gradient", "Ratio", "Peak memory"], rows)

@@ -22,9 +22,9 @@ def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
     """Points, and weights that sum to 1, exact up to `degree`."""
     if dimension == 0:
         return np.ones((1, 1)), np.ones(1)
-    points, weights = basix.make_quadrature(_CELLS[dimension], degree)
-    if np.min(weights) < 0:  # an integral of squares must not come out negative
-        return quadrature(dimension, degree + 1)
+    # The default rules have negative weights, and points on facets, where data may jump.
+    rule = basix.QuadratureType.gauss_jacobi if dimension == 1 else basix.QuadratureType.xiao_gimbutas
+    points, weights = basix.make_quadrature(_CELLS[dimension], max(degree, 1), rule=rule)
     return _barycentric(np.asarray(points)), np.asarray(weights) * math.factorial(dimension)
 
 

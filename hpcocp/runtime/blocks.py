@@ -1,11 +1,13 @@
 """Block systems whose blocks are functions, solved by GMRES with PETSc's field split."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from hpcocp.case.errors import RunError
 from hpcocp.case.formula import Array
 from hpcocp.runtime import options
 from hpcocp.runtime.guard import Guard
@@ -30,6 +32,18 @@ class _Shell:
     apply = mult
 
 
+@contextmanager
+def _temporaries() -> Iterator[Callable[[Any], Any]]:
+    """Destroys the objects given to it, and not what the blocks make and keep while they run."""
+    with ExitStack() as stack:
+
+        def own(thing: Any) -> Any:
+            stack.callback(thing.destroy)
+            return thing
+
+        yield own
+
+
 def krylov_vectors(size: int) -> int:
     return int(np.clip(_KRYLOV_BYTES / (8 * max(size, 1)), 20, 300))
 
@@ -46,22 +60,22 @@ def solve_blocks(
     The result may be short of the tolerance: the caller judges it.
     """
     guard, sizes = Guard(), [(len(part), None) for part in right]
-    with team.scope():
+    with _temporaries() as own:
         shells = [
             [
-                team.own(PETSc.Mat().createPython((rows, columns), _Shell(block, guard), team.comm)) if block else None
+                own(PETSc.Mat().createPython((rows, columns), _Shell(block, guard), team.comm)) if block else None
                 for columns, block in zip(sizes, row, strict=True)
             ]
             for rows, row in zip(sizes, blocks, strict=True)
         ]
-        matrix = team.own(PETSc.Mat().createNest(shells, comm=team.comm))
-        b = team.own(PETSc.Vec().createWithArray(np.concatenate(right), (sum(map(len, right)), None), comm=team.comm))
-        x, ksp = team.own(b.duplicate()), team.own(PETSc.KSP().create(team.comm))
+        matrix = own(PETSc.Mat().createNest(shells, comm=team.comm))
+        b = own(PETSc.Vec().createWithArray(np.concatenate(right), (sum(map(len, right)), None), comm=team.comm))
+        x, ksp = own(b.duplicate()), own(PETSc.KSP().create(team.comm))
         ksp.setOptionsPrefix(_PREFIX)
         ksp.setOperators(matrix)
         pc = ksp.getPC()
         pc.setType(PETSc.PC.Type.FIELDSPLIT)
-        pc.setFieldSplitIS(*((str(index), team.own(rows)) for index, rows in enumerate(matrix.getNestISs()[0])))
+        pc.setFieldSplitIS(*((str(index), own(rows)) for index, rows in enumerate(matrix.getNestISs()[0])))
         restart = krylov_vectors(team.max(sum(map(len, right))))
         defaults = {
             "ksp_type": "gmres",
@@ -77,8 +91,29 @@ def solve_blocks(
             ksp.setFromOptions()
             ksp.setUp()
             for inner, inverse in zip(pc.getFieldSplitSubKSP(), inverses, strict=True):
-                team.own(inner).getPC().setType(PETSc.PC.Type.PYTHON)
+                own(inner).getPC().setType(PETSc.PC.Type.PYTHON)
                 inner.getPC().setPythonContext(_Shell(inverse, guard))
             ksp.solve(b, x)
         guard.reraise()
         return np.split(x.array.copy(), np.cumsum([len(part) for part in right])[:-1])
+
+
+def solve_preconditioned(team: Team, operator: Operator, inverse: Operator, right: Array) -> Array:
+    """One block, to round-off."""
+    guard, size = Guard(), (len(right), None)
+    with _temporaries() as own:
+        b = own(PETSc.Vec().createWithArray(right, size, comm=team.comm))
+        x, ksp = own(b.duplicate()), own(PETSc.KSP().create(team.comm))
+        ksp.setOperators(own(PETSc.Mat().createPython((size, size), _Shell(operator, guard), team.comm)))
+        ksp.setType(PETSc.KSP.Type.FGMRES)
+        ksp.setGMRESRestart(100)
+        ksp.setTolerances(rtol=1e-12, atol=1e-300, max_it=2000)
+        ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        ksp.getPC().setPythonContext(_Shell(inverse, guard))
+        ksp.solve(b, x)
+        guard.reraise()
+        if ksp.getConvergedReason() < 0 and not ksp.getResidualNorm() <= 1e-8 * b.norm():
+            raise RunError(
+                "the linear solver did not converge. Does anything carry heat away, such as a flow in the pipes?"
+            )
+        return np.array(x.array)

@@ -17,50 +17,47 @@ Solve = Callable[[Array, bool], Array]
 
 _TOLERANCE = 1e-12
 _MOST_SEGMENTS_FOR_Z = 3000
+_KEPT = 3
 _MOST_ITERATIONS = 200
 
 
 class Coupling:
-    """Forming Z takes a solve for each segment. It is done once the iterations for one matrix would cost as much."""
+    """Forming Z takes a solve for each segment. It is done once iterating with one matrix has cost a quarter of that."""
 
     def __init__(self, team: Team) -> None:
         self._team = team
-        self._key: Hashable = None  # of the step matrix that Z belongs to
-        self._z: Array | None = None
-        self._inverse: tuple[Exchange, float, Array] | None = None
+        self._z: dict[Hashable, Array] = {}  # by step matrix
+        self._inverse: tuple[tuple[Array, Exchange], float, Array] | None = None
         self._spent: tuple[Hashable, int] = (None, 0)
 
     def solve(self, key: Hashable, solve: Solve, scale: float, exchange: Exchange, b: Array, transposed: bool) -> Array:
         spread, count = exchange.pipes.spread, len(exchange.rate)
         spent = self._spent[1] if self._spent[0] == key else 0
-        # With Z of another matrix the iteration takes few steps, so a new one pays off late.
-        if key != self._key and spent > count * (0.2 if self._z is None else 1) and count <= _MOST_SEGMENTS_FOR_Z:
+        if key not in self._z and spent > count / 4 and count <= _MOST_SEGMENTS_FOR_Z:
             columns = [exchange.pipes.means @ solve(spread @ unit, False) for unit in np.eye(count)]
-            self._key, self._z, self._inverse = key, self._team.sum(np.array(columns).T), None
+            self._z = dict(list(self._z.items())[-_KEPT:]) | {key: self._team.sum(np.array(columns).T)}
         x = solve(b, transposed)
-        right = scale * exchange.flux(exchange.ring_means(x), transposed)
-        guess = self._preconditioner(scale, exchange, transposed)
-        if key == self._key:
-            return np.subtract(x, solve(spread @ guess(right), transposed), out=x)
-        self._spent = (
-            key,
-            spent
-            + self._iterate(
-                x,
-                right,
-                guess,
-                lambda q: solve(spread @ q, transposed),
-                lambda y: scale * exchange.flux(exchange.ring_means(y), transposed),
-            ),
-        )
+
+        def take_up(y: Array) -> Array:
+            return np.asarray(scale * exchange.flux(exchange.ring_means(y), transposed))
+
+        # Z of another matrix is still a good preconditioner.
+        z = self._z.get(key, next(reversed(self._z.values()), None))
+        guess = np.copy if z is None else self._inverted(z, scale, exchange, transposed)
+        if key in self._z:
+            x -= solve(spread @ guess(take_up(x)), transposed)
+        else:
+            self._spent = (
+                key,
+                spent + self._iterate(x, take_up(x), guess, lambda q: solve(spread @ q, transposed), take_up),
+            )
         return x
 
-    def _preconditioner(self, scale: float, exchange: Exchange, transposed: bool) -> Callable[[Array], Array]:
-        if (z := self._z) is None:
-            return np.copy
-        if self._inverse is None or self._inverse[0] is not exchange or self._inverse[1] != scale:
-            self._inverse = (exchange, scale, np.linalg.inv(np.eye(len(z)) + scale * exchange.flux(z)))
-        inverse = self._inverse[2]
+    def _inverted(self, z: Array, scale: float, exchange: Exchange, transposed: bool) -> Callable[[Array], Array]:
+        last = self._inverse
+        if last is None or last[0][0] is not z or last[0][1] is not exchange or last[1] != scale:
+            last = self._inverse = ((z, exchange), scale, np.linalg.inv(np.eye(len(z)) + scale * exchange.flux(z)))
+        inverse = last[2]
         if not transposed:
             return inverse.__matmul__
         # (I + A B)^-1 = I - A (I + B A)^-1 B, with A = c K' and B = Z'.

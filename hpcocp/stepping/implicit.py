@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from hpcocp.case.formula import Array
 from hpcocp.physics.body import Body
 from hpcocp.physics.pipes import Exchange
-from hpcocp.runtime.matrix import Matrix, indices, summed
+from hpcocp.runtime.blocks import solve_preconditioned
+from hpcocp.runtime.matrix import Matrix, apply, indices, summed
 from hpcocp.runtime.policy import Workload
 from hpcocp.runtime.solver import Recent, Solver
 from hpcocp.stepping.coupling import Coupling
@@ -35,22 +36,34 @@ class StepSolvers:
         pipes: Sequence[tuple[float, Exchange]] = (),
     ) -> Array:
         """Overwrites `b` at the Dirichlet nodes; the solution is 0 there. `pipes` add to the matrix."""
-        solver = self._recent.get(key, lambda: self._factor(terms()))
+        alone = self.workload.steps == 1 and bool(pipes)
+        solver = self._recent.get(key, lambda: self._factor(terms(), pipes if alone else ()))
 
         def on_free_nodes(b: Array, transposed: bool) -> Array:
-            b[self._body.fixed] = 0
-            x = solver.solve(b, transposed)
-            x[self._body.fixed] = 0
-            return x
+            x = solver.solve(self._free(b), transposed)
+            return self._free(x)
 
-        return (
-            self._coupling.solve(key, on_free_nodes, *pipes[0], b, transposed)
-            if pipes
-            else on_free_nodes(b, transposed)
+        if not pipes:
+            return on_free_nodes(b, transposed)
+        if not alone:
+            return self._coupling.solve(key, on_free_nodes, *pipes[0], b, transposed)
+        # Without its pipes a stationary matrix may be singular. With them lumped onto its diagonal it preconditions.
+        whole = lambda x: self._free(apply([*terms(), *pipes], x, transposed))
+        return solve_preconditioned(
+            self._body.space.team, whole, lambda r: on_free_nodes(r.copy(), transposed), self._free(b)
         )
 
-    def _factor(self, terms: Terms) -> Solver:
+    def _free(self, vector: Array) -> Array:
+        vector[self._body.fixed] = 0
+        return vector
+
+    def _factor(self, terms: Terms, lumped: Sequence[tuple[float, Exchange]]) -> Solver:
         matrix = summed(terms)
+        for scale, exchange in lumped:
+            diagonal = matrix.mat.getDiagonal()
+            diagonal.array[:] += scale * (exchange.pipes.spread @ exchange.conductance)
+            matrix.mat.setDiagonal(diagonal)
+            diagonal.destroy()
         if self._body.has_fixed:
             diagonal = matrix.mat.getDiagonal()
             typical = diagonal.norm(PETSc.NormType.N1) / diagonal.getSize()

@@ -3,10 +3,11 @@ from pathlib import Path
 
 import pytest
 from pytest import approx
-from support import box, job
+from support import ROOT, box, job
 
 from hpcocp import InputError, load_case
 from hpcocp.case.overrides import split_override
+from hpcocp.case.schema import json_schema, reference
 
 
 def load(name, *overrides):
@@ -98,3 +99,9 @@ def test_files_saved_on_windows(encoding):
     text = 'title = "Wärme"\r\n[mesh]\r\nbox = [[0], [1]]\r\ncells = [4]\r\n'
     Path("case.toml").write_bytes(text.encode(encoding))
     assert load_case("case.toml").tables.title == "Wärme"
+
+
+def test_the_stored_schema_and_the_page_of_keys_are_current():
+    """`hpcocp schema` makes both."""
+    assert (ROOT / "docs/case.schema.json").read_text() == json_schema()
+    assert (ROOT / "docs/keys.md").read_text() == reference()

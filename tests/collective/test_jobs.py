@@ -56,6 +56,12 @@ def test_preheat(run):
     assert run.solve(job("preheat"), NO_FIELDS).summary["controls"]["preheat"]["value"] == approx(expected, rel=1e-5)
 
 
+@pytest.mark.one_rank
+def test_wall_example_starts_from_its_data(run):
+    result = run.simulate(job("wall"), NO_FIELDS | {"time.end": 1, "time.steps": 1, "pipe": [], "control": []})
+    assert result.summary["unknowns"] > 50_000 and result.table("probes")["core"][0] == approx(26)
+
+
 def test_wire(run):
     summary = run.solve(job("wire")).summary
     assert summary["controls"]["flux"]["value"] == approx(4000, rel=1e-3) and not summary["warnings"]

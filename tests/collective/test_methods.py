@@ -84,7 +84,7 @@ def test_all_at_once_in_time_agrees_with_newton(run, scheme):
     case = {
         "mesh": box(4, 4),
         "time": {"end": 1, "steps": 5, "scheme": scheme, "grading": "s^1.5"},
-        "equation": {"velocity": [1, "x"]},
+        "equation": {"velocity": [1, "x"], "reaction": "exp(x*t)"},
         "boundary": [{"on": "xmin", "type": "dirichlet", "value": "t"}],
         "control": [
             {"name": "a", "type": "source", "varies": "space-time", "cost": 0.01},

@@ -1,0 +1,67 @@
+"""Limits on the state."""
+
+import pytest
+from pytest import approx
+from support import box, job
+
+METHODS = ["newton", "quasi-newton"]
+
+
+def uniform(varies="none"):
+    """The state equals the control, so a limit on one is a limit on the other."""
+    return {
+        "mesh": box(4),
+        "equation": {"reaction": 1, "conductivity": 1e-9 if varies == "space" else 1},
+        "control": [{"name": "u", "type": "source", "varies": varies, "cost": 1, "lower": -5}],
+        "objective": [{"target": 4}],
+    }
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("varies", ["none", "space"])
+@pytest.mark.parametrize(("kind", "limit", "best"), [("maximum", 1.5, 1.5), ("minimum", 3, 3), ("maximum", 9, 2)])
+def test_stationary_limits(run, method, varies, kind, limit, best):
+    summary = run.solve(
+        uniform(varies), {"constraint": [{"type": kind, "limit": limit}], "solver.method": method}
+    ).summary
+    assert summary["state"] == approx({"min": best, "max": best}, rel=2e-4)
+    assert summary["objective"] == approx((best - 4) ** 2 / 2 + best**2 / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_limit_that_cannot_be_met_says_how_close_it_came(run, method):
+    overrides = {"constraint": [{"name": "cold", "type": "maximum", "limit": -7}], "solver.method": method}
+    (found,) = run.solve(uniform(), overrides, "infeasible").summary["constraints"]
+    assert (found["name"], found["satisfied"], found["margin"]) == ("cold", False, approx(-2))
+
+
+@pytest.mark.three_ranks
+def test_ceiling_by_an_independent_solver(run):
+    summary = run.solve(job("ceiling")).summary
+    assert summary["objective"] == approx(0.139378, rel=1e-5) and summary["sweeps"] <= 8
+
+
+@pytest.mark.parametrize("scheme", ["pg", "euler"])
+def test_both_methods_agree_and_resume_with_their_multipliers(run, scheme):
+    overrides = {"mesh.cells": [8], "time.steps": 10, "time.scheme": scheme, "constraint.0.limit": "1.1 + t*x/10"}
+    expected = run.solve(job("ceiling"), overrides).summary["objective"]
+    overrides["solver.method"] = "quasi-newton"
+    stopped = run.solve(job("ceiling"), overrides | {"solver.iterations": 25}, "not converged", output="out").summary
+    again = run.solve(job("ceiling"), overrides | {"solver.iterations": 25}, "not converged", output="out", resume=True)
+    assert again.summary["optimality"] == approx(stopped["optimality"], rel=1e-6)
+    assert run.solve(job("ceiling"), overrides, output="out", resume=True).summary["objective"] == approx(
+        expected, rel=1e-3
+    )
+
+
+def test_simulate_reports_the_worst_place_and_time(run):
+    case = {
+        "mesh": box(4, 2),
+        "time": {"end": 2, "steps": 4},
+        "equation": {"conductivity": 1e-12, "source": "(1 - t) * (x + y)"},
+        "constraint": [{"type": "maximum", "limit": 0.75}, {"type": "difference", "probes": ["a", "b"], "limit": 1}],
+        "output": {"probes": {"a": [0, 0], "b": [0.5, 0]}},
+    }
+    peak, gap = run.simulate(case).summary["constraints"]
+    assert (peak["value"], peak["time"], peak["point"], peak["satisfied"]) == (approx(1), 1, [1, 1], False)
+    assert (gap["margin"], gap["satisfied"]) == (approx(0.75), True)

@@ -1,0 +1,97 @@
+import math
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from pytest import approx
+from support import ROOT, box
+
+import hpcocp
+
+WATER = {"name": "p", "diameter": 0.03, "transfer": 500, "inlet": 10, "capacity": 4.18e6}
+
+
+def held(value, on):
+    return {"on": on, "type": "dirichlet", "value": value}
+
+
+def test_water_warms_exponentially_along_a_bent_pipe(run):
+    path = [[0, 0.3, 0.45], [0.8, 0.3, 0.45], [0.8, 0.7, 0.15], [0, 0.7, 0.15]]
+    case = {"mesh": box(4, 4, 4), "equation": {"conductivity": 1e9}, "boundary": [held(50, "boundary")]}
+    outlet = run.simulate(case | {"pipe": [WATER | {"path": path, "flow": 5e-5}]}).summary["pipes"]["p"]["outlet"]
+    assert outlet == approx(50 - 40 * math.exp(-500 * math.pi * 0.03 * 2.1 / (4.18e6 * 5e-5)), rel=1e-6)
+
+
+@pytest.mark.parametrize("cells", [8, 13, 24])
+def test_heat_into_a_pipe_does_not_depend_on_the_mesh(run, cells):
+    """The shape factor of a tube in a square bar is 2 pi / log(1.08 w / d)."""
+    case = {
+        "mesh": box(2, cells, cells),
+        "equation": {"conductivity": 2.4},
+        "boundary": [held(50, ["ymin", "ymax", "zmin", "zmax"])],
+    }
+    summary = run.simulate(case | {"pipe": [WATER | {"path": [[0, 0.5, 0.5], [1, 0.5, 0.5]], "flow": 1e-3}]}).summary
+    resistance = 1 / (500 * math.pi * 0.03) + math.log(1.08 / 0.03) / (2 * math.pi * 2.4)
+    assert (summary["pipes"]["p"]["outlet"] - 10) * 4180 == approx(40 / resistance, rel=0.04)
+
+
+@pytest.mark.three_ranks
+def test_all_heat_leaves_through_two_pipes_on_any_partition(run):
+    paths = [[[0, 0.03, 0.02], [0.3, 0.04, 0.02]], [[0.3, 0.17, 0.03], [0.02, 0.16, 0.01]]]
+    pipes = [
+        WATER | {"name": name, "path": path, "flow": 1e-6, "diameter": 0.005}
+        for name, path in zip("ab", paths, strict=True)
+    ]
+    case = {
+        "mesh": {"file": ROOT / "meshes/bracket.msh"},
+        "equation": {"conductivity": 30, "source": 1e4},
+        "pipe": pipes,
+    }
+    outlets = [pipe["outlet"] for pipe in run.simulate(case).summary["pipes"].values()]
+    assert 4.18 * (sum(outlets) - 20) == approx(1e4 * 0.002322014956526, rel=1e-8)
+    alone = run.on_root(lambda: hpcocp.simulate(case, MPI.COMM_SELF, output="alone").summary["pipes"])
+    assert outlets == approx([pipe["outlet"] for pipe in alone.values()], rel=1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["cn1", "pg"])
+def test_a_linear_problem_with_a_pipe_keeps_its_fast_path_and_its_gradient(run, scheme):
+    case = {
+        "mesh": box(3, 3, 3),
+        "time": {"end": 1, "steps": 12, "scheme": scheme},
+        "pipe": [WATER | {"path": [[0, 0.4, 0.5], [1, 0.6, 0.5]], "flow": 1, "capacity": 2, "inlet": 0}],
+        "control": [{"name": "u", "type": "flux", "on": "xmin", "varies": "time", "cost": 1e-3}],
+        "objective": [{"on": "xmax", "target": "t"}],
+    }
+    fast, whole = run.solve(case).summary, run.solve(case, {"solver.method": "all-at-once"}).summary
+    assert fast["objective"] == approx(whole["objective"], rel=1e-9) and fast["sweeps"] <= 6
+    with run.reduced(case) as f:
+        assert f.taylor_test()["u"]["gradient_order"] == approx(2, abs=0.02)
+
+
+def layers(*cells, **mesh):
+    regions = {"a": "x < 0.25", "b": "0.25 < x < 0.5", "c": "x > 0.5"}
+    return {
+        "mesh": box(*cells, regions=regions, **mesh),
+        "interface": [{"between": ["a", "b"], "transfer": 4}, {"between": ["c", "b"], "transfer": 2}],
+        "boundary": [held(7, "xmin"), held(0, "xmax")],
+    }
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("cells", "degree"), [((4,), 1), ((4, 3), 1), ((4, 2, 2), 1), ((4, 2, 2), 3)])
+def test_contact_resistances_add_up_in_series(run, cells, degree):
+    exact = {"exact.state": "7 - 4*x - (x > 0.25) - 2*(x > 0.5)"}
+    assert run.simulate(layers(*cells, degree=degree), exact).summary["errors"]["state"] < 1e-7
+
+
+def test_a_cut_that_ends_inside_the_body_keeps_its_tip_closed(run):
+    case = layers(4, 4) | {"interface": [{"between": ["a", "b"], "transfer": 0}]}
+    regions = {"a": "(x < 0.5) * (y < 0.5)", "b": "(x > 0.5) * (y < 0.5)"}
+    result = run.simulate(case, {"mesh.regions": regions})
+    assert result.summary["unknowns"] == 25 + 2
+    points = result.mesh()[0]
+    assert sorted(result.field("state")[np.all(points == [0.5, 0, 0], axis=1)])[1] > 5
+
+
+def test_regions_that_do_not_touch_are_refused(run):
+    assert "share no facet" in run.refusal(layers(4), {"interface.0.between": ["a", "c"]}, "simulate")
