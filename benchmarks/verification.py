@@ -1,11 +1,12 @@
 """Makes the tables of docs/verification.md: ./run python benchmarks/verification.py [TABLE...]"""
 
 import json
+import math
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import ROOT, command, main, table, timed
+from measure import ROOT, command, main, ours, table, timed
 
 KEYS = ("control", "state", "state_dual", "adjoint")
 # Bonomi and Arbib's fixed-point tables, from 2 steps on.
@@ -87,5 +88,50 @@ def boundary() -> str:
     return table(["Cost", "Closed form", "Objective", "`state`", "`adjoint`", "`control`"], rows)
 
 
+def degrees() -> str:
+    rows = []
+    for degree, cells in ((1, 64), (1, 512), (2, 8), (2, 64), (3, 4), (3, 16)):
+        overrides = (f"mesh.degree={degree}", "solver.tolerance=1e-10", "output.every=0")
+        last = study("stationary-flux", "space", 2, f"mesh.cells=[{cells // 2},{cells // 2}]", *overrides)[-1]
+        seconds = min(ours("stationary-flux", f"mesh.cells=[{cells},{cells}]", *overrides).seconds for _ in range(3))
+        rows.append(
+            [degree, f"{cells} x {cells}", f"{last['unknowns']:,}", _with_order(last, "state"), f"{seconds:.1f} s"]
+        )
+    return table(["Degree", "Cells", "Unknowns", "`state`", "Whole run"], rows)
+
+
+def hermite() -> str:
+    rows = []
+    for degree in (1, 2, 3):
+        # Halving the step and quartering the cell keeps Flaig's step^2 = cell.
+        sizes = [(f"time.steps={steps}", f"mesh.cells=[{steps**2}]") for steps in (8, 16)]
+        coarse, fine = (
+            ours("rod", "solver.method=space-time", f"time.degree={degree}", "solver.tolerance=1e-4", *size)["errors"]
+            for size in sizes
+        )
+        rows.append(
+            [
+                degree,
+                *(f"{fine[k]:.3e} ({math.log2(coarse[k] / fine[k]):.2f})" for k in ("state", "state_dt", "state_dxx")),
+            ]
+        )
+    return table(["`time.degree`", "`state`", "`state_dt`", "`state_dxx`"], rows)
+
+
+def wave() -> str:
+    with tempfile.TemporaryDirectory(dir=ROOT) as folder:
+        case = Path(folder, "standing.toml")
+        case.write_text(
+            "mesh = { box = [[0, 0], [1, 1]], cells = [8, 8] }\ntime = { end = 1, steps = 8 }\n"
+            'equation = { type = "wave", capacity = 2, initial = "sin(pi*x) * sin(pi*y)" }\n'
+            'boundary = [{ on = "boundary", type = "dirichlet", value = 0 }]\n'
+            'exact = { state = "cos(pi*t) * sin(pi*x) * sin(pi*y)" }\n'
+        )
+        rows = study(case, "both", 4)
+    return table(
+        ["Steps", "Unknowns", "`state`"], [[row["steps"], row["unknowns"], _with_order(row, "state")] for row in rows]
+    )
+
+
 if __name__ == "__main__":
-    main("verification.md", [decay, oscillation, schemes, boundary])
+    main("verification.md", [decay, oscillation, schemes, boundary, degrees, hermite, wave])

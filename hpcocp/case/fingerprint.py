@@ -67,6 +67,8 @@ def fingerprint(case: Case, with_starts: bool) -> tuple[dict[str, Any], dict[str
     for table in _file_tables(document):
         table["file"] = _contents(case.folder / table["file"])
     others = {name: document.pop(name) for name in _NOT_THE_PROBLEM if name in document}
+    if case.tables.solver.method.startswith("space-time"):  # these discretise the problem in their own way
+        document["solver"] = {"method": case.tables.solver.method}
     for control in document.get("control", []):
         if not with_starts:
             control.pop("start", None)

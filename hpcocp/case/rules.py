@@ -25,6 +25,7 @@ def check(case: Case, mistakes: Mistakes) -> None:
         _stationary,
         _sets,
         _control_data,
+        _wave_and_dirichlet,
         _exact_loads,
         _exact,
         _series_length,
@@ -105,6 +106,18 @@ def _control_data(case: Case) -> Iterator[str]:
                         f'{formula.key}: varies in {direction}, but the control (varies = "{control.varies}") does '
                         f"not. Change varies, or put the dependence into shape."
                     )
+
+
+def _wave_and_dirichlet(case: Case) -> Iterator[str]:
+    tables = case.tables
+    scheme = tables.time.scheme if tables.time else "cn1"
+    if scheme == "pg" and any(control.type == "dirichlet" for control in tables.control):
+        yield "time.scheme: pg cannot handle a Dirichlet control. Use cn1."
+    if tables.equation.type == "wave":
+        if scheme != "cn1":
+            yield f"time.scheme: a wave is stepped by Newmark's method and tracked as by cn1, not {scheme}. Use cn1."
+        if tables.concrete or tables.pipe:
+            yield 'equation.type: a wave has no concrete and no pipes. Remove them, or use "heat".'
 
 
 def _exact_loads(case: Case) -> Iterator[str]:

@@ -110,7 +110,7 @@ class Equation(Table):
     reaction: ByName[Data] = key("Loss per volume and degree, W/m^3 K.", 0)
     source: ByName[Data] = key("Heat per volume, W/m^3.", 0)
     initial: ByName[Data] = key("The state at t = 0.", 0)
-    initial_rate: ByName[Data] = key("The state's time derivative at t = 0, for waves.", 0)
+    initial_rate: ByName[Data] = key("The state's derivative with respect to t at t = 0, for waves.", 0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -12,9 +12,9 @@ from hpcocp.driver.run import Options, Run, running
 from hpcocp.output import convergence
 from hpcocp.output.comparison import Comparison
 from hpcocp.output.result import Result
-from hpcocp.output.solution import Solution
 from hpcocp.output.summary import as_json, plain
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import Restarts
 
 Row = dict[str, Any]
@@ -121,7 +121,7 @@ class _Study:
         solution = optimisation.solve()
         row |= {
             key: run.figures.pop(key)
-            for key in ("objective", "optimality", "iterations", "reason")
+            for key in ("unknowns", "objective", "optimality", "iterations", "reason")
             if key in run.figures
         }
         return problem, solution, row | {"status": optimisation.status}

@@ -12,8 +12,9 @@ from hpcocp.driver.problem import Problem
 from hpcocp.driver.run import HISTORY, Run
 from hpcocp.optimize.methods import Method, method_for
 from hpcocp.optimize.progress import Infeasible, Progress, Stalled
-from hpcocp.output.solution import Path, Solution, state_path, stepwise_path
+from hpcocp.optimize.space_time import Outcome
 from hpcocp.output.tables import as_csv
+from hpcocp.stepping.solution import Path, Solution, state_path, stepwise_path
 from hpcocp.store.raw import naming
 from hpcocp.store.restart import Point, Restarts, Stored
 
@@ -62,12 +63,16 @@ class Optimisation:
         self._run.begin()
         if not self._quiet:
             self._team.on_root(lambda: self._run.folder.write(HISTORY, as_csv([COLUMNS, *self._history])))
+        method = method_to_solve(self._problem.case)
+        if method.direct:
+            return self._solve_directly(method.direct(self._problem.case, self._problem.body, self._reduced))
+        assert method.solve
         if self._history:
             self._team.listener.note(f"Resuming after iteration {len(self._history) - 1}.")
             self._note(*self._history[-1][1:3])
         progress = self._first_iterate()
         try:
-            method_to_solve(self._problem.case).solve(self._reduced, progress)
+            method.solve(self._reduced, progress)
             reason = f"solver.iterations = {solver.iterations} was not enough. Raise it and run again with --resume."
         except Stalled as stalled:
             reason = str(stalled)
@@ -79,6 +84,16 @@ class Optimisation:
         best = self._reduced.settle(progress.best)
         self._note(best.objective, progress.measure(best), objective_terms=best.terms)
         return solution_of(self._reduced, best)
+
+    def _solve_directly(self, outcome: Outcome) -> Solution:
+        self._reference, controls = 1.0, self._controls.pack(outcome.solution.controls)
+        self._commit(Iterate(controls, outcome.terms, np.zeros(0)), outcome.optimality)
+        self._run.figures["unknowns"] = outcome.unknowns
+        if outcome.optimality <= self._problem.case.tables.solver.tolerance:
+            self.status = "converged"
+        else:
+            self._run.figures["reason"] = "round-off is in the way. Use fewer cells, or raise solver.tolerance."
+        return outcome.solution
 
     def _first_iterate(self) -> Progress:
         start, self._start = self._start, np.zeros(0)

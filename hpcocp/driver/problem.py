@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed
 from hpcocp.case.concrete_tables import Constraint
-from hpcocp.case.errors import InputError, Mistakes
+from hpcocp.case.errors import Mistakes
 from hpcocp.case.formula import Array, Formula
 from hpcocp.control.exact_loads import ExactLoads
 from hpcocp.control.limits import Limit, Probed
@@ -20,9 +20,9 @@ from hpcocp.fem.separated import moment
 from hpcocp.fem.space import Space
 from hpcocp.mesh.build import build_mesh
 from hpcocp.mesh.mesh import Patch
+from hpcocp.optimize.methods import METHODS
 from hpcocp.output.probes import Probes
 from hpcocp.output.results import Results
-from hpcocp.output.solution import Solution
 from hpcocp.physics import plausibility
 from hpcocp.physics.actuators import Field
 from hpcocp.physics.body import Body, Setting
@@ -33,7 +33,9 @@ from hpcocp.stepping.concrete import Concrete
 from hpcocp.stepping.heat import Heat, course
 from hpcocp.stepping.recurrence import Inputs, Recurrence
 from hpcocp.stepping.schemes import make_scheme
+from hpcocp.stepping.solution import Solution
 from hpcocp.stepping.sweeps import Sweeps
+from hpcocp.stepping.wave import Wave
 from hpcocp.store.folder import Folder
 from hpcocp.store.trajectory import Scratch
 
@@ -43,14 +45,15 @@ class Problem:
 
     def __init__(self, team: Team, case: Case) -> None:
         self.team, self.case, tables = team, case, case.tables
-        if tables.equation.type == "wave":
-            raise InputError("equation.type: wave is not available yet.")
         for warning in case.warnings:
             team.warn(warning)
         self.mesh = build_mesh(team, tables.mesh, case.fields)
-        self.scheme = make_scheme(tables.time)
+        method = METHODS[tables.solver.method]
+        self.scheme = make_scheme(tables.time, method.scheme)
+        if tables.time and tables.time.given("scheme") and self.scheme.name != tables.time.scheme:
+            team.warn(f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time.")
         interfaces = Interfaces(self.mesh, tables.interface)
-        self.space = Space(self.mesh, tables.mesh.degree)
+        self.space = Space(self.mesh, method.degree or tables.mesh.degree)
         setting, places = self._lay_out(interfaces)
         blocks = {c.name: Block(team, c, self.scheme) for c in tables.control if c.type == "parameter"}
         parameters = {name: self._start_of(block, case.starts.get(name)) for name, block in blocks.items()}
@@ -108,7 +111,9 @@ class Problem:
 
     def _model(self, setting: Setting, parameters: Inputs) -> Recurrence:
         unit, concrete = self.case.seconds_per_unit, self.case.tables.concrete
-        heat = Heat(self.body, self.scheme, self._steps(), unit, parameters)
+        if self.case.tables.equation.type == "wave":
+            return Wave(self.body, self.scheme, unit, parameters)
+        heat = Heat(self.body, self.scheme, self._steps(), 1 / unit, parameters)
         return Concrete(heat, concrete, setting.concrete, unit, parameters) if concrete and setting.concrete else heat
 
     def _limit(self, key: str, table: Constraint, patch: Patch) -> Limit:

@@ -11,8 +11,8 @@ from hpcocp.driver.problem import Problem
 from hpcocp.driver.run import Options, Run, running
 from hpcocp.output import xdmf
 from hpcocp.output.result import Result
-from hpcocp.output.solution import Solution, state_path, stepwise_path
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.solution import Solution, state_path, stepwise_path
 from hpcocp.store.raw import partial
 from hpcocp.store.restart import Point, Restarts, Stored
 

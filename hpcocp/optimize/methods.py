@@ -8,8 +8,9 @@ from hpcocp.case.case import Case
 from hpcocp.case.errors import InputError
 from hpcocp.case.tables import CaseTables
 from hpcocp.control.reduced import Reduced
-from hpcocp.optimize import all_at_once, dual_newton, fixed_point, newton, quasi_newton
+from hpcocp.optimize import all_at_once, dual_newton, fixed_point, newton, quasi_newton, space_time, space_time_mixed
 from hpcocp.optimize.progress import Progress
+from hpcocp.physics.body import Body
 
 _FEATURES: dict[str, Callable[[CaseTables], bool]] = {
     "bounds": lambda case: any(
@@ -21,16 +22,36 @@ _FEATURES: dict[str, Callable[[CaseTables], bool]] = {
     "Dirichlet controls": lambda case: any(control.type == "dirichlet" for control in case.control),
     "the wave equation": lambda case: case.equation.type == "wave",
     "constraints": lambda case: bool(case.constraint),
+    "a stationary problem": lambda case: case.time is None,
+    "controls other than one source on the whole domain that varies in space and time": lambda case: (
+        not (
+            len(case.control) == 1
+            and (case.control[0].type, case.control[0].varies, case.control[0].on)
+            == ("source", "space-time", ("domain",))
+        )
+    ),
+    "normalize": lambda case: any(control.normalize for control in case.control),
+    "pipes or interfaces": lambda case: bool(case.pipe or case.interface),
+    "mesh.degree": lambda case: case.mesh.degree != 1,
     "concrete": lambda case: case.concrete is not None,
 }
 _NONLINEAR = ("parameter controls", "constraints", "concrete")
+_SPACE_TIME = tuple(_FEATURES)
 
 
 @dataclass(frozen=True)
 class Method:
-    solve: Callable[[Reduced, Progress], None]
+    """Most iterate on the reduced objective. One that is `direct` has a discretisation of its own, and solves at once.
+
+    `scheme` and `degree` replace the case's.
+    """
+
+    solve: Callable[[Reduced, Progress], None] | None
     cannot: tuple[str, ...] = ()
     exact_loads: bool = False
+    direct: Callable[[Case, Body, Reduced], space_time.Outcome] | None = None
+    scheme: str | None = None
+    degree: int | None = None
 
 
 METHODS = {
@@ -39,14 +60,14 @@ METHODS = {
     "fixed-point": Method(fixed_point.solve, ("constraints",), exact_loads=True),
     "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True),
     "all-at-once": Method(all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR)),
+    "space-time": Method(None, _SPACE_TIME, direct=space_time.solve, scheme="cn2", degree=3),
+    "space-time-mixed": Method(space_time_mixed.solve, _SPACE_TIME, scheme="cn2"),
 }
 
 
 def method_for(case: Case) -> Method:
     solver, time = case.tables.solver, case.tables.time
     name = solver.method
-    if name not in METHODS:
-        raise InputError(f"solver.method: {name} is not available yet. Use newton.")
     if obstacles := [feature for feature in METHODS[name].cannot if _FEATURES[feature](case.tables)]:
         raise InputError(f"solver.method: {name} cannot handle {' or '.join(obstacles)}. Use newton.")
     if time and time.loads == "exact" and not METHODS[name].exact_loads:

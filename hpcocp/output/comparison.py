@@ -11,7 +11,7 @@ from hpcocp.fem.space import Space
 from hpcocp.fem.transfer import interpolation
 from hpcocp.mesh.mesh import Patch
 from hpcocp.output import errors
-from hpcocp.output.solution import Path, Solution
+from hpcocp.stepping.solution import Path, Solution
 
 Field = Callable[[float], Array]
 

@@ -11,8 +11,8 @@ from hpcocp.fem.distance import Distance
 from hpcocp.fem.separated import nodal
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
-from hpcocp.output.solution import Path
 from hpcocp.runtime.matrix import apply
+from hpcocp.stepping.solution import Path
 
 # A row of errors has one entry for each. The first is a square that adds up over time; the others are maxima.
 KINDS = ("errors", "errors_in_time", "errors_nodal", "errors_max")

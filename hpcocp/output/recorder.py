@@ -10,9 +10,9 @@ from hpcocp.control.limits import TOLERANCE, Limit
 from hpcocp.fem.space import Space
 from hpcocp.output import errors
 from hpcocp.output.probes import Probes
-from hpcocp.output.solution import Solution
 from hpcocp.output.xdmf import FieldWriter
 from hpcocp.stepping.recurrence import Recurrence
+from hpcocp.stepping.solution import Solution
 
 
 def frames(nodes: Array, every: int) -> Array:

@@ -13,10 +13,10 @@ from hpcocp.fem.space import Space
 from hpcocp.output import errors, xdmf
 from hpcocp.output.probes import Probes
 from hpcocp.output.recorder import Recorder, frames
-from hpcocp.output.solution import Solution
 from hpcocp.output.summary import control_summary, error_summary
 from hpcocp.output.tables import table_text
 from hpcocp.stepping.recurrence import Recurrence
+from hpcocp.stepping.solution import Solution
 from hpcocp.store.folder import Folder
 
 
@@ -66,6 +66,7 @@ class Results:
 
     def finish(self) -> dict[str, Any]:
         figures = self.recorder.summary() | error_summary(self._errors())
+        figures["errors"] |= self._solution.errors
         figures["controls"] = control_summary(self._controls, self._solution.controls)
         if self.writer:
             self._write_other_fields(self.writer)

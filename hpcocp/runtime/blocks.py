@@ -98,21 +98,23 @@ def solve_blocks(
         return np.split(x.array.copy(), np.cumsum([len(part) for part in right])[:-1])
 
 
-def solve_preconditioned(team: Team, operator: Operator, inverse: Operator, right: Array) -> Array:
-    """One block, to round-off."""
+def solve_preconditioned(
+    team: Team, operator: Operator, inverse: Operator, right: Array, symmetric: bool = False
+) -> Array:
+    """One block, to round-off. If it is `symmetric`, the caller judges the result."""
     guard, size = Guard(), (len(right), None)
     with _temporaries() as own:
         b = own(PETSc.Vec().createWithArray(right, size, comm=team.comm))
         x, ksp = own(b.duplicate()), own(PETSc.KSP().create(team.comm))
         ksp.setOperators(own(PETSc.Mat().createPython((size, size), _Shell(operator, guard), team.comm)))
-        ksp.setType(PETSc.KSP.Type.FGMRES)
+        ksp.setType(PETSc.KSP.Type.CG if symmetric else PETSc.KSP.Type.FGMRES)
         ksp.setGMRESRestart(100)
         ksp.setTolerances(rtol=1e-12, atol=1e-300, max_it=2000)
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         ksp.getPC().setPythonContext(_Shell(inverse, guard))
         ksp.solve(b, x)
         guard.reraise()
-        if ksp.getConvergedReason() < 0 and not ksp.getResidualNorm() <= 1e-8 * b.norm():
+        if not symmetric and ksp.getConvergedReason() < 0 and not ksp.getResidualNorm() <= 1e-8 * b.norm():
             raise RunError(
                 "the linear solver did not converge. Does anything carry heat away, such as a flow in the pipes?"
             )

@@ -22,7 +22,7 @@ _MOST_ITERATIONS = 200
 
 
 class Coupling:
-    """Forming Z takes a solve for each segment. It is done once iterating with one matrix has cost a quarter of that."""
+    """Forming Z takes a solve for each segment. It is done once iterating has cost a quarter of that."""
 
     def __init__(self, team: Team) -> None:
         self._team = team

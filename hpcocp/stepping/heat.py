@@ -44,7 +44,7 @@ class _Data:
 class _Steps:
     """Such data along the steps of a scheme."""
 
-    def __init__(self, data: _Data, scheme: Scheme, count: int, per_unit: float, parameters: Inputs) -> None:
+    def __init__(self, data: _Data, scheme: Scheme, count: int, per_unit: Array, parameters: Inputs) -> None:
         self._scheme, self._per_unit, steps = scheme, per_unit, np.arange(count)
         new, old, weights = scheme.new_times[:count], scheme.old_times[:count], scheme.weights[:count]
         self.at_loads = course(scheme.load_times[:count], steps, parameters)
@@ -60,8 +60,8 @@ class _Steps:
         self.pipes = data.pipes.along(self.at_loads)
         self.signatures = np.column_stack([scheme.new_shares[:count], self.capacity.signature(), self.new.signature()])
 
-    def inertia(self, m: int) -> list[tuple[float, Matrix]]:
-        return self.capacity.terms(m, self._per_unit)
+    def inertia(self, m: int, scale: float = 1.0) -> list[tuple[float, Matrix]]:
+        return self.capacity.terms(m, scale * self._per_unit[m])
 
     def factored(self, m: int) -> list[tuple[float, Matrix]]:
         return self.inertia(m) + self.new.terms(m, self._scheme.new_shares[m])
@@ -89,12 +89,12 @@ class _Steps:
 
 
 class Heat:
-    """A Recurrence. `parameters` has the start values of the parameters that are controls."""
+    """A Recurrence. `inertia` multiplies the capacity in each step; `parameters` are those that are controls."""
 
     blocks = 1
 
-    def __init__(self, body: Body, scheme: Scheme, steps: int, seconds_per_unit: float, parameters: Inputs) -> None:
-        self.body, self.scheme, self.steps, self._per_unit = body, scheme, steps, 1 / seconds_per_unit
+    def __init__(self, body: Body, scheme: Scheme, steps: int, inertia: Array | float, parameters: Inputs) -> None:
+        self.body, self.scheme, self.steps, self._per_unit = body, scheme, steps, np.broadcast_to(inertia, steps)
         self.linear = not parameters
         self.observables: Mapping[str, Observable] = {"state": Block(0, body.space.size)}
         self.indicator = np.ones(body.space.size)
@@ -129,7 +129,7 @@ class Heat:
             return _Steps(data, self.scheme, self.steps, self._per_unit, parameters)
 
         self.parts = along(self._data)
-        self._slopes = {name: along(data) for name, data in self._slope_data.items() if any(vars(data).values())}
+        self.slopes = {name: along(data) for name, data in self._slope_data.items() if any(vars(data).values())}
         self._boundary_moves = np.diff(self.parts.fixed_values.signature(), axis=0).any(axis=1)
         self._boundary_moves[0] = True
 
@@ -151,7 +151,7 @@ class Heat:
 
     def tangent_start(self, du: Inputs) -> Array:
         initial, fixed = np.zeros((2, self.body.space.size))
-        for name, slope in self._slopes.items():
+        for name, slope in self.slopes.items():
             slope.initial.add_to(initial, 0, du[name][0, 0])
             slope.fixed_values.add_to(fixed, 0, du[name][0, 0])
         return self._started(initial, fixed, du)
@@ -165,7 +165,7 @@ class Heat:
         on_fixed = np.zeros_like(bar)
         on_fixed[self._set_at_start] = bar[self._set_at_start]
         react(self.starters, bar - on_fixed, 0, 0, gradient, 1.0)
-        for name, slope in self._slopes.items():
+        for name, slope in self.slopes.items():
             gradient[name][0] += slope.initial.dot(0, bar - on_fixed) + slope.fixed_values.dot(0, on_fixed)
 
     def step(self, m: int, x: Array, heat: Array | None = None) -> Array:
@@ -177,7 +177,7 @@ class Heat:
     def tangent(self, m: int, x: Array, x_next: Array, dx: Array, du: Inputs, heat: Array | None = None) -> Array:
         b = apply(self.parts.decay(m), dx)
         fixed = np.zeros_like(dx) if self.body.has_fixed and (self._steers_boundary or m == 0) else None
-        for name, slope in self._slopes.items():
+        for name, slope in self.slopes.items():
             change = row(du[name], m)[0]
             b += change * slope.residual(m, x, x_next)
             if fixed is not None:
@@ -204,14 +204,14 @@ class Heat:
         on_boundary = bar[nodes]
         p = self.solve(m, bar, transposed=True)
         react(self.loaders, p, m, m, gradient, self.scheme.weights[m])
-        for name, slope in self._slopes.items():
+        for name, slope in self.slopes.items():
             row(gradient[name], m)[0] += p @ slope.residual(m, x, x_next)
         if self.body.has_fixed and (self._steers_boundary or m == 0):
             bar[nodes] = apply(self.parts.implicit(m), p, transposed=True)[nodes]
             reaction = np.zeros_like(p)
             reaction[nodes] = on_boundary - bar[nodes]
             react(self._setters, reaction, m + 1, m, gradient, 1.0)
-            for name, slope in self._slopes.items():
+            for name, slope in self.slopes.items():
                 row(gradient[name], m)[0] += slope.fixed_values.dot(m + 1, reaction)
         bar += apply(self.parts.decay(m), p, transposed=True)
         return bar, p

@@ -127,15 +127,15 @@ def _pg(nodes: Array, k: Array) -> Scheme:
 SCHEMES: dict[str, Callable[[Array, Array], Scheme]] = {"cn1": _cn1, "pg": _pg, "cn2": _cn2, "g1": _g1, "euler": _euler}
 
 
-def make_scheme(time: TimeTable | None) -> Scheme:
-    """A stationary problem is one implicit step without capacity."""
+def make_scheme(time: TimeTable | None, name: str | None = None) -> Scheme:
+    """A stationary problem is one implicit step without capacity. `name` overrides the table's scheme."""
     if time is None:
         zero, one = np.zeros(1), np.ones(1)
         tracking = Samples(np.zeros(1, int), 0, 1, one, zero, zero)
         return Scheme("stationary", zero, np.zeros(2), zero, one, one, zero, zero, zero, (tracking,))
     nodes = time_nodes(time)
     nodes[0], nodes[-1] = 0, time.end
-    return SCHEMES[time.scheme](nodes, _equalised(np.diff(nodes), time.end))
+    return SCHEMES[name or time.scheme](nodes, _equalised(np.diff(nodes), time.end))
 
 
 def _equalised(lengths: Array, end: float) -> Array:

@@ -1,7 +1,7 @@
 """What a run found, in the one form that all output reads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -73,3 +73,4 @@ class Solution:
     adjoint: Path | None
     controls: dict[str, Array]
     unclipped: dict[str, Array] | None
+    errors: dict[str, float] = field(default_factory=dict)  # those that only the method can measure

@@ -1,0 +1,81 @@
+"""Cubic Hermite elements on a 1D mesh, times Lagrange elements in time."""
+
+import numpy as np
+
+from hpcocp.case.formula import COORDINATES, Array, Formula
+from hpcocp.fem.element import element, quadrature
+from hpcocp.fem.space import Space
+
+# Coefficients of 1, s, s^2, s^3 for the value and the slope at s = 0, and then at s = 1.
+_CUBICS = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], float)
+
+
+class HermiteSpace:
+    """Each vertex has a value and a slope at each of `times`. A rank's vector is (vertex, 2, time), flattened."""
+
+    def __init__(self, vertices: Space, nodes: Array, degree: int) -> None:
+        self.vertices, self.team, self._nodes, self._degree = vertices, vertices.team, nodes, degree
+        self.axis = vertices.mesh.part.axes[0]
+        inner = nodes[:-1, None] + np.diff(nodes)[:, None] * np.arange(degree) / degree
+        self.times = np.append(inner, nodes[-1])
+        self.shape = (vertices.size, 2, len(self.times))
+        ends = vertices.points[vertices.cell_nodes, self.axis]
+        self._starts, self._lengths = ends[:, 0], ends[:, 1] - ends[:, 0]  # a length may be negative
+
+    def unknowns(self, numbers: Array) -> Array:
+        """As (cell, step, local unknown), given a number for each local vertex."""
+        in_space = (2 * numbers[self.vertices.cell_nodes][:, :, None] + np.arange(2)).reshape(-1, 1, 4, 1)
+        in_time = self._degree * np.arange(len(self._nodes) - 1)[:, None, None] + np.arange(self._degree + 1)
+        return np.asarray(in_space * len(self.times) + in_time).reshape(
+            len(in_space), len(in_time), 4 * self._degree + 4
+        )
+
+    def local(self, vector: Array) -> Array:
+        """A vector's entries as (cell, step, local unknown)."""
+        columns = vector.reshape(self.vertices.size, 2 * len(self.times)).T
+        with_ghosts = np.column_stack([self.vertices.with_ghosts(np.ascontiguousarray(column)) for column in columns])
+        return np.asarray(with_ghosts.ravel()[self.unknowns(np.arange(self.vertices.local_size))])
+
+    def rule(self, in_space: Array | None = None, in_time: Array | None = None) -> "Rule":
+        """At the given fractions of each cell and step, with weight 1; by default at Gauss points."""
+        (s, space_weights), (r, time_weights) = (
+            (quadrature(1, degree)[0][:, 1], quadrature(1, degree)[1] * lengths[:, None])
+            if given is None
+            else (given, np.ones((len(lengths), len(given))))
+            for given, degree, lengths in (
+                (in_space, 12, np.abs(self._lengths)),
+                (in_time, 2 * self._degree + 4, np.diff(self._nodes)),
+            )
+        )
+        return Rule(self, s, r, space_weights[:, None, :, None] * time_weights[None, :, None, :])
+
+
+class Rule:
+    """Values at its points are arrays of (cell, step, point in space, point in time)."""
+
+    def __init__(self, space: HermiteSpace, s: Array, r: Array, weights: Array) -> None:
+        self._space, self._s, self._r, self.weights = space, s, r, weights
+        self.variables = dict(zip(COORDINATES, space.vertices.mesh.low, strict=True))
+        self.variables[COORDINATES[space.axis]] = (space._starts[:, None] + space._lengths[:, None] * s)[
+            :, None, :, None
+        ]
+        self.variables["t"] = (space._nodes[:-1, None] + np.diff(space._nodes)[:, None] * r)[None, :, None, :]
+
+    def of(self, formula: Formula) -> Array:
+        with self._space.team.together():
+            values = np.broadcast_to(formula.finite(self.variables), self.weights.shape)
+        return values
+
+    def basis(self, dx: int = 0, dt: int = 0) -> Array:
+        """A derivative of each local basis function, along a further axis."""
+        space, lengths = self._space, self._space._lengths[:, None, None]
+        cubics = np.polynomial.polynomial.polyval(self._s, np.polynomial.polynomial.polyder(_CUBICS.T, dx)).T
+        in_space = cubics * lengths ** (np.arange(4) % 2 - dx)
+        lagrange, points = element(1, space._degree), np.column_stack([1 - self._r, self._r])
+        table = (lagrange.derivatives(points)[:, 0] if dt else lagrange.values(points))[
+            :, np.argsort(lagrange.lattice[:, 1])
+        ]
+        in_time = table / np.diff(space._nodes)[:, None, None] ** dt
+        return np.asarray(np.einsum("cpa,mqb->cmpqab", in_space, in_time)).reshape(
+            *self.weights.shape, 4 * table.shape[1]
+        )
