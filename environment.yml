@@ -21,6 +21,7 @@ dependencies:
   - python-dateutil
   - cmake
   - ninja
+  - sqlite >=3.46  # an older one would replace the library that Python needs
   - pip
   - setuptools >=68
   - pytest

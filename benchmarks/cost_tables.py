@@ -88,3 +88,26 @@ def concrete() -> str:
             [steps, values, f"{forward:.1f} s", f"{gradient:.1f} s", f"{gradient / forward:.1f}", f"{peak:.0f} MB"]
         )
     return table(["Steps", "Control values", "Forward run", "Gradient", "Ratio", "Peak memory"], rows)
+
+
+def steps() -> str:
+    rows = []
+    for cells in ([150, 150], [400, 400], [40, 24, 20]):
+        unknowns, bare, heat, adjoint, wave, square = map(
+            float, timed([sys.executable, ROOT / "benchmarks/step.py", *cells])[1].split()
+        )
+        ratios = (heat / bare, adjoint / bare, wave / heat, square / heat)
+        rows.append(
+            [f"{unknowns:,.0f} in {len(cells)}D", f"{1e3 * bare:.2f} ms", *(f"{ratio:.2f}" for ratio in ratios)]
+        )
+    return table(
+        [
+            "Unknowns",
+            "Bare solve and product",
+            "Forward step / bare",
+            "Adjoint step / bare",
+            "Wave / heat",
+            "Degree 2 / degree 1",
+        ],
+        rows,
+    )

@@ -1,6 +1,6 @@
 """Renders a result to one PNG for each time, with ParaView.
 
-    pvbatch jobs/render.py results/mould frames [--field state] [--every 1]
+    pvbatch jobs/render.py results/mould frames [--field state] [--every 1] [--cut x]
 
 A node without a display needs a ParaView that renders off screen, or `xvfb-run pvbatch ...`.
 """
@@ -15,6 +15,7 @@ parser.add_argument("results", type=Path, help="a results folder")
 parser.add_argument("frames", type=Path, help="the folder for the pictures")
 parser.add_argument("--field", default="state")
 parser.add_argument("--every", type=int, default=1, help="renders every so many times, and the last")
+parser.add_argument("--cut", choices=["x", "y", "z"], help="cuts the near half away, across this axis")
 parser.add_argument("--reader", choices=["xdmf3", "xdmf2"], default="xdmf3")
 options = parser.parse_args()
 
@@ -39,7 +40,13 @@ for time in times:  # one colour scale for all frames
 
 view = simple.CreateRenderView(ViewSize=[1200, 750], OrientationAxesVisibility=0)
 view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
-display = simple.Show(reader, view)
+bounds, shown = reader.GetDataInformation().GetBounds(), reader
+if options.cut:
+    shown = simple.Clip(Input=reader)
+    shown.ClipType.Origin = [(bounds[2 * axis] + bounds[2 * axis + 1]) / 2 for axis in range(3)]
+    shown.ClipType.Normal = {"x": [1, 0, 0], "y": [0, -1, 0], "z": [0, 0, 1]}[options.cut]
+display = simple.Show(shown, view)
+display.Ambient, display.Diffuse = 0.65, 0.35  # so that shading hardly shifts the colours
 display.LineWidth = 12  # for a 1D mesh
 simple.ColorBy(display, ("POINTS", options.field))
 colours = simple.GetColorTransferFunction(options.field)
@@ -52,11 +59,12 @@ legend.RangeLabelFormat = legend.LabelFormat
 clock = simple.Text()
 simple.Show(clock, view).Color = [0, 0, 0]
 
-bounds = reader.GetDataInformation().GetBounds()
 flat = [axis for axis in range(3) if bounds[2 * axis] == bounds[2 * axis + 1]]
 view.CameraFocalPoint = [0, 0, 0]
 view.CameraPosition = (
-    [float(axis == flat[-1]) * (-1 if axis == 1 else 1) for axis in range(3)] if flat else [0.6, -1, 0.9]
+    [float(axis == flat[-1]) * (-1 if axis == 1 else 1) for axis in range(3)]
+    if flat
+    else [1.3 if options.cut == "x" else 0.6, -1, 0.8]
 )
 view.CameraViewUp = [0, 1, 0] if 2 in flat else [0, 0, 1]
 view.ResetCamera(True)

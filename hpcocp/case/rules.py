@@ -160,5 +160,5 @@ def _series_length(case: Case) -> Iterator[str]:
                 f"{series.origin}: the series runs from {first:g} to {last:g} {time.unit}, but the run from 0 to "
                 f"{time.end:g} {time.unit}. Extend the series, or change time.end or time.origin."
                 + " If its times are a spreadsheet's day numbers, format them as dates."
-                * (30_000 < first < 80_000)
+                * bool(30_000 < first < 80_000)
             )

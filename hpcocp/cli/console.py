@@ -23,6 +23,7 @@ class Console:
         """MPI and PETSc set handlers of their own, so call this again after they have started."""
         for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
             signal.signal(number, self._request_stop)
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as in `hpcocp solve ... | head`
 
     def _request_stop(self, number: int, frame: object) -> None:
         self.stop_requested = True

@@ -13,11 +13,37 @@ from hpcocp.control.stages import StagedHessian
 from hpcocp.control.tracking import Tracking
 from hpcocp.physics.actuators import Uniform
 from hpcocp.runtime.matrix import apply
+from hpcocp.runtime.team import Team
 from hpcocp.stepping.heat import Heat
 
-_MOST_VECTORS = 360
+MOST_VECTORS = 360
 _FEWEST_BLOCKS = 6
 _DEPENDENT = 1e-7  # what is left of a new vector that adds nothing
+
+
+def orthonormal(team: Team, vectors: Array, against: Array) -> Array:
+    """Gram-Schmidt by blocks, twice over. Vectors that add nothing are dropped."""
+    lengths = np.sqrt(team.sum(np.einsum("kn,kn->k", vectors, vectors)))
+    vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
+    for _ in range(2):
+        vectors -= team.sum(vectors @ against.T) @ against
+        squares, directions = team.broadcast(np.linalg.eigh(team.sum(vectors @ vectors.T)))
+        keep = squares > _DEPENDENT**2
+        vectors = (directions[:, keep] / np.sqrt(squares[keep])).T @ vectors
+    return vectors
+
+
+def extended(heat: Heat, step: int, old: Array, newest: Array, most: int) -> tuple[Array, Array]:
+    """A Krylov basis with more blocks, up to `most` vectors, and its newest block."""
+    size, inertia = len(old), heat.parts.inertia(step)
+    basis = np.empty((max(most, size), old.shape[1]))
+    basis[:size] = old
+    while 0 < len(newest) <= len(basis) - size:
+        images = np.array([heat.solve(step, apply(inertia, vector)) for vector in newest])
+        newest = orthonormal(heat.body.space.team, images, basis[:size])
+        basis[size : size + len(newest)] = newest
+        size += len(newest)
+    return basis[:size], newest
 
 
 class KrylovModel:
@@ -46,7 +72,7 @@ class KrylovModel:
         ):
             return None
         seeds = sum(len(actuator.shape.source.pieces) for actuator in actuators)
-        fits = 0 < seeds * (1 if heat.scheme.stationary else _FEWEST_BLOCKS) <= _MOST_VECTORS
+        fits = 0 < seeds * (1 if heat.scheme.stationary else _FEWEST_BLOCKS) <= MOST_VECTORS
         return cls(reduced, heat, objectives) if fits else None
 
     def grow(self) -> bool:
@@ -59,30 +85,11 @@ class KrylovModel:
             for shape in shapes:
                 shape[heat.body.fixed] = 0
             shapes += [heat.solve(self._step, p.copy()) for a in heat.loaders for p in a.shape.source.pieces]
-            self._newest = self.basis = self._orthonormal(np.array(shapes), self.basis)
-        room = 0 if heat.scheme.stationary else min(blocks * len(self._newest), _MOST_VECTORS - len(self.basis))
-        size, inertia = len(self.basis), heat.parts.inertia(self._step)
-        basis = np.empty((size + max(room, 0), self.basis.shape[1]))
-        basis[:size], self.basis = self.basis, basis
-        while 0 < len(self._newest) <= len(basis) - size:
-            images = np.array([heat.solve(self._step, apply(inertia, vector)) for vector in self._newest])
-            self._newest = self._orthonormal(images, basis[:size])
-            basis[size : size + len(self._newest)] = self._newest
-            size += len(self._newest)
-        self.basis = basis[:size]
+            self._newest = self.basis = orthonormal(self._team, np.array(shapes), self.basis)
+        size = 0 if heat.scheme.stationary else min(len(self.basis) + blocks * len(self._newest), MOST_VECTORS)
+        self.basis, self._newest = extended(heat, self._step, self.basis, self._newest, size)
         self._projection = Projection(self._controls, heat, self._objectives, self.basis)
-        return size > before
-
-    def _orthonormal(self, vectors: Array, against: Array) -> Array:
-        """Gram-Schmidt by blocks, twice over. Vectors that add nothing are dropped."""
-        lengths = np.sqrt(self._team.sum(np.einsum("kn,kn->k", vectors, vectors)))
-        vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
-        for _ in range(2):
-            vectors -= self._team.sum(vectors @ against.T) @ against
-            squares, directions = self._team.broadcast(np.linalg.eigh(self._team.sum(vectors @ vectors.T)))
-            keep = squares > _DEPENDENT**2
-            vectors = (directions[:, keep] / np.sqrt(squares[keep])).T @ vectors
-        return vectors
+        return len(self.basis) > before
 
     def hessian(self) -> StagedHessian:
         """Of the misfit, for the vector of controls that rank 0 holds."""

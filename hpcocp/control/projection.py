@@ -19,6 +19,13 @@ Key = tuple[tuple[float, int], ...]  # a sum of projected pieces
 _VALUES_PER_STAGE = 96
 
 
+def projected(basis: Array, piece: Any) -> Array:
+    """This rank's part, of a vector or a matrix."""
+    if isinstance(piece, np.ndarray):
+        return np.asarray(basis @ piece)
+    return np.hstack([basis @ np.array([piece @ v for v in basis[i : i + 32]]).T for i in range(0, len(basis), 32)])
+
+
 class Projection:
     """Joins the projected steps into stages. Equal steps and equal stages are worked out once."""
 
@@ -35,14 +42,8 @@ class Projection:
     def _key(self, terms: Sequence[tuple[float, Any]]) -> Key:
         for _, piece in terms:
             if id(piece) not in self._projected:
-                self._projected[id(piece)] = self._team.sum(self._project(piece))
+                self._projected[id(piece)] = self._team.sum(projected(self._basis, piece))
         return tuple((coefficient, id(piece)) for coefficient, piece in terms)
-
-    def _project(self, piece: Any) -> Array:
-        if isinstance(piece, np.ndarray):
-            return self._basis @ piece
-        starts = range(0, len(self._basis), 16)
-        return np.hstack([self._basis @ np.array([piece @ v for v in self._basis[i : i + 16]]).T for i in starts])
 
     def _sum(self, key: Key, axes: int) -> Array:
         return sum((c * self._projected[piece] for c, piece in key), np.zeros((len(self._basis),) * axes))

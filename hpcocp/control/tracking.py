@@ -9,7 +9,7 @@ from hpcocp.case.tables import Objective
 from hpcocp.fem.distance import Distance
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
-from hpcocp.runtime.matrix import Combination, apply
+from hpcocp.runtime.matrix import Combination, Matrix, apply
 from hpcocp.stepping.heat import course
 from hpcocp.stepping.recurrence import Inputs, Recurrence, row
 
@@ -87,6 +87,17 @@ class Tracking:
     @property
     def separates(self) -> bool:
         return not self._distance.mass.source.rest
+
+    def tridiagonal(self) -> list[tuple[Matrix, Array, Array]]:
+        """The second derivative as fixed matrices, each times a tridiagonal one in time: its two diagonals."""
+        mass, count, found = self._distance.mass, len(self._starts) - 1, []
+        for matrix, factors in zip(mass.source.pieces, mass.coefficients.T * self._weights, strict=True):
+            old, new, both = (
+                np.bincount(self._steps, factors * share, count)
+                for share in (self._old**2, self._new**2, self._old * self._new)
+            )
+            found.append((matrix, np.append(old, 0) + np.append(0, new), both))
+        return found
 
     def quadratic(self, m: int) -> list[tuple[float, float, Combination]]:
         """The second derivative of step m's terms: (old share, new share, matrix)."""

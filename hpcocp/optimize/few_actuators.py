@@ -21,6 +21,8 @@ _MOST_ITERATIONS = 300
 
 
 class FewActuators:
+    good_contraction = 0.03
+
     def __init__(self, reduced: Reduced, krylov: KrylovModel) -> None:
         self._reduced, self._krylov, controls = reduced, krylov, reduced.controls
         self._weights, self._lower, self._upper = map(controls.flat, ("weights", "lower", "upper"))

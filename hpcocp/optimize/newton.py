@@ -9,6 +9,7 @@ from hpcocp.control.sensitivities import sensitivities_for
 from hpcocp.optimize import quasi_newton, scaled
 from hpcocp.optimize.few_actuators import FewActuators
 from hpcocp.optimize.linearised import Linearised
+from hpcocp.optimize.many_values import ManyValues
 from hpcocp.optimize.progress import Progress
 
 _MATRIX_FREE = {
@@ -20,11 +21,12 @@ _MATRIX_FREE = {
     "tao_bnk_init_type": "constant",
     "tao_bnk_as_tol": 1e-12,
 }
-_GOOD_CONTRACTION = 0.03
 _POOR_STEPS_ALLOWED = 4
 
 
 class Model(Protocol):
+    good_contraction: float  # of the optimality in one step
+
     def propose(self, at: Iterate, accuracy: float) -> Array:
         """The minimiser of the model, shifted to have the true gradient. `accuracy` is relative to that gradient."""
 
@@ -37,6 +39,9 @@ def solve(reduced: Reduced, progress: Progress) -> None:
         return
     if reduced.quadratic and (krylov := KrylovModel.of(reduced)):
         _follow(FewActuators(reduced, krylov), reduced, progress)
+    elif reduced.quadratic and (modes := ManyValues.of(reduced)):
+        _follow(modes, reduced, progress)
+        del modes
     elif not reduced.quadratic and not reduced.penalty_weight and (sensitivities := sensitivities_for(reduced)):
         Linearised(reduced, sensitivities).follow(progress)
     if reduced.quadratic:
@@ -56,8 +61,12 @@ def _follow(model: Model, reduced: Reduced, progress: Progress) -> None:
         descends = reduced.change(current, trial) < 0 or after <= progress.tolerance
         if descends:
             progress.commit(trial)
-        if progress.finished or (descends and after <= _GOOD_CONTRACTION * before) or model.improve(current, trial):
+        if (
+            progress.finished
+            or (descends and after <= model.good_contraction * before)
+            or model.improve(current, trial)
+        ):
             continue
         if not descends:
             return
-        poor_steps += after > before / 2
+        poor_steps += after > 0.9 * before

@@ -157,3 +157,19 @@ def test_factorisations_are_shared_and_bounded(run):
     assert factorisations({"time.end": 0.7}) == 1
     assert factorisations({"boundary.0.transfer": "max(x, where(t < 0.5, 1, 3))"}) == 2
     assert Workload(unknowns=500_000, dimension=2, ranks=1, steps=1000, matrices=1000).kept == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "sweeps"),
+    [
+        ("distributed", {}, 20),
+        ("distributed", {"parameters.alpha": 1e-6}, 40),
+        ("distributed", {"equation.velocity": [8, 3], "time.scheme": "g1", "time.grading": "s^1.5"}, 20),
+        ("distributed", {"time.scheme": "pg", "control.source.varies": "space"}, 20),
+        ("roast", {}, 24),
+    ],
+)
+def test_controls_in_space_take_few_sweeps(run, name, overrides, sweeps):
+    overrides = {"mesh.cells": [12, 12], "time.steps": 12, "output.every": 0} | overrides
+    fast, plain = (run.solve(job(name), overrides | {"solver.method": m}).summary for m in ("newton", "quasi-newton"))
+    assert fast["objective"] == approx(plain["objective"], rel=1e-7) and fast["sweeps"] <= sweeps

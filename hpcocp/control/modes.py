@@ -1,0 +1,125 @@
+"""A small model for controls that vary in space: the slow modes of a linear heat problem."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.control.krylov import extended, orthonormal
+from hpcocp.control.projection import projected
+from hpcocp.control.reduced import Reduced
+from hpcocp.control.tracking import Tracking
+from hpcocp.fem.separated import Timeline
+from hpcocp.stepping.heat import Heat, act
+
+_BLOCK = 12
+_FEWEST_STEPS = 8  # with fewer, the model's own solves outweigh the sweeps that it saves
+_WORST_CONDITION = 1e9
+
+
+def _is_constant(timeline: Timeline[Any]) -> bool:
+    return not np.ptp(timeline.signature(), axis=0).any()
+
+
+class Modes:
+    """The equation projected on a block Krylov space of random control loads, and made diagonal there.
+
+    `inputs` has a matrix for each control, from a row of its values to the space. Coefficients are arrays of
+    (level, vector), where level 0 takes the initial controls and level m + 1 the loads of step m.
+    """
+
+    def __init__(self, reduced: Reduced, heat: Heat, objectives: Sequence[Tracking]) -> None:
+        self._controls, self._team, self.heat, self.objectives = reduced.controls, reduced.team, heat, objectives
+        self._basis = self._newest = np.zeros((0, heat.body.space.size))
+        self.size = 0
+
+    @classmethod
+    def of(cls, reduced: Reduced) -> "Modes | None":
+        """None where such a model does not apply: it needs coefficients and shapes that are constant in time."""
+        heat, objectives = reduced.model, [f for f in reduced.functionals if isinstance(f, Tracking)]
+        if not (isinstance(heat, Heat) and reduced.quadratic and heat.steps >= _FEWEST_STEPS):
+            return None
+        actuators = heat.loaders + heat.starters
+        timelines: list[Timeline[Any]] = [heat.parts.capacity, heat.parts.new, *(a.shape for a in actuators)]
+        constant = all(map(_is_constant, timelines))
+        applies = constant and heat.parts.pipes.constant and len(actuators) == len(reduced.controls.blocks)
+        return cls(reduced, heat, objectives) if applies and all(o.separates for o in objectives) else None
+
+    def _seeds(self) -> Array:
+        heat, random = self.heat, np.random.default_rng(self._team.rank)
+        seeds = np.zeros((_BLOCK, heat.body.space.size))
+        for index, seed in enumerate(seeds):
+            blocks = self._controls.blocks
+            name = blocks[index % len(blocks)].name  # so that no control drowns the others
+            shared = self._team.broadcast(random.normal())
+            values = {
+                b.name: (random.normal(size=(1, b.shape[1])) if b.vertices else np.array([[shared]]))
+                * (1 if b.name == name else 1e-3)
+                for b in blocks
+            }
+            act(heat.loaders + heat.starters, seed, 0, 0, values, 1.0)
+        return np.array([heat.solve(heat.steps // 2, seed) for seed in seeds])
+
+    def grow(self, size: int) -> bool:
+        """To about this many vectors. Tells whether there is a new, usable model."""
+        if not self.size:
+            self._basis = self._newest = orthonormal(self._team, self._seeds(), self._basis)
+        self._basis, self._newest = extended(self.heat, self.heat.steps // 2, self._basis, self._newest, size)
+        if len(self._basis) == self.size:
+            return False
+        self.size = len(self._basis)
+        return self._diagonalise()
+
+    def _diagonalise(self) -> bool:
+        heat, basis, team = self.heat, self._basis, self._team
+        mass, operator = (
+            sum(c * team.sum(projected(basis, piece)) for c, piece in terms)
+            for terms in (heat.parts.inertia(0), [*heat.parts.new.terms(0), *heat.parts.pipes.terms(0, 1.0)])
+        )
+        rates, right, left = team.on_root(lambda: _eigen(np.asarray(mass), np.asarray(operator)))
+        if np.linalg.norm(right, 2) * np.linalg.norm(left @ mass, 2) > _WORST_CONDITION:
+            return False
+        scheme, steps = heat.scheme, heat.steps
+        self.rates, self._right, self._loads, self._starts = np.sort(np.abs(rates)), right, left, left @ mass
+        implicit = 1 + scheme.new_shares[:steps, None] * rates
+        self._gains, self._keeps = 1 / implicit, (1 - scheme.old_shares[:steps, None] * rates) / implicit
+        self._seen = [
+            (team.sum(projected(basis, piece)), *shares)
+            for objective in self.objectives
+            for piece, *shares in objective.tridiagonal()
+        ]
+        self.inputs = {
+            a.control.name: np.array([a.transposed(0, vector) for vector in basis])
+            for a in heat.loaders + heat.starters
+        }
+        for block in self._controls.blocks:
+            if not block.vertices:
+                self.inputs[block.name] = team.sum(self.inputs[block.name])
+        return True
+
+    def response(self, coefficients: Array) -> Array:
+        """The derivative of the objectives with respect to the coefficients, for the state that they drive."""
+        modal = np.vstack([self._starts @ coefficients[0], coefficients[1:] @ self._loads.T * self._gains])
+        for m, keep in enumerate(self._keeps):
+            modal[m + 1] += keep * modal[m]
+        state, pull = (modal @ self._right.T).real, np.zeros_like(coefficients)
+        for matrix, diagonal, beside in self._seen:
+            mixed = diagonal[:, None] * state
+            mixed[:-1] += beside[:, None] * state[1:]
+            mixed[1:] += beside[:, None] * state[:-1]
+            pull += mixed @ matrix
+        modal = pull @ self._right
+        for m in reversed(range(len(self._keeps))):
+            modal[m] += self._keeps[m] * modal[m + 1]
+        return np.vstack([modal[0] @ self._starts, (modal[1:] * self._gains) @ self._loads]).real
+
+
+def _eigen(mass: Array, operator: Array) -> tuple[Array, Array, Array]:
+    """Rates, and matrices with left mass right = I and left operator right = diag(rates)."""
+    root = np.linalg.inv(np.linalg.cholesky((mass + mass.T) / 2))
+    scaled = root @ operator @ root.T
+    symmetric = math.isclose(np.linalg.norm(scaled + scaled.T), 2 * np.linalg.norm(scaled), rel_tol=1e-15)
+    rates, vectors = np.linalg.eigh(scaled) if symmetric else np.linalg.eig(scaled)
+    return rates, root.T @ vectors, np.linalg.solve(vectors, root)
