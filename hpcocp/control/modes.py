@@ -14,7 +14,7 @@ from hpcocp.control.tracking import Tracking
 from hpcocp.fem.separated import Timeline
 from hpcocp.stepping.heat import Heat, act
 
-_BLOCK = 12
+BLOCK = 12
 _FEWEST_STEPS = 8  # with fewer, the model's own solves outweigh the sweeps that it saves
 _WORST_CONDITION = 1e9
 
@@ -32,8 +32,8 @@ class Modes:
 
     def __init__(self, reduced: Reduced, heat: Heat, objectives: Sequence[Tracking]) -> None:
         self._controls, self._team, self.heat, self.objectives = reduced.controls, reduced.team, heat, objectives
-        self._basis = self._newest = np.zeros((0, heat.body.space.size))
-        self.size = 0
+        self.size, self.complete = 0, False
+        self.inputs: dict[str, Array] = {}
 
     @classmethod
     def of(cls, reduced: Reduced) -> "Modes | None":
@@ -47,9 +47,9 @@ class Modes:
         applies = constant and heat.parts.pipes.constant and len(actuators) == len(reduced.controls.blocks)
         return cls(reduced, heat, objectives) if applies and all(o.separates for o in objectives) else None
 
-    def _seeds(self) -> Array:
+    def _seeds(self, count: int) -> Array:
         heat, random = self.heat, np.random.default_rng(self._team.rank)
-        seeds = np.zeros((_BLOCK, heat.body.space.size))
+        seeds = np.zeros((count, heat.body.space.size))
         for index, seed in enumerate(seeds):
             blocks = self._controls.blocks
             name = blocks[index % len(blocks)].name  # so that no control drowns the others
@@ -62,18 +62,19 @@ class Modes:
             act(heat.loaders + heat.starters, seed, 0, 0, values, 1.0)
         return np.array([heat.solve(heat.steps // 2, seed) for seed in seeds])
 
-    def grow(self, size: int) -> bool:
-        """To about this many vectors. Tells whether there is a new, usable model."""
-        if not self.size:
-            self._basis = self._newest = orthonormal(self._team, self._seeds(), self._basis)
-        self._basis, self._newest = extended(self.heat, self.heat.steps // 2, self._basis, self._newest, size)
-        if len(self._basis) == self.size:
+    def build(self, size: int, block: int = BLOCK) -> bool:
+        """Anew, with about this many vectors. Tells whether the model is usable."""
+        self.inputs = {}
+        seeds = orthonormal(self._team, self._seeds(block), np.zeros((0, self.heat.body.space.size)))
+        basis, newest = extended(self.heat, self.heat.steps // 2, seeds, seeds, size)
+        self.size, self.complete = len(basis), not len(newest)
+        if not self.size or not self._diagonalise(basis):
             return False
-        self.size = len(self._basis)
-        return self._diagonalise()
+        self._keep_inputs(basis)
+        return True
 
-    def _diagonalise(self) -> bool:
-        heat, basis, team = self.heat, self._basis, self._team
+    def _diagonalise(self, basis: Array) -> bool:
+        heat, team = self.heat, self._team
         mass, operator = (
             sum(c * team.sum(projected(basis, piece)) for c, piece in terms)
             for terms in (heat.parts.inertia(0), [*heat.parts.new.terms(0), *heat.parts.pipes.terms(0, 1.0)])
@@ -90,14 +91,23 @@ class Modes:
             for objective in self.objectives
             for piece, *shares in objective.tridiagonal()
         ]
-        self.inputs = {
-            a.control.name: np.array([a.transposed(0, vector) for vector in basis])
-            for a in heat.loaders + heat.starters
-        }
-        for block in self._controls.blocks:
-            if not block.vertices:
-                self.inputs[block.name] = team.sum(self.inputs[block.name])
         return True
+
+    def _keep_inputs(self, basis: Array) -> None:
+        """Those of the widest control take the place of the basis, if they fill most of it."""
+        blocks = {block.name: block for block in self._controls.blocks}
+        actuators, widest = self.heat.loaders + self.heat.starters, max(blocks, key=lambda name: blocks[name].shape[1])
+        for name, block in blocks.items():
+            width = block.shape[1]
+            in_place = name == widest and 2 * width > basis.shape[1] >= width
+            self.inputs[name] = np.asarray(basis[:, :width]) if in_place else np.empty((self.size, width))
+        for index, vector in enumerate(basis):
+            rows = {a.control.name: a.transposed(0, vector).copy() for a in actuators}
+            for name, row in rows.items():
+                self.inputs[name][index] = row
+        for name, block in blocks.items():
+            if not block.vertices:
+                self.inputs[name] = self._team.sum(self.inputs[name])
 
     def response(self, coefficients: Array) -> Array:
         """The derivative of the objectives with respect to the coefficients, for the state that they drive."""

@@ -141,6 +141,12 @@ class Reduced:
         step = after.u - before.u
         return (self.controls.dot(before.gradient, step) + self.controls.dot(after.gradient, step)) / 2
 
+    def line_minimum(self, before: Iterate, after: Iterate) -> Iterate | None:
+        """Of a quadratic, between two iterates of which the second is no better. None if the way only rises."""
+        step = after.u - before.u
+        first, last = (self.controls.dot(end.gradient, step) for end in (before, after))
+        return self.evaluate(self.controls.clip(before.u + first / (first - last) * step)) if first < 0 else None
+
     def stationarity(self, iterate: Iterate) -> float:
         return self.controls.stationarity(iterate.u, iterate.gradient)
 

@@ -15,7 +15,7 @@ from hpcocp.runtime.matrix import apply
 
 
 class Ringing:
-    """For one source that varies in space and time, at degree 1. `product` is in the L2 sense, like a gradient."""
+    """For a source or flux that varies in space and time, at degree 1. `product` is an L2 gradient."""
 
     def __init__(self, modes: Modes, block: Block, rate: float) -> None:
         assert block.vertices
@@ -36,7 +36,7 @@ class Ringing:
         self._strengths = np.array([reach * (matrix @ np.ones_like(ones))[nodes] for matrix, _, _ in pieces])
         self._diagonal, self._beside = (np.array([piece[index] for piece in pieces]).T for index in (1, 2))
 
-    def restricted(self, columns: Array) -> "Ringing":
+    def restricted(self, columns: Array | slice) -> "Ringing":
         part = copy.copy(self)
         part._strengths = self._strengths[:, columns]
         return part

@@ -81,6 +81,10 @@ class Controls:
         for block, start, end in zip(self._held, self._ends, self._ends[1:], strict=False):
             yield block, *(vector[start:end].reshape(block.shape) for vector in vectors)
 
+    def starts(self) -> dict[str, int]:
+        """Where each block that this rank holds begins."""
+        return {block.name: int(start) for block, start in zip(self._held, self._ends, strict=False)}
+
     def flat(self, name: str) -> Array:
         """One of the blocks' data as a whole vector."""
         vector = np.empty(self.size)

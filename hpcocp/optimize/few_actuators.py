@@ -30,7 +30,10 @@ class FewActuators:
         krylov.grow()
         self._hessian = krylov.hessian()
 
-    def improve(self, before: Iterate, after: Iterate) -> bool:
+    def learn(self, before: Iterate, after: Iterate) -> None:
+        pass
+
+    def improve(self) -> bool:
         if grown := self._krylov.grow():
             self._hessian = self._krylov.hessian()
         return grown

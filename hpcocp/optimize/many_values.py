@@ -1,17 +1,24 @@
 """Newton's steps on the slow modes, for controls that vary in space, with Anderson's acceleration."""
 
+import math
+
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.control.modes import Modes
+from hpcocp.control.modes import BLOCK, Modes
 from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.optimize.modal_problem import ModalProblem
 
-_FIRST_SIZE, MOST_MODES = 48, 720
+MOST_MODES = 720
 _NEGLIGIBLE_GAIN = 0.15  # of a mode, against the cost
 _DEPTH = 3
 _EASY_GAIN, _COST_RATIO, _ROUGHLY = 30.0, 4.0, 0.03
 _FIRST_ACCURACY, _ACCURACY = 3e-4, 0.05  # of the model's minimum, relative to the current optimality
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """Single precision will do for what only corrects a step."""
+    return np.subtract(a, b, out=np.empty(len(a), np.float32), casting="same_kind")
 
 
 class ManyValues:
@@ -19,55 +26,63 @@ class ManyValues:
 
     good_contraction = 0.9
 
-    def __init__(self, reduced: Reduced, modes: Modes) -> None:
+    def __init__(self, reduced: Reduced, modes: Modes, gain: float) -> None:
         self._reduced, self._modes, self._controls = reduced, modes, reduced.controls
-        self._problem = ModalProblem(reduced, modes)
-        self._history: list[tuple[Iterate, Array]] = []  # an iterate, and the step that led to it
-        self._gain = 0.0  # of the slowest mode, until the first step
-        self._step: Array | None = None
+        self._problem: ModalProblem | None = ModalProblem(self._controls, modes)
+        self._free = np.ones(self._controls.size, bool)
+        self._gain = gain  # of the slowest mode, until the first step
+        self._steps: list[Array] = []  # of the model, to each of the last iterates
+        self._changes: list[tuple[Array, Array]] = []  # of control and gradient, between those iterates
 
     @classmethod
     def of(cls, reduced: Reduced) -> "ManyValues | None":
-        modes = Modes.of(reduced)
-        if modes is None or not modes.grow(_FIRST_SIZE):
+        if (modes := Modes.of(reduced)) is None:
             return None
-        model = cls(reduced, modes)
+        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
+        depth, thin = min(math.ceil(math.sqrt(modes.heat.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
+        if not modes.build(depth * thin, thin):
+            return None
+        gain = ModalProblem(reduced.controls, modes).largest_gain()
         # By Weyl's law the gain of mode j falls as j^(-4/d). About half of a Krylov space are good modes.
-        model._gain = model._problem.largest_gain()
-        wanted = 2 * (model._gain / _NEGLIGIBLE_GAIN) ** (modes.heat.body.space.mesh.dimension / 4)
-        model._grow(int(wanted))
-        return model
+        wanted = 2 * (gain / _NEGLIGIBLE_GAIN) ** (modes.heat.body.space.mesh.dimension / 4)
+        return cls(reduced, modes, gain) if modes.build(int(np.clip(wanted, depth * BLOCK, MOST_MODES))) else None
 
-    def _grow(self, size: int) -> bool:
-        if grown := self._modes.grow(min(size, MOST_MODES)):
-            free, self._problem = self._problem.free, ModalProblem(self._reduced, self._modes)
-            self._problem.free = free
-        return grown
+    def learn(self, before: Iterate, after: Iterate) -> None:
+        if len(self._steps) > 1:
+            self._changes.append((_difference(after.u, before.u), _difference(after.gradient, before.gradient)))
 
-    def improve(self, before: Iterate, after: Iterate) -> bool:
-        self._history, self._step = [], None
-        return self._grow(2 * self._modes.size)
+    def improve(self) -> bool:
+        self._steps, self._changes, size = [], [], self._modes.size
+        if self._modes.complete or size > MOST_MODES - BLOCK:
+            return False
+        self._problem = None  # frees the old modes
+        if not self._modes.build(min(2 * size, MOST_MODES)):
+            self._modes.build(size)
+        self._problem = ModalProblem(self._controls, self._modes)
+        return self._modes.size > size
 
-    def _mix(self) -> tuple[Array, Array]:
-        steps = [step for _, step in self._history]
-        gram = np.array([[self._controls.dot(a, b) for b in steps] for a in steps])
-        shares = np.linalg.solve(gram + 1e-8 * np.diag(np.diag(gram)) + 1e-300 * np.eye(len(gram)), np.ones(len(gram)))
-        u, gradient = np.zeros((2, self._controls.size))
-        for share, (iterate, _) in zip(self._reduced.team.broadcast(shares / shares.sum()), self._history, strict=True):
-            u += share * iterate.u
-            gradient += share * iterate.gradient
+    def _mix(self, at: Iterate) -> tuple[Array, Array]:
+        """The mean of the last iterates whose steps cancel best, and its gradient."""
+        gram = np.array([[self._controls.dot(a, b) for b in self._steps] for a in self._steps])
+        shares = np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram)) + 1e-300 * np.eye(len(gram)), np.ones(len(gram)))
+        u, gradient = at.u.copy(), at.gradient.copy()
+        earlier = self._reduced.team.broadcast(np.cumsum(shares)[:-1] / shares.sum())
+        for share, (moved, turned) in zip(earlier.tolist(), self._changes, strict=True):
+            u -= share * moved
+            gradient -= share * turned
         return u, gradient
 
     def propose(self, at: Iterate, accuracy: float) -> Array:
-        if self._step is not None:
-            self._history = [*self._history[1 - _DEPTH :], (at, self._step)]
-        centre, gradient = self._mix() if len(self._history) > 1 else (at.u, at.gradient)
-        self._history = self._history[1 - _DEPTH :]
+        assert self._problem
+        centre, gradient = self._mix(at) if self._changes else (at.u, at.gradient)
+        if len(self._steps) == _DEPTH:
+            del self._steps[0], self._changes[0]
         u, size = at.u, self._reduced.stationarity(at)
         # With a tiny cost Newton finds the active set far sooner along a path of falling costs.
         while self._gain > _EASY_GAIN * _COST_RATIO**0.5 and self._controls.bounded:
-            u = self._problem.minimum(centre, gradient, u, _ROUGHLY * size, damping=self._gain / _EASY_GAIN)
+            u = self._problem.minimum(centre, gradient, u, self._free, _ROUGHLY * size, self._gain / _EASY_GAIN)
             self._gain /= _COST_RATIO
-        u = self._problem.minimum(centre, gradient, u, size * (_FIRST_ACCURACY if self._step is None else _ACCURACY))
-        self._step = u - centre
+        goal = size * (_ACCURACY if self._steps else _FIRST_ACCURACY)
+        u = self._problem.minimum(centre, gradient, u, self._free, goal)
+        self._steps.append(_difference(u, centre))
         return u

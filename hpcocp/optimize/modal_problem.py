@@ -5,228 +5,160 @@ ringing. Only a few products with U have the controls' full size: the Newton sys
 coefficients, with U' D U estimated on a sample of the vertices.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hpcocp.case.formula import Array
 from hpcocp.control.modes import Modes
-from hpcocp.control.reduced import Reduced
-from hpcocp.control.ringing import Ringing
-from hpcocp.control.space import Block
+from hpcocp.control.space import Controls
+from hpcocp.control.tiles import Channel, Tile
 
 Operator = Callable[[Array], Array]
 
-_SAMPLES_PER_MODE = 12
-_FAST_RATE = 0.6  # the share of the modes that are slower than the lumped one
+_SAMPLES_PER_MODE = 6
 _ARMIJO = 1e-2
 _CG_TOLERANCE, _MOST_CG_STEPS = 3e-2, 100
 _MOST_NEWTON_STEPS = 30
 
 
-@dataclass(frozen=True)
-class _Channel:
-    """How one control, or a sample of its vertices, meets the model. A sampled vertex stands for `scale` of them."""
-
-    block: Block
-    inputs: Array
-    weights: Array
-    cost: Array
-    ringing: Ringing | None
-    columns: Array | slice
-    scale: float
-    step_weights: Array
-
-    def add_coefficients(self, values: Array, total: Array) -> None:
-        own, steps = self.scale * (values @ self.inputs.T), len(self.step_weights)
-        if self.block.table.type == "initial":
-            total[0] += own[0]
-        else:
-            total[1:] += self.step_weights[:, None] * own[:steps]
-
-    def gradient(self, response: Array) -> Array:
-        if self.block.table.type == "initial":
-            rows = response[:1]
-        elif self.block.table.in_time:
-            rows = np.pad(response[1:], ((0, self.block.shape[0] - len(self.step_weights)), (0, 0)))
-        else:
-            rows = (self.step_weights @ response[1:])[None]
-        result: Array = rows @ self.inputs
-        result /= self.weights
-        return result
-
-    def inverse(self, free: Array, damping: float) -> Operator:
-        free, cost = free[:, self.columns], damping * self.cost
-        return self.ringing.inverse(cost, free) if self.ringing else lambda b: b * free / cost
-
-    def sampled(self, share: float) -> "_Channel":
-        count = len(self.weights)
-        if share >= 1 or count < 50:
-            return self
-        columns = np.sort(np.random.default_rng(0).choice(count, max(int(share * count), 50), replace=False))
-        cost = self.cost[:, columns] if self.cost.shape[1] > 1 else self.cost
-        ringing = self.ringing and self.ringing.restricted(columns)
-        return _Channel(
-            self.block,
-            np.ascontiguousarray(self.inputs[:, columns]),
-            self.weights[columns],
-            cost,
-            ringing,
-            columns,
-            count / len(columns),
-            self.step_weights,
-        )
-
-
 class ModalProblem:
-    def __init__(self, reduced: Reduced, modes: Modes) -> None:
-        self._reduced, self._controls, self._team, self._modes = reduced, reduced.controls, reduced.team, modes
-        heat, self._channels, self._samples = modes.heat, list[_Channel](), list[_Channel]()
-        rate = modes.rates[int(_FAST_RATE * modes.size)]
-        totals = {b.name: self._team.sum(b.shape[1]) for b in self._controls.blocks}
-        rings = {
-            b.name: Ringing(modes, b, rate)
-            for b in self._controls.blocks
-            if (b.table.type, b.table.varies, heat.body.space.degree) == ("source", "space-time", 1)
-            and modes.size < 0.9 * totals[b.name]
-        }
-        for (block,) in self._controls.each():
-            own = _Channel(
-                block,
-                modes.inputs[block.name],
-                block.space_weights,
-                block.cost,
-                rings.get(block.name),
-                slice(None),
-                1.0,
-                heat.scheme.weights[: heat.steps],
-            )
-            self._channels.append(own)
-            self._samples.append(own.sampled(_SAMPLES_PER_MODE * max(modes.size, 100) / totals[block.name]))
-        self._shape = (heat.steps + 1, modes.size)
-        self._damping = 1.0
-        self.free = np.ones(self._controls.size, bool)
+    def __init__(self, controls: Controls, modes: Modes) -> None:
+        self.team, self.modes, self.shape = controls.team, modes, (modes.heat.steps + 1, modes.size)
+        starts, self._size = controls.starts(), controls.size
+        self._channels = [Channel(modes, block, starts.get(block.name)) for block in controls.blocks]
+        self.tiles = [tile for channel in self._channels for tile in channel.tiles]
 
-    def _views(self, *vectors: Array) -> list[tuple[_Channel, list[Array]]]:
-        return [
-            (channel, views) for channel, (_, *views) in zip(self._channels, self._controls.each(*vectors), strict=True)
-        ]
-
-    def _mapped(self, v: Array, function: Callable[[int, _Channel, Array], Array | float]) -> Array:
-        result = np.empty_like(v)
-        for index, (channel, (values, out)) in enumerate(self._views(v, result)):
-            out[:] = function(index, channel, values)
-        return result
-
-    def _coefficients(self, v: Array) -> Array:
-        total = np.zeros(self._shape)
-        for channel, (values,) in self._views(v):
-            channel.add_coefficients(values, total)
-        return np.asarray(self._team.sum(total))
-
-    def _gradient(self, response: Array) -> Array:
-        return self._mapped(np.empty(self._controls.size), lambda _, channel, __: channel.gradient(response))
-
-    def _ring(self, v: Array) -> Array:
-        return self._mapped(v, lambda _, channel, values: channel.ringing.product(values) if channel.ringing else 0.0)
+    def _sample(self, free: Array) -> list[Tile]:
+        wanted = _SAMPLES_PER_MODE * max(self.modes.size, 100)
+        return [tile for channel in self._channels for tile in channel.sample(free, wanted)]
 
     def largest_gain(self) -> float:
         """Of the slow part over the cost, roughly, by the power method."""
-        coupling, coefficients = (
-            self._coupling(np.ones_like(self.free), ringing=False),
-            np.random.default_rng(0).normal(size=self._shape),
-        )
+        inverses = [(tile, lambda b, cost=tile.cost: b / cost) for tile in self._sample(np.ones(self._size, bool))]
+        coefficients = np.random.default_rng(0).normal(size=self.shape)
         for _ in range(6):
-            coefficients = coupling(self._modes.response(coefficients / (np.linalg.norm(coefficients) or 1)))
-        return float(self._team.max(np.linalg.norm(coefficients)))
+            response = self.modes.response(coefficients / (np.linalg.norm(coefficients) or 1))
+            coefficients = self._coupled(inverses, response)
+        return float(self.team.max(np.linalg.norm(coefficients)))
 
-    def _coupling(self, free: Array, ringing: bool = True) -> Operator:
-        """U (cost + F)^-1 U' on the free entries, from the sample."""
-        inverses = [
-            sample.inverse(mask, self._damping) if ringing else (lambda b, cost=sample.cost: b / cost)
-            for sample, (_, (mask,)) in zip(self._samples, self._views(free), strict=True)
-        ]
+    def _coupled(self, inverses: Sequence[tuple[Tile, Operator]], response: Array) -> Array:
+        total = np.zeros(self.shape)
+        for sample, inverse in inverses:
+            sample.add_coefficients(inverse(sample.gradient(response)), total)
+        return np.asarray(self.team.sum(total))
 
-        def apply(response: Array) -> Array:
-            total = np.zeros(self._shape)
-            for sample, inverse in zip(self._samples, inverses, strict=True):
-                sample.add_coefficients(inverse(sample.gradient(response)), total)
-            return np.asarray(self._team.sum(total))
-
-        return apply
-
-    def _conjugate_gradients(self, coupling: Operator, right: Array) -> tuple[Array, Array]:
-        """Solves a + coupling(T a) = right in the product of T. Gives a and T a."""
-        rest = np.array([right, self._modes.response(right)])
+    def newton_system(self, free: Array, damping: float, right: Array) -> tuple[Array, Array]:
+        """Solves a + U (cost + F)^-1 U' T a = right by conjugate gradients in the product of T. Gives a and T a."""
+        inverses = [(tile, tile.inverse(tile.of(free), damping)) for tile in self._sample(free)]
+        rest = np.array([right, self.modes.response(right)])
         solution, direction = np.zeros_like(rest), rest.copy()
         size = first = np.vdot(*rest)
         for _ in range(_MOST_CG_STEPS):
-            if self._team.any(size <= _CG_TOLERANCE**2 * first):
+            if self.team.any(size <= _CG_TOLERANCE**2 * first):
                 break
-            coupled = coupling(direction[1])
-            mapped = direction + np.array([coupled, self._modes.response(coupled)])
+            coupled = self._coupled(inverses, direction[1])
+            mapped = direction + np.array([coupled, self.modes.response(coupled)])
             length = size / np.vdot(mapped[0], direction[1])
             solution, rest = solution + length * direction, rest - length * mapped
             before, size = size, np.vdot(*rest)
             direction = rest + size / before * direction
         return solution[0], solution[1]
 
-    def _newton_step(self, slow_gap: Array, fast_gap: Array, of_gap: Array) -> tuple[Array, Array, Array, float, float]:
-        """The changes of the coefficients and of the ringing control; that of the gradient; its slope and its bend."""
-        controls = self._controls
-        inverses = [channel.inverse(mask, self._damping) for channel, (mask,) in self._views(self.free)]
-        fast = self._mapped(of_gap, lambda index, _, values: inverses[index](values))
-        slow, response = self._conjugate_gradients(self._coupling(self.free), self._coefficients(fast) - slow_gap)
-        turn = self._gradient(response)
-        fast -= self._mapped(turn, lambda index, _, values: inverses[index](values))
-        fast -= fast_gap
-        inverses.clear()
-        ringing = self._ring(fast)
-        slope = np.vdot(slow_gap, response) + controls.dot(fast_gap, ringing)
-        bend = np.vdot(slow, response) + controls.dot(fast, ringing)
-        turn += ringing
-        return (
-            slow,
-            fast,
-            controls.times_cost(turn, -1) / self._damping,
-            *self._team.broadcast((float(slope), float(bend))),
-        )
+    def minimum(
+        self, centre: Array, gradient: Array, previous: Array, free: Array, goal: float, damping: float = 1.0
+    ) -> Array:
+        """Of the model that has this gradient at `centre`, to the stationarity `goal`.
 
-    def _stationarity(self, u: Array, q: Array, slow_gap: Array, ringing: Array) -> float:
-        gradient = self._damping * self._controls.times_cost(u - q)
-        gradient -= self._gradient(self._modes.response(slow_gap))
-        gradient -= ringing
-        return self._controls.stationarity(u, gradient)
-
-    def minimum(self, centre: Array, gradient: Array, previous: Array, goal: float, damping: float = 1.0) -> Array:
-        """Of the model that has this gradient at `centre`. The first step keeps the last free set, at `previous`.
-
-        `goal` is the stationarity to reach, and `damping` multiplies the cost's curvature.
+        The first step keeps what is not `free` at `previous`; `free` then follows the iterates.
+        `damping` multiplies the cost's curvature.
         """
-        self._damping = damping
-        controls, reduced = self._controls, self._reduced
-        q = centre - controls.times_cost(gradient, -1) / damping
-        slow, fast = np.zeros(self._shape), np.zeros_like(q)
-        u = np.where(self.free, q, previous)
+        dual = _Dual(self, centre, gradient, previous, free, damping)
         for count in range(_MOST_NEWTON_STEPS):
-            step = u - centre
-            slow_gap, fast_gap = slow - self._coefficients(step), fast - step
-            ringing = self._ring(fast_gap)
-            if count and self._stationarity(u, q, slow_gap, ringing) <= goal:
+            if dual.stationarity() <= goal and count:
                 break
-            d_slow, d_fast, shift, slope, bend = self._newton_step(slow_gap, fast_gap, ringing)
-            length = 1.0
-            while (
-                count
-                and length > 1e-4
-                and length * slope + length**2 / 2 * bend + damping * reduced.bregman(q, q - length * shift)
-                > _ARMIJO * length * slope
+            dual.newton_step()
+        return dual.control()
+
+
+class _Dual:
+    """The unknowns are `slow` coefficients and a `fast` control. At the minimum, both are those of u - centre.
+
+    With them goes the unclipped control q = centre - (gradient + U' T slow + F fast) / cost.
+    """
+
+    def __init__(
+        self, problem: ModalProblem, centre: Array, gradient: Array, previous: Array, free: Array, damping: float
+    ) -> None:
+        self._problem, self._tiles, self._team = problem, problem.tiles, problem.team
+        self._centre, self._free, self._damping = centre, free, damping
+        self._previous: Array | None = previous
+        self._slow = np.zeros(problem.shape)
+        self._q, self._fast, self._q_change, self._fast_change = (np.zeros(len(centre)) for _ in range(4))
+        moved = np.zeros(problem.shape)
+        for tile in self._tiles:
+            tile.of(self._q)[:] = tile.of(centre) - tile.of(gradient) / (damping * tile.cost)
+            tile.add_coefficients(self._u(tile) - tile.of(centre), moved)
+        self._slow_gap = -self._team.sum(moved)
+
+    def _u(self, tile: Tile) -> Array:
+        q = tile.of(self._q)
+        return tile.clipped(q) if self._previous is None else np.where(tile.of(self._free), q, tile.of(self._previous))
+
+    def _fast_gap(self, tile: Tile, u: Array) -> Array:
+        return np.asarray(tile.of(self._fast) + tile.of(self._centre) - u)
+
+    def stationarity(self) -> float:
+        """It leaves the ringing of the gap in `_fast_change`, where the next step starts from."""
+        response, squares = self._problem.modes.response(self._slow_gap), 0.0
+        for tile in self._tiles:
+            u = self._u(tile)
+            ringing = tile.of(self._fast_change)[:] = tile.ring(self._fast_gap(tile, u))
+            pull = self._damping * tile.cost * (u - tile.of(self._q))
+            squares += tile.free_squares(u, pull - tile.gradient(response) - ringing)
+        return float(self._team.sum(squares) ** 0.5)
+
+    def newton_step(self) -> None:
+        slow_change, slope, bend = self._direction()
+        length = 1.0
+        while self._previous is None and length > 1e-4:
+            bregman = sum(t.bregman(t.of(self._q), t.of(self._q) + length * t.of(self._q_change)) for t in self._tiles)
+            if (
+                length * slope + length**2 / 2 * bend + self._damping * self._team.sum(bregman)
+                <= _ARMIJO * length * slope
             ):
-                length /= 2
-            slow += length * d_slow
-            fast += length * d_fast
-            q -= length * shift
-            u = controls.clip(q.copy())
-            self.free = u == q
-        return u
+                break
+            length /= 2
+        self._slow += length * slow_change
+        self._previous, moved = None, np.zeros_like(self._slow)
+        for tile in self._tiles:
+            tile.of(self._fast)[:] += length * tile.of(self._fast_change)
+            tile.of(self._q)[:] += length * tile.of(self._q_change)
+            u = self._u(tile)
+            tile.of(self._free)[:] = u == tile.of(self._q)
+            tile.add_coefficients(u - tile.of(self._centre), moved)
+        self._slow_gap = self._slow - self._team.sum(moved)
+
+    def _direction(self) -> tuple[Array, float, float]:
+        """Sets the changes of `fast` and q. Gives that of `slow`, and the dual function's slope and bend."""
+        right = np.zeros_like(self._slow)
+        for tile in self._tiles:
+            tile.add_coefficients(self._inverse(tile)(tile.of(self._fast_change)), right)
+        slow, response = self._problem.newton_system(self._free, self._damping, self._team.sum(right) - self._slow_gap)
+        sums = np.zeros(2)
+        for tile in self._tiles:
+            turn, gap, change = tile.gradient(response), self._fast_gap(tile, self._u(tile)), tile.of(self._fast_change)
+            change[:] = self._inverse(tile)(change - turn) - gap
+            ringing = tile.ring(change)
+            sums += (tile.dot(gap, ringing), tile.dot(change, ringing))
+            tile.of(self._q_change)[:] = (turn + ringing) / (-self._damping * tile.cost)
+        slope, bend = self._team.sum(sums) + np.array([np.vdot(self._slow_gap, response), np.vdot(slow, response)])
+        return slow, *self._team.broadcast((float(slope), float(bend)))
+
+    def _inverse(self, tile: Tile) -> Operator:
+        return tile.inverse(tile.of(self._free), self._damping)
+
+    def control(self) -> Array:
+        for tile in self._tiles:
+            tile.of(self._q)[:] = self._u(tile)
+        return self._q

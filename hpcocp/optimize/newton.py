@@ -1,5 +1,6 @@
 """TAO's bound-constrained Newton method: on a small model where there is one, and else matrix-free."""
 
+from contextlib import suppress
 from typing import Protocol
 
 from hpcocp.case.formula import Array
@@ -10,7 +11,7 @@ from hpcocp.optimize import quasi_newton, scaled
 from hpcocp.optimize.few_actuators import FewActuators
 from hpcocp.optimize.linearised import Linearised
 from hpcocp.optimize.many_values import ManyValues
-from hpcocp.optimize.progress import Progress
+from hpcocp.optimize.progress import Progress, Stalled
 
 _MATRIX_FREE = {
     "tao_type": "bnls",
@@ -30,7 +31,10 @@ class Model(Protocol):
     def propose(self, at: Iterate, accuracy: float) -> Array:
         """The minimiser of the model, shifted to have the true gradient. `accuracy` is relative to that gradient."""
 
-    def improve(self, before: Iterate, after: Iterate) -> bool:
+    def learn(self, before: Iterate, after: Iterate) -> None:
+        """Called after a good step."""
+
+    def improve(self) -> bool:
         """Called after a poor step. Tells whether the model has become better."""
 
 
@@ -45,28 +49,31 @@ def solve(reduced: Reduced, progress: Progress) -> None:
     elif not reduced.quadratic and not reduced.penalty_weight and (sensitivities := sensitivities_for(reduced)):
         Linearised(reduced, sensitivities).follow(progress)
     if reduced.quadratic:
-        scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
-    else:
-        # Matrix-free Gauss-Newton stalls at a penalty's kinks, and misses the model's curvature.
-        quasi_newton.solve(reduced, progress)
+        with suppress(Stalled):  # its line search can jam at a bound
+            scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
+    # Matrix-free Gauss-Newton would stall at a penalty's kinks, and miss the model's curvature.
+    quasi_newton.solve(reduced, progress)
 
 
 def _follow(model: Model, reduced: Reduced, progress: Progress) -> None:
     """Only the Hessian comes from the model: gradients and the stopping test are the full model's."""
     poor_steps = 0
     while not progress.finished and poor_steps < _POOR_STEPS_ALLOWED:
-        current, before = progress.current, progress.optimality
-        trial = reduced.evaluate(model.propose(current, 0.05 * progress.tolerance / before))
-        after = progress.measure(trial)
-        descends = reduced.change(current, trial) < 0 or after <= progress.tolerance
-        if descends:
-            progress.commit(trial)
-        if (
-            progress.finished
-            or (descends and after <= model.good_contraction * before)
-            or model.improve(current, trial)
-        ):
+        before = progress.optimality
+        if _step(model, reduced, progress) or progress.finished or model.improve():
             continue
-        if not descends:
-            return
-        poor_steps += after > 0.9 * before
+        poor_steps += progress.optimality > 0.9 * before
+
+
+def _step(model: Model, reduced: Reduced, progress: Progress) -> bool:
+    """Tells whether the step was good."""
+    current, before = progress.current, progress.optimality
+    trial = reduced.evaluate(model.propose(current, 0.05 * progress.tolerance / before))
+    if reduced.change(current, trial) >= 0 and progress.measure(trial) > progress.tolerance:
+        if shorter := reduced.line_minimum(current, trial):
+            progress.commit(shorter)
+        return False
+    progress.commit(trial)
+    if good := progress.optimality <= model.good_contraction * before:
+        model.learn(current, trial)
+    return good
