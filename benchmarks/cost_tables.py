@@ -111,3 +111,16 @@ def steps() -> str:
         ],
         rows,
     )
+
+
+def answers() -> str:
+    def best(words: list[object], status: int = 0) -> float:
+        return min(timed(words, status=status)[0] for _ in range(5))
+
+    petsc = best([sys.executable, "-c", "from petsc4py import PETSc"])
+    times = {
+        "`hpcocp --help`": best([sys.executable, "-m", "hpcocp", "--help"]),
+        "a mistake in a case file": best(command("solve", "mould", ["time.stps=3"]), status=2),
+    }
+    rows = [[name, f"{seconds:.2f} s", f"{seconds / petsc:.2f}"] for name, seconds in times.items()]
+    return table(["Answer to", "Time", "Against starting PETSc"], rows)

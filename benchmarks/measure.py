@@ -28,13 +28,15 @@ class Run:
         return self.report[key]
 
 
-def timed(words: Sequence[object], one_core: bool = True, memory: int = 20 << 30, status: int = 0) -> tuple[float, str]:
+def timed(
+    words: Sequence[object], one_core: bool = True, memory: int = 20 << 30, status: int = 0, **variables: str
+) -> tuple[float, str]:
     def confine() -> None:
         resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
         if one_core:
             os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
     start = time.perf_counter()
     done = subprocess.run(
         list(map(str, words)), capture_output=True, text=True, env=environment, preexec_fn=confine, timeout=TIME_OUT
@@ -50,10 +52,17 @@ def command(verb: str, case: str | Path, overrides: Iterable[str], ranks: int = 
     return [*["mpirun", "-n", ranks] * (ranks > 1), sys.executable, "-m", "hpcocp", verb, path, *settings]
 
 
-def ours(case: str | Path, *overrides: str, verb: str = "solve", ranks: int = 1, options: Sequence[str] = ()) -> Run:
+def ours(
+    case: str | Path,
+    *overrides: str,
+    verb: str = "solve",
+    ranks: int = 1,
+    options: Sequence[str] = (),
+    **variables: Any,
+) -> Run:
     """Its report is the summary, with the standard output as "log"."""
     with tempfile.TemporaryDirectory(dir=ROOT) as folder:
-        seconds, log = timed([*command(verb, case, overrides, ranks), "-o", folder, *options], one_core=ranks == 1)
+        seconds, log = timed([*command(verb, case, overrides, ranks), "-o", folder, *options], ranks == 1, **variables)
         return Run(seconds, json.loads(Path(folder, "summary.json").read_text()) | {"log": log})
 
 

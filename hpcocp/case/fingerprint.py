@@ -32,12 +32,12 @@ def as_toml(case: Case, folder: Path) -> str:
 
 
 def _contents(path: Path) -> str:
-    digest = hashlib.sha256()
     companions = [path.with_suffix(".h5")] if path.suffix.lower() in (".xdmf", ".xmf") else []
+    digests = []
     for part in (path, *filter(Path.is_file, companions)):
         with part.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return f"sha256:{digest.hexdigest()}"
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return "sha256:" + "+".join(digests)
 
 
 def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:

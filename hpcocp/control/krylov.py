@@ -54,6 +54,10 @@ class KrylovModel:
         self._step = min(heat.steps // 2, heat.scheme.intervals - 1) if heat.steps > 1 else 0
         self.basis = np.zeros((0, heat.body.space.size))
         self._newest = self.basis
+        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
+        self._blocks = 0 if heat.scheme.stationary else min(48, math.ceil(3 * math.sqrt(heat.steps)))
+        seeds = sum(len(actuator.shape.source.pieces) for actuator in heat.loaders + heat.starters)
+        self.planned = min(seeds * (1 + self._blocks), MOST_VECTORS)  # the size after one `grow`
 
     @classmethod
     def of(cls, reduced: Reduced) -> "KrylovModel | None":
@@ -78,15 +82,13 @@ class KrylovModel:
     def grow(self) -> bool:
         """Tells whether the space has grown."""
         heat, before = self._heat, len(self.basis)
-        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
-        blocks = min(48, math.ceil(3 * math.sqrt(heat.steps)))
         if not before:
             shapes = [piece.copy() for actuator in heat.starters for piece in actuator.shape.source.pieces]
             for shape in shapes:
                 shape[heat.body.fixed] = 0
             shapes += [heat.solve(self._step, p.copy()) for a in heat.loaders for p in a.shape.source.pieces]
             self._newest = self.basis = orthonormal(self._team, np.array(shapes), self.basis)
-        size = 0 if heat.scheme.stationary else min(len(self.basis) + blocks * len(self._newest), MOST_VECTORS)
+        size = min(len(self.basis) + self._blocks * len(self._newest), MOST_VECTORS)
         self.basis, self._newest = extended(heat, self._step, self.basis, self._newest, size)
         self._projection = Projection(self._controls, heat, self._objectives, self.basis)
         return len(self.basis) > before

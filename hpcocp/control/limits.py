@@ -87,5 +87,6 @@ class Limit:
         """The excess, the value, the limit and the point, where the excess is largest."""
         values, limits = self.picked(self._observable.value(x)), np.broadcast_to(self.limit(node), self.size)
         excess = (values - limits) * self._scale(limits)
-        own = [[excess[i], values[i], limits[i], *self._points[i]] for i in ([excess.argmax()] if self.size else [])]
-        return [float(entry) for entry in max(self.team.comm.allreduce(own))]
+        i = excess.argmax() if self.size else None
+        own = [-np.inf] if i is None else [excess[i], values[i], limits[i], *self._points[i]]
+        return [float(entry) for entry in self.team.comm.allreduce(own, op=max)]

@@ -6,7 +6,6 @@ The modal problem works on one tile after another, so its temporaries stay small
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpcocp.case.formula import Array
 from hpcocp.control.modes import Modes
@@ -83,6 +82,8 @@ class Channel:
     """One control, which begins at `start` in this rank's vector; None if the rank holds none of it."""
 
     def __init__(self, modes: Modes, block: Block, start: int | None) -> None:
+        from scipy.spatial import KDTree  # slow to import, and most runs do without
+
         heat, self.block, self._start, self.inputs = modes.heat, block, start or 0, modes.inputs[block.name]
         self.step_weights, self._team = heat.scheme.weights[: heat.steps], heat.body.space.team
         rings = block.table.varies == "space-time" and heat.body.space.degree == 1

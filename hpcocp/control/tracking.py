@@ -10,8 +10,7 @@ from hpcocp.fem.distance import Distance
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.runtime.matrix import Combination, Matrix, apply
-from hpcocp.stepping.heat import course
-from hpcocp.stepping.recurrence import Inputs, Recurrence, row
+from hpcocp.stepping.recurrence import Inputs, Recurrence, course, row
 
 _FIRST, _LAST = "t:first", "t:last"
 
@@ -26,14 +25,15 @@ class Tracking:
         groups = model.scheme.tracking if table.type == "tracking" else (model.scheme.terminal,)
         columns = [np.concatenate([np.broadcast_to(g[i], len(g.steps)) for g in groups]) for i in range(6)]
         order = np.argsort(columns[0], kind="stable")
-        self._steps, self._old, self._new, self._weights, self._first, self._last = (c[order] for c in columns)
+        self._steps, self._old, self._new, self.weights, self._first, self._last = (c[order] for c in columns)
+        self.times, self.terminal = (self._first + self._last) / 2, table.type == "terminal"
         self._starts = np.searchsorted(self._steps, np.arange(model.steps + 1))
         target = table.target if (self._first == self._last).all() else _mean_of_ends(table.target)
         self._parameters: Collection[str] = [n for n in parameters if n in table.target.symbols | table.weight.symbols]
         self._distance = Distance(space, patch, target, self._course(parameters), table.weight)
 
     def _course(self, u: Inputs) -> dict[str, Array]:
-        times = course((self._first + self._last) / 2, self._steps, {name: u[name] for name in self._parameters})
+        times = course(self.times, self._steps, {name: u[name] for name in self._parameters})
         return times | {_FIRST: self._first, _LAST: self._last}
 
     def prepare(self, u: Inputs) -> None:
@@ -50,7 +50,7 @@ class Tracking:
 
     def value(self, m: int, x: Array, x_next: Array) -> float:
         distances = (
-            self._weights[i] * self._distance.measure(i, self._observe((x, x_next), shares))[0]
+            self.weights[i] * self._distance.measure(i, self._observe((x, x_next), shares))[0]
             for i, shares in self._samples(m)
         )
         return float(sum(distances) / 2)
@@ -58,7 +58,7 @@ class Tracking:
     def derivative(self, m: int, levels: tuple[Array, Array], bars: tuple[Array, Array], gradient: Inputs) -> float:
         total = 0.0
         for i, shares in self._samples(m):
-            observed, weight = self._observe(levels, shares), self._weights[i]
+            observed, weight = self._observe(levels, shares), self.weights[i]
             value, slope = self._distance.measure(i, observed)
             total += weight * value / 2
             for side, share in shares:
@@ -80,9 +80,13 @@ class Tracking:
             change = _mixed(
                 [(share, self._observable.tangent(levels[side], tangents[side], du)) for side, share in shares]
             )
-            slope = apply(self._distance.mass.terms(i, self._weights[i]), change)
+            slope = apply(self._distance.mass.terms(i, self.weights[i]), change)
             for side, share in shares:
                 self._observable.pullback(levels[side], share * slope, bars[side], product)
+
+    def integrals(self, sample: int, x: Array) -> Array:
+        """Those of `Distance`, for the state `x` at `times[sample]`."""
+        return self._distance.integrals(sample, self._observable.value(x))
 
     @property
     def separates(self) -> bool:
@@ -91,7 +95,7 @@ class Tracking:
     def tridiagonal(self) -> list[tuple[Matrix, Array, Array]]:
         """The second derivative as fixed matrices, each times a tridiagonal one in time: its two diagonals."""
         mass, count, found = self._distance.mass, len(self._starts) - 1, []
-        for matrix, factors in zip(mass.source.pieces, mass.coefficients.T * self._weights, strict=True):
+        for matrix, factors in zip(mass.source.pieces, mass.coefficients.T * self.weights, strict=True):
             old, new, both = (
                 np.bincount(self._steps, factors * share, count)
                 for share in (self._old**2, self._new**2, self._old * self._new)
@@ -102,7 +106,7 @@ class Tracking:
     def quadratic(self, m: int) -> list[tuple[float, float, Combination]]:
         """The second derivative of step m's terms: (old share, new share, matrix)."""
         return [
-            (self._old[i], self._new[i], self._distance.mass.terms(i, self._weights[i])) for i, _ in self._samples(m)
+            (self._old[i], self._new[i], self._distance.mass.terms(i, self.weights[i])) for i, _ in self._samples(m)
         ]
 
 

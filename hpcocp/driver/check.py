@@ -10,30 +10,16 @@ from hpcocp.control.taylor import taylor_tests
 from hpcocp.driver import needs
 from hpcocp.driver.problem import Problem
 from hpcocp.mesh.build import read_part
-from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.survey import describe
 from hpcocp.optimize.methods import method_for
 from hpcocp.runtime.team import Team
-
-
-def _describe(mesh: Mesh) -> dict[str, Any]:
-    def measures(kind: Any) -> dict[str, float]:
-        return {name: mesh.measure(Patch(kind, members)) for name, members in mesh.sets[kind].items()}
-
-    return {
-        "dimension": mesh.dimension,
-        "measure": mesh.measure(mesh.everywhere),
-        "regions": measures("region"),
-        "boundaries": measures("boundary"),
-        "cells": mesh.team.sum(len(mesh.part.cells)),
-        "vertices": mesh.part.vertex_total,
-        "extent": {"xyz"[axis]: [mesh.low[axis], mesh.high[axis]] for axis in mesh.part.axes},
-    }
 
 
 def check_mesh(team: Team, path: Path) -> dict[str, Any]:
     mesh = Mesh(team, read_part(team, path))
     mesh.add_built_in_sets()
-    return _describe(mesh) | {"warnings": team.warnings}
+    return describe(mesh) | {"warnings": team.warnings}
 
 
 def check_case(team: Team, case: Case, derivatives: bool) -> dict[str, Any]:
@@ -42,16 +28,17 @@ def check_case(team: Team, case: Case, derivatives: bool) -> dict[str, Any]:
             method_for(case)
         elif derivatives:
             raise InputError("control: the case has no [[control]], so --derivatives has nothing to test.")
-        problem = Problem(team, case)
-        start, need = problem.start(), needs.estimate(problem, bool(case.tables.control))
-        found = _describe(problem.mesh) | {
+        problem, optimising = Problem(team, case), bool(case.tables.control)
+        problem.start()  # for its mistakes and warnings
+        need = needs.estimate(problem, optimising)
+        found = describe(problem.mesh) | {
             "unknowns": problem.space.total,
             "steps": problem.scheme.intervals,
             "ranks": team.size,
-            "memory_mb": round(team.max(need.memory) / 2**20, 1),
+            "memory_mb": round(team.max(needs.peak_memory(problem, optimising)) / 2**20, 1),
             "disk_mb": round(team.sum(need.scratch + need.results) / 2**20, 1),
         }
         if derivatives:
             reduced = problem.reduced(Path(tempfile.gettempdir()), nodal=True)
-            found["derivatives"] = taylor_tests(reduced, problem.limits, start)
+            found["derivatives"] = taylor_tests(reduced, problem.limits, problem.start())
         return found | {"warnings": team.warnings}

@@ -22,6 +22,7 @@ Row = dict[str, Any]
 
 def converge(team: Team, case: Case, options: Options, direction: str, levels: int) -> tuple[Result, list[Row]]:
     with running(team, case, "converge", options) as run:
+        run.words = ["--in", direction, "--levels", str(levels)]
         study = _Study(run, direction, levels)
         if result := run.finished_before():
             return result, team.on_root(lambda: json.loads((run.folder.path / "convergence.json").read_text()))
@@ -33,7 +34,9 @@ def converge(team: Team, case: Case, options: Options, direction: str, levels: i
 
         team.on_root(write)
         failed = [row for row in rows if row["status"] not in ("converged", "simulated")]
-        run.figures = {key: rows[-1][key] for key in ("steps", "unknowns", "objective")}
+        run.figures = {
+            key: (run.figures | rows[-1]).get(key) for key in ("dimension", "steps", "unknowns", "objective")
+        }
         run.figures["optimality"] = max(row["optimality"] or 0 for row in rows)
         if failed:
             run.figures["reason"] = f"on level {rows.index(failed[0]) + 1}, {failed[0]['reason']}"

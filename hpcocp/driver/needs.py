@@ -1,17 +1,21 @@
 """The memory and disk that a run will need. docs/performance.md compares the estimates with measurements."""
 
-import math
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 from hpcocp.driver.problem import Problem
+from hpcocp.optimize.methods import METHODS
 from hpcocp.output.recorder import frames
+from hpcocp.runtime import machine
 
-_PROGRAM_BYTES = 190e6
+_LATE_IMPORTS = 12e6
+_WORK_VECTORS = 16
 
 
 @dataclass(frozen=True)
 class Needs:
-    """In bytes, on this rank."""
+    """In bytes, on this rank. `memory` comes on top of what the problem holds already."""
 
     memory: float
     scratch: float
@@ -19,6 +23,7 @@ class Needs:
 
 
 def estimate(problem: Problem, optimising: bool) -> Needs:
+    """Without what only a few solves can tell."""
     space, model, tables = problem.space, problem.model, problem.case.tables
     vector, controls = 8.0 * space.size, 8.0 * problem.controls.size
     count = len(frames(problem.scheme.nodes, tables.output.every))
@@ -29,6 +34,16 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
     # The state, its tangent for Hessian products, and the adjoint.
     scratch = optimising * vector * (model.steps + 1) * (2 * model.blocks + 1)
     multipliers = 8.0 * optimising * len(problem.scheme.nodes) * sum(limit.size for limit in problem.limits)
-    scratch, results = scratch + multipliers, results + 3 * multipliers
-    memory = _PROGRAM_BYTES + 150 * cells + 30 * controls * optimising + math.ceil(12 * model.workload.factor_entries)
-    return Needs(memory, scratch, results)
+    method = METHODS[tables.solver.method]
+    memory = _LATE_IMPORTS + model.workload.memory(symmetric=tables.equation.velocity is None)
+    memory += _WORK_VECTORS * model.blocks * vector + controls * (method.control_vectors if optimising else 2)
+    memory += optimising * method.trajectories * (model.steps + 1) * vector
+    return Needs(memory, scratch + multipliers, results + 3 * multipliers)
+
+
+def peak_memory(problem: Problem, optimising: bool) -> float:
+    """Of this rank in a whole run."""
+    peak, planned = machine.peak_bytes(), machine.resident_bytes() + estimate(problem, optimising).memory
+    if optimising and (footprint := METHODS[problem.case.tables.solver.method].footprint):
+        planned += footprint(problem.reduced(Path(tempfile.gettempdir()), constrained=True))
+    return max(peak, planned)

@@ -22,6 +22,7 @@ from hpcocp.mesh.build import build_mesh
 from hpcocp.mesh.mesh import Patch
 from hpcocp.optimize.methods import METHODS
 from hpcocp.output.probes import Probes
+from hpcocp.output.recorder import Watched
 from hpcocp.output.results import Results
 from hpcocp.physics import plausibility
 from hpcocp.physics.actuators import Field
@@ -30,8 +31,8 @@ from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.uniqueness import refuse_floating_pieces
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.concrete import Concrete
-from hpcocp.stepping.heat import Heat, course
-from hpcocp.stepping.recurrence import Inputs, Recurrence
+from hpcocp.stepping.heat import Heat
+from hpcocp.stepping.recurrence import Inputs, Recurrence, course
 from hpcocp.stepping.schemes import make_scheme
 from hpcocp.stepping.solution import Solution
 from hpcocp.stepping.sweeps import Sweeps
@@ -160,9 +161,8 @@ class Problem:
         return (ExactLoads if exact else Reduced)(self.controls, sweeps, self.objectives, penalties)
 
     def results(self, solution: Solution, folder: Folder | None, offsets: Array | None = None) -> Results:
-        return Results(
-            self.case.tables, self.space, self.model, self.controls, self.probes, self.limits, solution, folder, offsets
-        )
+        watched = Watched(self.space, self.model, self.probes, self.objectives, self.limits)
+        return Results(self.case.tables, watched, self.controls, solution, folder, offsets)
 
     def describe(self) -> str:
         steps = "stationary" if self.scheme.stationary else f"{self.scheme.intervals:,} steps of {self.scheme.name}"

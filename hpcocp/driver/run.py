@@ -19,14 +19,17 @@ from hpcocp.driver import needs
 from hpcocp.driver.problem import Problem
 from hpcocp.output import xdmf
 from hpcocp.output.result import Result
+from hpcocp.output.results import TABLES
 from hpcocp.output.summary import as_json, blank_summary
 from hpcocp.runtime import machine
+from hpcocp.runtime.options import given_options
 from hpcocp.runtime.team import Team
-from hpcocp.store.folder import RESTART, Folder
+from hpcocp.store.folder import Folder
+from hpcocp.store.ledger import RESTART
 from hpcocp.store.restart import Point, Restarts, Stored
 
 SUMMARY, HISTORY = "summary.json", "history.csv"
-_RESULT_FILES = (SUMMARY, "case.toml", RESTART, "control.csv", "probes.csv", "constraints.csv", *xdmf.FILES)
+_RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, *xdmf.FILES)
 FILES = {
     "solve": (*_RESULT_FILES, HISTORY),
     "simulate": _RESULT_FILES,
@@ -56,6 +59,7 @@ class Run:
         self.scratch = path if options.scratch is None else Path(options.scratch)
         self.problem_keys, self.other_keys = team.on_root(lambda: fingerprint(case, with_starts=command == "simulate"))
         self.figures: dict[str, Any] = {}
+        self.words: list[str] = []  # the command's own arguments
         self._begun = self._resumed = False
 
     def resume_from(self, restarts: Restarts) -> Point | None:
@@ -108,10 +112,10 @@ class Run:
     def discretise(self, case: Case, optimising: bool, label: str = "") -> Problem:
         """Stops early if the memory or the disk will not do."""
         problem = Problem(self.team, case)
-        self.figures["unknowns"] = problem.space.total
+        self.figures |= {"unknowns": problem.space.total, "dimension": problem.mesh.dimension}
         self.team.listener.note(label + problem.describe())
         need = needs.estimate(problem, optimising)
-        machine.require_memory(self.team, need.memory - machine.resident_bytes())
+        machine.require_memory(self.team, need.memory)
         replaced = self.team.on_root(lambda: self.folder.size(*xdmf.FILES, finished=not self._resumed))
         machine.require_disk(
             self.team, (self.scratch, need.scratch), (self.folder.path, need.results - replaced / self.team.size)
@@ -122,7 +126,7 @@ class Run:
         """Called once the case is known to be sound, so that a mistake in it costs no old results."""
         if not self._begun:
             if not self._resumed:
-                self.folder.clear()
+                self.team.on_root(self.folder.clear)
             self.team.on_root(lambda: self.folder.remove(SUMMARY, "report.html", *outdated))
             self.team.on_root(lambda: self.folder.write("case.toml", as_toml(self.case, self.folder.path)))
             self._begun = True
@@ -151,6 +155,8 @@ class Run:
             "ranks": team.size,
             "peak_memory_mb": round(team.max(machine.peak_bytes()) / 2**20, 1),
             "warnings": team.warnings,
+            "command": [self._command, *self.words, *given_options()],
+            "inputs": {key: digest for key, digest in self.problem_keys.items() if key.endswith(".file")},
             "digests": self._digests(),
         }
 

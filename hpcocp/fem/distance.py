@@ -32,6 +32,8 @@ class Distance:
 
     def follow(self, course: Course) -> None:
         self._course, self.mass = course, self._masses.along(course)
+        self._signatures = self.mass.signature()
+        self._loads: tuple[Array, Array] | None = None  # of the weight, at moments of that signature
         if self._splits:
             self._factors = tabulate([in_time for in_time, _ in self._terms], course)
 
@@ -71,6 +73,14 @@ class Distance:
             value += 2 * (gap @ correction) + scale * (factors @ self._gram @ factors)
             slope += correction
         return float(value), slope
+
+    def integrals(self, index: int, vector: Array) -> Array:
+        """This rank's parts of the weighted integrals of 1, v, the target, and (v - target)^2."""
+        if self._loads is None or not np.array_equal(self._signatures[index], self._loads[0]):
+            self._loads = self._signatures[index], apply(self.mass.terms(index), np.ones_like(vector))
+        value, slope = self.measure(index, vector)
+        whole, state = self._loads[1].sum(), self._loads[1] @ vector
+        return np.array([whole, state, state - slope.sum(), value])
 
     def _by_quadrature(self, index: int, vector: Array) -> tuple[float, Array]:
         space, variables, value = self._space, moment(self._course, index), 0.0

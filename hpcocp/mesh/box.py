@@ -12,7 +12,7 @@ from hpcocp.mesh.plex import Plex
 from hpcocp.mesh.rows import renumbered
 from hpcocp.runtime.team import Team
 
-_BRICKS_PER_RANK = 1000
+_BRICKS_PER_RANK, _FEWEST_PER_RANK, _MOST_BRICKS = 1000, 64, 200_000  # rank 0 builds them all
 _PLEX_CORNERS = {
     1: [(0,), (1,)],
     2: [(0, 0), (1, 0), (1, 1), (0, 1)],
@@ -45,7 +45,7 @@ def _own_grid_cells(team: Team, lines: list[Array]) -> Array:
     """The grid position of each cell in this rank's bricks."""
     dimension, counts = len(lines), np.array([len(line) - 1 for line in lines])
     bricks = counts.copy()
-    while bricks.prod() > _BRICKS_PER_RANK * team.size:
+    while bricks.prod() > np.clip(_MOST_BRICKS, _FEWEST_PER_RANK * team.size, _BRICKS_PER_RANK * team.size):
         bricks[bricks.argmax()] = (bricks.max() + 1) // 2
     cuts = [np.linspace(0, count, brick + 1).round().astype(int) for count, brick in zip(counts, bricks, strict=True)]
     on_root = slice(None if team.rank == 0 else 0)

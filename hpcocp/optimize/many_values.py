@@ -21,6 +21,18 @@ def _difference(a: Array, b: Array) -> Array:
     return np.subtract(a, b, out=np.empty(len(a), np.float32), casting="same_kind")
 
 
+def planned(reduced: Reduced, modes: Modes) -> tuple[int, float] | None:
+    """How many vectors the model needs, and the gain of its slowest mode. A thin model tells."""
+    # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
+    depth, thin = min(math.ceil(math.sqrt(modes.heat.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
+    if not modes.build(depth * thin, thin):
+        return None
+    gain = ModalProblem(reduced.controls, modes).largest_gain()
+    # By Weyl's law the gain of mode j falls as j^(-4/d). About half of a Krylov space are good modes.
+    wanted = 2 * (gain / _NEGLIGIBLE_GAIN) ** (modes.heat.body.space.mesh.dimension / 4)
+    return int(np.clip(wanted, depth * BLOCK, MOST_MODES)), gain
+
+
 class ManyValues:
     """The gradient is affine in the control, so a mix of iterates has a known gradient, and costs no sweep."""
 
@@ -36,16 +48,9 @@ class ManyValues:
 
     @classmethod
     def of(cls, reduced: Reduced) -> "ManyValues | None":
-        if (modes := Modes.of(reduced)) is None:
-            return None
-        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
-        depth, thin = min(math.ceil(math.sqrt(modes.heat.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
-        if not modes.build(depth * thin, thin):
-            return None
-        gain = ModalProblem(reduced.controls, modes).largest_gain()
-        # By Weyl's law the gain of mode j falls as j^(-4/d). About half of a Krylov space are good modes.
-        wanted = 2 * (gain / _NEGLIGIBLE_GAIN) ** (modes.heat.body.space.mesh.dimension / 4)
-        return cls(reduced, modes, gain) if modes.build(int(np.clip(wanted, depth * BLOCK, MOST_MODES))) else None
+        modes = Modes.of(reduced)
+        plan = modes and planned(reduced, modes)
+        return cls(reduced, modes, plan[1]) if modes and plan and modes.build(plan[0]) else None
 
     def learn(self, before: Iterate, after: Iterate) -> None:
         if len(self._steps) > 1:

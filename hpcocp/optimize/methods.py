@@ -43,7 +43,8 @@ _SPACE_TIME = tuple(_FEATURES)
 class Method:
     """Most iterate on the reduced objective. One that is `direct` has a discretisation of its own, and solves at once.
 
-    `scheme` and `degree` replace the case's.
+    `scheme` and `degree` replace the case's. It holds `control_vectors` and whole `trajectories` in memory, and the
+    bytes that `footprint` finds.
     """
 
     solve: Callable[[Reduced, Progress], None] | None
@@ -52,16 +53,21 @@ class Method:
     direct: Callable[[Case, Body, Reduced], space_time.Outcome] | None = None
     scheme: str | None = None
     degree: int | None = None
+    control_vectors: int = 11
+    trajectories: int = 0
+    footprint: Callable[[Reduced], float] | None = None
 
 
 METHODS = {
-    "newton": Method(newton.solve),
-    "quasi-newton": Method(quasi_newton.solve),
-    "fixed-point": Method(fixed_point.solve, ("constraints",), exact_loads=True),
-    "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True),
-    "all-at-once": Method(all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR)),
+    "newton": Method(newton.solve, control_vectors=newton.CONTROL_VECTORS, footprint=newton.footprint),
+    "quasi-newton": Method(quasi_newton.solve, control_vectors=quasi_newton.CONTROL_VECTORS),
+    "fixed-point": Method(fixed_point.solve, ("constraints",), exact_loads=True, control_vectors=8),
+    "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True, control_vectors=20),
+    "all-at-once": Method(
+        all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR), trajectories=70
+    ),
     "space-time": Method(None, _SPACE_TIME, direct=space_time.solve, scheme="cn2", degree=3),
-    "space-time-mixed": Method(space_time_mixed.solve, _SPACE_TIME, scheme="cn2"),
+    "space-time-mixed": Method(space_time_mixed.solve, _SPACE_TIME, scheme="cn2", trajectories=70),
 }
 
 

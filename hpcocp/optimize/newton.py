@@ -5,12 +5,13 @@ from typing import Protocol
 
 from hpcocp.case.formula import Array
 from hpcocp.control.krylov import KrylovModel
+from hpcocp.control.modes import Modes
 from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.control.sensitivities import sensitivities_for
 from hpcocp.optimize import quasi_newton, scaled
 from hpcocp.optimize.few_actuators import FewActuators
 from hpcocp.optimize.linearised import Linearised
-from hpcocp.optimize.many_values import ManyValues
+from hpcocp.optimize.many_values import ManyValues, planned
 from hpcocp.optimize.progress import Progress, Stalled
 
 _MATRIX_FREE = {
@@ -23,6 +24,7 @@ _MATRIX_FREE = {
     "tao_bnk_as_tol": 1e-12,
 }
 _POOR_STEPS_ALLOWED = 4
+CONTROL_VECTORS, _MATRIX_FREE_VECTORS = 11, 39
 
 
 class Model(Protocol):
@@ -53,6 +55,16 @@ def solve(reduced: Reduced, progress: Progress) -> None:
             scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
     # Matrix-free Gauss-Newton would stall at a penalty's kinks, and miss the model's curvature.
     quasi_newton.solve(reduced, progress)
+
+
+def footprint(reduced: Reduced) -> float:
+    """The bytes beyond CONTROL_VECTORS, on the way that `solve` will take."""
+    if krylov := KrylovModel.of(reduced):
+        return 8.0 * krylov.planned * krylov.basis.shape[1]
+    if reduced.quadratic and (modes := Modes.of(reduced)) and (plan := planned(reduced, modes)):
+        return 8.0 * plan[0] * modes.heat.body.space.size
+    vectors = _MATRIX_FREE_VECTORS if reduced.quadratic else quasi_newton.CONTROL_VECTORS
+    return 8.0 * (vectors - CONTROL_VECTORS) * reduced.controls.size
 
 
 def _follow(model: Model, reduced: Reduced, progress: Progress) -> None:

@@ -6,6 +6,7 @@ from hpcocp.control.reduced import Reduced
 from hpcocp.optimize import lagrangian, scaled
 from hpcocp.optimize.progress import Progress
 
+CONTROL_VECTORS = 60
 _DEFAULTS = {
     "tao_type": "bqnls",
     "tao_bqnls_mat_lmvm_scale_type": "scalar",

@@ -1,14 +1,18 @@
 """Takes what the results need from the state, one piece of its path at a time, so that a sweep can feed it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hpcocp.case.formula import Array, Formula
+from hpcocp.case.formula import Array
+from hpcocp.case.tables import CaseTables
 from hpcocp.control.limits import TOLERANCE, Limit
+from hpcocp.control.tracking import Tracking
 from hpcocp.fem.space import Space
 from hpcocp.output import errors
+from hpcocp.output.misfit import Misfit
 from hpcocp.output.probes import Probes
 from hpcocp.output.xdmf import FieldWriter
 from hpcocp.stepping.recurrence import Recurrence
@@ -20,39 +24,35 @@ def frames(nodes: Array, every: int) -> Array:
     return np.unique(np.append(np.arange(0, len(nodes), every), len(nodes) - 1)) if every else np.zeros(0, int)
 
 
+@dataclass(frozen=True)
+class Watched:
+    """A model, and what is read off its state."""
+
+    space: Space
+    model: Recurrence
+    probes: Probes
+    objectives: Sequence[Tracking]
+    limits: Sequence[Limit]
+
+
 class Recorder:
     """`tables` is all that it remembers, and is the same on every rank."""
 
-    def __init__(
-        self,
-        space: Space,
-        model: Recurrence,
-        solution: Solution,
-        probes: Probes,
-        limits: Sequence[Limit],
-        exact: Formula | None,
-        writer: FieldWriter | None,
-        every: int,
-        pipes: Sequence[str],
-    ) -> None:
-        self._team, self._model, self._path, self._probes, self._writer = (
-            space.team,
-            model,
-            solution.state,
-            probes,
-            writer,
-        )
-        self._nodes, self._limits, self._axes = model.scheme.nodes, limits, list(space.mesh.part.axes)
-        self._pipe_names = pipes
+    def __init__(self, case: CaseTables, watched: Watched, solution: Solution, writer: FieldWriter | None) -> None:
+        space, model, probes, limits = watched.space, watched.model, watched.probes, watched.limits
+        self._team, self._model, self._path, self._writer = space.team, model, solution.state, writer
+        self._nodes, self._axes = model.scheme.nodes, list(space.mesh.part.axes)
+        self._probes, self._limits, self._pipe_names = probes, limits, [pipe.name for pipe in case.pipe]
+        self._misfits = [Misfit(space.team, objective, solution.state) for objective in watched.objectives]
         # A probe beside the concrete has none of its fields, though nodes of its cell may.
         self._probe_mask = np.ones((len(model.observables), len(probes.names)))
         self._probe_mask[1:] = probes.sample(model.indicator) > 1 - 1e-9
         self._first_node = np.searchsorted(self._path.piece_of(self._nodes), np.arange(self._path.pieces + 1))
-        self._frame_of = {int(node): frame for frame, node in enumerate(frames(self._nodes, every))}
+        self._frame_of = {int(node): frame for frame, node in enumerate(frames(self._nodes, case.output.every))}
         paths = {"state": solution.stepwise or solution.state} | (
             {"state_dual": solution.state} if solution.stepwise else {}
         )
-        everywhere = space.mesh.everywhere
+        everywhere, exact = space.mesh.everywhere, case.exact.state
         self._meters = (
             {name: errors.FieldErrors(space, everywhere, exact, p) for name, p in paths.items()} if exact else {}
         )
@@ -60,7 +60,8 @@ class Recorder:
             "range": np.zeros((len(self._nodes), 2)),
             "probes": np.zeros((len(self._nodes), len(model.observables), len(probes.names))),
             "limits": np.zeros((len(self._nodes), len(limits), 6)),
-            "outlets": np.zeros(len(pipes)),
+            "outlets": np.zeros(len(case.pipe)),
+            **{f"distances.{index}": misfit.table for index, misfit in enumerate(self._misfits)},
             **{f"errors.{name}": np.zeros((self._path.pieces, len(errors.KINDS))) for name in self._meters},
         }
 
@@ -72,6 +73,8 @@ class Recorder:
                 self.tables["limits"][node, index] = limit.worst(node, x)
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._model.outlets(x).values())
+        for misfit in self._misfits:
+            misfit.record(piece)
         for name, meter in self._meters.items():
             self.tables[f"errors.{name}"][piece] = meter.row(piece)
 
@@ -92,6 +95,12 @@ class Recorder:
             for index, field in enumerate(self._model.observables):
                 columns[name if field == "state" else f"{name}.{field}"] = self.tables["probes"][:, index, probe]
         return columns
+
+    def range_columns(self) -> dict[str, Array]:
+        return {"t": self._nodes, "min": self.tables["range"][:, 0], "max": self.tables["range"][:, 1]}
+
+    def tracking_columns(self) -> dict[str, Array]:
+        return {name: column for misfit in self._misfits for name, column in misfit.columns().items()}
 
     def limit_columns(self) -> dict[str, Array]:
         columns = {"t": self._nodes}
@@ -120,6 +129,7 @@ class Recorder:
         return {
             "state": {"min": self.tables["range"][:, 0].min(), "max": self.tables["range"][:, 1].max()},
             "probes": dict(zip(self._probes.names, self.tables["probes"][-1, 0], strict=True)),
+            "distances": {misfit.objective.name: misfit.summary() for misfit in self._misfits},
             "constraints": [
                 self._worst(limit, self.tables["limits"][:, index]) for index, limit in enumerate(self._limits)
             ],

@@ -1,23 +1,22 @@
 """Writes a solution's files and gathers its figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.formula import Array
 from hpcocp.case.tables import CaseTables
-from hpcocp.control.limits import Limit
 from hpcocp.control.space import Controls
-from hpcocp.fem.space import Space
 from hpcocp.output import errors, xdmf
-from hpcocp.output.probes import Probes
-from hpcocp.output.recorder import Recorder, frames
-from hpcocp.output.summary import control_summary, error_summary
+from hpcocp.output.controls import bound_columns, control_summary, schedule_columns
+from hpcocp.output.recorder import Recorder, Watched, frames
+from hpcocp.output.summary import error_summary
 from hpcocp.output.tables import table_text
-from hpcocp.stepping.recurrence import Recurrence
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.folder import Folder
+
+TABLES = ("control.csv", "bounds.csv", "probes.csv", "range.csv", "tracking.csv", "constraints.csv")
 
 
 class Results:
@@ -26,15 +25,13 @@ class Results:
     def __init__(
         self,
         tables: CaseTables,
-        space: Space,
-        model: Recurrence,
+        watched: Watched,
         controls: Controls,
-        probes: Probes,
-        limits: Sequence[Limit],
         solution: Solution,
         folder: Folder | None,
         offsets: Array | None = None,
     ) -> None:
+        space, model = watched.space, watched.model
         self._team, self._space, self._controls, self._solution = space.team, space, controls, solution
         self._exact, self._folder, self._end = tables.exact, folder, model.scheme.nodes[-1]
         self._times = model.scheme.nodes[frames(model.scheme.nodes, tables.output.every)]
@@ -46,17 +43,7 @@ class Results:
         self.writer = (
             xdmf.FieldWriter(folder, space, self._times, names, offsets) if folder and len(self._times) else None
         )
-        self.recorder = Recorder(
-            space,
-            model,
-            solution,
-            probes,
-            limits,
-            tables.exact.state,
-            self.writer,
-            tables.output.every,
-            [pipe.name for pipe in tables.pipe],
-        )
+        self.recorder = Recorder(tables, watched, solution, self.writer)
 
     def replay(self) -> None:
         for piece in range(pieces := self._solution.state.pieces):
@@ -73,8 +60,11 @@ class Results:
             self.writer.publish()
         if self._folder:
             tables = {
+                "control.csv": schedule_columns(self._controls, self._solution.controls),
+                "bounds.csv": bound_columns(self._controls, self._solution.controls),
                 "probes.csv": self.recorder.probe_columns(),
-                "control.csv": self._control_columns(),
+                "range.csv": self.recorder.range_columns(),
+                "tracking.csv": self.recorder.tracking_columns(),
                 "constraints.csv": self.recorder.limit_columns(),
             }
             self._team.on_root(lambda: self._write_tables(tables))
@@ -91,12 +81,6 @@ class Results:
             for name, field in fields.items():
                 writer.write(name, frame, field(t))
             self._team.stop_if_asked()
-
-    def _control_columns(self) -> dict[str, Array]:
-        """Where controls are held at different times, each is interpolated at the times of the others."""
-        blocks = [block for block in self._controls.blocks if block.table.varies == "time"]
-        times = np.unique(np.concatenate([block.times for block in blocks] or [np.zeros(1)]))
-        return {"t": times} | {b.name: np.interp(times, b.times, self._solution.controls[b.name][:, 0]) for b in blocks}
 
     def _write_tables(self, tables: Mapping[str, Mapping[str, Array]]) -> None:
         assert self._folder

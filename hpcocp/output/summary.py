@@ -14,7 +14,6 @@ from petsc4py import PETSc
 
 import hpcocp
 from hpcocp.case.formula import Array
-from hpcocp.control.space import Block, Controls
 from hpcocp.output.errors import KINDS
 from hpcocp.output.result import FORMAT
 
@@ -27,9 +26,9 @@ def blank_summary() -> dict[str, Any]:
         "objective_terms": {},
         "optimality": None,
         **dict.fromkeys(("iterations", "sweeps", "solves"), 0),
-        **dict.fromkeys(("ranks", "unknowns", "steps", "seconds", "peak_memory_mb")),
+        **dict.fromkeys(("ranks", "dimension", "unknowns", "steps", "seconds", "peak_memory_mb")),
         "versions": versions(),
-        **{name: {} for name in ("controls", "state", "probes")},
+        **{name: {} for name in ("controls", "state", "probes", "distances")},
         "constraints": [],
         **{name: {} for name in ("pipes", *KINDS)},
         "warnings": [],
@@ -46,18 +45,6 @@ def versions() -> dict[str, str]:
         "mpi4py": mpi4py.__version__,
         "numpy": np.__version__,
     }
-
-
-def control_summary(controls: Controls, values: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    def describe(block: Block, u: Array) -> dict[str, float]:
-        low, high = controls.team.max([-u.min(initial=np.inf), u.max(initial=-np.inf)]) * (-1, 1)
-        at_bound, whole = controls.team.sum(
-            [block.integral((u <= block.lower) | (u >= block.upper)), block.integral(np.ones(1))]
-        )
-        entry = {"min": low, "max": high, "active": at_bound / whole}
-        return entry | {"value": low} if block.table.varies == "none" else entry
-
-    return {block.name: describe(block, values[block.name]) for block in controls.blocks}
 
 
 def error_summary(errors: Mapping[str, Array]) -> dict[str, dict[str, float]]:

@@ -5,11 +5,11 @@ byte offset. So nothing passes through one rank, and h5py needs no MPI.
 """
 
 import errno
+import html
 import os
 import re
 from collections.abc import Sequence
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -128,7 +128,7 @@ class FieldWriter:
         for frame, t in enumerate(self._times.tolist()):
             lines.append(f'    <Grid Name="body" GridType="Uniform">\n      <Time Value="{t!r}"/>\n{mesh}')
             lines += [
-                f'      <Attribute Name={quoteattr(printable(name))} AttributeType="Scalar" Center="Node">'
+                f'      <Attribute Name="{html.escape(printable(name))}" AttributeType="Scalar" Center="Node">'
                 f"{item(f'fields/{index}/{frame}', str(total))}</Attribute>\n"
                 for index, name in enumerate(self.names)
             ]

@@ -27,6 +27,11 @@ def user_gave(*names: str) -> bool:
     return any(database.hasName(name) for name in names)
 
 
+def given_options() -> list[str]:
+    """As words of a command line."""
+    return [word for name, value in PETSc.Options().getAll().items() for word in (f"-{name}", value) if word]
+
+
 def unused(words: Sequence[str]) -> list[str]:
     """Those of the user's options that nothing has asked for. Some are read only as PETSc ends."""
     database = PETSc.Options()

@@ -9,6 +9,16 @@ _DIRECT_UP_TO = {1: 20_000_000, 2: 1_200_000, 3: 60_000}
 _REFACTORED_UP_TO = {1: 20_000_000, 2: 200_000, 3: 2_000}
 _COPIES_UP_TO = {1: 20_000_000, 2: 2_400_000, 3: 240_000}  # unknowns times ranks, when each rank holds the factor
 _KEPT_BYTES = 200e6
+# hypre's defaults suit 2D; in 3D their coarse matrices fill in.
+_LIGHT_CYCLE = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "agg_nl": 1,
+    "relax_type_down": "SOR/Jacobi",
+    "relax_type_up": "backward-SOR/Jacobi",
+    "no_CF": True,
+}
 
 
 @dataclass(frozen=True)
@@ -42,9 +52,27 @@ class Workload:
         limit = (_REFACTORED_UP_TO if self.refactored else _DIRECT_UP_TO)[self.dimension]
         return self.unknowns <= limit and self.unknowns * self.ranks <= _COPIES_UP_TO[self.dimension]
 
+    def memory(self, symmetric: bool) -> float:
+        """Bytes on one rank, for the step matrices and their solvers."""
+        matrix = 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns
+        if self.direct:
+            each = (9 if symmetric else 16) * self.factor_entries + matrix * (1 + (self.ranks > 1) / self.ranks)
+        else:
+            each = matrix / self.ranks * (3.5 if self.dimension == 3 else 8)
+        return each * min(self.matrices, self.kept)
 
-def choose(work: Workload, symmetric: bool) -> dict[str, object]:
-    return _direct(work, symmetric) if work.direct else _iterative(work, symmetric)
+
+def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
+    """PETSc's options for the solvers to try. The next takes over for good when one runs out of iterations."""
+    if work.direct:
+        return [_direct(work, symmetric)]
+    multigrid = krylov(symmetric) | _multigrid(work, symmetric)
+    if work.dimension < 3 or work.steps == 1:
+        return [multigrid]
+    # A short step is close to the mass matrix, and an incomplete factor beats multigrid there.
+    patience = 45 if symmetric and not work.refactored else 200
+    incomplete = {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu", "ksp_max_it": patience}
+    return [krylov(symmetric) | incomplete, multigrid]
 
 
 def krylov(symmetric: bool) -> dict[str, object]:
@@ -71,9 +99,8 @@ def _direct(work: Workload, symmetric: bool) -> dict[str, object]:
     return {"ksp_type": "preonly", "pc_type": "redundant", **{f"redundant_{k}": v for k, v in factor.items()}}
 
 
-def _iterative(work: Workload, symmetric: bool) -> dict[str, object]:
-    if work.dimension == 3 and work.steps > 1:
-        return {**krylov(symmetric), "pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
-    if _has("hypre"):
-        return {**krylov(symmetric), "pc_type": "hypre"}
-    return {**krylov(symmetric), "pc_type": "gamg"}
+def _multigrid(work: Workload, symmetric: bool) -> dict[str, object]:
+    if not _has("hypre"):
+        return {"pc_type": "gamg"}
+    light = _LIGHT_CYCLE if symmetric and work.dimension == 3 else {}
+    return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": value for name, value in light.items()}

@@ -22,18 +22,21 @@ class Solver:
     """Owns its matrix. A `prefix` keeps the user's -ksp and -pc options away from an auxiliary solver."""
 
     def __init__(self, matrix: Matrix, work: policy.Workload, prefix: str = "") -> None:
-        self._team, self._matrix = matrix.team, matrix
-        self._ksp = PETSc.KSP().create(self._team.comm)
-        self._ksp.setOptionsPrefix(prefix or None)
-        self._ksp.setOperators(matrix.mat)
+        self._team, self._matrix, self._prefix = matrix.team, matrix, prefix
+        self._ksp, self._at_rest = PETSc.KSP(), True
         if matrix.symmetric:
             matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         # One application of the user's preconditioner would not be a solve, so it gets a Krylov method around it.
-        overridden = options.user_gave(prefix + "pc_type")
-        choice = policy.krylov(matrix.symmetric) if overridden else policy.choose(work, matrix.symmetric)
-        choice = {**policy.krylov(matrix.symmetric), **choice}
+        self._choices = [{}] if options.user_gave(prefix + "pc_type") else policy.choose(work, matrix.symmetric)
         self._team.own(self)
-        with options.defaults({prefix + name: value for name, value in choice.items()}):
+        self._set_up_next()
+
+    def _set_up_next(self) -> None:
+        choice = policy.krylov(self._matrix.symmetric) | self._choices.pop(0)
+        self._ksp.destroy().create(self._team.comm)
+        self._ksp.setOptionsPrefix(self._prefix or None)
+        self._ksp.setOperators(self._matrix.mat)
+        with options.defaults({self._prefix + name: value for name, value in choice.items()}):
             self._ksp.setFromOptions()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
@@ -41,11 +44,18 @@ class Solver:
         self._team.factorisations += 1
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
+        # Many runs start from rest. Once they have left it, the test is not worth a reduction.
+        self._at_rest = self._at_rest and not self._team.any(b)
+        if self._at_rest:
+            return np.zeros_like(b)
         transposed = transposed and not self._matrix.symmetric
         x = self._matrix.call(self._ksp.solveTranspose if transposed else self._ksp.solve, b)
         self._team.solves += 1
         if (reason := self._ksp.getConvergedReason()) < 0:
-            raise _breakdown(f"PETSc reports {_REASONS.get(reason, reason)}")
+            if not self._choices:
+                raise _breakdown(f"PETSc reports {_REASONS.get(reason, reason)}")
+            self._set_up_next()
+            return self.solve(b, transposed)
         if self._unproven:
             self._prove(b, x, transposed)
         return x
@@ -57,7 +67,7 @@ class Solver:
         scale = sizes[1] + self._matrix.mat.norm(PETSc.NormType.INFINITY) * sizes[2]
         if not np.isfinite(sizes).all() or sizes[0] > _BACKWARD_ERROR * scale:
             raise _breakdown("its solution does not satisfy the system")
-        self._unproven = sizes[1] == 0
+        self._unproven = False
 
     def destroy(self) -> None:
         self._ksp.destroy()

@@ -17,13 +17,8 @@ from hpcocp.physics.body import NEW_SHARE, NEW_TIME, OLD_TIME, Body
 from hpcocp.physics.pipes import Pipes
 from hpcocp.runtime.matrix import Combination, Matrix, apply
 from hpcocp.stepping.implicit import StepSolvers
-from hpcocp.stepping.recurrence import Block, Inputs, Observable, row
+from hpcocp.stepping.recurrence import Block, Inputs, Observable, course, row
 from hpcocp.stepping.schemes import Scheme
-
-
-def course(times: Array, steps: Array, parameters: Inputs) -> dict[str, Array]:
-    """A parameter that varies in time has one value for all of a step."""
-    return {"t": times} | {name: v[np.minimum(steps, len(v) - 1), 0] for name, v in parameters.items()}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Protocol, TypeAlias
 
+import numpy as np
+
 from hpcocp.case.formula import Array
 from hpcocp.runtime.policy import Workload
 from hpcocp.stepping.schemes import Scheme
@@ -102,3 +104,8 @@ class Functional(Protocol):
         product: Inputs,
     ) -> None:
         """As `derivative`, for the second derivative along a tangent. The observable's own curvature is left out."""
+
+
+def course(times: Array, steps: Array, parameters: Inputs) -> dict[str, Array]:
+    """A parameter that varies in time has one value for all of a step."""
+    return {"t": times} | {name: v[np.minimum(steps, len(v) - 1), 0] for name, v in parameters.items()}

@@ -1,100 +1,20 @@
-"""The results folder. It lists the files that hpcocp wrote, and no other is ever replaced or removed."""
+"""The results folder of a run."""
 
-import os
-import re
 from collections.abc import Collection
-from contextlib import suppress
 from pathlib import Path
 
-from hpcocp.case.errors import InputError, listing
 from hpcocp.runtime.team import Team
-from hpcocp.store.lock import Lock
-from hpcocp.store.raw import partial, write_whole
-
-RESTART = "restart"
-_LISTING, _LOCK = ".hpcocp-files", ".hpcocp-lock"
-_RESTART_POINT = re.compile(r"(level\d+-)?\d+\.point(\.partial)?")
+from hpcocp.store.ledger import Ledger
 
 
-class Folder:
-    """Rank 0 holds the lock and does the file work. `names` are the files that the command may write."""
+class Folder(Ledger):
+    """All ranks make it. Rank 0 holds the lock, and it alone writes and removes."""
 
     def __init__(self, team: Team, path: Path, names: Collection[str], may_reuse: bool) -> None:
-        self._team, self.path = team, path
-        self._lock: Lock | None = None
-        self._made: list[Path] = []
-        self._written: set[str] = set()
+        super().__init__(path)
+        self._rank = team.rank
         team.own(self, collective=False)
-        team.on_root(lambda: self._claim(names, may_reuse))
-
-    def _claim(self, names: Collection[str], may_reuse: bool) -> None:
-        try:
-            self._made = [path for path in (self.path, *self.path.parents) if not path.exists()]
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = Lock(self.path / _LOCK)
-        except (FileExistsError, NotADirectoryError, PermissionError) as error:
-            cause = "a file is in the way" if not isinstance(error, PermissionError) else "it is not writable"
-            raise InputError(
-                f"cannot be the results folder: {cause}. Choose another with -o.", source=str(self.path)
-            ) from None
-        with suppress(FileNotFoundError):
-            listed = (self.path / _LISTING).read_text(errors="replace").split()
-            self._written = {name for name in listed if re.fullmatch(r"\w+(\.\w+)?", name)}
-        if foreign := [name for name in names if name not in self._written and os.path.lexists(self.path / name)]:
-            raise InputError(
-                f"holds {listing(foreign)}, which hpcocp did not write and will not replace, even with --overwrite. "
-                "Choose another folder with -o.",
-                source=str(self.path),
-            )
-        if not may_reuse and any((self.path / name).exists() for name in self._written):
-            raise InputError(
-                "holds results already. Use --overwrite to replace them, --resume to go on, or another folder with -o.",
-                source=str(self.path),
-            )
+        team.on_root(lambda: self.claim(names, may_reuse, ", even with --overwrite. Choose another folder with -o."))
 
     def file(self, name: str) -> Path:
-        """On rank 0, notes that the file is ours; so call this before writing it."""
-        if self._team.rank == 0 and name not in self._written:
-            self._written.add(name)
-            self._save_listing()
-        return self.path / name
-
-    def write(self, name: str, content: str | bytes) -> None:
-        """On rank 0 alone."""
-        write_whole(self.file(name), content)
-
-    def remove(self, *names: str) -> None:
-        """On rank 0 alone."""
-        for name in [name for name in dict.fromkeys(names) if name in self._written]:
-            path = self.path / name
-            if name == RESTART and path.is_dir():
-                for point in path.iterdir():
-                    if _RESTART_POINT.fullmatch(point.name):
-                        point.unlink()
-                with suppress(OSError):
-                    path.rmdir()
-            else:
-                path.unlink(missing_ok=True)
-                partial(path).unlink(missing_ok=True)
-            if not path.exists():
-                self._written.remove(name)
-                self._save_listing()
-
-    def size(self, *names: str, finished: bool) -> int:
-        """Of our unfinished files of these names, and if `finished` of the finished ones too. On rank 0 alone."""
-        paths = [self.path / name for name in names if name in self._written]
-        return sum(512 * path.stat().st_blocks for path in [*map(partial, paths), *paths * finished] if path.is_file())
-
-    def clear(self) -> None:
-        """The summary goes first, since it vouches for the rest."""
-        self._team.on_root(lambda: self.remove("summary.json", "solution.xdmf", RESTART, *sorted(self._written)[::-1]))
-
-    def _save_listing(self) -> None:
-        write_whole(self.path / _LISTING, "".join(f"{name}\n" for name in sorted(self._written)))
-
-    def destroy(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
-        with suppress(OSError):
-            for path in self._made:
-                path.rmdir()
+        return self.path / name if self._rank else super().file(name)

@@ -17,7 +17,8 @@ from hpcocp.case.errors import InputError
 from hpcocp.case.formula import Array
 from hpcocp.runtime.slabs import Slabs
 from hpcocp.runtime.team import Team
-from hpcocp.store.folder import RESTART, Folder
+from hpcocp.store.folder import Folder
+from hpcocp.store.ledger import RESTART
 from hpcocp.store.raw import naming, partial, publish, read_at, write_at
 
 FORMAT = 1

@@ -1,0 +1,99 @@
+"""How time and memory go with the steps, the unknowns and the ranks."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from cost_tables import logged
+from measure import ROOT, Run, command, ours, paired, table, timed
+
+
+def _size(cells: list[int], steps: int) -> list[str]:
+    return [f"mesh.cells={cells}", f"time.steps={steps}", "output.every=0"]
+
+
+def length() -> str:
+    runs = paired(*(partial(ours, "heaters", *_size([32, 16, 8], steps)) for steps in (500, 5000)), budget=60)
+    rows = [
+        [f"{r['steps']:,}", r["sweeps"], f"{r.seconds:.1f} s", f"{r.seconds / runs[0].seconds:.1f}", _megabytes(r)]
+        for r in runs
+    ]
+    return table(["Steps", "Sweeps", "Time", "Ratio", "Peak memory"], rows)
+
+
+def _megabytes(run: Run) -> str:
+    return f"{run['peak_memory_mb']:,.0f} MB"
+
+
+def memory() -> str:
+    short, free = "solver.iterations=12", ["control.source.lower=-inf", "control.source.upper=inf"]
+    cases = [
+        ("`newton`, cost 1e-4", "distributed", _size([256, 256], 128), 1),
+        ("the same on 2 ranks", "distributed", _size([256, 256], 128), 2),
+        ("`newton`, cost 1e-6", "distributed", [*_size([128, 128], 64), "parameters.alpha=1e-6"], 1),
+        ("`newton`, a wave", "distributed", [*_size([128, 128], 64), "equation.type=wave", "parameters.alpha=0.1"], 1),
+        ("`quasi-newton`", "distributed", [*_size([128, 128], 128), "solver.method=quasi-newton", short], 1),
+        (
+            "`dual-newton`",
+            "distributed",
+            [*_size([128, 128], 128), "solver.method=dual-newton", "parameters.alpha=0.01"],
+            1,
+        ),
+        ("`all-at-once`", "distributed", [*_size([96, 96], 48), "solver.method=all-at-once", *free], 1),
+        ("three heaters in 3D, factored", "heaters", _size([64, 32, 24], 32), 1),
+        ("three heaters in 3D, iterative", "heaters", _size([96, 48, 24], 16), 1),
+    ]
+    rows = []
+    for name, case, overrides, ranks in cases:
+        predicted = json.loads(timed([*command("check", case, overrides, ranks), "--json"], ranks == 1)[1])["memory_mb"]
+        run = ours(case, *overrides, ranks=ranks, status=3 if short in overrides else 0)
+        size = f"{run['unknowns']:,} x {run['steps']}"
+        rows.append([name, size, f"{predicted:,.0f} MB", _megabytes(run), f"{predicted / run['peak_memory_mb']:.2f}"])
+    return table(["Work", "Unknowns x steps", "`check` says", "Measured", "Ratio"], rows)
+
+
+def two_ranks() -> str:
+    rows = []
+    for case, cells, steps in (
+        ("heaters", [8, 4, 4], 128),
+        ("heaters", [48, 24, 12], 128),
+        ("heaters", [64, 32, 24], 32),
+        ("heaters", [96, 48, 24], 20),
+        ("heaters", [160, 80, 40], 20),
+        ("distributed", [32, 32], 64),
+        ("distributed", [256, 256], 32),
+        ("oscillation", [800, 800], 16),
+    ):
+        overrides = [*_size(cells, steps), "exact={}"]
+        one, two = paired(*(partial(ours, case, *overrides, ranks=ranks) for ranks in (1, 2)), budget=20)
+        work = f"`{case}`, {one['unknowns']:,} unknowns in {len(cells)}D, {steps} steps"
+        rows.append([work, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f}"])
+    return table(["Work", "1 rank", "2 ranks", "Times faster"], rows)
+
+
+def million() -> str:
+    run = ours("heaters", *_size([200, 100, 50], 100), ranks=2)
+    row = [f"{run['unknowns']:,}", run["steps"], run["sweeps"], run["solves"], f"{run.seconds:.0f} s", _megabytes(run)]
+    return table(["Unknowns", "Steps", "Sweeps", "Solves", "Time on 2 ranks", "Peak memory of the larger rank"], [row])
+
+
+def many_ranks() -> str:
+    rows = []
+    with tempfile.TemporaryDirectory(dir=ROOT) as folder:
+        counter, source = Path(folder, "counter.so"), ROOT / "benchmarks/count_messages.c"
+        link = [f"-I{sys.prefix}/include", f"-L{sys.prefix}/lib", f"-Wl,-rpath,{sys.prefix}/lib", "-lmpi"]
+        subprocess.run(["cc", "-shared", "-fPIC", source, "-o", counter, *link], check=True)
+        # Ranks that share a core must sleep while they wait.
+        variables = {"LD_PRELOAD": str(counter), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+        for ranks in (1, 2, 4, 8):
+            run = ours("heaters", *_size([128, 64, 32], 10), ranks=ranks, options=["-log_view"], **variables)
+            counts = [[int(word) for word in line] for line in re.findall(r"counted (\d+) (\d+)", run["log"])]
+            totals = (logged(run, "PCApply")[0], *(max(column) * (ranks > 1) for column in zip(*counts, strict=True)))
+            each = [f"{total / run['solves']:.0f}" for total in totals]
+            rows.append([ranks, run["iterations"], run["sweeps"], *each, _megabytes(run)])
+    headings = ["Ranks", "Newton steps", "Sweeps", "CG iterations", "Reductions", "Messages", "Peak memory"]
+    return table(headings, rows)

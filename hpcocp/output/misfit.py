@@ -1,0 +1,38 @@
+"""How far the state is from an objective's target, in the state's own unit."""
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.control.tracking import Tracking
+from hpcocp.runtime.team import Team
+from hpcocp.stepping.solution import Path
+
+
+class Misfit:
+    """At the times where the scheme samples the objective. Means are weighted, and NaN where the weight is 0."""
+
+    def __init__(self, team: Team, objective: Tracking, path: Path) -> None:
+        self._team, self.objective, self._path = team, objective, path
+        self._order = np.argsort(objective.times, kind="stable")
+        self._starts = np.searchsorted(path.piece_of(objective.times[self._order]), np.arange(path.pieces + 1))
+        self.table = np.zeros((len(self._order), 4))
+
+    def record(self, piece: int) -> None:
+        for sample in self._order[self._starts[piece] : self._starts[piece + 1]]:
+            x = self._path.at(self.objective.times[sample], piece)
+            self.table[sample] = self._team.sum(self.objective.integrals(sample, x))
+
+    def columns(self) -> dict[str, Array]:
+        if self.objective.terminal:
+            return {}
+        means = {f"{self.objective.name}.{name}": column for name, column in _means(self.table[self._order]).items()}
+        return {"t": self.objective.times[self._order]} | means
+
+    def summary(self) -> dict[str, Array]:
+        return _means(self.objective.weights @ self.table)
+
+
+def _means(integrals: Array) -> dict[str, Array]:
+    with np.errstate(all="ignore"):
+        mean, target, squares = integrals.T[1:] / integrals.T[0]
+    return {"mean": mean, "target": target, "distance": np.sqrt(np.abs(squares))}
