@@ -69,10 +69,13 @@ def two_ranks() -> str:
         ("oscillation", [800, 800], 16),
     ):
         overrides = [*_size(cells, steps), "exact={}"]
-        one, two = paired(*(partial(ours, case, *overrides, ranks=ranks) for ranks in (1, 2)), budget=20)
+        contenders = (partial(ours, case, *overrides, ranks=ranks, options=["-log_view"]) for ranks in (1, 2))
+        one, two = paired(*contenders, budget=20)
+        product = [seconds / count for count, seconds in (logged(run, "MatMult") for run in (one, two))]
         work = f"`{case}`, {one['unknowns']:,} unknowns in {len(cells)}D, {steps} steps"
-        rows.append([work, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f}"])
-    return table(["Work", "1 rank", "2 ranks", "Times faster"], rows)
+        ratios = (one.seconds / two.seconds, product[0] / product[1])
+        rows.append([work, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", *(f"{ratio:.2f}" for ratio in ratios)])
+    return table(["Work", "1 rank", "2 ranks", "Times faster", "The same for a matrix product"], rows)
 
 
 def million() -> str:
@@ -87,8 +90,8 @@ def many_ranks() -> str:
         counter, source = Path(folder, "counter.so"), ROOT / "benchmarks/count_messages.c"
         link = [f"-I{sys.prefix}/include", f"-L{sys.prefix}/lib", f"-Wl,-rpath,{sys.prefix}/lib", "-lmpi"]
         subprocess.run(["cc", "-shared", "-fPIC", source, "-o", counter, *link], check=True)
-        # Ranks that share a core must sleep while they wait.
-        variables = {"LD_PRELOAD": str(counter), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+        # Ranks that share a core must give it up while they wait.
+        variables = {"LD_PRELOAD": str(counter), "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
         for ranks in (1, 2, 4, 8):
             run = ours("heaters", *_size([128, 64, 32], 10), ranks=ranks, options=["-log_view"], **variables)
             counts = [[int(word) for word in line] for line in re.findall(r"counted (\d+) (\d+)", run["log"])]
