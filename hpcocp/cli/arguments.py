@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import hpcocp
 
+TEMPLATES = ("heaters", "distributed", "concrete")
 _PETSC_OPTION = re.compile(r"-[a-zA-Z]\w+")
 _PETSC_NOTE = "PETSc's own options pass through, as in: -ksp_type cg -pc_type hypre -tao_monitor -log_view"
 _EXITS = "Exit status: 0 done, 1 failed, 2 bad input, 3 not converged or infeasible, 75 stopped with progress saved."
@@ -84,6 +85,13 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, about: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=about, description=about[0].upper() + about[1:] + ".", allow_abbrev=False)
 
+    init = command("init", "writes a commented case that runs as it is")
+    about = f"one of {', '.join(TEMPLATES)} (default: %(default)s)"
+    init.add_argument("template", nargs="?", default=TEMPLATES[0], choices=TEMPLATES, metavar="TEMPLATE", help=about)
+    init.add_argument(
+        "folder", nargs="?", default=".", metavar="FOLDER", help="where TEMPLATE.toml goes (default: here)"
+    )
+    init.add_argument("--mesh", metavar="FILE", help="fits the case to this mesh, and lists its names")
     _add_run(command("solve", "finds the best controls"))
     _add_run(command("simulate", "runs the model once, with the controls at their start values"))
     converge = command("converge", "solves on ever finer grids, and reports errors and orders")
@@ -93,6 +101,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_case(check, "CASE_OR_MESH", "a case file (.toml) or a mesh file")
     check.add_argument("--json", action="store_true", help="prints one JSON object")
     check.add_argument("--derivatives", action="store_true", help="runs Taylor tests for every control")
+    report = command("report", "writes report.html, one page that works offline, into a results folder")
+    report.add_argument("results", metavar="RESULTS", help="the folder of a run")
     _add_job(command("job", "prints a SLURM script that resumes itself until the run is done"))
     schema = command("schema", "prints the JSON Schema of a case file, for editors")
     schema.add_argument("--markdown", action="store_true", help="prints the manual's page of keys instead")
@@ -112,4 +122,7 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         is_value = wants_value and not re.match(r"-[-a-zA-Z]", word) and not word.endswith(".toml")
         (petsc if is_value else ours).append("--help" if word == "-help" else word)
         wants_value = False
-    return build_parser().parse_args(ours), petsc
+    arguments = build_parser().parse_args(ours)
+    if petsc and arguments.command in ("init", "report", "schema"):
+        raise UsageError(f"unrecognized arguments: {' '.join(petsc)}. See `hpcocp {arguments.command} --help`.")
+    return arguments, petsc

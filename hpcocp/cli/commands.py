@@ -1,8 +1,11 @@
 """The commands that need PETSc. Each returns the exit status."""
 
+import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
+
+from mpi4py import MPI
 
 from hpcocp.case.case import Case
 from hpcocp.case.errors import printable
@@ -47,8 +50,25 @@ def _check(team: Team, case: Case | None, arguments: Namespace) -> int:
     return 0
 
 
+def _init(team: Team, arguments: Namespace) -> int:
+    from hpcocp.driver.init import write_case
+
+    def write() -> Path:
+        alone = Team(MPI.COMM_SELF, team.listener)
+        with alone.scope():
+            return write_case(
+                alone, arguments.template, Path(arguments.folder), arguments.mesh and Path(arguments.mesh)
+            )
+
+    path = printable(shlex.quote(str(team.on_root(write))))
+    team.listener.note(f"Wrote {path}. Edit it, or run it as it is:\n    hpcocp solve {path}")
+    return 0
+
+
 def execute(team: Team, case: Case | None, arguments: Namespace) -> int:
-    """Only `check` of a mesh has no case."""
+    """Only `init`, and `check` of a mesh, have no case."""
+    if arguments.command == "init":
+        return _init(team, arguments)
     if case and case.tables.title and not getattr(arguments, "json", False):
         team.listener.note(printable(case.tables.title))
     if arguments.command == "check" or case is None:

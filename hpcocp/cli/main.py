@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcocp.case.errors import InputError, Interrupted, RunError, explained
+from hpcocp.case.errors import InputError, Interrupted, RunError, explained, printable
 from hpcocp.cli import launch
 from hpcocp.cli.arguments import UsageError, parse
 from hpcocp.cli.console import Console
@@ -42,10 +42,11 @@ class _Invocation:
             with contextlib.redirect_stdout(io.StringIO() if launch.launched_rank() else sys.stdout):
                 arguments, petsc_options = parse(words)
             arguments.started = self._started
-            if (text := _without_petsc(arguments, petsc_options)) is not None:
-                print(text, end="")
-                return 0
-            return self._with_petsc(arguments, petsc_options)
+            if arguments.command not in _ALONE:
+                return self._with_petsc(arguments, petsc_options)
+            if not launch.launched_rank():
+                print(_ALONE[arguments.command](arguments, petsc_options), end="")
+            return 0
         except (UsageError, InputError) as error:
             message, status = str(error), 2
         except Interrupted:
@@ -56,7 +57,7 @@ class _Invocation:
         return launch.fail(f"hpcocp: {message}", status, self._meeting)
 
     def _with_petsc(self, arguments: Namespace, petsc_options: list[str]) -> int:
-        catch_signals = self._console.catch_signals if arguments.command != "check" else lambda: None
+        catch_signals = self._console.catch_signals if "resume" in arguments else lambda: None
         catch_signals()
         case = _load(arguments) if launch.launched_size() == 1 else None
         comm = launch.start(petsc_options)
@@ -76,21 +77,32 @@ class _Invocation:
         return status
 
 
-def _without_petsc(arguments: Namespace, petsc_options: list[str]) -> str | None:
-    """The output of a command that solves nothing."""
-    if arguments.command == "job":
-        from hpcocp.cli.job import job_script
+def _job(arguments: Namespace, petsc_options: list[str]) -> str:
+    from hpcocp.cli.job import job_script
 
-        return job_script(_load(arguments), arguments, petsc_options)
-    if arguments.command == "schema":
-        from hpcocp.case.schema import json_schema, reference
+    return job_script(_load(arguments), arguments, petsc_options)
 
-        return reference() if arguments.markdown else json_schema()
-    return None
+
+def _schema(arguments: Namespace, _: list[str]) -> str:
+    from hpcocp.case.schema import json_schema, reference
+
+    return reference() if arguments.markdown else json_schema()
+
+
+def _report(arguments: Namespace, _: list[str]) -> str:
+    from hpcocp.driver.report import write_report
+
+    return f"Wrote {printable(str(write_report(Path(arguments.results))))}\n"
+
+
+# The commands for one process without PETSc. Each gives what is to be printed.
+_ALONE = {"job": _job, "schema": _schema, "report": _report}
 
 
 def _load(arguments: Namespace) -> "Case | None":
-    """None for a mesh that is to be checked."""
+    """None where a command has only a mesh."""
+    if arguments.command == "init":
+        return None
     if arguments.command == "check" and Path(arguments.case).suffix.lower() not in (".toml", ".txt", ""):
         if arguments.set or arguments.derivatives:
             raise UsageError("--set and --derivatives need a case file (.toml), not a mesh.")

@@ -1,5 +1,6 @@
 """The short tables that end a command."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -17,7 +18,8 @@ def aligned(rows: Iterable[Sequence[str]]) -> str:
 
 def result_table(result: Result) -> str:
     files = ", ".join(name for name in _FILES if (result.folder / name).exists())
-    return "\n" + aligned([*_findings(result.summary), ("results", f"{result.folder}: {files}")])
+    report = ("for a report", f"hpcocp report {shlex.quote(str(result.folder))}")
+    return "\n" + aligned([*_findings(result.summary), ("results", f"{result.folder}: {files}"), report])
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -29,6 +31,9 @@ def _findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "status", f"{summary['status']} after {iterations} (optimality {summary['optimality']:.1e}, {work})"
     if summary["objective_terms"]:
         yield "objective", f"{summary['objective']:.8g}"
+    for name, found in summary["distances"].items():
+        if found["distance"] is not None:
+            yield name.replace(".", " ", 1), f"{found['distance']:.4g} from the target (root mean square)"
     for name, control in summary["controls"].items():
         if "value" in control:
             yield f"control {name}", f"{control['value']:.6g}" + ", at a bound" * (control["active"] > 0)

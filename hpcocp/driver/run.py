@@ -25,7 +25,7 @@ from hpcocp.runtime import machine
 from hpcocp.runtime.options import given_options
 from hpcocp.runtime.team import Team
 from hpcocp.store.folder import Folder
-from hpcocp.store.ledger import RESTART
+from hpcocp.store.ledger import REPORT, RESTART
 from hpcocp.store.restart import Point, Restarts, Stored
 
 SUMMARY, HISTORY = "summary.json", "history.csv"
@@ -127,7 +127,7 @@ class Run:
         if not self._begun:
             if not self._resumed:
                 self.team.on_root(self.folder.clear)
-            self.team.on_root(lambda: self.folder.remove(SUMMARY, "report.html", *outdated))
+            self.team.on_root(lambda: self.folder.remove(SUMMARY, REPORT, *outdated))
             self.team.on_root(lambda: self.folder.write("case.toml", as_toml(self.case, self.folder.path)))
             self._begun = True
 

@@ -20,7 +20,7 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "boundaries": measures("boundary"),
         "cells": mesh.team.sum(len(mesh.part.cells)),
         "vertices": mesh.part.vertex_total,
-        "extent": {"xyz"[axis]: [mesh.low[axis], mesh.high[axis]] for axis in mesh.part.axes},
+        "extent": {"xyz"[axis]: [float(mesh.low[axis]), float(mesh.high[axis])] for axis in mesh.part.axes},
     }
 
 

@@ -57,7 +57,7 @@ class Recorder:
             {name: errors.FieldErrors(space, everywhere, exact, p) for name, p in paths.items()} if exact else {}
         )
         self.tables: dict[str, Array] = {
-            "range": np.zeros((len(self._nodes), 2)),
+            "range": np.zeros((len(self._nodes), 3)),
             "probes": np.zeros((len(self._nodes), len(model.observables), len(probes.names))),
             "limits": np.zeros((len(self._nodes), len(limits), 6)),
             "outlets": np.zeros(len(case.pipe)),
@@ -79,8 +79,9 @@ class Recorder:
             self.tables[f"errors.{name}"][piece] = meter.row(piece)
 
     def _record_node(self, node: int, fields: Mapping[str, Array]) -> None:
-        state = fields["state"]
-        self.tables["range"][node] = self._team.max([-state.min(initial=np.inf), state.max(initial=-np.inf)]) * (-1, 1)
+        state, ratio = fields["state"], fields.get("stress_ratio", np.zeros(0))
+        extremes = [-state.min(initial=np.inf), state.max(initial=-np.inf), ratio.max(initial=0)]
+        self.tables["range"][node] = self._team.max(extremes) * (-1, 1, 1)
         if self._probes.names:
             self.tables["probes"][node] = self._probe_mask * self._team.sum(
                 [self._probes.sample.matrix @ field for field in fields.values()]
@@ -97,7 +98,8 @@ class Recorder:
         return columns
 
     def range_columns(self) -> dict[str, Array]:
-        return {"t": self._nodes, "min": self.tables["range"][:, 0], "max": self.tables["range"][:, 1]}
+        names = ["min", "max", *["stress_ratio.max"] * ("stress_ratio" in self._model.observables)]
+        return {"t": self._nodes} | dict(zip(names, self.tables["range"].T, strict=False))
 
     def tracking_columns(self) -> dict[str, Array]:
         return {name: column for misfit in self._misfits for name, column in misfit.columns().items()}
@@ -119,7 +121,7 @@ class Recorder:
             "value": value,
             "limit": bound,
             "time": self._nodes[node],
-            "point": rows[node, 3:][self._axes],
+            "point": rows[node, 3:][self._axes].round(14),  # a mesher's 1e-16 is 0
         }
 
     def errors(self) -> dict[str, Array]:

@@ -16,6 +16,24 @@ from hpcocp.output.tables import read_table
 FORMAT = 1
 
 
+@contextmanager
+def open_fields(folder: Path) -> Iterator[Any]:
+    import h5py
+
+    if not (path := folder / "solution.h5").is_file():
+        raise InputError("has no fields. Run with output.every above 0.", source=str(folder))
+    try:
+        file = h5py.File(path, "r")
+    except OSError:  # some cluster file systems have no locks
+        file = h5py.File(path, "r", locking=False)
+    with file:
+        yield file
+
+
+def field_names(file: Any) -> list[str]:
+    return [file[f"fields/{index}"].attrs["name"] for index in range(len(file["fields"]))]
+
+
 class Result:
     """The results in a folder, as arrays. Nothing here is collective, so any rank may read."""
 
@@ -32,43 +50,30 @@ class Result:
             raise InputError(message, source=str(folder))
 
     def table(self, name: str) -> dict[str, Array]:
-        """The columns of "control", "probes" or "history"."""
+        """The columns of a CSV file, such as "control", "probes" or "history"."""
         if not (path := self.folder / f"{name}.csv").is_file():
             tables = sorted(path.stem for path in self.folder.glob("*.csv"))
             raise InputError(f"has no table {quoted(name)}. Tables: {listing(tables)}.", source=str(self.folder))
         return read_table(path)
 
-    @contextmanager
-    def _fields(self) -> Iterator[Any]:
-        import h5py
-
-        if not (path := self.folder / "solution.h5").is_file():
-            raise InputError("has no fields. Run with output.every above 0.", source=str(self.folder))
-        try:
-            file = h5py.File(path, "r")
-        except OSError:  # some cluster file systems have no locks
-            file = h5py.File(path, "r", locking=False)
-        with file:
-            yield file
-
     def mesh(self) -> tuple[Array, Array]:
         """The points as (node, 3), and the nodes of each cell."""
-        with self._fields() as file:
+        with open_fields(self.folder) as file:
             return file["points"][:], file["cells"][:]
 
     def times(self) -> Array:
         """The times at which fields were written."""
-        with self._fields() as file:
+        with open_fields(self.folder) as file:
             return np.asarray(file["times"][:])
 
     def field_names(self) -> list[str]:
         """The fields that `field` can give."""
-        with self._fields() as file:
-            return [file[f"fields/{index}"].attrs["name"] for index in range(len(file["fields"]))]
+        with open_fields(self.folder) as file:
+            return field_names(file)
 
     def field(self, name: str, frame: int = -1) -> Array:
         """A field's value at each node, at `times()[frame]`."""
         if name not in (names := self.field_names()):
             raise InputError(f"has no field {quoted(name)}. Fields: {listing(names)}.", source=str(self.folder))
-        with self._fields() as file:
+        with open_fields(self.folder) as file:
             return np.asarray(file[f"fields/{names.index(name)}/{range(len(file['times']))[frame]}"][:])

@@ -27,8 +27,16 @@ def table_text(columns: Mapping[str, Array]) -> str:
     return as_csv([[heading(name) for name in columns], *zip(*(c.tolist() for c in columns.values()), strict=True)])
 
 
+def column_names(headings: Iterable[str]) -> list[str]:
+    return [name.removeprefix("'") for name in headings]
+
+
+def as_numbers(rows: Iterable[Sequence[str]], width: int) -> Array:
+    """A row that a killed run left unfinished is dropped."""
+    return np.array([row for row in rows if len(row) == width], dtype=float).reshape(-1, max(width, 1))
+
+
 def read_table(path: Path) -> dict[str, Array]:
     with path.open(newline="", encoding="utf-8") as file:
         headings, *rows = csv.reader(file)
-    values = np.array([row for row in rows if len(row) == len(headings)], dtype=float).reshape(-1, len(headings))
-    return {name.removeprefix("'"): column for name, column in zip(headings, values.T, strict=True)}
+    return dict(zip(column_names(headings), as_numbers(rows, len(headings)).T, strict=True))

@@ -10,7 +10,7 @@ from hpcocp.case.errors import InputError, listing
 from hpcocp.store.lock import Lock
 from hpcocp.store.raw import partial, write_whole
 
-RESTART = "restart"
+RESTART, REPORT = "restart", "report.html"
 _LISTING, _LOCK = ".hpcocp-files", ".hpcocp-lock"
 _RESTART_POINT = re.compile(r"(level\d+-)?\d+\.point(\.partial)?")
 

@@ -1,0 +1,27 @@
+"""The report command."""
+
+from pathlib import Path
+
+from hpcocp.case.errors import InputError
+from hpcocp.output.report.page import page
+from hpcocp.output.result import Result
+from hpcocp.store.ledger import REPORT, Ledger
+
+
+def write_report(folder: Path) -> Path:
+    """One process does it. The folder is locked, so that no run changes it meanwhile."""
+    Result(folder)
+    ledger = Ledger(folder)
+    try:
+        ledger.claim([REPORT], may_reuse=True, remedy=". Move it away.")
+        try:
+            content = page(folder)
+        except (LookupError, OSError, ValueError) as error:
+            message = (
+                f"the results are damaged or have been edited ({type(error).__name__}: {error}). Run the case again."
+            )
+            raise InputError(message, source=str(folder)) from None
+        ledger.write(REPORT, content)
+    finally:
+        ledger.destroy()
+    return folder / REPORT

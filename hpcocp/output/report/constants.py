@@ -1,0 +1,35 @@
+"""A case as it was written, with each formula that is a constant replaced by its number."""
+
+from contextlib import suppress
+from typing import Any
+
+from hpcocp.case.errors import InputError
+from hpcocp.case.formula import Formula, number, symbol
+from hpcocp.case.parser import parse
+
+_TEXT_KEYS = {"title", "name", "on", "between", "probes", "file", "column", "field"}
+_TEXT_KEYS |= {"type", "varies", "of", "model", "method", "scheme", "unit", "loads", "interpolation"}
+_ROUNDS = 20  # parameters that build on each other more deeply stay formulas
+
+
+def with_constants(document: dict[str, Any]) -> dict[str, Any]:
+    controls = {control["name"] for control in document.get("control", []) if control["type"] == "parameter"}
+    parameters = dict(document.get("parameters", {}))
+
+    def known(name: str) -> Formula:
+        value = parameters.get(name)
+        return number(value) if isinstance(value, int | float) and name not in controls else symbol(name)
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: entry if key in _TEXT_KEYS else resolved(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return [resolved(entry) for entry in value]
+        with suppress(InputError):
+            if isinstance(value, str) and (formula := parse(value, known)).is_number:
+                return float(formula.value)
+        return value
+
+    for _ in range(_ROUNDS):
+        parameters = {name: resolved(value) for name, value in parameters.items()}
+    return {**resolved(document), "parameters": parameters}

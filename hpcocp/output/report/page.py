@@ -1,0 +1,67 @@
+"""Puts the page together."""
+
+import itertools
+import json
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpcocp.output.report import charts, found
+from hpcocp.output.report.asked import asked
+from hpcocp.output.report.drawing import Image, data_address
+from hpcocp.output.report.pictures import pictures
+from hpcocp.output.report.study import Study, figure
+
+_MOST_CHARTS = 36  # in one section
+
+
+def page(folder: Path) -> str:
+    study = Study(folder)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcocp.output.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html.j2").render(
+        study=study,
+        summary=study.summary,
+        title=study.summary["title"] or folder.resolve().name,
+        figure=figure,
+        verdict=found.verdict(study),
+        limits=list(found.limits(study)),
+        controls=list(found.controls(study)),
+        outcomes=list(found.outcomes(study)),
+        effort=list(found.effort(study)),
+        asked=list(asked(study)),
+        charts={
+            draw.__name__: _capped(draw(study))
+            for draw in (charts.limits, charts.controls, charts.targets, charts.probes, charts.convergence)
+        },
+        pictures=(pictures(study), False),
+        command=_command(study.summary),
+        **_levels(study),
+    )
+
+
+def _capped(images: Iterator[Image]) -> tuple[list[Image], bool]:
+    """And whether some are left out."""
+    return list(itertools.islice(images, _MOST_CHARTS)), next(images, None) is not None
+
+
+def _command(summary: dict[str, Any]) -> str:
+    verb, *words = summary["command"]
+    launcher = ["mpirun", "-n", str(summary["ranks"])] * (summary["ranks"] > 1)
+    return shlex.join([*launcher, "hpcocp", verb, "case.toml", "-o", "again", *words])
+
+
+def _levels(study: Study) -> dict[str, Any]:
+    """What `converge` adds."""
+    if study.summary["command"][0] != "converge" or not study.ended:
+        return {"levels": [], "orders": ([], False)}
+    plot = Image("Errors on each grid", data_address((study.folder / "convergence.png").read_bytes(), "png"))
+    return {"levels": json.loads((study.folder / "convergence.json").read_text()), "orders": ([plot], False)}

@@ -1,0 +1,107 @@
+"""Pictures of the fields, each when and where it is greatest."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.formula import Array
+from hpcocp.output.report.curves import Curve
+from hpcocp.output.report.drawing import COLOURS, WIDTH, Image, Line, canvas, chart, saved
+from hpcocp.output.report.sections import Section, mapped, paint_all, pieces
+from hpcocp.output.report.study import Study, figure
+from hpcocp.output.result import field_names, open_fields
+
+_FRAMES_SEARCHED = 12
+_MOST_CONTROLS = 4
+_MOST_STRETCH = 6  # a body more slender than this is not drawn to scale
+
+
+def pictures(study: Study) -> list[Image]:
+    if not study.ended or not (study.folder / "solution.h5").is_file():
+        return []
+    with open_fields(study.folder) as file:
+        names = field_names(file)
+        wanted = {"state": (study.state_name.capitalize(), study.state_unit), "stress_ratio": ("Stress ratio", "")}
+        for control in [c for c in study.entries("control").values() if "space" in c["varies"]][:_MOST_CONTROLS]:
+            wanted[control["name"]] = (f"Control {control['name']}", study.control_unit(control))
+        artist = _Artist(study, file)
+        return [
+            image
+            for name, (title, unit) in wanted.items()
+            if name in names
+            for image in artist.draw(name, file[f"fields/{names.index(name)}"], title, unit)
+        ]
+
+
+def _extremes(dataset: Any) -> Array:
+    ends = np.array([(piece.min(axis=0), piece.max(axis=0)) for piece in pieces(dataset)])
+    return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+
+
+class _Artist:
+    def __init__(self, study: Study, file: Any) -> None:
+        self._study, self._file, self._times = study, file, file["times"][:]
+        self._box = _extremes(file["points"])
+        self._axes = np.sort(np.argsort(self._box[0] - self._box[1], kind="stable")[: file["cells"].shape[1] - 1])
+
+    def _label(self, axis: int) -> str:
+        return "xyz"[axis] + " (m)" * self._study.has_units
+
+    def _frames(self, count: int) -> list[int]:
+        return sorted(set(np.linspace(0, len(self._times) - 1, count).round().astype(int).tolist()))
+
+    def _greatest_frame(self, name: str, frames: Any) -> int:
+        """The start is what the user gave, so it is passed over. Of equals, the latest counts."""
+        peak = self._study.peak("max" if name == "state" else f"{name}.max")
+        moments = [np.abs(self._times - peak[0]).argmin()] if peak else []
+        searched = sorted({*self._frames(_FRAMES_SEARCHED), *map(int, moments)} - {0}) or [0]
+        return max(reversed(searched), key=lambda frame: np.abs(_extremes(frames[str(frame)])).max())
+
+    def draw(self, name: str, frames: Any, title: str, unit: str) -> Iterator[Image]:
+        if len(self._axes) == 1:
+            yield self._profiles(frames, title, unit)
+            return
+        frame = self._greatest_frame(name, frames)
+        field = frames[str(frame)]
+        low, high = _extremes(field)
+        peak = mapped(field).argmax() if high >= -low else mapped(field).argmin()
+        low, high = (low, high) if high - low > 1e-12 * abs(high) else (low - 1, high + 1)
+        margin = 1e-6 * (self._box[1] - self._box[0])  # a plane in the surface would cut no cell
+        through = np.clip(self._file["points"][peak], self._box[0] + margin, self._box[1] - margin)
+        sections = [Section(self._box, pair, through[3 - sum(pair)]) for pair in itertools.combinations(self._axes, 2)]
+        paint_all(sections, self._file, field, low, high)
+        when = f" at {self._study.moment(self._times[frame])}" * (self._study.summary["steps"] > 0)
+        for section in sections:
+            level = figure(round(self._file["points"][peak, section.normal], 12) + 0.0)
+            where = f", in the plane {'xyz'[section.normal]}={level}" * (len(self._axes) == 3)
+            yield Image(title + when + where, self._framed(section, low, high, unit))
+
+    def _framed(self, section: Section, low: float, high: float, unit: str) -> str:
+        width, height = section.high - section.low
+        shape = float(np.clip(height / width, 1 / _MOST_STRETCH, _MOST_STRETCH))
+        picture, axes = canvas(float(np.clip(0.6 + 0.65 * WIDTH * shape, 1.7, 3.2)))
+        image = axes.imshow(
+            low + (high - low) * section.pixels(),
+            extent=np.column_stack([section.low, section.high]).ravel(),
+            aspect=shape * width / height,
+            cmap="inferno",
+            vmin=low,
+            vmax=high,
+        )
+        axes.set(xlabel=self._label(section.axes[0]), ylabel=self._label(section.axes[1]))
+        picture.colorbar(image, label=unit, aspect=14)
+        return saved(picture, cropped=True)
+
+    def _profiles(self, frames: Any, title: str, unit: str) -> Image:
+        stride = slice(None, None, len(self._file["points"]) // 4000 + 1)
+        places = self._file["points"][stride, self._axes[0]]
+        order = np.argsort(places)
+        lines = [
+            Line(
+                self._study.moment(self._times[frame]), Curve(places[order], frames[str(frame)][stride][order]), colour
+            )
+            for frame, colour in zip(self._frames(5), COLOURS, strict=False)
+        ]
+        return chart(title, lines, self._label(self._axes[0]), unit)
