@@ -9,6 +9,7 @@ _DIRECT_UP_TO = {1: 20_000_000, 2: 1_200_000, 3: 60_000}
 _REFACTORED_UP_TO = {1: 20_000_000, 2: 200_000, 3: 2_000}
 _COPIES_UP_TO = {1: 20_000_000, 2: 2_400_000, 3: 240_000}  # unknowns times ranks, when each rank holds the factor
 _KEPT_BYTES = 200e6
+_PATIENCE = {True: 45, False: 200}  # iterations before multigrid, by whether that is cheap
 # hypre's defaults suit 2D; in 3D their coarse matrices fill in.
 _LIGHT_CYCLE = {
     "coarsen_type": "HMIS",
@@ -70,7 +71,7 @@ def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
     if work.dimension < 3 or work.steps == 1:
         return [multigrid]
     # A short step is close to the mass matrix, and an incomplete factor beats multigrid there.
-    patience = 45 if symmetric and not work.refactored else 200
+    patience = _PATIENCE[symmetric and not work.refactored]
     incomplete = {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu", "ksp_max_it": patience}
     return [krylov(symmetric) | incomplete, multigrid]
 

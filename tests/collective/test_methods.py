@@ -173,3 +173,25 @@ def test_controls_in_space_take_few_sweeps(run, name, overrides, sweeps):
     overrides = {"mesh.cells": [12, 12], "time.steps": 12, "output.every": 0} | overrides
     fast, plain = (run.solve(job(name), overrides | {"solver.method": m}).summary for m in ("newton", "quasi-newton"))
     assert fast["objective"] == approx(plain["objective"], rel=1e-7) and fast["sweeps"] <= sweeps
+
+
+@pytest.mark.parametrize(("velocity", "end", "set_ups"), [(0, 1e-3, 1), (0, 1e3, 2), (0.1, 1e3, 2)])
+def test_multigrid_takes_over_where_a_step_is_stiff(run, velocity, end, set_ups):
+    case = {
+        "mesh": {"box": [[0, 0, 0], [40, 1, 1]], "cells": [400, 3, 3]},
+        "time": {"end": end, "steps": 2},
+        "equation": {"velocity": [velocity, 0, 0]} if velocity else {},
+        "control": [{"name": "u", "type": "flux", "on": "xmin", "varies": "time", "cost": 1e-9, "start": 1}],
+        "objective": [{"target": "x"}],
+    }
+
+    def gradient():
+        with run.reduced(case) as reduced:
+            return reduced.gradient(reduced.start), reduced._team.factorisations
+
+    with (
+        patch.dict("hpcocp.runtime.policy._DIRECT_UP_TO", {3: 0}),
+        patch.dict("hpcocp.runtime.policy._PATIENCE", {False: 45}),
+    ):
+        iterative, count = gradient()
+    assert count == set_ups and iterative == approx(gradient()[0], rel=1e-7)

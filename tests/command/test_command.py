@@ -18,9 +18,15 @@ def test_a_log_gets_plain_lines_from_one_rank_and_petsc_does_the_work():
     assert log.count("converged after") == 1 and "\r" not in log and "\033" not in log
     assert all(event in log for event in ("DMPlexDistribute", "TSStep", "TaoSolve"))
     assert sorted(path.name for path in Path("results/mould").glob("[a-z]*")) == [
-        *("case.toml", "control.csv", "history.csv", "probes.csv", "restart"),
-        *("solution.h5", "solution.xdmf", "summary.json"),
+        *("bounds.csv", "case.toml", "control.csv", "history.csv", "probes.csv", "range.csv", "restart"),
+        *("solution.h5", "solution.xdmf", "summary.json", "tracking.csv"),
     ]
+    assert hpcocp("report", "results/mould", ranks=2).stdout == "Wrote results/mould/report.html\n"
+    assert "mpirun -n 2 hpcocp solve case.toml -o again -log_view" in Path("results/mould/report.html").read_text()
+
+
+def test_init_speaks_once_on_two_ranks():
+    assert hpcocp("init", "concrete", "pour", ranks=2).stdout.count("Wrote pour/concrete.toml") == 1
 
 
 def test_a_terminal_gets_a_live_line():

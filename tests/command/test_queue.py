@@ -12,6 +12,7 @@ import pytest
 from support import ENVIRONMENT, command, execute, hpcocp, job, launcher, sets, wait_until
 
 from hpcocp import InputError, Result
+from hpcocp.driver.report import write_report
 from hpcocp.store import lock
 
 ENDLESS = ("solve", job("distributed"), "-o", "out", *sets("solver.method=quasi-newton", "parameters.alpha=1e-8"))
@@ -35,6 +36,7 @@ def test_a_signal_saves_and_stops(number, ranks):
         process.send_signal(number)
         assert process.wait(30) == 75
     assert Result("out").summary["status"] == "interrupted"
+    assert "stopped before its end" in write_report(Path("out")).read_text()
 
 
 def test_killed_runs_resume(tmp_path):
