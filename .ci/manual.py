@@ -1,0 +1,27 @@
+"""Runs the commands that the README and the tutorials show, in a folder that looks like a clone."""
+
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = ("README.md", "docs/tutorial.md", "docs/concrete.md")
+SMALLER = {"jobs/wall.toml": " --set time.end=36 --set time.steps=6"}
+LEFT_OUT = ("pytest", "pvbatch")  # .ci/run calls the one itself, and the other needs ParaView and a display
+
+
+def commands(page: str) -> list[str]:
+    text = re.sub(r"```.*?```", "", (ROOT / page).read_text(), flags=re.DOTALL)
+    return [line.strip() for line in text.replace("\\\n", " ").splitlines() if line.startswith("    ")]
+
+
+for page in PAGES:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("run", "jobs", "meshes"):
+            Path(folder, name).symlink_to(ROOT / name)
+        for command in commands(page):
+            if not any(word in command.split() for word in LEFT_OUT):
+                command += "".join(words for case, words in SMALLER.items() if case in command)
+                print(f"{page}: {command}", flush=True)
+                subprocess.run(command, shell=True, check=True, cwd=folder, timeout=600, stdin=subprocess.DEVNULL)
