@@ -6,6 +6,8 @@ import sys
 import time
 from typing import TextIO
 
+from hpcocp.cli.launch import reaches_a_terminal
+
 _SECONDS_BETWEEN_LINES = {True: 0.1, False: 30.0}
 _BAR = 24
 
@@ -15,7 +17,7 @@ class Console:
 
     def __init__(self, stream: TextIO) -> None:
         self.stop_requested = False
-        self._stream, self._live = stream, stream.isatty() and os.environ.get("TERM") != "dumb"
+        self._stream, self._live = stream, reaches_a_terminal(stream) and os.environ.get("TERM") != "dumb"
         self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES[self._live]
         self._has_heading = self._has_live_line = False
 

@@ -3,8 +3,11 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
 
 from hpcocp.case.errors import RunError
 
@@ -13,6 +16,7 @@ if TYPE_CHECKING:
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LAUNCHERS = ("mpirun", "mpiexec", "hydra_", "prte", "orte")
 _SECONDS_TO_MEET = 10
 
 
@@ -29,12 +33,51 @@ def launched_rank() -> int:
     return _from_environment(_RANK_VARIABLES, 0) if launched_size() > 1 else 0
 
 
+def reaches_a_terminal(stream: TextIO) -> bool:
+    """Open MPI gives its ranks a terminal and MPICH a pipe, wherever the output goes. So the launcher's own counts."""
+    if stream.seekable():  # a file
+        return False
+    found, process = stream.isatty(), os.getppid()
+    with suppress(OSError):
+        while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+            found = os.readlink(f"/proc/{process}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    return found
+
+
+def _wrong_launcher(vendor: str) -> RunError:
+    return RunError(
+        f"the launcher belongs to another MPI than mpi4py's ({vendor}), so each process would think it is alone. "
+        f"Use the mpirun beside {sys.executable}, or give srun the right --mpi (see `srun --mpi=list`)."
+    )
+
+
+def _start_mpi() -> None:
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    vendor = MPI.get_vendor()[0]
+    # This pair would abort within MPI_Init.
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and vendor == "MPICH" and "pmix" not in MPI.Get_library_version():
+        raise _wrong_launcher(vendor)
+    if not MPI.Is_initialized():
+        with warnings.catch_warnings(action="ignore"):  # of what is checked below
+            MPI.Init_thread()
+        for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+            comm.Set_errhandler(MPI.ERRORS_RETURN)
+    if launched_size() > 1 and MPI.COMM_WORLD.size == 1:
+        raise _wrong_launcher(vendor)
+
+
 def start(petsc_options: Sequence[str]) -> "MPI.Intracomm":
     try:
         import petsc4py
-        from mpi4py import MPI
 
+        _start_mpi()
         petsc4py.init(["hpcocp", *petsc_options])
+        from mpi4py import MPI
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
         raise RunError(
@@ -45,12 +88,6 @@ def start(petsc_options: Sequence[str]) -> "MPI.Intracomm":
         raise RunError(
             f"this PETSc is built for {PETSc.ScalarType.__name__}, and hpcocp needs real numbers in double precision. "
             "Load such a build; on conda-forge it is 'petsc=*=*real*'."
-        )
-    if launched_size() > 1 and MPI.COMM_WORLD.size == 1:
-        raise RunError(
-            f"{launched_size()} processes were started, but each thinks it is alone: the launcher belongs to another "
-            f"MPI than mpi4py's ({MPI.get_vendor()[0]}). Use the mpirun beside {sys.executable}, or give srun the "
-            "right --mpi (see `srun --mpi=list`)."
         )
     return MPI.COMM_WORLD
 

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import select
 import subprocess
 import sys
 from pathlib import Path
@@ -31,11 +32,14 @@ def test_init_speaks_once_on_two_ranks():
 
 def test_a_terminal_gets_a_live_line():
     ours, theirs = pty.openpty()
-    words = command("simulate", job("schemes"), *sets("time.steps=4000", "time.grading=s", "output.every=0"))
-    with subprocess.Popen(words, stdout=theirs, env=ENVIRONMENT | {"TERM": "xterm"}) as process:
+    words = command("simulate", job("schemes"), *sets("time.steps=4000", "time.grading=s", "output.every=0"), ranks=2)
+    with subprocess.Popen(
+        words, stdin=subprocess.DEVNULL, stdout=theirs, env=ENVIRONMENT | {"TERM": "xterm"}
+    ) as process:
         os.close(theirs)
         shown = b""
         while b"summary.json" not in shown:
+            assert select.select([ours], [], [], 120)[0]
             shown += os.read(ours, 4096)
     assert process.returncode == 0 and b"[#" in shown and b"\r\033[K" in shown
 

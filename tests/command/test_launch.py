@@ -16,9 +16,7 @@ def test_a_petsc_that_will_not_do(fault, remedy):
     assert remedy in message and message.count("\n") == 1
 
 
-def test_the_launcher_of_another_mpi():
-    from mpi4py import MPI
-
-    other = "PMI_SIZE" if MPI.get_vendor()[0] == "Open MPI" else "OMPI_COMM_WORLD_SIZE"
-    message = hpcocp("solve", job("schemes"), status=1, env=ENVIRONMENT | {other: "2"}).stderr
-    assert "each thinks it is alone" in message and "Use the mpirun beside" in message
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_the_launcher_of_another_mpi(variable):
+    message = hpcocp("solve", job("schemes"), status=1, env=ENVIRONMENT | {variable: "2"}).stderr
+    assert "think it is alone" in message and "Use the mpirun beside" in message
