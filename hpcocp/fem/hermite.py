@@ -14,20 +14,20 @@ class HermiteSpace:
     """Each vertex has a value and a slope at each of `times`. A rank's vector is (vertex, 2, time), flattened."""
 
     def __init__(self, vertices: Space, nodes: Array, degree: int) -> None:
-        self.vertices, self.team, self._nodes, self._degree = vertices, vertices.team, nodes, degree
+        self.vertices, self.team, self.nodes, self.degree = vertices, vertices.team, nodes, degree
         self.axis = vertices.mesh.part.axes[0]
         inner = nodes[:-1, None] + np.diff(nodes)[:, None] * np.arange(degree) / degree
         self.times = np.append(inner, nodes[-1])
         self.shape = (vertices.size, 2, len(self.times))
         ends = vertices.points[vertices.cell_nodes, self.axis]
-        self._starts, self._lengths = ends[:, 0], ends[:, 1] - ends[:, 0]  # a length may be negative
+        self.starts, self.lengths = ends[:, 0], ends[:, 1] - ends[:, 0]  # a length may be negative
 
     def unknowns(self, numbers: Array) -> Array:
         """As (cell, step, local unknown), given a number for each local vertex."""
         in_space = (2 * numbers[self.vertices.cell_nodes][:, :, None] + np.arange(2)).reshape(-1, 1, 4, 1)
-        in_time = self._degree * np.arange(len(self._nodes) - 1)[:, None, None] + np.arange(self._degree + 1)
+        in_time = self.degree * np.arange(len(self.nodes) - 1)[:, None, None] + np.arange(self.degree + 1)
         return np.asarray(in_space * len(self.times) + in_time).reshape(
-            len(in_space), len(in_time), 4 * self._degree + 4
+            len(in_space), len(in_time), 4 * self.degree + 4
         )
 
     def local(self, vector: Array) -> Array:
@@ -43,8 +43,8 @@ class HermiteSpace:
             if given is None
             else (given, np.ones((len(lengths), len(given))))
             for given, degree, lengths in (
-                (in_space, 12, np.abs(self._lengths)),
-                (in_time, 2 * self._degree + 4, np.diff(self._nodes)),
+                (in_space, 12, np.abs(self.lengths)),
+                (in_time, 2 * self.degree + 4, np.diff(self.nodes)),
             )
         )
         return Rule(self, s, r, space_weights[:, None, :, None] * time_weights[None, :, None, :])
@@ -56,10 +56,8 @@ class Rule:
     def __init__(self, space: HermiteSpace, s: Array, r: Array, weights: Array) -> None:
         self._space, self._s, self._r, self.weights = space, s, r, weights
         self.variables = dict(zip(COORDINATES, space.vertices.mesh.low, strict=True))
-        self.variables[COORDINATES[space.axis]] = (space._starts[:, None] + space._lengths[:, None] * s)[
-            :, None, :, None
-        ]
-        self.variables["t"] = (space._nodes[:-1, None] + np.diff(space._nodes)[:, None] * r)[None, :, None, :]
+        self.variables[COORDINATES[space.axis]] = (space.starts[:, None] + space.lengths[:, None] * s)[:, None, :, None]
+        self.variables["t"] = (space.nodes[:-1, None] + np.diff(space.nodes)[:, None] * r)[None, :, None, :]
 
     def of(self, formula: Formula) -> Array:
         with self._space.team.together():
@@ -68,14 +66,14 @@ class Rule:
 
     def basis(self, dx: int = 0, dt: int = 0) -> Array:
         """A derivative of each local basis function, along a further axis."""
-        space, lengths = self._space, self._space._lengths[:, None, None]
+        space, lengths = self._space, self._space.lengths[:, None, None]
         cubics = np.polynomial.polynomial.polyval(self._s, np.polynomial.polynomial.polyder(_CUBICS.T, dx)).T
         in_space = cubics * lengths ** (np.arange(4) % 2 - dx)
-        lagrange, points = element(1, space._degree), np.column_stack([1 - self._r, self._r])
+        lagrange, points = element(1, space.degree), np.column_stack([1 - self._r, self._r])
         table = (lagrange.derivatives(points)[:, 0] if dt else lagrange.values(points))[
             :, np.argsort(lagrange.lattice[:, 1])
         ]
-        in_time = table / np.diff(space._nodes)[:, None, None] ** dt
+        in_time = table / np.diff(space.nodes)[:, None, None] ** dt
         return np.asarray(np.einsum("cpa,mqb->cmpqab", in_space, in_time)).reshape(
             *self.weights.shape, 4 * table.shape[1]
         )

@@ -41,7 +41,6 @@ class Space:
         self.cell_nodes = local[node_of]
         self.numbers = numbering.numbers[order]
         self.points = part.points[vertices[order]].mean(axis=1)
-        self.is_vertex = (vertices[:, 0] == vertices[:, -1])[order]
         ghosts, at_owner = order[self.size :], numbering.from_owners(local)
         starts = np.cumsum([0, *self.team.comm.allgather(self.size)])
         self.start = int(starts[self.team.rank])

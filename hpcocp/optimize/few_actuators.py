@@ -8,6 +8,7 @@ from hpcocp.control.krylov import KrylovModel
 from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.optimize import tao
 from hpcocp.optimize.interior import near_minimum
+from hpcocp.runtime.matrix import Operator
 
 _EXACT_NEWTON = {
     "tao_type": "bnls",
@@ -70,7 +71,7 @@ class FewActuators:
             best[:], count = x, count + 1
             return count >= _MOST_ITERATIONS or stationarity(x) <= goal
 
-        def inverse(free: Array) -> tao.Operator:
+        def inverse(free: Array) -> Operator:
             solve = self._hessian.inverse(self._diagonal, free)
             return lambda b: solve(b * scale / unit) * scale
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from hpcocp.case.formula import Array
 from hpcocp.control.stages import StagedHessian
-
-Operator = Callable[[Array], Array]
+from hpcocp.runtime.matrix import Operator
 
 _MOST_ITERATIONS = 100
 _TO_THE_BOUNDARY = 0.995

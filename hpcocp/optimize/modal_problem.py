@@ -5,7 +5,7 @@ ringing. Only a few products with U have the controls' full size: the Newton sys
 coefficients, with U' D U estimated on a sample of the vertices.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from hpcocp.case.formula import Array
 from hpcocp.control.modes import Modes
 from hpcocp.control.space import Controls
 from hpcocp.control.tiles import Channel, Tile
-
-Operator = Callable[[Array], Array]
+from hpcocp.runtime.matrix import Operator
 
 _SAMPLES_PER_MODE = 6
 _ARMIJO = 1e-2

@@ -8,6 +8,7 @@ from hpcocp.case.formula import Array
 from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.optimize import tao
 from hpcocp.optimize.progress import Progress, Stalled
+from hpcocp.runtime.matrix import Operator
 
 
 def minimise(reduced: Reduced, progress: Progress, defaults: Mapping[str, object], newton: bool) -> None:
@@ -68,7 +69,7 @@ class _Scaled:
         iterate = self._at(x)
         return self._value(iterate), self._covector(iterate.gradient)
 
-    def _hessian(self, x: Array) -> tao.Operator:
+    def _hessian(self, x: Array) -> Operator:
         u = self._progress.current.u
         return lambda v: self._covector(self._reduced.hessian(u, v / self._scale))
 

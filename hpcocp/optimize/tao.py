@@ -11,8 +11,7 @@ from petsc4py import PETSc
 from hpcocp.case.formula import Array
 from hpcocp.runtime import options
 from hpcocp.runtime.guard import Guard
-
-Operator = Callable[[Array], Array]
+from hpcocp.runtime.matrix import Operator
 
 _NO_BOUND = PETSc.INFINITY
 _GIVE_UP, _FAILED = PETSc.TAO.ConvergedReason.CONVERGED_USER, PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE

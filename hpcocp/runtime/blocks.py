@@ -11,9 +11,8 @@ from hpcocp.case.errors import RunError
 from hpcocp.case.formula import Array
 from hpcocp.runtime import options
 from hpcocp.runtime.guard import Guard
+from hpcocp.runtime.matrix import Operator
 from hpcocp.runtime.team import Team
-
-Operator = Callable[[Array], Array]
 
 _PREFIX = "system_"
 _KRYLOV_BYTES = 1e9  # on each rank

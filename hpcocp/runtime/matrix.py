@@ -9,6 +9,8 @@ from petsc4py import PETSc
 from hpcocp.case.formula import Array
 from hpcocp.runtime.team import Team
 
+Operator: TypeAlias = Callable[[Array], Array]
+
 
 class Matrix:
     """`symmetric` is tracked here because every Cholesky solver accepts a matrix that is not."""

@@ -42,9 +42,9 @@ class Concrete:
         self._space = space = heat.body.space
         self._size, self._per_unit, self._parameters = space.size, 1 / seconds_per_unit, list(parameters)
         nodes = space.owned_nodes(patch)
-        self._nodes: Array | slice = slice(None) if len(nodes) == space.size else nodes
-        self._place = {name: values[self._nodes] for name, values in space.at_nodes.items()}
-        self._count, self.indicator = len(nodes), self._extended(np.ones(len(nodes)))
+        self.nodes: Array | slice = slice(None) if len(nodes) == space.size else nodes
+        self._place = {name: values[self.nodes] for name, values in space.at_nodes.items()}
+        self._count, self.indicator = len(nodes), self.extended(np.ones(len(nodes)))
         self._hours = self.scheme.weights * seconds_per_unit / 3600
         self._leads = np.append(0, self._hours[1:] / self._hours[:-1] / 2)
         self._heats = matrices(space, [Integrand(table.heat, patch)])
@@ -61,19 +61,19 @@ class Concrete:
         self._follow(parameters)
         self._check_laws(table)
 
-    def _define(self, name: Formula, formula: Formula) -> Define:
+    def define(self, name: Formula, formula: Formula) -> Define:
         given = {HOURS.value, LEAD.value}
         return Define(name, formula, {s for s in formula.symbols - given if s.endswith(":") or s in self._parameters})
 
     def _chemistry_of(self, table: ConcreteTable) -> list[Assignment]:
         midway, rate = variable("midway"), variable("rate")
         return [
-            self._define(_next(BEFORE), Y),
-            self._define(midway, Y + LEAD * (Y - BEFORE)),
-            self._define(rate, laws.maturity_rate(table.maturity, midway)),
-            self._define(_next(MATURITY), MATURITY + HOURS * rate),
-            self._define(_next(HYDRATION), laws.degree_of_hydration(table.hydration, _next(MATURITY))),
-            self._define(GAIN, _next(HYDRATION) - HYDRATION),
+            self.define(_next(BEFORE), Y),
+            self.define(midway, Y + LEAD * (Y - BEFORE)),
+            self.define(rate, laws.maturity_rate(table.maturity, midway)),
+            self.define(_next(MATURITY), MATURITY + HOURS * rate),
+            self.define(_next(HYDRATION), laws.degree_of_hydration(table.hydration, _next(MATURITY))),
+            self.define(GAIN, _next(HYDRATION) - HYDRATION),
         ]
 
     def _mechanics_of(self, table: ConcreteTable, patch: Patch) -> list[Assignment]:
@@ -87,23 +87,23 @@ class Concrete:
             variable, ("degree", "stiffness", "warming", "mean", "increment")
         )
         program: list[Assignment] = [
-            self._define(degree, (HYDRATION + _next(HYDRATION)) / 2),
-            self._define(stiffness, laws.grown(mechanics, "stiffness", degree)),
-            self._define(warming, _next(Y) - Y),
-            Mean(mean, warming, stiffness, lambda v: (mass @ self._extended(v))[self._nodes], team.sum),
-            self._define(increment, laws.stress_increment(mechanics, stiffness, warming, mean)),
+            self.define(degree, (HYDRATION + _next(HYDRATION)) / 2),
+            self.define(stiffness, laws.grown(mechanics, "stiffness", degree)),
+            self.define(warming, _next(Y) - Y),
+            Mean(mean, warming, stiffness, lambda v: (mass @ self.extended(v))[self.nodes], team.sum),
+            self.define(increment, laws.stress_increment(mechanics, stiffness, warming, mean)),
         ]
         stress, memories = STRESS + increment * fit.lasting, [variable(f"memory{j}") for j in range(len(fit.times))]
         for memory, share, time in zip(memories, fit.shares, fit.times, strict=True):
             half = apply("exp", HOURS * (-0.5 / time))
-            program.append(self._define(_next(memory), half * (half * memory + increment * share)))
+            program.append(self.define(_next(memory), half * (half * memory + increment * share)))
             stress = stress + _next(memory) - memory
         self._fields += [STRESS, *memories]
         ratio = laws.signed_stress_ratio(mechanics, STRESS, HYDRATION)
         self.signed_ratio = _Derived(self, ratio)
         self.observables |= {"stress": Block(4, self._size), "stress_ratio": _Derived(self, apply("max", ratio, 0))}
         self.observables |= {name: _Derived(self, laws.grown(mechanics, name, HYDRATION)) for name in laws.PROPERTIES}
-        return [*program, self._define(_next(STRESS), stress)]
+        return [*program, self.define(_next(STRESS), stress)]
 
     def _check_laws(self, table: ConcreteTable) -> None:
         """Constants given as formulas can be judged only here."""
@@ -126,15 +126,15 @@ class Concrete:
         self.heat.prepare(u)
         self._follow(u)
 
-    def _extended(self, values: Array) -> Array:
+    def extended(self, values: Array) -> Array:
         vector = np.zeros(self._size)
-        vector[self._nodes] = values
+        vector[self.nodes] = values
         return vector
 
     def named(self, x: Array, following: bool = False) -> Values:
         """A level's fields on the concrete."""
         names = [(_next(field) if following else field).value for field in self._fields]
-        return dict(zip(names, x.reshape(self.blocks, self._size)[:, self._nodes], strict=True))
+        return dict(zip(names, x.reshape(self.blocks, self._size)[:, self.nodes], strict=True))
 
     def known(self, x: Array) -> Values:
         return self._constants | self.named(x)
@@ -145,7 +145,7 @@ class Concrete:
     def add_bars(self, bars: Values, bar: Array, gradient: Inputs) -> None:
         for field, block in zip(self._fields, bar.reshape(self.blocks, self._size), strict=True):
             if field.value in bars:
-                block[self._nodes] += bars[field.value]
+                block[self.nodes] += bars[field.value]
         for name in self._parameters:
             gradient[name][0] += np.sum(bars.get(name, 0.0))
 
@@ -153,7 +153,7 @@ class Concrete:
         level = np.zeros((self.blocks, self._size))
         level[0] = y
         for field, block in zip(self._fields[1:], level[1:], strict=True):
-            block[self._nodes] = values.get(_next(field).value, 0.0)
+            block[self.nodes] = values.get(_next(field).value, 0.0)
         return level.ravel()
 
     def _values(self, m: int, x: Array, x_next: Array | None = None) -> Values:
@@ -161,7 +161,7 @@ class Concrete:
         return self._chemistry.run(values if x_next is None else values | self.named(x_next, following=True))
 
     def _released(self, terms: matrix.Combination, gain: Array) -> Array:
-        return matrix.apply(terms, self._extended(gain))
+        return matrix.apply(terms, self.extended(gain))
 
     def start(self) -> Array:
         return self._level(self.heat.start(), {})
@@ -175,7 +175,7 @@ class Concrete:
     def step(self, m: int, x: Array) -> Array:
         values = self._values(m, x)
         y = self.heat.step(m, x[: self._size], self._released(self._heat.terms(m, self._per_unit), values[GAIN.value]))
-        values[_next(Y).value] = y[self._nodes]
+        values[_next(Y).value] = y[self.nodes]
         return self._level(y, self._mechanics.run(values))
 
     def tangent(self, m: int, x: Array, x_next: Array, dx: Array, du: Inputs) -> Array:
@@ -185,7 +185,7 @@ class Concrete:
         for name, slope in self._slopes.items():
             released += self._released(slope.terms(m, self._per_unit * row(du[name], m)[0]), values[GAIN.value])
         dy = self.heat.tangent(m, x[:size], x_next[:size], dx[:size], du, released)
-        changes[_next(Y).value] = dy[self._nodes]
+        changes[_next(Y).value] = dy[self.nodes]
         self._mechanics.tangent(self._mechanics.run(values), changes)
         return self._level(dy, changes)
 
@@ -193,10 +193,10 @@ class Concrete:
         values, bars, size = self._values(m, x, x_next), self.named(bar, following=True), self._size
         if self.blocks > 4 and self._space.team.any(bar[4 * size :].any()):  # only a crack constraint looks at stress
             self._mechanics.adjoint(self._mechanics.run(values), bars)
-        bar[:size][self._nodes] = bars[_next(Y).value]
+        bar[:size][self.nodes] = bars[_next(Y).value]
         result = np.zeros_like(bar)
         result[:size], p = self.heat.adjoint(m, x[:size], x_next[:size], bar[:size], gradient)
-        bars[GAIN.value] = matrix.apply(self._heat.terms(m, self._per_unit), p)[self._nodes]
+        bars[GAIN.value] = matrix.apply(self._heat.terms(m, self._per_unit), p)[self.nodes]
         for name, slope in self._slopes.items():
             row(gradient[name], m)[0] += p @ self._released(slope.terms(m, self._per_unit), values[GAIN.value])
         self._chemistry.adjoint(values, bars)
@@ -213,16 +213,16 @@ class _Derived:
     _RESULT = variable("result")
 
     def __init__(self, model: Concrete, formula: Formula) -> None:
-        self._model, self._definition = model, model._define(self._RESULT, formula)
+        self._model, self._definition = model, model.define(self._RESULT, formula)
         self._program = Program([self._definition])
 
     def value(self, x: Array) -> Array:
-        return self._model._extended(self._definition.evaluate(self._model.known(x)))
+        return self._model.extended(self._definition.evaluate(self._model.known(x)))
 
     def tangent(self, x: Array, dx: Array, du: Inputs) -> Array:
         self._program.tangent(self._model.known(x), changes := self._model.changes(dx, du))
-        return self._model._extended(changes[self._RESULT.value])
+        return self._model.extended(changes[self._RESULT.value])
 
     def pullback(self, x: Array, seed: Array, bar: Array, gradient: Inputs) -> None:
-        self._program.adjoint(self._model.known(x), bars := {self._RESULT.value: seed[self._model._nodes]})
+        self._program.adjoint(self._model.known(x), bars := {self._RESULT.value: seed[self._model.nodes]})
         self._model.add_bars(bars, bar, gradient)

@@ -67,15 +67,10 @@ class Sweeps:
         total: Array = self._team.sum(values)
         return total
 
-    def tangent(self, du: Inputs, visit: Visitor | None = None) -> None:
-        """Stores the change of the state along `du`, unless `visit` takes it."""
-
+    def _tangent(self, du: Inputs) -> None:
         def advance(m: int, dx: Array) -> Array:
             dx_next = self.model.tangent(m, *self.states.pair(m), dx, du)
-            if visit:
-                visit(m, dx, dx_next)
-            else:
-                self._tangents.write(m + 1, dx_next)
+            self._tangents.write(m + 1, dx_next)
             return dx_next
 
         self._tangents.write(0, start := self.model.tangent_start(du))
@@ -83,7 +78,7 @@ class Sweeps:
 
     def hessian(self, functionals: Sequence[Functional], du: Inputs, product: Inputs) -> None:
         """Adds the Gauss-Newton Hessian times `du` to `product`. For a linear model that is the Hessian."""
-        self.tangent(du)
+        self._tangent(du)
 
         def seed(m: int, levels: tuple[Array, Array], bars: tuple[Array, Array]) -> None:
             tangents = self._tangents.pair(m)
