@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_NODE_SIZE_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_", "prte", "orte")
 _SECONDS_TO_MEET = 10
 
@@ -31,6 +32,12 @@ def launched_size() -> int:
 
 def launched_rank() -> int:
     return _from_environment(_RANK_VARIABLES, 0) if launched_size() > 1 else 0
+
+
+def _on_one_node() -> bool:
+    """False where the launcher does not say."""
+    launched = any(name in os.environ for name in _RANK_VARIABLES)
+    return not launched or _from_environment(_NODE_SIZE_VARIABLES, 0) == launched_size()
 
 
 def reaches_a_terminal(stream: TextIO) -> bool:
@@ -72,6 +79,8 @@ def _start_mpi() -> None:
 
 
 def start(petsc_options: Sequence[str]) -> "MPI.Intracomm":
+    if _on_one_node():  # UCX takes 0.4 s to hook the memory calls, which only a network card gains from
+        os.environ.setdefault("UCX_MEM_EVENTS", "n")
     try:
         import petsc4py
 

@@ -1,6 +1,7 @@
 """The hpcocp command. Large libraries load only once they are needed, so that help and mistakes come at once."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -59,6 +60,7 @@ class _Invocation:
     def _with_petsc(self, arguments: Namespace, petsc_options: list[str]) -> int:
         catch_signals = self._console.catch_signals if "resume" in arguments else lambda: None
         catch_signals()
+        gc.disable()  # imports make many objects and no garbage
         case = _load(arguments) if launch.launched_size() == 1 else None
         comm = launch.start(petsc_options)
         self._meeting = comm.Dup()
@@ -68,6 +70,8 @@ class _Invocation:
         from hpcocp.runtime.options import unused
         from hpcocp.runtime.team import Team
 
+        gc.freeze()
+        gc.enable()
         team = Team(comm, self._console)
         case = team.on_root(lambda: case or _load(arguments))
         with team.scope():
