@@ -10,12 +10,14 @@ _REFACTORED_UP_TO = {1: 20_000_000, 2: 200_000, 3: 2_000}
 _COPIES_UP_TO = {1: 20_000_000, 2: 2_400_000, 3: 240_000}  # unknowns times ranks, when each rank holds the factor
 _KEPT_BYTES = 200e6
 _PATIENCE = {True: 45, False: 200}  # iterations before multigrid, by whether that is cheap
+_REMEMBERED = 10  # solutions, which a solve takes its first guess from
 # hypre's defaults suit 2D; in 3D their coarse matrices fill in.
 _LIGHT_CYCLE = {
     "coarsen_type": "HMIS",
     "interp_type": "ext+i",
     "P_max": 4,
     "agg_nl": 1,
+    "agg_num_paths": 2,
     "relax_type_down": "SOR/Jacobi",
     "relax_type_up": "backward-SOR/Jacobi",
     "no_CF": True,
@@ -53,13 +55,18 @@ class Workload:
         limit = (_REFACTORED_UP_TO if self.refactored else _DIRECT_UP_TO)[self.dimension]
         return self.unknowns <= limit and self.unknowns * self.ranks <= _COPIES_UP_TO[self.dimension]
 
+    def guesses(self, symmetric: bool) -> bool:
+        """Whether earlier solutions help: PETSc keeps one set of them, for a matrix and its transpose alike."""
+        return symmetric and self.steps >= _REMEMBERED * self.matrices
+
     def memory(self, symmetric: bool) -> float:
         """Bytes on one rank, for the step matrices and their solvers."""
         matrix = 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns
         if self.direct:
             each = (9 if symmetric else 16) * self.factor_entries + matrix * (1 + (self.ranks > 1) / self.ranks)
         else:
-            each = matrix / self.ranks * (3.5 if self.dimension == 3 else 8)
+            guesses = 16.0 * _REMEMBERED * self.unknowns * self.guesses(symmetric)
+            each = (matrix * (3.5 if self.dimension == 3 else 8) + guesses) / self.ranks
         return each * min(self.matrices, self.kept)
 
 
@@ -67,13 +74,14 @@ def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
     """PETSc's options for the solvers to try. The next takes over for good when one runs out of iterations."""
     if work.direct:
         return [_direct(work, symmetric)]
-    multigrid = krylov(symmetric) | _multigrid(work, symmetric)
+    guess = {"ksp_guess_type": "pod", "ksp_guess_pod_size": _REMEMBERED} if work.guesses(symmetric) else {}
+    multigrid = krylov(symmetric) | guess | _multigrid(work, symmetric)
     if work.dimension < 3 or work.steps == 1:
         return [multigrid]
     # A short step is close to the mass matrix, and an incomplete factor beats multigrid there.
     patience = _PATIENCE[symmetric and not work.refactored]
     incomplete = {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu", "ksp_max_it": patience}
-    return [krylov(symmetric) | incomplete, multigrid]
+    return [krylov(symmetric) | guess | incomplete, multigrid]
 
 
 def krylov(symmetric: bool) -> dict[str, object]:
