@@ -26,8 +26,8 @@ def _is_constant(timeline: Timeline[Any]) -> bool:
 class Modes:
     """The equation projected on a block Krylov space of random control loads, and made diagonal there.
 
-    `inputs` has a matrix for each control, from a row of its values to the space. Coefficients are arrays of
-    (level, vector), where level 0 takes the initial controls and level m + 1 the loads of step m.
+    `inputs` has a matrix for each control, from a row of its values to the modes. Coefficients are arrays of
+    (level, mode), where level 0 takes the initial controls and level m + 1 the loads of step m.
     """
 
     def __init__(self, reduced: Reduced, heat: Heat, objectives: Sequence[Tracking]) -> None:
@@ -68,12 +68,13 @@ class Modes:
         seeds = orthonormal(self._team, self._seeds(block), np.zeros((0, self.heat.body.space.size)))
         basis, newest = extended(self.heat, self.heat.steps // 2, seeds, seeds, size)
         self.size, self.complete = len(basis), not len(newest)
-        if not self.size or not self._diagonalise(basis):
+        if not self.size or not (to_modes := self._diagonalise(basis)):
             return False
-        self._keep_inputs(basis)
+        self._keep_inputs(basis, to_modes)
         return True
 
-    def _diagonalise(self, basis: Array) -> bool:
+    def _diagonalise(self, basis: Array) -> dict[str, Array] | None:
+        """Gives the maps from the basis to the modes, for a load and for an initial value."""
         heat, team = self.heat, self._team
         mass, operator = (
             sum(c * team.sum(projected(basis, piece)) for c, piece in terms)
@@ -81,19 +82,20 @@ class Modes:
         )
         rates, right, left = team.on_root(lambda: _eigen(np.asarray(mass), np.asarray(operator)))
         if np.linalg.norm(right, 2) * np.linalg.norm(left @ mass, 2) > _WORST_CONDITION:
-            return False
+            return None
         scheme, steps = heat.scheme, heat.steps
-        self.rates, self._right, self._loads, self._starts = np.sort(np.abs(rates)), right, left, left @ mass
+        self.rates, self._partners = np.sort(np.abs(rates)), np.arange(len(rates)) - np.sign(rates.imag).astype(int)
         implicit = 1 + scheme.new_shares[:steps, None] * rates
-        self._gains, self._keeps = 1 / implicit, (1 - scheme.old_shares[:steps, None] * rates) / implicit
+        self._gains = np.vstack([np.ones_like(rates), 1 / implicit])
+        self._keeps = (1 - scheme.old_shares[:steps, None] * rates) / implicit
         self._seen = [
-            (team.sum(projected(basis, piece)), *shares)
+            (right.T @ team.sum(projected(basis, piece)) @ right, *shares)
             for objective in self.objectives
             for piece, *shares in objective.tridiagonal()
         ]
-        return True
+        return {"load": left, "initial": left @ mass}
 
-    def _keep_inputs(self, basis: Array) -> None:
+    def _keep_inputs(self, basis: Array, to_modes: dict[str, Array]) -> None:
         """Those of the widest control take the place of the basis, if they fill most of it."""
         blocks = {block.name: block for block in self._controls.blocks}
         actuators, widest = self.heat.loaders + self.heat.starters, max(blocks, key=lambda name: blocks[name].shape[1])
@@ -106,30 +108,40 @@ class Modes:
             for name, row in rows.items():
                 self.inputs[name][index] = row
         for name, block in blocks.items():
-            if not block.vertices:
-                self.inputs[name] = self._team.sum(self.inputs[name])
+            inputs = self.inputs[name] = self.inputs[name] if block.vertices else self._team.sum(self.inputs[name])
+            for columns in np.array_split(inputs, inputs.shape[1] // 4096 + 1, axis=1):
+                columns[:] = to_modes["initial" if block.table.type == "initial" else "load"] @ columns
+
+    def _paired(self, values: Array, sign: int) -> Array:
+        """The two modes of a complex pair of rates turn into each other, as the parts of one complex number do."""
+        return values + sign * 1j * values[:, self._partners] if np.iscomplexobj(self._keeps) else values
 
     def response(self, coefficients: Array) -> Array:
         """The derivative of the objectives with respect to the coefficients, for the state that they drive."""
-        modal = np.vstack([self._starts @ coefficients[0], coefficients[1:] @ self._loads.T * self._gains])
+        modal = self._paired(coefficients, 1) * self._gains
         for m, keep in enumerate(self._keeps):
             modal[m + 1] += keep * modal[m]
-        state, pull = (modal @ self._right.T).real, np.zeros_like(coefficients)
+        state, pull = np.ascontiguousarray(modal.real), np.zeros_like(coefficients)
         for matrix, diagonal, beside in self._seen:
             mixed = diagonal[:, None] * state
             mixed[:-1] += beside[:, None] * state[1:]
             mixed[1:] += beside[:, None] * state[:-1]
             pull += mixed @ matrix
-        modal = pull @ self._right
+        modal = self._paired(pull, -1)
         for m in reversed(range(len(self._keeps))):
             modal[m] += self._keeps[m] * modal[m + 1]
-        return np.vstack([modal[0] @ self._starts, (modal[1:] * self._gains) @ self._loads]).real
+        return np.ascontiguousarray((modal * self._gains).real)
 
 
 def _eigen(mass: Array, operator: Array) -> tuple[Array, Array, Array]:
-    """Rates, and matrices with left mass right = I and left operator right = diag(rates)."""
+    """Rates, and real matrices with left mass right = I that make the operator diagonal but for complex pairs.
+
+    LAPACK lists such a pair side by side, the rate above the axis first. Its modes are the real and the imaginary part
+    of the first vector, and in them the operator acts as the conjugate rates.
+    """
     root = np.linalg.inv(np.linalg.cholesky((mass + mass.T) / 2))
     scaled = root @ operator @ root.T
     symmetric = math.isclose(np.linalg.norm(scaled + scaled.T), 2 * np.linalg.norm(scaled), rel_tol=1e-15)
     rates, vectors = np.linalg.eigh(scaled) if symmetric else np.linalg.eig(scaled)
-    return rates, root.T @ vectors, np.linalg.solve(vectors, root)
+    vectors = np.where(rates.imag < 0, -vectors.imag, vectors.real)
+    return rates.conj(), root.T @ vectors, np.linalg.solve(vectors, root)

@@ -21,10 +21,12 @@ class Tile:
     """Its values are arrays of (time, vertex). In a sample, each vertex `stands_for` several."""
 
     def __init__(self, channel: "Channel", columns: Array | slice, stands_for: float = 1.0) -> None:
-        block, self._columns, self._stands_for = channel.block, columns, stands_for
+        block, self._columns, self.stands_for = channel.block, columns, stands_for
         self._block, self._view, self._step_weights = block, channel.of, channel.step_weights
         self._ringing = channel.ringing and channel.ringing.restricted(columns)
         self._inputs, self._weights = channel.inputs[:, columns], block.space_weights[columns]
+        if stands_for > 1:  # a sample is rough anyway, and this halves the time of its products
+            self._inputs = self._inputs.astype(np.float32)
         self.cost, self._lower, self._upper = (
             data[:, columns] if data.shape[1] > 1 else data for data in (block.cost, block.lower, block.upper)
         )
@@ -33,8 +35,12 @@ class Tile:
         """A view, unless the tile is a sample."""
         return self._view(vector)[:, self._columns]
 
+    @staticmethod
+    def _times(values: Array, matrix: Array) -> Array:
+        return np.asarray(values.astype(matrix.dtype, copy=False) @ matrix, dtype=float)
+
     def add_coefficients(self, values: Array, total: Array) -> None:
-        own = self._stands_for * (values @ self._inputs.T)
+        own = self.stands_for * self._times(values, self._inputs.T)
         if self._block.table.type == "initial":
             total[0] += own[0]
         else:
@@ -48,7 +54,7 @@ class Tile:
             rows = np.pad(response[1:], ((0, self._block.shape[0] - len(self._step_weights)), (0, 0)))
         else:
             rows = (self._step_weights @ response[1:])[None]
-        result: Array = rows @ self._inputs
+        result = self._times(rows, self._inputs)
         result /= self._weights
         return result
 

@@ -27,7 +27,7 @@ def planned(reduced: Reduced, modes: Modes) -> tuple[int, float] | None:
     depth, thin = min(math.ceil(math.sqrt(modes.heat.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
     if not modes.build(depth * thin, thin):
         return None
-    gain = ModalProblem(reduced.controls, modes).largest_gain()
+    gain = max(ModalProblem(reduced.controls, modes).largest_gain(), _NEGLIGIBLE_GAIN)
     # By Weyl's law the gain of mode j falls as j^(-4/d). About half of a Krylov space are good modes.
     wanted = 2 * (gain / _NEGLIGIBLE_GAIN) ** (modes.heat.body.space.mesh.dimension / 4)
     return int(np.clip(wanted, depth * BLOCK, MOST_MODES)), gain
@@ -40,9 +40,9 @@ class ManyValues:
 
     def __init__(self, reduced: Reduced, modes: Modes, gain: float) -> None:
         self._reduced, self._modes, self._controls = reduced, modes, reduced.controls
-        self._problem: ModalProblem | None = ModalProblem(self._controls, modes)
+        self._problem: ModalProblem | None = ModalProblem(self._controls, modes, gain)
         self._free = np.ones(self._controls.size, bool)
-        self._gain = gain  # of the slowest mode, until the first step
+        self._gain, self._damping = gain, gain / _EASY_GAIN
         self._steps: list[Array] = []  # of the model, to each of the last iterates
         self._changes: list[tuple[Array, Array]] = []  # of control and gradient, between those iterates
 
@@ -63,7 +63,7 @@ class ManyValues:
         self._problem = None  # frees the old modes
         if not self._modes.build(min(2 * size, MOST_MODES)):
             self._modes.build(size)
-        self._problem = ModalProblem(self._controls, self._modes)
+        self._problem = ModalProblem(self._controls, self._modes, self._gain)
         return self._modes.size > size
 
     def _mix(self, at: Iterate) -> tuple[Array, Array]:
@@ -84,9 +84,9 @@ class ManyValues:
             del self._steps[0], self._changes[0]
         u, size = at.u, self._reduced.stationarity(at)
         # With a tiny cost Newton finds the active set far sooner along a path of falling costs.
-        while self._gain > _EASY_GAIN * _COST_RATIO**0.5 and self._controls.bounded:
-            u = self._problem.minimum(centre, gradient, u, self._free, _ROUGHLY * size, self._gain / _EASY_GAIN)
-            self._gain /= _COST_RATIO
+        while self._damping > _COST_RATIO**0.5 and self._controls.bounded:
+            u = self._problem.minimum(centre, gradient, u, self._free, _ROUGHLY * size, self._damping)
+            self._damping /= _COST_RATIO
         goal = size * (_ACCURACY if self._steps else _FIRST_ACCURACY)
         u = self._problem.minimum(centre, gradient, u, self._free, goal)
         self._steps.append(_difference(u, centre))

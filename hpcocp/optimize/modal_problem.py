@@ -18,11 +18,15 @@ from hpcocp.runtime.matrix import Operator
 _SAMPLES_PER_MODE = 6
 _ARMIJO = 1e-2
 _CG_TOLERANCE, _MOST_CG_STEPS = 3e-2, 100
+_CONTROL_ERROR, _MOST_EXACT_CG_STEPS = 3.0, 1000
 _MOST_NEWTON_STEPS = 30
 
 
 class ModalProblem:
-    def __init__(self, controls: Controls, modes: Modes) -> None:
+    """`gain` is that of the slowest mode, as `largest_gain` finds it."""
+
+    def __init__(self, controls: Controls, modes: Modes, gain: float = 1.0) -> None:
+        self._gain = gain
         self.team, self.modes, self.shape = controls.team, modes, (modes.heat.steps + 1, modes.size)
         starts, self._size = controls.starts(), controls.size
         self._channels = [Channel(modes, block, starts.get(block.name)) for block in controls.blocks]
@@ -53,8 +57,12 @@ class ModalProblem:
         rest = np.array([right, self.modes.response(right)])
         solution, direction = np.zeros_like(rest), rest.copy()
         size = first = np.vdot(*rest)
-        for _ in range(_MOST_CG_STEPS):
-            if self.team.any(size <= _CG_TOLERANCE**2 * first):
+        tolerance, most = _CG_TOLERANCE, _MOST_CG_STEPS
+        # The gain magnifies what is left of the residual in the control. With a sample, its own error would remain.
+        if not self.team.any([tile.stands_for > 1 for tile, _ in inverses]):
+            tolerance, most = min(tolerance, _CONTROL_ERROR * damping / self._gain), _MOST_EXACT_CG_STEPS
+        for _ in range(most):
+            if self.team.any(size <= tolerance**2 * first):
                 break
             coupled = self._coupled(inverses, direction[1])
             mapped = direction + np.array([coupled, self.modes.response(coupled)])

@@ -57,7 +57,9 @@ def _check_sign(mesh: Mesh, value: Any, patch: Patch, course: Course, strictly: 
     with mesh.team.together():
         for _, variables in _samples(mesh, entries, patch, course) if in_space else [(patch, course)]:
             matrices = _matrices(value, variables)
-            least = matrices[:, 0, 0] if len(entries) == 1 else np.linalg.eigvalsh(matrices + matrices.mT)[:, 0]
+            least = (
+                matrices[:, 0, 0] if len(entries) == 1 else np.linalg.eigvalsh(matrices + matrices.swapaxes(1, 2))[:, 0]
+            )
             if (wrong := least <= 0 if strictly else least < 0).any():
                 place = Formula("+", tuple(entries)).place(variables, wrong)
                 if isinstance(value, Formula):

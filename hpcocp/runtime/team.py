@@ -75,7 +75,11 @@ class Team:
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         total = np.array(value, order="C")
         if self.size > 1:
+            # All ranks must send one type, and a sum of nothing is an integer where the others have floats.
+            kind, total = total.dtype.kind, total.astype(float, copy=False)
             self.comm.Allreduce(MPI.IN_PLACE, total, operation)
+            if kind != "f" and (np.abs(total) < 2**53).all() and (total == np.rint(total)).all():
+                total = total.astype(int)
         return total if total.ndim else total.item()
 
     def dot(self, a: Array, b: Array) -> float:

@@ -195,3 +195,43 @@ def test_multigrid_takes_over_where_a_step_is_stiff(run, velocity, end, set_ups)
     ):
         iterative, count = gradient()
     assert count == set_ups and iterative == approx(gradient()[0], rel=1e-7)
+
+
+def test_a_bounded_flux_at_a_tiny_cost_converges_on_the_slow_modes(run):
+    case = {
+        "mesh": box(12, 12),
+        "time": {"end": 1, "steps": 12},
+        "boundary": [{"on": "xmin", "type": "dirichlet", "value": 0}],
+        "control": [{"name": "u", "type": "flux", "on": "xmax", "varies": "space-time", "cost": 1e-6, "lower": 0}],
+        "objective": [{"target": "10*t * x*(1 - x) * y*(1 - y)"}],
+    }
+    assert run.solve(case).summary["sweeps"] <= 12
+
+
+@pytest.mark.parametrize("velocity", [[0, 0], [6, "4*x"]])
+def test_with_all_its_modes_the_model_has_the_true_hessian(run, velocity):
+    from hpcocp.control.modes import Modes
+    from hpcocp.optimize.modal_problem import ModalProblem
+
+    case = {
+        "mesh": box(4, 4),
+        "time": {"end": 1, "steps": 8, "scheme": "g1", "grading": "s^1.5"},
+        "equation": {"velocity": velocity},
+        "boundary": [{"on": "xmin", "type": "robin", "transfer": 2, "ambient": 0}],
+        "control": [
+            {"name": "a", "type": "source", "varies": "space-time", "cost": 1},
+            {"name": "b", "type": "initial", "varies": "space", "cost": 1},
+        ],
+        "objective": [{"on": "ymax", "target": 1}, {"type": "terminal", "target": 0}],
+    }
+    with run.reduced(case) as public:
+        reduced, v = public._reduced, np.random.default_rng(0).normal(size=len(public.start))
+        modes = Modes.of(reduced)
+        assert modes.build(60) and modes.size == 25
+        problem = ModalProblem(reduced.controls, modes)
+        coefficients = np.zeros(problem.shape)
+        for tile in problem.tiles:
+            tile.add_coefficients(tile.of(v), coefficients)
+        response, true = modes.response(reduced.team.sum(coefficients)), reduced.misfit_hessian(public.start, v)
+        for tile in problem.tiles:
+            assert tile.gradient(response) == approx(tile.of(true), rel=1e-6, abs=1e-9)
