@@ -132,6 +132,27 @@ def test_integer_fields_are_groups_and_unused_nodes_are_dropped(name):
     )
 
 
+def test_xdmf_with_its_tags_in_further_grids_as_fenics_saves_it():
+    def item(values, kind="Int"):
+        shape = " ".join(map(str, np.shape(values)))
+        text = " ".join(map(str, np.ravel(values)))
+        return f'<DataItem Dimensions="{shape}" NumberType="{kind}" Format="XML">{text}</DataItem>'
+
+    def grid(kind, cells, points, tags=None):
+        tagged = f'<Attribute Name="f" Center="Cell">{item(tags)}</Attribute>' if tags else ""
+        return f'<Grid>{points}<Topology TopologyType="{kind}">{item(cells)}</Topology>{tagged}</Grid>'
+
+    def save(points_of_facets):
+        whole = grid("Triangle", [[0, 1, 2], [0, 2, 3]], f"<Geometry Type='XY'>{item(SQUARE, 'Float')}</Geometry>")
+        tags = grid("Triangle", [[0, 2, 3]], shared, [[3]]) + grid("PolyLine", [[1, 2]], points_of_facets, [[7]])
+        Path("a.xdmf").write_text(f'<Xdmf Version="3.0" xmlns:xi="xi"><Domain>{whole}{tags}</Domain></Xdmf>')
+
+    save(shared := '<xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>')
+    assert measures(read("a.xdmf")) == approx({"3": 0.5, "7": 1, "*": 1, "skin": 4})
+    save(f"<Geometry Type='XY'>{item(2 * SQUARE, 'Float')}</Geometry>")
+    assert "different points" in refusal("a.xdmf")
+
+
 def test_med_families():
     cells = [("tetra", [[0, 1, 3, 4]]), ("triangle", [[0, 1, 3]])]
     mesh = meshio.Mesh(CUBE, cells, cell_data={"cell_tags": [[-1], [-2]]})

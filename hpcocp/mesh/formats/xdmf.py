@@ -1,0 +1,41 @@
+"""XDMF files as meshio's meshes. meshio reads one grid alone, and FEniCS saves a mesh's tags as further grids."""
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from hpcocp.case.errors import InputError
+
+_SPELLINGS = {name.lower(): name for name in meshio.xdmf.common.xdmf_to_meshio_type}
+
+
+def read_grids(path: Path) -> list[Any]:
+    """All have the same points. Of a series in time, such as our own results, the last time counts."""
+    grids = ElementTree.parse(path).findall("Domain/Grid")
+    if any(grid.get("CollectionType") == "Temporal" for grid in grids):
+        with meshio.xdmf.TimeSeriesReader(path) as reader:
+            points, cells = reader.read_points_cells()
+            _, point_data, cell_data = reader.read_data(reader.num_steps - 1)
+        return [meshio.Mesh(points, cells, point_data, cell_data)]
+    if len(grids) < 2:
+        return [meshio.xdmf.read(path)]
+    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry") if len(geometry)]
+    meshes = [_read_grid(path, grid, geometries) for grid in grids]
+    if any(not np.array_equal(mesh.points, meshes[0].points) for mesh in meshes):
+        raise InputError(f"its {len(grids)} grids have different points. Save one mesh, with its tags on that.")
+    return meshes
+
+
+def _read_grid(path: Path, grid: ElementTree.Element, geometries: list[ElementTree.Element]) -> Any:
+    """A grid without points of its own refers to another's."""
+    root = ElementTree.Element("Xdmf")
+    alone = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid")
+    alone.extend([geometry for geometry in geometries if geometry in grid] or geometries[:1])
+    alone.extend([*grid.findall("Topology"), *grid.findall("Attribute")])
+    for topology in alone.findall("Topology"):
+        if kind := topology.get("TopologyType"):
+            topology.set("TopologyType", _SPELLINGS.get(kind.lower(), kind))
+    return meshio.xdmf.main.XdmfReader(path).read_xdmf3(root)
