@@ -28,6 +28,12 @@ def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
     return _barycentric(np.asarray(points)), np.asarray(weights) * math.factorial(dimension)
 
 
+@cache
+def _lagrange(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Kept here alone: basix prints a page of complaints at the exit if a PETSc callback still holds on to one."""
+    return basix.create_element(basix.ElementFamily.P, _CELLS[dimension], degree, basix.LagrangeVariant.equispaced)
+
+
 class Element:
     """`lattice` has each node's barycentric coordinates times the degree. The corners come first."""
 
@@ -35,9 +41,7 @@ class Element:
         self.dimension, self.degree = dimension, degree
         self.lattice = np.full((1, 1), degree)
         if dimension:
-            variant = basix.LagrangeVariant.equispaced
-            self._basix = basix.create_element(basix.ElementFamily.P, _CELLS[dimension], degree, variant)
-            self.lattice = np.rint(_barycentric(np.asarray(self._basix.points)) * degree).astype(int)
+            self.lattice = np.rint(_barycentric(np.asarray(_lagrange(dimension, degree).points)) * degree).astype(int)
 
     def values(self, barycentric: Array) -> Array:
         """As (point, node)."""
@@ -49,7 +53,8 @@ class Element:
         return np.rint(table) if self.degree == 1 else table
 
     def _tabulate(self, barycentric: Array) -> Array:
-        return np.asarray(self._basix.tabulate(1, np.ascontiguousarray(barycentric[:, 1:])))[..., 0]
+        table = _lagrange(self.dimension, self.degree).tabulate(1, np.ascontiguousarray(barycentric[:, 1:]))
+        return np.asarray(table)[..., 0]
 
     def _nodes_at(self, lattice: Array) -> Array:
         nodes: Array = (lattice[..., None, :] == self.lattice).all(axis=-1).argmax(axis=-1)

@@ -14,17 +14,18 @@ from hpcocp.optimize.linearised import Linearised
 from hpcocp.optimize.many_values import ManyValues, planned
 from hpcocp.optimize.progress import Progress, Stalled
 
+# A line search along Newton's step jams where that step crosses many bounds, and a trust region does not.
 _MATRIX_FREE = {
-    "tao_type": "bnls",
-    "tao_bnk_ksp_type": "cg",
+    "tao_type": "bntr",
+    "tao_bnk_ksp_type": "stcg",
     "tao_bnk_pc_type": "none",
-    "tao_bnk_ksp_rtol": 1e-2,
+    "tao_bnk_ksp_rtol": 1e-1,
     "tao_bnk_ksp_max_it": 200,
     "tao_bnk_init_type": "constant",
-    "tao_bnk_as_tol": 1e-12,
+    "tao_bnk_as_tol": 0,  # bntr crashes if it takes every entry for active before the optimum
 }
 _POOR_STEPS_ALLOWED = 4
-CONTROL_VECTORS, _MATRIX_FREE_VECTORS = 11, 39
+CONTROL_VECTORS, _MATRIX_FREE_VECTORS = 11, 40
 
 
 class Model(Protocol):
@@ -51,7 +52,7 @@ def solve(reduced: Reduced, progress: Progress) -> None:
     elif not reduced.quadratic and not reduced.penalty_weight and (sensitivities := sensitivities_for(reduced)):
         Linearised(reduced, sensitivities).follow(progress)
     if reduced.quadratic:
-        with suppress(Stalled):  # its line search can jam at a bound
+        with suppress(Stalled):
             scaled.minimise(reduced, progress, _MATRIX_FREE, newton=True)
     # Matrix-free Gauss-Newton would stall at a penalty's kinks, and miss the model's curvature.
     quasi_newton.solve(reduced, progress)

@@ -10,15 +10,18 @@ from hpcocp.optimize import tao
 from hpcocp.optimize.progress import Progress, Stalled
 from hpcocp.runtime.matrix import Operator
 
+_MOST_REJECTIONS = 20  # of steps in a row, by a trust region
+_PATIENCE = 25  # Newton steps that do not halve the optimality
+
 
 def minimise(reduced: Reduced, progress: Progress, defaults: Mapping[str, object], newton: bool) -> None:
-    """TAO starts afresh when its line search fails, which renews the scaling and the zero of the objective."""
+    """TAO starts afresh when it finds no better point, which renews the scaling and the zero of the objective."""
     while not progress.finished:
         before = progress.optimality
-        _Scaled(reduced, progress).run(defaults, newton)
+        _Scaled(reduced, progress, newton).run(defaults)
         if not progress.finished and progress.optimality > 0.9 * before:
             raise Stalled(
-                "the line search finds no better point: round-off or a kink in the model is in the way. "
+                "the search finds no better point: round-off or a kink in the model is in the way. "
                 "Raise solver.tolerance."
             )
 
@@ -30,23 +33,25 @@ class _Scaled:
     makes the Hessian the identity plus a compact part. `size` gives the first gradient the norm 1.
     """
 
-    def __init__(self, reduced: Reduced, progress: Progress) -> None:
+    def __init__(self, reduced: Reduced, progress: Progress, newton: bool) -> None:
         self._reduced, self._progress, self._origin = reduced, progress, progress.current.u
         controls, start = reduced.controls, progress.current
         self._size = controls.stationarity(start.u, controls.times_cost(start.gradient, -0.5))
         self._scale = controls.times_cost(np.sqrt(controls.flat("weights")), 0.5) / self._size
         self._lower, self._upper = ((controls.flat(side) - start.u) * self._scale for side in ("lower", "upper"))
-        self._descent = 0.0
+        self._descent, self._rejections = 0.0, 0
         self._x, self._iterate = np.zeros(controls.size), start
+        self._accepted, self._newton = self._x, newton
+        self._milestone, self._idle = progress.optimality, 0
 
-    def run(self, defaults: Mapping[str, object], newton: bool) -> None:
+    def run(self, defaults: Mapping[str, object]) -> None:
         task = tao.Task(
             np.zeros_like(self._x),
             self._lower,
             self._upper,
             self._evaluate,
             self._accept,
-            self._hessian if newton else None,
+            self._hessian if self._newton else None,
         )
         tao.minimise(self._reduced.team.comm, task, defaults)
 
@@ -74,9 +79,15 @@ class _Scaled:
         return lambda v: self._covector(self._reduced.hessian(u, v / self._scale))
 
     def _accept(self, x: Array) -> bool:
+        if not self._reduced.team.any(not np.array_equal(x, self._accepted)):
+            self._rejections += 1
+            return self._rejections > _MOST_REJECTIONS
         iterate = self._at(x)
-        if iterate is self._progress.current:
-            return True
-        self._descent = self._value(iterate)
+        self._descent, self._accepted, self._rejections = self._value(iterate), self._x, 0
         self._progress.commit(iterate)
+        self._idle += 1
+        if self._progress.optimality <= self._milestone / 2:
+            self._milestone, self._idle = self._progress.optimality, 0
+        if self._newton and self._idle > _PATIENCE:
+            raise Stalled("Newton's steps keep running into the bounds.")
         return self._progress.finished

@@ -1,11 +1,15 @@
-"""Gradients and Hessian products of small random cases against finite differences."""
+"""Small random cases: derivatives against finite differences, and optima against a dense solver."""
 
 import random
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from pytest import approx
+from scipy.optimize import lsq_linear
 from support import box, job
+
+import hpcocp
 
 
 def random_case(seed):
@@ -83,3 +87,18 @@ def test_an_optimiser_of_ones_own(run):
         best = minimize(f.value, f.start, jac=f.gradient, bounds=Bounds(f.lower, f.upper), tol=1e-14)
         assert f.split(best.x)["amplitude"].shape == (len(f.times("amplitude")), 1)
     assert best.fun == approx(0.440569189938, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 20, 23, 25, 30])
+def test_random_bounded_case_is_solved_to_its_optimality_conditions(run, seed):
+    """Newton's steps cross many bounds here, and some ranks hold no vertex of a control."""
+    case = random_case(seed)
+    for control in case["control"]:
+        control |= {"lower": -1, "upper": 2, "cost": 1e-4}
+    summary = run.solve(case, {"solver.iterations": 60}).summary
+    with hpcocp.ReducedObjective(case, MPI.COMM_SELF) as f:
+        root, zero = np.sqrt(f.weights), np.zeros_like(f.start)
+        factor = np.linalg.cholesky([f.hessian(zero, unit / root) / root for unit in np.eye(len(zero))])
+        right = -np.linalg.solve(factor, f.gradient(zero) / root)
+        best = lsq_linear(factor.T, right, (f.lower * root, f.upper * root), method="bvls")
+        assert summary["objective"] == approx(f.value(best.x / root), rel=1e-7)
