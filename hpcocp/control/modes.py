@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.control.krylov import extended, orthonormal
-from hpcocp.control.projection import projected
+from hpcocp.control.basis import extended, orthonormal, projected
 from hpcocp.control.reduced import Reduced
 from hpcocp.control.tracking import Tracking
 from hpcocp.fem.separated import Timeline

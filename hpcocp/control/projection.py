@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.formula import Array
+from hpcocp.control.basis import projected
 from hpcocp.control.space import Controls
 from hpcocp.control.stages import Stage, StagedHessian
 from hpcocp.control.tracking import Tracking
@@ -17,13 +18,6 @@ from hpcocp.stepping.heat import Heat
 Key = tuple[tuple[float, int], ...]  # a sum of projected pieces
 
 _VALUES_PER_STAGE = 96
-
-
-def projected(basis: Array, piece: Any) -> Array:
-    """This rank's part, of a vector or a matrix."""
-    if isinstance(piece, np.ndarray):
-        return np.asarray(basis @ piece)
-    return np.hstack([basis @ np.array([piece @ v for v in basis[i : i + 32]]).T for i in range(0, len(basis), 32)])
 
 
 class Projection:

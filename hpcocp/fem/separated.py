@@ -18,7 +18,7 @@ from hpcocp.case.separate import separate
 from hpcocp.fem.assembly import AtNodes, Integrand, assemble_load, assemble_matrix, assemble_values
 from hpcocp.fem.space import Space
 from hpcocp.runtime.matrix import Matrix
-from hpcocp.runtime.solver import Recent
+from hpcocp.runtime.recent import Recent
 
 X = TypeVar("X", Matrix, Array)
 Course: TypeAlias = Mapping[str, Array]  # time and the parameters that are controls, at each of several moments

@@ -6,6 +6,7 @@ coefficients, with U' D U estimated on a sample of the vertices.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpcocp.case.formula import Array
 from hpcocp.control.modes import Modes
 from hpcocp.control.space import Controls
 from hpcocp.control.tiles import Channel, Tile
+from hpcocp.optimize.dual_systems import DualSystem
 from hpcocp.runtime.matrix import Operator
 
 _SAMPLES_PER_MODE = 6
@@ -52,25 +54,16 @@ class ModalProblem:
         return np.asarray(self.team.sum(total))
 
     def newton_system(self, free: Array, damping: float, right: Array) -> tuple[Array, Array]:
-        """Solves a + U (cost + F)^-1 U' T a = right by conjugate gradients in the product of T. Gives a and T a."""
+        """Solves a + U (cost + F)^-1 U' T a = right. Gives a and T a."""
         inverses = [(tile, tile.inverse(tile.of(free), damping)) for tile in self._sample(free)]
-        rest = np.array([right, self.modes.response(right)])
-        solution, direction = np.zeros_like(rest), rest.copy()
-        size = first = np.vdot(*rest)
         tolerance, most = _CG_TOLERANCE, _MOST_CG_STEPS
         # The gain magnifies what is left of the residual in the control. With a sample, its own error would remain.
         if not self.team.any([tile.stands_for > 1 for tile, _ in inverses]):
             tolerance, most = min(tolerance, _CONTROL_ERROR * damping / self._gain), _MOST_EXACT_CG_STEPS
-        for _ in range(most):
-            if self.team.any(size <= tolerance**2 * first):
-                break
-            coupled = self._coupled(inverses, direction[1])
-            mapped = direction + np.array([coupled, self.modes.response(coupled)])
-            length = size / np.vdot(mapped[0], direction[1])
-            solution, rest = solution + length * direction, rest - length * mapped
-            before, size = size, np.vdot(*rest)
-            direction = rest + size / before * direction
-        return solution[0], solution[1]
+        system = DualSystem(
+            partial(self._coupled, inverses), self.modes.response, lambda a, b: self.team.max(np.vdot(a, b))
+        )
+        return system.solve(right, self.modes.response(right), tolerance, most)
 
     def minimum(
         self, centre: Array, gradient: Array, previous: Array, free: Array, goal: float, damping: float = 1.0

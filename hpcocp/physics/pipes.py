@@ -18,7 +18,7 @@ from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.fem.space import Space
 from hpcocp.physics.materials import Layout
 from hpcocp.physics.rings import Segments, lay_pipe
-from hpcocp.runtime.solver import Recent
+from hpcocp.runtime.recent import Recent
 
 _LENGTH, _RADIUS = symbol("segment:length"), symbol("segment:radius")
 

@@ -1,7 +1,4 @@
-"""Linear solvers whose every solve is checked, and a bounded cache of them."""
-
-from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+"""Linear solvers whose every solve is checked."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,9 +7,6 @@ from hpcocp.case.errors import RunError
 from hpcocp.case.formula import Array
 from hpcocp.runtime import options, policy
 from hpcocp.runtime.matrix import Matrix
-from hpcocp.runtime.team import Team
-
-R = TypeVar("R")
 
 _BACKWARD_ERROR = 1e-8
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -79,20 +73,3 @@ def _breakdown(cause: str) -> RunError:
         f"the linear solver broke down: {cause}. Look for data that make the problem singular, "
         "or choose another solver, such as -ksp_type gmres -pc_type lu."
     )
-
-
-class Recent(Generic[R]):
-    """Keeps the things that were used last, and releases the others. All ranks must ask in the same order."""
-
-    def __init__(self, team: Team, capacity: int) -> None:
-        self._team, self._capacity = team, capacity
-        self._kept: dict[Hashable, R] = {}
-
-    def get(self, key: Hashable, make: Callable[[], R]) -> R:
-        resource = self._kept.pop(key, None)
-        if resource is None:
-            if len(self._kept) >= self._capacity:
-                self._team.release(self._kept.pop(next(iter(self._kept))))
-            resource = make()
-        self._kept[key] = resource
-        return resource

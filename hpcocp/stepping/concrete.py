@@ -20,7 +20,7 @@ from hpcocp.physics.relaxation import GOOD_FIT, fit_relaxation
 from hpcocp.runtime import matrix
 from hpcocp.stepping.heat import Heat
 from hpcocp.stepping.pointwise import Assignment, Define, Mean, Program, Values
-from hpcocp.stepping.recurrence import Block, Inputs, Observable, row
+from hpcocp.stepping.recurrence import Component, Inputs, Observable, row
 
 Y, BEFORE, MATURITY, HYDRATION, STRESS = map(variable, ("state", "before", "maturity", "hydration", "stress"))
 HOURS, LEAD, GAIN = map(variable, ("hours", "lead", "gain"))
@@ -51,9 +51,9 @@ class Concrete:
         self._heat_slopes = {name: slope for name in parameters if (slope := self._heats.derivative(name))}
         self._fields = [Y, BEFORE, MATURITY, HYDRATION]
         self.observables: dict[str, Observable] = {
-            "state": Block(0, space.size),
-            "hydration": Block(3, space.size),
-            "maturity": Block(2, space.size),
+            "state": Component(0, space.size),
+            "hydration": Component(3, space.size),
+            "maturity": Component(2, space.size),
         }
         self._chemistry = Program(self._chemistry_of(table))
         self._mechanics = Program(self._mechanics_of(table, patch) if table.mechanics else [])
@@ -101,7 +101,7 @@ class Concrete:
         self._fields += [STRESS, *memories]
         ratio = laws.signed_stress_ratio(mechanics, STRESS, HYDRATION)
         self.signed_ratio = _Derived(self, ratio)
-        self.observables |= {"stress": Block(4, self._size), "stress_ratio": _Derived(self, apply("max", ratio, 0))}
+        self.observables |= {"stress": Component(4, self._size), "stress_ratio": _Derived(self, apply("max", ratio, 0))}
         self.observables |= {name: _Derived(self, laws.grown(mechanics, name, HYDRATION)) for name in laws.PROPERTIES}
         return [*program, self.define(_next(STRESS), stress)]
 

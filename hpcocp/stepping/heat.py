@@ -6,81 +6,18 @@ A step solves for the change of the state, which takes one matrix product:
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
 
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.fem.separated import Separated, Timeline, moment
+from hpcocp.fem.separated import moment
 from hpcocp.physics.actuators import Actuator
-from hpcocp.physics.body import NEW_SHARE, NEW_TIME, OLD_TIME, Body
-from hpcocp.physics.pipes import Pipes
-from hpcocp.runtime.matrix import Combination, Matrix, apply
+from hpcocp.physics.body import Body
+from hpcocp.runtime.matrix import apply
 from hpcocp.stepping.implicit import StepSolvers
-from hpcocp.stepping.recurrence import Block, Inputs, Observable, course, row
+from hpcocp.stepping.parts import Parts, SteppedParts
+from hpcocp.stepping.recurrence import Component, Inputs, Observable, row
 from hpcocp.stepping.schemes import Scheme
-
-
-@dataclass(frozen=True)
-class _Data:
-    """The equation's parts, or their derivatives with respect to one parameter."""
-
-    capacity: Separated[Matrix]
-    operator: Separated[Matrix]
-    load: Separated[Array]
-    fixed_values: Separated[Array]
-    initial: Separated[Array]
-    pipes: Pipes
-
-    def derivative(self, name: str) -> "_Data":
-        return _Data(*(getattr(self, field.name).derivative(name) for field in fields(self)))
-
-
-class _Steps:
-    """Such data along the steps of a scheme."""
-
-    def __init__(self, data: _Data, scheme: Scheme, count: int, per_unit: Array, parameters: Inputs) -> None:
-        self._scheme, self._per_unit, steps = scheme, per_unit, np.arange(count)
-        new, old, weights = scheme.new_times[:count], scheme.old_times[:count], scheme.weights[:count]
-        self.at_loads = course(scheme.load_times[:count], steps, parameters)
-        self.at_levels = course(scheme.level_times[: count + 1], np.append(0, steps), parameters)
-        self.at_start = course(np.zeros(1), np.zeros(1, int), parameters)
-        self.capacity = data.capacity.along(self.at_loads)
-        self.new = data.operator.along(course(new, steps, parameters))
-        self.old = data.operator.along(course(old, steps, parameters))
-        robin = {NEW_TIME: new, OLD_TIME: old, NEW_SHARE: scheme.new_shares[:count] / weights}
-        self.load = data.load.along(self.at_loads | robin)
-        self.fixed_values: Timeline[Array] = data.fixed_values.along(self.at_levels)
-        self.initial = data.initial.along(self.at_start)
-        self.pipes = data.pipes.along(self.at_loads)
-        self.signatures = np.column_stack([scheme.new_shares[:count], self.capacity.signature(), self.new.signature()])
-
-    def inertia(self, m: int, scale: float = 1.0) -> list[tuple[float, Matrix]]:
-        return self.capacity.terms(m, scale * self._per_unit[m])
-
-    def factored(self, m: int) -> list[tuple[float, Matrix]]:
-        return self.inertia(m) + self.new.terms(m, self._scheme.new_shares[m])
-
-    def implicit(self, m: int) -> Combination:
-        return [*self.factored(m), *self.pipes.terms(m, self._scheme.new_shares[m])]
-
-    def loaded(self, m: int, total: Array) -> Array:
-        for weight, exchange in self.pipes.terms(m, self._scheme.weights[m]):
-            total += weight * exchange.load
-        return self.load.add_to(total, m, self._scheme.weights[m])
-
-    def decay(self, m: int) -> Combination:
-        """-(a A_new + b A_old), each matrix once."""
-        total: dict[Matrix, float] = {}
-        for factor, matrix in self.new.terms(m, self._scheme.new_shares[m]) + self.old.terms(
-            m, self._scheme.old_shares[m]
-        ):
-            total[matrix] = total.get(matrix, 0.0) - factor
-        return [*((factor, matrix) for matrix, factor in total.items()), *self.pipes.terms(m, -self._scheme.weights[m])]
-
-    def residual(self, m: int, x: Array, x_next: Array) -> Array:
-        """Of the step without controls. For a derivative's data it is the derivative of the step's residual."""
-        return self.loaded(m, apply(self.decay(m), x) - apply(self.implicit(m), x_next - x))
 
 
 class Heat:
@@ -91,10 +28,10 @@ class Heat:
     def __init__(self, body: Body, scheme: Scheme, steps: int, inertia: Array | float, parameters: Inputs) -> None:
         self.body, self.scheme, self.steps, self._per_unit = body, scheme, steps, np.broadcast_to(inertia, steps)
         self.linear = not parameters
-        self.observables: Mapping[str, Observable] = {"state": Block(0, body.space.size)}
+        self.observables: Mapping[str, Observable] = {"state": Component(0, body.space.size)}
         self.indicator = np.ones(body.space.size)
         initial = body.interpolated(body.setting.materials.initial)
-        self._data = _Data(body.capacity, body.operator, body.load, body.fixed_values, initial, body.pipes)
+        self._data = Parts(body.capacity, body.operator, body.load, body.fixed_values, initial, body.pipes)
         self._slope_data = {name: self._data.derivative(name) for name in parameters}
         self.loaders, self._setters, self.starters = (
             [actuator for actuator in body.actuators if actuator.control.type in types]
@@ -120,8 +57,8 @@ class Heat:
         self._set_at_start = body.prescribed[: 0 if scheme.staggered else None]
 
     def _follow(self, parameters: Inputs) -> None:
-        def along(data: _Data) -> _Steps:
-            return _Steps(data, self.scheme, self.steps, self._per_unit, parameters)
+        def along(data: Parts) -> SteppedParts:
+            return SteppedParts(data, self.scheme, self.steps, self._per_unit, parameters)
 
         self.parts = along(self._data)
         self.slopes = {name: along(data) for name, data in self._slope_data.items() if any(vars(data).values())}

@@ -11,7 +11,8 @@ from hpcocp.physics.pipes import Exchange
 from hpcocp.runtime.blocks import solve_preconditioned
 from hpcocp.runtime.matrix import Matrix, apply, indices, summed
 from hpcocp.runtime.policy import Workload
-from hpcocp.runtime.solver import Recent, Solver
+from hpcocp.runtime.recent import Recent
+from hpcocp.runtime.solver import Solver
 from hpcocp.stepping.coupling import Coupling
 
 Terms = Sequence[tuple[float, Matrix]]

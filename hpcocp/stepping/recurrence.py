@@ -30,7 +30,7 @@ class Observable(Protocol):
         """Adds the derivative of seed . value to `bar` and `gradient`."""
 
 
-class Block:
+class Component:
     """A field that is part of the state vector."""
 
     def __init__(self, index: int, size: int) -> None:
