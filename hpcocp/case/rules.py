@@ -156,9 +156,14 @@ def _series_length(case: Case) -> Iterator[str]:
         assert time
         first, last, slack = series.times[0], series.times[-1], 1e-9 * time.end
         if first > slack or (last < time.end - slack and not series.open_ended):
+            remarks = [
+                text.removeprefix(f"{series.origin}: ")
+                for text in case.warnings
+                if text.startswith(f"{series.origin}: ")
+            ]
             yield (
                 f"{series.origin}: the series runs from {first:g} to {last:g} {time.unit}, but the run from 0 to "
                 f"{time.end:g} {time.unit}. Extend the series, or change time.end or time.origin."
-                + " If its times are a spreadsheet's day numbers, format them as dates."
-                * bool(30_000 < first < 80_000)
+                + " If its times are a spreadsheet's day numbers, format them as dates." * bool(30_000 < first < 80_000)
+                + "".join(f" Note that {remark}" for remark in remarks)
             )

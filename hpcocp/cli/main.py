@@ -114,7 +114,12 @@ def _load(arguments: Namespace) -> "Case | None":
 
     from hpcocp.case.load import load_case
     from hpcocp.case.overrides import split_override
+    from hpcocp.mesh.formats import READERS
 
+    if Path(arguments.case).suffix.lower() in READERS:
+        raise InputError(
+            "is a mesh, not a case. `hpcocp init --mesh FILE` writes a case for it.", source=arguments.case
+        )
     return load_case(arguments.case, [split_override(text) for text in arguments.set])
 
 

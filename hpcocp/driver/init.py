@@ -71,7 +71,8 @@ def _heater_sets(body: _Body) -> tuple[Kind, list[str]]:
 def _heaters(body: _Body) -> Values:
     """The time lets heat spread through the body, and the power is half as much again as the ramp takes."""
     (kind, names), volume, dimension = _heater_sets(body), body.found["measure"], body.mesh.dimension
-    faces = [name for name in body.named("boundary", _TARGET) if name not in names]
+    faces, others = ([name for name in body.named("boundary", words) if name not in names] for words in (_TARGET, ""))
+    faces = faces or others * (len(others) == 1)
     seconds = volume ** (2 / dimension) * _STEEL_CAPACITY / _STEEL_CONDUCTIVITY / 2
     unit, per_unit = next(
         pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if seconds > 5 * pair[1] or pair[1] == 1

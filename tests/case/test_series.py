@@ -106,3 +106,10 @@ def test_time_starts_at_the_origin_or_the_earliest_date_of_all_series():
     Path("early.csv").write_text("when,b\n2026-03-13 01:00,0\n2026-03-20 00:00,1\n")
     case = load_case(weather(text), {"parameters.b": {"file": "early.csv"}, "equation.source": 0})
     assert case.parameters["Air"].evaluate({"t": 15}) == approx(10)
+
+
+def test_a_series_that_a_gap_cuts_short_names_the_gap():
+    Path("a.csv").write_text("t,a\n0,\n1,2\n2,3\n")
+    case = {"parameters": {"a": {"file": "a.csv"}}, "mesh": {"box": [[0], [1]], "cells": [1]}}
+    with pytest.raises(InputError, match=r"runs from 1 to 2 s.* no value .* line 2"):
+        load_case(case | {"time": {"end": 2, "steps": 1}, "equation": {"source": "a"}})

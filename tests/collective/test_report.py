@@ -67,6 +67,12 @@ def test_concrete_reads_as_a_plan_with_a_verdict_on_each_limit(run):
     assert "mild met" in text and "hard NOT MET temperature in the whole body is at most 60 °C" in text
 
 
+def test_a_stress_above_the_strength_is_a_warning_of_its_own(run):
+    """Held fully, the slab is far past its strength once it has cooled."""
+    page = page_of(run, run.simulate(job("slab"), {"concrete.mechanics.restraint": 1, "output.every": 0}))
+    assert re.search(r'"verdict warning"><b>Warning:</b> the stress reaches [2-9]\d\d\.\d% ', page)
+
+
 def test_an_unconverged_run_says_so_and_a_new_run_removes_the_page(run):
     changes = {"solver.iterations": 0, "output.every": 0}
     result = run.solve(job("stationary-patch"), changes, status="not converged")

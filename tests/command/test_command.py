@@ -56,6 +56,10 @@ def test_help_and_mistakes_need_no_petsc():
         assert "petsc4py" not in imports and "mpi4py" not in imports
 
 
+def test_a_mesh_in_place_of_a_case_points_to_init():
+    assert "init --mesh" in hpcocp("solve", JOBS.parent / "meshes/bracket.msh", status=2).stderr
+
+
 def test_petsc_options_choose_the_solver_and_misspelt_ones_are_named():
     done = hpcocp("solve", "-ksp_view", job("schemes"), "-pc_type", "jacobi", "-ksp_typo", "-1", ranks=2)
     assert "type: jacobi" in done.stdout and "did not use the options -ksp_typo." in done.stderr

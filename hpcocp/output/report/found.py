@@ -44,9 +44,13 @@ def verdict(study: Study) -> Verdict:
         headline += f" Limits not met: {', '.join(broken)}."
     elif limits:
         headline += " Every limit is met."
-    if (peak := study.peak("stress_ratio.max")) and peak[1] > 1.001:
-        detail += f" The stress reaches {figure(peak[1], 3)} times the tensile strength, so cracks are to be expected."
     return Verdict(good and not broken, headline, detail.strip())
+
+
+def cautions(study: Study) -> Iterator[str]:
+    if (peak := study.peak("stress_ratio.max")) and peak[1] > 1.001:
+        yield f"the stress reaches {peak[1]:.1%} of the tensile strength, so cracks are to be expected."
+    yield from study.summary["warnings"]
 
 
 def limits(study: Study) -> Iterator[LimitRow]:
@@ -92,7 +96,7 @@ def outcomes(study: Study) -> Rows:
         span = f"from {figure(state['min'])} to {amount(state['max'], study.state_unit)}"
         yield study.state_name.capitalize(), span + (f", highest at {study.moment(peak[0])}" if peak else "")
     if peak := study.peak("stress_ratio.max"):
-        yield "Stress", f"up to {figure(peak[1], 3)} times the tensile strength, at {study.moment(peak[0])}"
+        yield "Stress", f"up to {peak[1]:.1%} of the tensile strength, at {study.moment(peak[0])}"
     for name, value in summary["probes"].items():
         yield f"Probe {name}", amount(value, study.state_unit) + at_end
     for name, pipe in summary["pipes"].items():

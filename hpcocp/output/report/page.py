@@ -33,6 +33,7 @@ def page(folder: Path) -> str:
         title=study.summary["title"] or folder.resolve().name,
         figure=figure,
         verdict=found.verdict(study),
+        cautions=list(found.cautions(study)),
         limits=list(found.limits(study)),
         controls=list(found.controls(study)),
         outcomes=list(found.outcomes(study)),
