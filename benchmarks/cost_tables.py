@@ -4,10 +4,11 @@ import itertools
 import re
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import ROOT, Run, command, ours, table, timed
+from measure import ROOT, Run, command, ours, paired, table, timed
 
 # A small parent, so that the peak is that of the command and its reader alone.
 _PEAK = (
@@ -26,7 +27,8 @@ def logged(run: Run, event: str) -> tuple[int, float]:
 def restart() -> str:
     rows = []
     for method in ("newton", "quasi-newton"):
-        run = ours("distributed", f"solver.method={method}", options=["-log_view"])
+        runs = [ours("distributed", f"solver.method={method}", options=["-log_view"]) for _ in range(5)]
+        run = sorted(runs, key=lambda run: logged(run, "RestartSave")[1] / run.seconds)[2]
         count, seconds = logged(run, "RestartSave")
         rows.append([f"`{method}`", count, f"{seconds:.2f} s", f"{run.seconds:.1f} s", f"{seconds / run.seconds:.1%}"])
     return table(["Method", "Restart points", "Saving", "Whole run", "Share"], rows)
@@ -111,6 +113,25 @@ def steps() -> str:
         ],
         rows,
     )
+
+
+_SOLVERS = {
+    "hpcocp's choice": "",
+    "PETSc's Cholesky": "-ksp_type preonly -pc_type cholesky -pc_factor_mat_ordering_type nd",
+    "CHOLMOD": "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type cholmod",
+    "CG with ICC": "-pc_type icc",
+    "CG with hypre's defaults": "-pc_type hypre",
+}
+
+
+def solvers() -> str:
+    rows = []
+    for case, cells, steps in (("oscillation", [150, 150], 64), ("heaters", [48, 24, 12], 64)):
+        size = (f"mesh.cells={cells}", f"time.steps={steps}", "output.every=0", "exact={}")
+        runs = paired(*(partial(ours, case, *size, options=words.split()) for words in _SOLVERS.values()), budget=10)
+        work = f"`{case}`, {runs[0]['unknowns']:,} unknowns in {len(cells)}D, {steps} steps"
+        rows.append([work, f"{runs[0].seconds:.1f} s", *(f"{run.seconds / runs[0].seconds:.1f}" for run in runs[1:])])
+    return table(["Work", *_SOLVERS], rows)
 
 
 def answers() -> str:

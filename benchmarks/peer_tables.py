@@ -4,12 +4,12 @@ from functools import partial
 
 from measure import Run, ours, paired, peer, table
 
-PEER_SECONDS = 600
+PEER_SECONDS = {"heaters": 240, "distributed": 600, "oscillation": 240}  # a peer that needs longer is stopped
 
 
 def _row(name: str, problem: str, cells: list[int], steps: int, cost: float | None) -> list[object]:
     overrides = [f"mesh.cells={cells}", f"time.steps={steps}", "output.every=0", "exact={}"]
-    words = [problem, "--cells", *cells, "--steps", steps, "--optimality", 1e-6, "--seconds", PEER_SECONDS]
+    words = [problem, "--cells", *cells, "--steps", steps, "--optimality", 1e-6, "--seconds", PEER_SECONDS[problem]]
     if cost:
         overrides.append(f"parameters.alpha={cost}")
         words += ["--cost", cost]

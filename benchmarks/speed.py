@@ -1,12 +1,12 @@
 """Makes the tables of docs/performance.md: ./run python benchmarks/speed.py [TABLE...]"""
 
-from cost_tables import answers, concrete, reading, restart, steps
+from cost_tables import answers, concrete, reading, restart, solvers, steps
 from measure import main
 from peer_tables import distributed, dolfin, heaters, oscillation
 from scale_tables import length, many_ranks, memory, million, two_ranks
 
 AGAINST_PEERS = [heaters, distributed, oscillation, dolfin]
-COSTS = [steps, concrete, restart, reading, answers]
+COSTS = [steps, solvers, concrete, restart, reading, answers]
 SCALING = [length, memory, two_ranks, million, many_ranks]
 
 if __name__ == "__main__":

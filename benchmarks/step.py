@@ -14,7 +14,7 @@ from hpcocp import load_case
 from hpcocp.driver.problem import Problem
 from hpcocp.runtime.team import Team
 
-STEPS, ROUNDS = 100, 5
+STEPS, FEWEST_ROUNDS, SECONDS = 100, 5, 20
 cells = [int(word) for word in sys.argv[1:]]
 
 
@@ -56,5 +56,7 @@ with tempfile.TemporaryDirectory(dir=ROOT) as name:
         heat.sweeps.backward(heat.functionals, heat.controls.accumulator()[1])
 
     contenders = [bare, heat.sweeps.forward, adjoint, wave.sweeps.forward, quadratic.sweeps.forward]
-    rounds = [[per_step(work) for work in contenders] for _ in range(ROUNDS)]
+    rounds, end = [], time.perf_counter() + SECONDS
+    while len(rounds) < FEWEST_ROUNDS or time.perf_counter() < end:
+        rounds.append([per_step(work) for work in contenders])
     print(x.getSize(), *(min(own) for own in zip(*rounds, strict=True)))
