@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.control.basis import extended, orthonormal
+from hpcocp.control.basis import Resolvent, orthonormal
 from hpcocp.control.projection import Projection
 from hpcocp.control.reduced import Reduced
 from hpcocp.control.stages import StagedHessian
@@ -20,15 +20,12 @@ _FEWEST_BLOCKS = 6
 
 
 class KrylovModel:
-    """The space is built with the step matrix, which is factored already."""
-
     def __init__(self, reduced: Reduced, heat: Heat, objectives: Sequence[Tracking]) -> None:
         self._controls, self._team, self._heat, self._objectives = reduced.controls, reduced.team, heat, objectives
-        self._step = min(heat.steps // 2, heat.scheme.intervals - 1) if heat.steps > 1 else 0
+        self._resolvent = Resolvent(heat, stretch=True)
         self.basis = np.zeros((0, heat.body.space.size))
         self._newest = self.basis
-        # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
-        self._blocks = 0 if heat.scheme.stationary else min(48, math.ceil(3 * math.sqrt(heat.steps)))
+        self._blocks = 0 if heat.scheme.stationary else min(48, math.ceil(3 * math.sqrt(self._resolvent.steps)))
         seeds = sum(len(actuator.shape.source.pieces) for actuator in heat.loaders + heat.starters)
         self.planned = min(seeds * (1 + self._blocks), MOST_VECTORS)  # the size after one `grow`
 
@@ -55,14 +52,15 @@ class KrylovModel:
     def grow(self) -> bool:
         """Tells whether the space has grown."""
         heat, before = self._heat, len(self.basis)
-        if not before:
-            shapes = [piece.copy() for actuator in heat.starters for piece in actuator.shape.source.pieces]
-            for shape in shapes:
-                shape[heat.body.fixed] = 0
-            shapes += [heat.solve(self._step, p.copy()) for a in heat.loaders for p in a.shape.source.pieces]
-            self._newest = self.basis = orthonormal(self._team, np.array(shapes), self.basis)
-        size = min(len(self.basis) + self._blocks * len(self._newest), MOST_VECTORS)
-        self.basis, self._newest = extended(heat, self._step, self.basis, self._newest, size)
+        with self._resolvent.solver() as solve:
+            if not before:
+                shapes = [piece.copy() for actuator in heat.starters for piece in actuator.shape.source.pieces]
+                for shape in shapes:
+                    shape[heat.body.fixed] = 0
+                shapes += [solve(piece.copy()) for actuator in heat.loaders for piece in actuator.shape.source.pieces]
+                self._newest = self.basis = orthonormal(self._team, np.array(shapes), self.basis)
+            size = min(len(self.basis) + self._blocks * len(self._newest), MOST_VECTORS)
+            self.basis, self._newest = self._resolvent.extended(solve, self.basis, self._newest, size)
         self._projection = Projection(self._controls, heat, self._objectives, self.basis)
         return len(self.basis) > before
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.formula import Array
-from hpcocp.control.basis import extended, orthonormal, projected
+from hpcocp.control.basis import Resolvent, orthonormal, projected
 from hpcocp.control.reduced import Reduced
 from hpcocp.control.tracking import Tracking
 from hpcocp.fem.separated import Timeline
@@ -32,6 +32,7 @@ class Modes:
     def __init__(self, reduced: Reduced, heat: Heat, objectives: Sequence[Tracking]) -> None:
         self._controls, self._team, self.heat, self.objectives = reduced.controls, reduced.team, heat, objectives
         self.size, self.complete = 0, False
+        self.resolvent = Resolvent(heat, stretch=False)  # the ringing needs fast rates too
         self.inputs: dict[str, Array] = {}
 
     @classmethod
@@ -46,7 +47,7 @@ class Modes:
         applies = constant and heat.parts.pipes.constant and len(actuators) == len(reduced.controls.blocks)
         return cls(reduced, heat, objectives) if applies and all(o.separates for o in objectives) else None
 
-    def _seeds(self, count: int) -> Array:
+    def _random_loads(self, count: int) -> Array:
         heat, random = self.heat, np.random.default_rng(self._team.rank)
         seeds = np.zeros((count, heat.body.space.size))
         for index, seed in enumerate(seeds):
@@ -59,13 +60,15 @@ class Modes:
                 for b in blocks
             }
             act(heat.loaders + heat.starters, seed, 0, 0, values, 1.0)
-        return np.array([heat.solve(heat.steps // 2, seed) for seed in seeds])
+        return seeds
 
     def build(self, size: int, block: int = BLOCK) -> bool:
         """Anew, with about this many vectors. Tells whether the model is usable."""
         self.inputs = {}
-        seeds = orthonormal(self._team, self._seeds(block), np.zeros((0, self.heat.body.space.size)))
-        basis, newest = extended(self.heat, self.heat.steps // 2, seeds, seeds, size)
+        loads = self._random_loads(block)
+        with self.resolvent.solver() as solve:
+            seeds = orthonormal(self._team, np.array([solve(load) for load in loads]), loads[:0])
+            basis, newest = self.resolvent.extended(solve, seeds, seeds, size)
         self.size, self.complete = len(basis), not len(newest)
         if not self.size or not (to_modes := self._diagonalise(basis)):
             return False

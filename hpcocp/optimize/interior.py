@@ -37,6 +37,7 @@ def _iterates(
             reached = (slack + length * d_slack) @ (force + length * d_force)
             aim = (reached / gap) ** 3 * gap / len(slack) - d_slack * d_force * length**2
         x, slack, force = x + length * step, slack + length * d_slack, force + length * d_force
+        del solve  # its factors are the largest thing here
         yield x, slack, force
 
 

@@ -23,8 +23,7 @@ def _difference(a: Array, b: Array) -> Array:
 
 def planned(reduced: Reduced, modes: Modes) -> tuple[int, float] | None:
     """How many vectors the model needs, and the gain of its slowest mode. A thin model tells."""
-    # The slow modes converge as in Lanczos' method, with the root of the ratio of run to step.
-    depth, thin = min(math.ceil(math.sqrt(modes.heat.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
+    depth, thin = min(math.ceil(math.sqrt(modes.resolvent.steps)), 40), min(len(reduced.controls.blocks) + 1, BLOCK)
     if not modes.build(depth * thin, thin):
         return None
     gain = max(ModalProblem(reduced.controls, modes).largest_gain(), _NEGLIGIBLE_GAIN)

@@ -62,7 +62,7 @@ METHODS = {
     "newton": Method(newton.solve, control_vectors=newton.CONTROL_VECTORS, footprint=newton.footprint),
     "quasi-newton": Method(quasi_newton.solve, control_vectors=quasi_newton.CONTROL_VECTORS),
     "fixed-point": Method(fixed_point.solve, ("constraints",), exact_loads=True, control_vectors=8),
-    "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True, control_vectors=20),
+    "dual-newton": Method(dual_newton.solve, _NONLINEAR, exact_loads=True, control_vectors=23),
     "all-at-once": Method(
         all_at_once.solve, ("bounds", "Dirichlet controls", "the wave equation", *_NONLINEAR), trajectories=70
     ),

@@ -25,7 +25,7 @@ _MATRIX_FREE = {
     "tao_bnk_as_tol": 0,  # bntr crashes if it takes every entry for active before the optimum
 }
 _POOR_STEPS_ALLOWED = 4
-CONTROL_VECTORS, _MATRIX_FREE_VECTORS = 11, 40
+CONTROL_VECTORS, _MATRIX_FREE_VECTORS = 10, 44
 
 
 class Model(Protocol):

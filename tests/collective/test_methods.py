@@ -59,6 +59,12 @@ def test_few_actuators_take_few_sweeps(run, cost):
     assert cost < 1e-6 or summary["objective"] == approx(SMALL_OPTIMUM, rel=1e-6)
 
 
+@pytest.mark.parametrize("velocity", [0, 0.3])
+def test_many_steps_take_no_more_sweeps_and_hardly_more_solves_for_the_model(run, velocity):
+    summary = run.solve(job("heaters"), SMALL | {"time.steps": 1500, "equation.velocity": [velocity, 0, 0]}).summary
+    assert summary["sweeps"] == 4 and summary["solves"] <= 3 * 1500 + 100
+
+
 def test_without_the_small_model_newton_finds_the_same(run):
     from hpcocp.control.krylov import KrylovModel
 
