@@ -93,10 +93,19 @@ def many_ranks() -> str:
         # Ranks that share a core must give it up while they wait.
         variables = {"LD_PRELOAD": str(counter), "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
         for ranks in (1, 2, 4, 8):
-            run = ours("heaters", *_size([128, 64, 32], 10), ranks=ranks, options=["-log_view"], **variables)
-            counts = [[int(word) for word in line] for line in re.findall(r"counted (\d+) (\d+)", run["log"])]
-            totals = (logged(run, "PCApply")[0], *(max(column) * (ranks > 1) for column in zip(*counts, strict=True)))
-            each = [f"{total / run['solves']:.0f}" for total in totals]
+            size = _size([112, 56, 28], 10)
+            run = ours("heaters", *size, ranks=ranks, options=["-log_view"], **variables)
+            idle = ours(
+                "heaters", *size, "solver.iterations=0", ranks=ranks, options=["-log_view"], status=3, **variables
+            )
+            totals = [whole - part for whole, part in zip(_counts(run), _counts(idle), strict=True)]
+            each = [f"{total / (run['solves'] - idle['solves']):.0f}" for total in totals]
             rows.append([ranks, run["iterations"], run["sweeps"], *each, _megabytes(run)])
     headings = ["Ranks", "Newton steps", "Sweeps", "CG iterations", "Reductions", "Messages", "Peak memory"]
     return table(headings, rows)
+
+
+def _counts(run: Run) -> list[int]:
+    """Iterations, and the reductions and messages of the busiest rank."""
+    counts = [[int(word) for word in line] for line in re.findall(r"counted (\d+) (\d+)", run["log"])]
+    return [logged(run, "PCApply")[0], *(max(column) * (run["ranks"] > 1) for column in zip(*counts, strict=True))]
