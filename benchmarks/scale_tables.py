@@ -64,6 +64,7 @@ def two_ranks() -> str:
         ("heaters", [64, 32, 24], 32),
         ("heaters", [96, 48, 24], 20),
         ("heaters", [160, 80, 40], 20),
+        ("heaters", [160, 80, 40], 100),
         ("distributed", [32, 32], 64),
         ("distributed", [256, 256], 32),
         ("oscillation", [800, 800], 16),

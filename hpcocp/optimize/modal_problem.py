@@ -18,7 +18,7 @@ from hpcocp.optimize.dual_systems import DualSystem
 from hpcocp.runtime.matrix import Operator
 
 _SAMPLES_PER_MODE = 6
-_ARMIJO = 1e-2
+_GOOD_DESCENT, _SHORTENING = 0.45, 0.6  # a quadratic descends by half its slope at the least
 _CG_TOLERANCE, _MOST_CG_STEPS = 3e-2, 100
 _CONTROL_ERROR, _MOST_EXACT_CG_STEPS = 3.0, 1000
 _MOST_NEWTON_STEPS = 30
@@ -120,15 +120,7 @@ class _Dual:
 
     def newton_step(self) -> None:
         slow_change, slope, bend = self._direction()
-        length = 1.0
-        while self._previous is None and length > 1e-4:
-            bregman = sum(t.bregman(t.of(self._q), t.of(self._q) + length * t.of(self._q_change)) for t in self._tiles)
-            if (
-                length * slope + length**2 / 2 * bend + self._damping * self._team.sum(bregman)
-                <= _ARMIJO * length * slope
-            ):
-                break
-            length /= 2
+        length = self._step_length(slope, bend) if self._previous is None else 1.0
         self._slow += length * slow_change
         self._previous, moved = None, np.zeros_like(self._slow)
         for tile in self._tiles:
@@ -138,6 +130,20 @@ class _Dual:
             tile.of(self._free)[:] = u == tile.of(self._q)
             tile.add_coefficients(u - tile.of(self._centre), moved)
         self._slow_gap = self._slow - self._team.sum(moved)
+
+    def _step_length(self, slope: float, bend: float) -> float:
+        """Near the least of the dual function along the step, which is convex there."""
+
+        def change(length: float) -> float:
+            bregman = sum(t.bregman(t.of(self._q), t.of(self._q) + length * t.of(self._q_change)) for t in self._tiles)
+            return float(length * slope + length**2 / 2 * bend + self._damping * self._team.sum(bregman))
+
+        length, least = 1.0, change(1.0)
+        while least > _GOOD_DESCENT * length * slope and length > 1e-4:
+            if (shorter := change(_SHORTENING * length)) >= least:
+                break
+            length, least = _SHORTENING * length, shorter
+        return length
 
     def _direction(self) -> tuple[Array, float, float]:
         """Sets the changes of `fast` and q. Gives that of `slow`, and the dual function's slope and bend."""
