@@ -14,7 +14,7 @@ _REMEMBERED = 10  # solutions, which a solve takes its first guess from
 # hypre's defaults suit 2D; in 3D their coarse matrices fill in.
 _LIGHT_CYCLE = {
     "coarsen_type": "HMIS",
-    "measure_type": "global",  # counts neighbours on other ranks too, so that a cut mesh needs few more iterations
+    "measure_type": "global",  # with neighbours on other ranks counted, a cut mesh takes few more iterations
     "interp_type": "ext+i",
     "P_max": 4,
     "agg_nl": 1,
