@@ -19,7 +19,8 @@ _NOT_THE_PROBLEM = ("title", "format", "solver", "output", "exact")
 _PROBED = "(its probes)"  # a key that released restart points lack
 
 
-def _file_tables(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def file_tables(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The tables of a case that name a file."""
     starts = [control.get("start") for control in document.get("control", [])]
     for table in (
         document["mesh"],
@@ -34,7 +35,7 @@ def _file_tables(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def seen_from(case: Case, folder: Path) -> dict[str, Any]:
     """Its document, with the paths starting at `folder`."""
     document = copy.deepcopy(case.document)
-    for table in _file_tables(document):
+    for table in file_tables(document):
         table["file"] = os.path.relpath((case.folder / table["file"]).resolve(), folder.resolve())
     return document
 
@@ -78,7 +79,7 @@ def _comparable(value: Any) -> Any:
 def fingerprint(case: Case, with_starts: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keys that define the problem, and the others. Files count by their contents, wherever they lie."""
     document = copy.deepcopy(case.document)
-    for table in _file_tables(document):
+    for table in file_tables(document):
         table["file"] = _contents(case.folder / table["file"])
     others = {name: document.pop(name) for name in _NOT_THE_PROBLEM if name in document}
     if case.tables.solver.method.startswith("space-time"):  # these discretise the problem in their own way

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from hpcocp.case.inputs import is_same_file, with_data_files
 from hpcocp.expr.errors import InputError, listing
 from hpcocp.mesh import converted
 from hpcocp.mesh.build import read_part
@@ -16,9 +17,9 @@ def _check_names(source: Path, target: Path, overwrite: bool) -> None:
         raise InputError(f"{target}: the converted mesh is an XDMF file, so its name must end in .xdmf.")
     if ":" in target.name:
         raise InputError(f"{target}: XDMF cannot refer to a file with a colon in its name. Choose another.")
-    own = {source.resolve(), source.with_suffix(".h5").resolve()} if source.suffix.lower() in (".xdmf", ".xmf") else {}
+    inputs = with_data_files(source)
     for path in (target, target.with_suffix(".h5")):
-        if path.resolve() in own:
+        if any(is_same_file(path, file) for file in inputs):
             raise InputError(f"{path}: belongs to the mesh that is read. Choose another name.")
         if path.exists() and not overwrite:
             raise InputError(f"{path}: is there already. Choose another name, or add --overwrite.")

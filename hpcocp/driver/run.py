@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import time
+import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpcocp.case.case import Case
-from hpcocp.case.fingerprint import as_toml, differences, fingerprint
+from hpcocp.case.fingerprint import as_toml, differences, fingerprint, seen_from
+from hpcocp.case.inputs import case_file, files_behind, files_read, is_same_file, refuse_replacing
 from hpcocp.driver import needs
 from hpcocp.driver.problem import Body, Problem
 from hpcocp.driver.replay import first_controls
@@ -74,6 +76,27 @@ class Run:
         self.words: list[str] = []  # the command's own arguments
         self.nodes: Array | None = None  # where they are not the case's
         self._begun = self._resumed = False
+        self._keeps_case = team.on_root(self._is_stored_case)
+        team.on_root(self._refuse_replacing_inputs)
+
+    def _is_stored_case(self) -> bool:
+        """Whether the case is the folder's own case.toml. That file then stays as it is.
+
+        A run that goes on may have other settings for the solver, such as more iterations.
+        """
+        stored = self.folder.path / "case.toml"
+        if not is_same_file(case_file(self.case), stored):
+            return False
+        with suppress(ValueError):  # an editor has saved it in another encoding
+            ignored = {"solver": None} if self._options.resume else {}
+            before = tomllib.loads(stored.read_text("utf-8"))
+            return before | ignored == seen_from(self.case, self.folder.path) | ignored
+        return False
+
+    def _refuse_replacing_inputs(self) -> None:
+        inputs = files_behind(self.case) if self._keeps_case else files_read(self.case)
+        remedy = "Choose another folder with -o, or copy the file elsewhere and read it there."
+        refuse_replacing(self.folder.files(), inputs, remedy)
 
     def resume_from(self, restarts: Restarts) -> Point | None:
         """The point to go on from, if that is asked for and there is one."""
@@ -182,9 +205,10 @@ class Run:
         """Called once the case is known to be sound, so that a mistake in it costs no old results."""
         if not self._begun:
             if not self._resumed:
-                self.team.on_root(self.folder.clear)
+                self.team.on_root(lambda: self.folder.clear(but=["case.toml"] * self._keeps_case))
             self.team.on_root(lambda: self.folder.remove(SUMMARY, REPORT, ACCURACY, *outdated))
-            self.team.on_root(lambda: self.folder.write("case.toml", as_toml(self.case, self.folder.path)))
+            if not self._keeps_case:
+                self.team.on_root(lambda: self.folder.write("case.toml", as_toml(self.case, self.folder.path)))
             self._begun = True
 
     def counts(self) -> dict[str, float]:

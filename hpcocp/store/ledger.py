@@ -82,9 +82,15 @@ class Ledger:
         paths = [self.path / name for name in names if name in self._written]
         return sum(512 * path.stat().st_blocks for path in [*map(partial, paths), *paths * finished] if path.is_file())
 
-    def clear(self) -> None:
+    def files(self) -> list[Path]:
+        """All that `clear` would remove."""
+        paths = [self.path / name for name in sorted(self._written)]
+        return [*paths, *map(partial, paths)]
+
+    def clear(self, but: Collection[str] = ()) -> None:
         """The summary goes first, since it vouches for the rest."""
-        self.remove("summary.json", "solution.xdmf", RESTART, *sorted(self._written)[::-1])
+        names = ("summary.json", "solution.xdmf", RESTART, *sorted(self._written)[::-1])
+        self.remove(*(name for name in names if name not in but))
 
     def _save_listing(self) -> None:
         write_whole(self.path / _LISTING, "".join(f"{name}\n" for name in sorted(self._written)))
