@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case import limits
+from hpcocp.case.found import held_as_found
 from hpcocp.case.goal_tables import Measurement
 from hpcocp.case.readings import GAPS_WARNING, Readings, read_curve, read_series
 from hpcocp.case.tables import SECONDS, Tabulated
@@ -56,6 +57,7 @@ class Tabulations:
     def __init__(self, time: Any) -> None:
         time = time if isinstance(time, Mapping) else {}
         self._unit = str(time.get("unit")) if str(time.get("unit")) in SECONDS else "s"
+        self._end = time.get("end")
         self._origin: datetime | None = None
         with suppress(ValueError):
             self._origin = as_moment(time.get("origin"))
@@ -97,7 +99,16 @@ class Tabulations:
         self.read(table, key, name)
         readings = self._readings[key]
         times = readings.times + self._delay(readings.start)
-        return Series(times, readings.values, hold, f"{key}: {table.file.name}").formula(argument).labelled(key)
+        values = readings.values
+        origin = f"{key}: {table.file.name}"
+        if table.of == "t" and not table.given("interpolation") and readings.time_heading == "t":
+            try:
+                held = held_as_found(table.file, table.column or name, times, values, self._end)
+            except InputError as error:
+                raise InputError(f"{origin}: {error}") from None
+            if held:
+                times, values, hold = held.edges, np.append(held.values, values[-1]), True
+        return Series(times, values, hold, origin).formula(argument).labelled(key)
 
     def read_log(self, table: Measurement, key: str) -> None:
         """As `read`. Gaps are usual in a log, and need no warning."""

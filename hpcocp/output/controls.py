@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from hpcocp.case.found import HELD
 from hpcocp.control.block import ControlBlock
 from hpcocp.expr.arrays import Array
 from hpcocp.output.tables import side_by_side
@@ -47,7 +48,10 @@ class FoundControls:
         return _on_common_times({b.name: (true(b.timing.step_times), self.by_step(b)[:, 0]) for b in blocks})
 
     def knot_columns(self) -> dict[str, Array]:
-        """A held value stands at its segment's start, and the last one at the end too."""
+        """A held value stands at its segment's start, and the last one at the end too.
+
+        A column NAME.held, of ones, tells whoever reads the table that NAME does not ramp.
+        """
         blocks = [block for block in self.blocks if block.table.varies == "time" and block.timing.has_knots]
         knots = {block.name: block.timing.marks.at(self.numbers) for block in blocks}
         times = np.unique(np.concatenate([np.zeros(1), *knots.values()]))
@@ -58,7 +62,9 @@ class FoundControls:
             values = self.values[block.name][:, 0]
             held = values[np.searchsorted(own[1:-1], times, side="right")]
             columns[block.name] = np.interp(times, own, values) if block.timing.linear else held
-        return columns
+        marks = {b.name + HELD: np.ones(len(times), int) for b in blocks if not b.timing.linear}
+        # The first time is written as 0, not 0.0: so a ramp is not taken for an unmarked table.
+        return columns | marks | {"t": np.array([0, *times[1:].tolist()], object)}
 
     def sigma_columns(self, sigmas: Mapping[str, Array]) -> dict[str, Array]:
         blocks = [block for block in self.blocks if block.table.varies == "time" and block.name in sigmas]

@@ -134,6 +134,7 @@ def schedule(study: Study) -> Table:
     columns = read_table(path)
     asked = study.entries("control")
     times = columns.pop("t")
+    columns = {name: values for name, values in columns.items() if name in asked}
     units = {name: study.control_unit(asked[name]) for name in columns}
     headings = [f"{name} ({unit})" if unit else name for name, unit in {"t": study.time_unit, **units}.items()]
     if len(columns) > 1 and study.zones == list(columns):
