@@ -28,12 +28,21 @@ class Series:
         row = np.searchsorted(self.times, t * (1 + _TIME_SLACK * np.sign(t)), side="right") - 1
         return self.values[np.maximum(row, 0)]
 
-    def bounds(self, between: tuple[Any, Any]) -> tuple[float, float]:
-        """On its values, for all of these intervals together."""
-        first = np.min(between[0])
-        last = np.max(between[1])
-        values = np.append(self.values[(self.times > first) & (self.times < last)], [self(first), self(last)])
-        return values.min(), values.max()
+    def bounds(self, between: tuple[Any, Any]) -> tuple[Array, Array]:
+        """The least and the greatest of its values in each of these intervals."""
+        first, last = np.broadcast_arrays(*between)
+        start = np.searchsorted(self.times, first, side="right")
+        stop = np.searchsorted(self.times, last, side="left")
+        # Every other slice of `reduceat` is then the rows within an interval.
+        slices = np.stack([start, stop], axis=-1).ravel()
+        values = np.append(self.values, 0)
+
+        def extreme(pick: np.ufunc) -> Array:
+            at_ends = pick(self(first), self(last))
+            within = pick.reduceat(values, slices)[::2].reshape(first.shape)
+            return np.where(start < stop, pick(at_ends, within), at_ends)
+
+        return extreme(np.minimum), extreme(np.maximum)
 
     def derivative_at(self, argument: Formula) -> Formula:
         """It is 0 beyond the ends. At the last row itself it is that of the rows before."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcocp.case.tables import CaseTables
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.intervals import Interval
 from hpcocp.output.controls import FoundControls
+from hpcocp.output.excursions import Excursion
+from hpcocp.physics.maximum_principle import SIDES
 from hpcocp.stepping.scheme import Scheme
 
 _BEYOND = 5e-3  # of the state's range; a consistent mass nearly always undershoots a little
-_ROUND_OFF = 1e-8  # of the state's size
 _SWING = 0.05  # of a control's range
 _ALTERNATIONS = 6  # in a row
 
@@ -37,15 +37,15 @@ def _told_apart(a: float, b: float) -> tuple[str, str]:
     return f"{a:.{digits}g}", f"{b:.{digits}g}"
 
 
-def out_of_range(tables: CaseTables, scheme: Scheme, times: Array, found: Array, allowed: Interval) -> Iterator[str]:
-    """`found` has the state's least and greatest value at each time node."""
-    slack = _BEYOND * np.ptp(found) + _ROUND_OFF * np.abs(found).max()
+def out_of_range(tables: CaseTables, scheme: Scheme, times: Array, excursion: Excursion) -> Iterator[str]:
     for side, word in enumerate(("below", "above")):
-        excess = (found[:, side] - allowed[side]) * (2 * side - 1)
-        if excess.max() > slack:
+        excess = excursion.reached[:, side] - excursion.of_data[side]
+        if excess.max() > excursion.slack(_BEYOND):
             worst = excess.argmax()
-            when = f" at t = {times[worst]:g}" if not scheme.stationary else ""
-            reached, bound = _told_apart(found[worst, side], allowed[side])
+            when = f" at t = {times[worst + 1]:g}" if not scheme.stationary else ""
+            reached, bound = _told_apart(
+                *SIDES[side] * np.array([excursion.reached[worst, side], excursion.of_data[side]])
+            )
             yield (
                 f"the state leaves the range of its data: it reaches {reached}{when}, though nothing "
                 f"can take it {word} {bound}. {_remedy(tables, scheme, excess)}"

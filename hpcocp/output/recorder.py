@@ -19,6 +19,7 @@ from hpcocp.mesh.mesh import Patch
 from hpcocp.output import errors
 from hpcocp.output.doubts import out_of_range
 from hpcocp.output.energy import Energy
+from hpcocp.output.excursions import RangeWatch
 from hpcocp.output.lifts import Lifts
 from hpcocp.output.margins import Margins, broken_rules, shared_entries
 from hpcocp.output.misfit import Misfit
@@ -28,7 +29,6 @@ from hpcocp.output.sets import Sets
 from hpcocp.output.tables import side_by_side
 from hpcocp.output.xdmf import FieldWriter
 from hpcocp.physics.data_watch import DataWatch
-from hpcocp.physics.maximum_principle import allowed_range
 from hpcocp.physics.term import Point
 from hpcocp.stepping.feedback import STATES
 from hpcocp.stepping.recurrence import Recurrence
@@ -87,6 +87,7 @@ class Recorder:
         setting = stepper.model.setting
         self.probes = ProbeValues(watched.probes, stepper, self._times)
         self._ranges = Ranges(stepper)
+        self.range_watch = RangeWatch(watched.recurrence, solution.state)
         self._sets = Sets(space, watched.sets, len(self._nodes))
         self._margins = Margins(watched.limits, self._nodes, self._times, list(space.mesh.part.axes))
         self._lifts = Lifts(setting, stepper.first_levels, len(self._nodes))
@@ -104,7 +105,7 @@ class Recorder:
     def _all_tables(self) -> dict[str, Array]:
         """Restart points hold them under these names. Those that not every case needs are there only if it does."""
         pieces = self._path.pieces
-        tables = {**self._ranges.tables, **self._margins.tables}
+        tables = {**self._ranges.tables, **self.range_watch.tables, **self._margins.tables}
         tables["probes"] = self.probes.table
         tables["outlets"] = np.zeros(len(self._case.pipe))
         tables |= {f"distances.{index}": misfit.table for index, misfit in enumerate(self.misfits)}
@@ -128,6 +129,7 @@ class Recorder:
             self._watch.record(at)
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._recurrence.outlets(at.x).values())
+        self.range_watch.record(piece)
         self._record_arrivals(piece)
         if self._watched.limits:
             self._margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
@@ -167,8 +169,6 @@ class Recorder:
             return self._recurrence.arrived(piece, self._path.read(piece))[: self._stepper.space.size]
 
         self._lifts.record_arrivals(piece, arrived)
-        if arrival := self._stepper.arrivals.get(piece):
-            self._ranges.record_imposed(arrived()[arrival.share > 0])
 
     def range_columns(self) -> dict[str, Array]:
         return {"t": self._times} | self._ranges.columns()
@@ -205,10 +205,7 @@ class Recorder:
         if self._case.equation.type == "wave":
             return
         yield from self._watch.warnings()
-        scheme = self._stepper.scheme
-        controls = {**self._recurrence.u, **self.driven()}
-        allowed = allowed_range(self._stepper.model, controls, scheme.nodes[-1], self._ranges.of_data())
-        yield from out_of_range(self._case, scheme, self._times, self._ranges.of_state, allowed)
+        yield from out_of_range(self._case, self._stepper.scheme, self._times, self.range_watch.excursion())
 
     def summary(self) -> dict[str, Any]:
         outlets = zip(self._case.pipe, self.tables["outlets"], strict=True)

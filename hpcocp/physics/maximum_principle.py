@@ -1,53 +1,88 @@
-"""The range that a case's data allow its state: without sources it stays between its initial and outer temperatures."""
+"""The temperatures beyond which nothing can drive the state.
 
-from collections.abc import Mapping
+A uniform temperature that no term heats is an upper bound: a state that starts below it stays
+below it, as long as the Dirichlet values do. One that no term cools is a lower bound.
+Arrays have a last axis of two sides: minus the lower bound, and the upper bound.
+"""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from hpcocp.expr.formula import COORDINATES, FIELD, Formula
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import COORDINATES, FIELD, Formula, symbol
 from hpcocp.expr.intervals import Interval, bounds
+from hpcocp.expr.pointwise import T, field
+from hpcocp.physics.inflows import EITHER_SIGN
 from hpcocp.physics.model import Model
 from hpcocp.physics.term import Inputs
 
+SIDES = np.array([-1, 1])  # times the least and the greatest, so that on both sides more is further out
+_BISECTIONS = 24
+_WITHIN = 1e-6  # of a step: data that jump at one of its ends count as they are within it
 
-def _extremes(model: Model, values: Mapping[str, np.ndarray]) -> dict[str, Interval]:
-    found = [[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in values.values()]
-    return {name: (-low, high) for name, (low, high) in zip(values, model.space.team.max(found), strict=True)}
+
+def extremes(values: Array) -> Array:
+    """Both sides of the values along the last axis."""
+    return np.stack([-values.min(axis=-1, initial=np.inf), values.max(axis=-1, initial=-np.inf)], axis=-1)
 
 
-def allowed_range(model: Model, u: Inputs, end: float, given: Interval) -> Interval:
-    """`given` is the range of the initial and the Dirichlet values. A side that a source can pass is infinite."""
-    setting = model.setting
+def _symbols(model: Model, u: Inputs, nodes: Array) -> dict[str, Interval]:
+    """The range of every symbol in each step, as (step, 1) or as one for all steps."""
     mesh = model.space.mesh
-    tables = setting.tables
-    controls = _extremes(model, u)
-    symbols = {**dict(zip(COORDINATES, zip(mesh.low, mesh.high, strict=True), strict=True)), "t": (0.0, end)}
-    symbols |= _extremes(model, {FIELD + name: values for name, values in mesh.part.fields.items()})
-    symbols |= {control.name: controls[control.name] for control in tables.control if control.type == "parameter"}
+    team = model.space.team
+    edges = (nodes if len(nodes) > 1 else np.zeros(2))[:, None]
+    margin = _WITHIN * np.diff(edges, axis=0)
+    symbols: dict[str, Interval] = {"t": (edges[:-1] + margin, edges[1:] - margin)}
+    symbols |= zip(COORDINATES, zip(mesh.low, mesh.high, strict=True), strict=True)
+    for name, values in mesh.part.fields.items():
+        symbols[FIELD + name] = tuple(SIDES * team.max(extremes(values.ravel())))
+    driven = {controller.drives for controller in model.setting.tables.controller}
+    for control in model.setting.tables.control:
+        if control.name in driven:  # within a step it may take any value between its bounds
+            low = bounds(control.lower, symbols)[0] if control.lower else -np.inf
+            high = bounds(control.upper, symbols)[1] if control.upper else np.inf
+            symbols[control.name] = symbols[field(control.name).value] = (low, high)
+        else:
+            sides = team.max(extremes(u[control.name]))
+            if len(sides) != len(margin):  # its values are not those of the steps
+                sides = sides.max(axis=0, keepdims=True)
+            symbols[control.name] = (-sides[:, :1], sides[:, 1:])
+    return symbols
 
-    def of(formula: Formula) -> Interval:
-        return bounds(formula, symbols)
 
-    # The temperatures that draw the state towards them, and the sources, of which only the signs matter.
-    outer = [given, *(of(pipe.inlet) for pipe in tables.pipe)]
-    outer += map(of, setting.ambients)
-    gains = [of(formula) for formula, _ in setting.materials.source]
-    gains += [of(table.value) for table in tables.boundary if table.type == "neumann"]
-    if tables.concrete:
-        gains.append((0, 1))
-    gains += [of(variable.heat * variable.rate) for variable in tables.variable]
-    for control in tables.control:
-        if control.type in ("source", "flux"):
-            shape = (np.sign(end) for end in of(control.shape))
-            products = np.outer(list(shape), controls[control.name])
-            gains.append(
-                (-1, 1) if control.normalize and of(control.shape)[0] < 0 else (products.min(), products.max())
-            )
-    for low, high in (of(formula) for formula, _ in setting.materials.reaction):
-        if high > 0:  # a decay draws the state towards 0
-            outer.append((0, 0))
-        if low < 0:  # a growth may go either way
-            gains.append((-1, 1))
-    lowest = -np.inf if any(low < 0 for low, _ in gains) else min(low for low, _ in outer)
-    highest = np.inf if any(high > 0 for _, high in gains) else max(high for _, high in outer)
-    return float(lowest), float(highest)
+def _inflows(model: Model, symbols: Mapping[str, Interval]) -> Iterator[Formula]:
+    yield from (inflow.formula for inflow in model.inflows)
+    for control in (actuator.control for actuator in model.actuators if actuator.is_load):
+        may_turn = control.normalize and np.any(bounds(control.shape, symbols)[0] < 0)
+        yield (EITHER_SIGN.formula if may_turn else control.shape) * symbol(control.name)
+
+
+def _limits(inflow: Formula, symbols: Mapping[str, Interval], reached: Array) -> Array:
+    """On each side, the temperature from which on this inflow does not drive the state further out."""
+
+    def drives_out(limits: Array) -> Array:
+        """Whether it may, anywhere between these limits and the `reached` ones."""
+        ends = (SIDES * limits, SIDES * reached)
+        low, high = bounds(inflow, {**symbols, T.value: (np.minimum(*ends), np.maximum(*ends))})
+        return np.where(SIDES > 0, high > 0, low < 0)
+
+    inner, outer = -reached[::-1], reached
+    never, always = ~drives_out(inner), drives_out(outer)
+    for _ in range(0 if (never | always).all() else _BISECTIONS):
+        middle = (inner + outer) / 2
+        drives = drives_out(middle)
+        inner, outer = np.where(drives, middle, inner), np.where(drives, outer, middle)
+    return np.where(never, -np.inf, np.where(always, np.inf, outer))
+
+
+def drawn_to(model: Model, u: Inputs, nodes: Array, reached: Array) -> Array:
+    """How far the terms and the controls can drive the state in each step, as (step, side).
+
+    It is infinite where they can drive it beyond the extremes that it has `reached` in the run.
+    """
+    symbols = _symbols(model, u, nodes)
+    limits = np.full((max(len(nodes) - 1, 1), 2), -np.inf)
+    for inflow in dict.fromkeys(_inflows(model, symbols)):
+        limits = np.maximum(limits, _limits(inflow, symbols, reached))
+    return limits

@@ -16,11 +16,12 @@ from hpcocp.physics.arrivals import Arrival
 from hpcocp.physics.assembled import Assembled
 from hpcocp.physics.concrete import concrete_fields
 from hpcocp.physics.dirichlet import Dirichlet
+from hpcocp.physics.inflows import inflows_of
 from hpcocp.physics.initial import interpolated
 from hpcocp.physics.kinetics import Kinetics
 from hpcocp.physics.mechanics.solid import ElasticSolid
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import RATE, STATE, Affine, Storage, Term, WeakForm
+from hpcocp.physics.term import RATE, STATE, Affine, Inflow, Storage, Term, WeakForm
 from hpcocp.physics.terms.absence import absence
 from hpcocp.physics.terms.advection import advection
 from hpcocp.physics.terms.boundary_flux import boundary_flux
@@ -37,14 +38,14 @@ from hpcocp.physics.terms.source import source
 from hpcocp.physics.terms.stabilisation import stabilisation
 
 # Each gives the terms of its kind that a case has: those of E, and those of F.
-STORAGE: list[Callable[[Setting], Iterable[Storage | Term]]] = [
+STORAGE: list[Callable[[Setting], Iterable[Storage | Term | Inflow]]] = [
     capacity,
     latent_heat,
     hydration_heat,
     reaction_heat,
     absence,
 ]
-FLUXES: list[Callable[[Setting], Iterable[WeakForm | Affine | Term]]] = [
+FLUXES: list[Callable[[Setting], Iterable[WeakForm | Affine | Term | Inflow]]] = [
     reaction,
     conduction,
     advection,
@@ -100,8 +101,12 @@ class Model:
         _refuse_what_has_no_solid(setting)
         self.setting = setting
         self.space = setting.space
-        storage = [term for terms in STORAGE for term in terms(setting)]
-        fluxes = [term for terms in FLUXES for term in terms(setting)]
+        of_storage = [list(physics(setting)) for physics in STORAGE]
+        of_fluxes = [list(physics(setting)) for physics in FLUXES]
+        self.inflows = [inflow for given in of_storage for inflow in inflows_of(given, stores=True)]
+        self.inflows += [inflow for given in of_fluxes for inflow in inflows_of(given, stores=False)]
+        storage = [term for given in of_storage for term in given if not isinstance(term, Inflow)]
+        fluxes = [term for given in of_fluxes for term in given if not isinstance(term, Inflow)]
         self.nonlinear_storage = [term for term in storage if isinstance(term, Term)]
         self.nonlinear_fluxes = [term for term in fluxes if isinstance(term, Term)]
         stored = [term for term in storage if isinstance(term, Storage)]

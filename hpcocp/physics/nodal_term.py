@@ -16,7 +16,7 @@ from hpcocp.expr.pointwise import T
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
-from hpcocp.physics.term import SOURCES, Account, Inputs, Point, Projector, row
+from hpcocp.physics.term import SOURCES, Account, Inflow, Inputs, Point, Projector, row
 from hpcocp.runtime.matrix import Linear, Matrix, scaled, summed, triple_product
 
 
@@ -131,6 +131,7 @@ class NodalTerm:
     ) -> None:
         self.account = account
         self.matrix = matrix or assemble_matrix(space, [Integrand(ONE, patch)], {})
+        self.inflow = None if matrix else Inflow(-formula, patch)  # another matrix may turn the sign
         self.picked = Picked(nodes := space.owned_nodes(patch), space.size)
         arguments = {name: Argument(index, self.picked) for index, name in enumerate(fields)}
         self.function = PointFormula(formula, arguments, space.variables_at(nodes, formula.space_symbols), space.size)

@@ -2,6 +2,7 @@
 
 Most terms are affine in the state. They declare that by being a `Storage`, a `WeakForm` or an `Affine`, and a step of
 such terms alone is one product and one cached solve. Any other is a `Term`, which Newton's method solves for.
+Beside its terms, a physics may give `Inflow`s, which say where the terms draw the state.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.separated import Course, Separated
+from hpcocp.mesh.mesh import Patch
 from hpcocp.runtime.matrix import Combination, Matrix
 
 # Each control by name, as (time, place); an axis that it does not vary along has length 1.
@@ -116,6 +118,18 @@ class WeakForm:
     matrix: Sequence[Integrand] = ()
     load: Sequence[Integrand] = ()
     account: Account = SOURCES
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """The heat that terms give to a body whose temperature is T everywhere. Only the formula's sign counts.
+
+    So `ambient - T` draws the state towards the ambient, 1 is a source, and 0 only moves heat.
+    If the formula depends on T, it fixes the level of a stationary state on its `patch`.
+    """
+
+    formula: Formula
+    patch: Patch | None = None
 
 
 class AffineTimeline(Protocol):

@@ -2,25 +2,28 @@
 
 import numpy as np
 
+from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import FIELD, ONE, Variables, apply
-from hpcocp.expr.pointwise import fields_in
+from hpcocp.expr.formula import FIELD, ONE, Formula, Variables, apply
+from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand, assemble_load
+from hpcocp.mesh.mesh import Patch
 from hpcocp.mesh.part import PIECE
 from hpcocp.physics.model import Model
+
+
+def _tie(inflow: Formula, patch: Patch) -> Integrand:
+    """It is not 0 where the inflow changes with the temperature, or may do so."""
+    slope = derivative(inflow, T.value)
+    return Integrand(apply("abs", ONE if fields_in(slope) else slope).labelled(inflow.key), patch)
 
 
 def refuse_floating_pieces(model: Model, variables: Variables) -> None:
     space = model.space
     setting = model.setting
-    losses = [*setting.materials.reaction, *((c.table.transfer, c.patch) for c in setting.conditions)]
-    integrands = [Integrand(apply("abs", ONE if fields_in(f) else f).labelled(f.key), patch) for f, patch in losses]
-    # Whatever depends on the temperature may tie it. A closed enclosure ties its pieces only to each other.
     tables = setting.tables
-    integrands += [Integrand(ONE, patch) for formula, patch in setting.materials.source if fields_in(formula)]
-    integrands += [
-        Integrand(ONE, c.patch) for c in setting.conditions if c.table.type == "radiation" or fields_in(c.table.value)
-    ]
+    integrands = [_tie(inflow.formula, inflow.patch) for inflow in model.inflows if inflow.patch]
+    # A closed enclosure ties its pieces only to each other.
     held_elsewhere = tables.boundary or tables.pipe or tables.equation.given("reaction")
     for table in tables.enclosure:
         if table.ambient or held_elsewhere:

@@ -3,17 +3,22 @@
 from collections.abc import Iterator
 from functools import partial
 
-from hpcocp.expr.formula import symbol
+from hpcocp.expr.formula import apply, symbol
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import flux_terms
-from hpcocp.physics.term import COEFFICIENT_TIME, Term, WeakForm
+from hpcocp.physics.term import COEFFICIENT_TIME, Inflow, Term, WeakForm
 
 
-def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term]:
+def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
     for condition in setting.conditions:
         table = condition.table
+        if table.type == "dirichlet":
+            continue
+        # A condition has some of these keys, and the others are 0.
+        exchange = apply("abs", table.transfer + table.emissivity)
+        yield Inflow((exchange * (table.ambient - T) + table.value).labelled(condition.key), condition.patch)
         account = ("boundaries", condition.key)
         on_patch = partial(Integrand, patch=condition.patch, subdivided=True)
         loss = table.transfer * (T - table.ambient) - table.value

@@ -6,11 +6,12 @@ from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import flux_terms
-from hpcocp.physics.term import SOURCES, Term, WeakForm
+from hpcocp.physics.term import SOURCES, Inflow, Term, WeakForm
 
 
-def reaction(setting: Setting) -> Iterator[WeakForm | Term]:
+def reaction(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
     for formula, patch in setting.materials.reaction:
+        yield Inflow(-formula * T, patch)
         if fields_in(formula):
             yield from flux_terms(
                 setting, Integrand((formula * T).labelled(formula.key), patch, subdivided=True), SOURCES

@@ -6,11 +6,12 @@ from hpcocp.expr.pointwise import fields_in
 from hpcocp.fem.assembly import Integrand
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import flux_terms
-from hpcocp.physics.term import SOURCES, Term, WeakForm
+from hpcocp.physics.term import SOURCES, Inflow, Term, WeakForm
 
 
-def source(setting: Setting) -> Iterator[WeakForm | Term]:
+def source(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
     for formula, patch in setting.materials.source:
+        yield Inflow(formula, patch)
         if fields_in(formula):
             yield from flux_terms(setting, Integrand((-formula).labelled(formula.key), patch, subdivided=True), SOURCES)
         else:
