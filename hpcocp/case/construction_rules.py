@@ -16,7 +16,7 @@ def stages(case: Case) -> Iterator[str]:
     if time is None or tables.equation.type == "wave":
         yield "stage: needs the heat equation in time, not a stationary problem or a wave."
         return
-    if time.scheme not in ("cn1", "euler", "sdirk2"):
+    if time.scheme in ("pg", "cn2", "g1"):
         yield f"time.scheme: {time.scheme} cannot handle stages. Leave the scheme out."
     if tables.enclosure:
         yield "enclosure: cannot go with stages, as its view factors are those of the whole body."

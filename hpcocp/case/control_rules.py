@@ -97,7 +97,7 @@ def concrete(case: Case) -> Iterator[str]:
     if tables.time is None:
         yield "concrete: sets in time, but without [time] the problem is stationary. Add [time]."
     elif tables.time.scheme == "pg":
-        yield "time.scheme: pg cannot handle [concrete]. Use cn1."
+        yield "time.scheme: pg cannot handle [concrete]. Leave the scheme out."
     in_time = {"t", *(control.name for control in tables.control if control.type == "parameter" and control.in_time)}
     for formula in formulas(tuple((mix.maturity, mix.hydration, mix.mechanics) for _, mix in tables.mixes)):
         if found := formula.symbols & in_time:

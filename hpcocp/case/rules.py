@@ -117,7 +117,7 @@ def _control_data(case: Case) -> Iterator[str]:
 
 def _wave_and_dirichlet(case: Case) -> Iterator[str]:
     tables = case.tables
-    scheme = tables.time.scheme if tables.time else "cn1"
+    scheme = tables.time.scheme if tables.time and tables.time.given("scheme") else "cn1"
     if scheme == "pg" and any(control.type == "dirichlet" for control in tables.control):
         yield "time.scheme: pg cannot handle a Dirichlet control. Use cn1."
     if tables.equation.type == "wave":

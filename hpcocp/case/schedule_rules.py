@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcocp.case.case import Case, formulas, keyed
-from hpcocp.case.control_rules import is_event
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS, Goal
 from hpcocp.case.values import CONCRETE_FIELDS, MECHANICS_FIELDS
 from hpcocp.expr.arrays import Array
@@ -121,12 +120,6 @@ def measurements(case: Case) -> Iterator[str]:
 
 def within_run(times: Array, end: float) -> Array:
     return np.asarray((times >= -1e-9 * end) & (times <= (1 + 1e-9) * end))
-
-
-def has_moving_jumps(case: Case) -> bool:
-    """Whether a control moves the steps, or an event across them."""
-    events = (is_event(node, case.numbers) for formula in formulas(case.tables) for node in formula.nodes())
-    return bool(case.moving_times) or any(events)
 
 
 def moving_times(case: Case) -> Iterator[str]:

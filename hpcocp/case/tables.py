@@ -121,9 +121,8 @@ class TimeTable(Table):
     steps: Steps = key('The number of time steps, or "auto".')
     tolerance: PositiveConstant = key('For steps = "auto": the error in time to aim at, in degrees.', 0.1)
     origin: Moment | None = key("The date and time at t = 0, for series with dates.", None)
-    scheme: Literal["cn1", "pg", "cn2", "g1", "euler", "sdirk2"] = key(
-        "The time scheme. Without one: cn1, or sdirk2 if data depend on T, damped where it would ring.",
-        "cn1",
+    scheme: Literal["sdirk42", "cn1", "pg", "cn2", "g1", "euler", "sdirk2"] = key(
+        "The time scheme. A wave, and the method all-at-once, take cn1 by default.", "sdirk42"
     )
     grading: Grading = key("A rising formula that maps s in [0, 1] to t/end.", "s")
     unit: Literal["s", "min", "h", "d"] = key("The unit of t, end and the results. Material data stay in SI.", "s")

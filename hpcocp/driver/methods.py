@@ -23,6 +23,7 @@ _IMPLICIT = "data that depend on T, radiation, latent heat, variables or unknown
 _COSTLESS = "a control without a cost"
 _SCHEDULES = "knots, segments, smoothness or fixed ends"
 _SLEW = "slew or sparsity"
+_STAGES = "a time.scheme of several stages"
 _LEVELS = "minimax or spread"
 _GOALS = "integrals, or objectives on probes, of formulas or in a window"
 _FEATURES: dict[str, Callable[[CaseTables], bool]] = {
@@ -79,7 +80,9 @@ _NONLINEAR = (
     "measurements",
 )
 _SPACE_TIME = tuple(_FEATURES)  # they have their own elements in time, whatever the scheme
-_FEATURES["a time.scheme of several stages"] = lambda case: len(make_scheme(case.time).stages) > 1
+_FEATURES[_STAGES] = lambda case: bool(
+    case.time and case.time.given("scheme") and len(make_scheme(case.time).stages) > 1
+)
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,9 @@ class Method:
     first_strategy: Callable[[Reduced, str], Strategy] | None = None
 
     @property
-    def damps(self) -> bool:
-        """Whether it can take the steps that keep Crank-Nicolson from ringing."""
-        return "a time.scheme of several stages" not in self.cannot and self.scheme is None
+    def takes_stages(self) -> bool:
+        """Whether it can take a scheme of several stages, as the default is."""
+        return _STAGES not in self.cannot
 
 
 METHODS = {
@@ -117,7 +120,7 @@ METHODS = {
             "bounds",
             "Dirichlet controls",
             "the wave equation",
-            "a time.scheme of several stages",
+            _STAGES,
             'time.steps = "auto"',
             *_NONLINEAR,
         ),

@@ -1,6 +1,6 @@
 """A case made discrete: mesh, space, model, controls and objectives."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,6 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed, time_nodes, with_edges
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS
-from hpcocp.case.schedule_rules import has_moving_jumps
-from hpcocp.case.state_rules import is_state_dependent
 from hpcocp.case.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.exact_loads import ExactLoads
@@ -24,7 +22,7 @@ from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import parameter_inputs, start_of, starts_of
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, counted
-from hpcocp.expr.formula import Formula, Variables
+from hpcocp.expr.formula import Variables
 from hpcocp.expr.pointwise import field
 from hpcocp.fem.assembly import AtNodes, assemble_values
 from hpcocp.fem.separated import Course, moment
@@ -43,17 +41,14 @@ from hpcocp.physics.layers import warn_of_layers
 from hpcocp.physics.model import Model
 from hpcocp.physics.presence import Presence
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Inputs
 from hpcocp.physics.uniqueness import refuse_floating_pieces
 from hpcocp.runtime.team import Team
-from hpcocp.stepping.averaging import averaged, jumps, missed_between_levels
-from hpcocp.stepping.damping import rings_from_the_start
+from hpcocp.stepping.averaging import averaged, missed_between_levels
 from hpcocp.stepping.feedback import Loop, Loops
 from hpcocp.stepping.grid import make_scheme
 from hpcocp.stepping.kinds import recurrence_of
 from hpcocp.stepping.loop import check_options
 from hpcocp.stepping.scheme import Scheme, course
-from hpcocp.stepping.schemes.damped import with_damped_steps
 from hpcocp.stepping.solution import Solution
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.sweeps import Sweeps
@@ -77,18 +72,12 @@ class Body:
 
 
 def _scheme_of(case: Case, nodes: Array | None) -> Scheme:
-    """Crank-Nicolson is damped at jumps that are known beforehand. Where they move, or T matters, sdirk2 serves.
-
-    It also serves an initial state that is a control in space: an optimiser would make use of that state's ringing.
-    """
     tables = case.tables
     method = METHODS[tables.solver.method]
     name = method.scheme
     time = tables.time
-    if time and not name and not time.given("scheme") and tables.equation.type == "heat":
-        rough = method.damps and any(control.type == "initial" and control.in_space for control in tables.control)
-        if rough or is_state_dependent(tables) or time.steps == "auto" or has_moving_jumps(case):
-            name = "sdirk2"
+    if time and not name and not time.given("scheme") and (tables.equation.type == "wave" or not method.takes_stages):
+        name = "cn1"
     if time and tables.stage and nodes is None:
         nodes = with_edges(time_nodes(time), Clock(case.phase_edges, case.numbers).nominal_edges)
     return make_scheme(time, name, nodes)
@@ -114,7 +103,7 @@ class Problem:
         if tables.time and tables.time.given("scheme") and self.scheme.name != tables.time.scheme:
             team.warn(f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time.")
         self.clock = Clock(case.phase_edges, case.numbers)
-        tables, in_time = averaged(tables, self.scheme, self.clock, case.numbers)
+        tables = averaged(tables, self.scheme, self.clock, case.numbers)
         in_formulas = [self._block(c) for c in case.unknowns if c.type == "parameter" and not c.is_field]
         parameters = parameter_inputs(team, case, in_formulas, case.starts)
         times = course(self.scheme.coefficient_times, parameters)
@@ -129,9 +118,6 @@ class Problem:
             self._loops(setting, list(parameters)),
             lean and model.solid_grows and not looks_at_stress(tables),
         )
-        chosen = tables.time and not tables.time.given("scheme")
-        if chosen and METHODS[tables.solver.method].damps and not model.second_order:
-            self._damp(in_time, parameter_inputs(team, case, in_formulas, {}))
         self._warn_of_missed_pulses()
         mistakes = Mistakes()
         goals = Goals(self.stepper, self.probes, self.clock, places, mistakes)
@@ -213,18 +199,6 @@ class Problem:
         if self.scheme.stationary:
             refuse_floating_pieces(model, moment(times, 0))
         return model
-
-    def _damp(self, in_time: Collection[Formula], defaults: Inputs) -> None:
-        """Wherever Crank-Nicolson would ring. The controls' starts have no say, so that a result can be replayed."""
-        stepper = self.stepper
-        damped = jumps(in_time, self.scheme.nodes)
-        damped[0] = stepper.implicit or rings_from_the_start(stepper.model, self.scheme.weights[:1], defaults)
-        damped[list(stepper.arrivals)] = True
-        if damped.any():
-            self.scheme = with_damped_steps(self.scheme, damped)
-            self.stepper = Stepper(
-                stepper.model, self.scheme, stepper.steps, stepper.starts, stepper.loops, stepper.lean
-            )
 
     def _warn_of_missed_pulses(self) -> None:
         for table in self.case.tables.boundary if self.case.tables.time else ():

@@ -99,11 +99,26 @@ class _Simulation:
             tables["controllers"] = Stored(level[None, -layout.scalars :])
         return tables | {"state": Stored(blocks, space.slabs), "objectives": Stored(values[None, :])}
 
+    def _saved_rows(self, point: Point) -> list[int]:
+        """The level's fields that the point holds. One of a scheme with fewer stages lacks the earlier inner ones.
+
+        Only the adjoint of the step that led to the level needs those.
+        """
+        names = self._problem.stepper.layout.names
+        is_whole = point.arrays["state"]["rows"] == len(names)
+        return [row for row, name in enumerate(names) if is_whole or not name.endswith(" before before")]
+
     def _restore(self, point: Point) -> None:
         self._step = point.record["step"]
         level = self._levels.pop(0).copy()
         stored = self._stored(level, self._values)
+        blocks, slabs = stored["state"]
+        rows = self._saved_rows(point)
+        saved = np.empty((len(rows), self._problem.space.size))
+        stored["state"] = Stored(saved, slabs)
         self._restarts.load(point, {name: stored[name] for name in stored if name in point.arrays})
+        for row, values in zip(rows, saved, strict=True):
+            blocks[row] = values
         self._values *= self._team.rank == 0
         self._levels[self._step] = level
         self._team.listener.note(f"Resuming after step {self._step}.")

@@ -24,7 +24,7 @@ from hpcocp.runtime.recent import Recent
 X = TypeVar("X", Matrix, Array)
 Course: TypeAlias = Mapping[str, Array]  # time and the parameters that are controls, at each of several moments
 
-_KEPT = 3  # assembled rests: a step may see two, and the next step a third
+_KEPT = 5  # assembled rests: a step may see four, and the next step a fifth
 
 
 def moment(course: Course, index: int) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class _SchemeStage(NamedTuple):
     jacobian: Sum
     couplings: tuple[tuple[int, Sum], ...]
     loads: tuple[Sum, ...]  # for each control
-    fraction: float
+    reach: float
 
 
 class _Step(NamedTuple):
@@ -55,7 +55,7 @@ class LinearSteps:
                 key(stage.jacobian(m)),
                 tuple((level, key(matrix)) for level, matrix in stage.couplings(m).items()),
                 tuple(key(forcing.load(m, stage)) for forcing in self._forcings),
-                stage.fractions[m],
+                stage.reach[m],
             )
             for stage in self._system.stages
         )
@@ -65,7 +65,7 @@ class LinearSteps:
         matrix = self.pieces.matrix
         columns = self.pieces.columns
         stages = [
-            (matrix(own.jacobian), {j: matrix(key) for j, key in own.couplings}, columns(own.loads), own.fraction)
+            (matrix(own.jacobian), {j: matrix(key) for j, key in own.couplings}, columns(own.loads), own.reach)
             for own in step.stages
         ]
         return step_map(self.pieces.held, columns(step.boundary), stages)

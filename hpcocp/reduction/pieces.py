@@ -60,7 +60,7 @@ def step_map(
 ) -> tuple[Array, Array]:
     """These are the stages of `recurrence.py`, for all of (a[m], u[m]) at once.
 
-    Each has its Jacobian, couplings, loads and fraction. The `held` coefficients are set, as Dirichlet values are.
+    Each has its Jacobian, couplings, loads and reach. The `held` coefficients are set, as Dirichlet values are.
     """
     size, count = boundary.shape
     on = slice(held)
@@ -68,13 +68,10 @@ def step_map(
     levels = [np.eye(size, size + count)]
     lift = -levels[0][on]
     lift[:, size:] = boundary[on]
-    for jacobian, couplings, loads, fraction in stages:
-        if not fraction:
-            levels.append(levels[0])
-            continue
+    for jacobian, couplings, loads, reach in stages:
         right = np.hstack([couplings.get(0, np.zeros((size, size))), loads])
         for level in couplings.keys() - {0}:
             right += couplings[level] @ levels[level]
-        right -= fraction * jacobian[:, on] @ lift
-        levels.append(levels[0] + np.vstack([fraction * lift, np.linalg.solve(jacobian[free, free], right[free])]))
+        right -= reach * jacobian[:, on] @ lift
+        levels.append(levels[0] + np.vstack([reach * lift, np.linalg.solve(jacobian[free, free], right[free])]))
     return levels[-1][:, :size], levels[-1][:, size:]

@@ -116,9 +116,6 @@ class TangentSteps:
 
         stages = []
         for affine in recurrence.stages:
-            if not affine.fractions[m]:
-                stages.append((np.zeros(0), dict[int, Array](), np.zeros(0), 0.0))
-                continue
             stage = StageAt(self._reduced, self._state, m, affine, levels)
             jacobian = self._passing.matrix(self._passing.key(affine.jacobian(m)))
             couplings = {j: self._passing.matrix(self._passing.key(own)) for j, own in affine.couplings(m).items()}
@@ -127,9 +124,7 @@ class TangentSteps:
                 level = 0 if use.state == affine.index else use.state
                 couplings[level] = couplings.get(level, 0) - of_use(use, slopes)
                 jacobian = jacobian + of_use(use, slopes) if use.state == affine.index else jacobian
-            stages.append(
-                (jacobian, couplings, self._columns([stage.load(du) for du in self._units]), affine.fractions[m])
-            )
+            stages.append((jacobian, couplings, self._columns([stage.load(du) for du in self._units]), affine.reach[m]))
         zero = np.zeros(self._reduced.stepper.space.size)
         boundary = self._columns([recurrence.lift_tangent(m, zero, du) for du in self._units])
         return step_map(self.pieces.held, boundary, stages)

@@ -8,7 +8,7 @@ With E = M x and F = A x - f, a stage solves for its change from X_0, which take
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -17,29 +17,47 @@ from hpcocp.fem.separated import Timeline
 from hpcocp.physics.model import AffinePart
 from hpcocp.physics.term import COEFFICIENT_TIME, Affine, AffineTimeline, Inputs, Loads
 from hpcocp.runtime.matrix import Combination, Linear, Matrix, apply, merged
-from hpcocp.stepping.scheme import Evaluation, Scheme, Stage, course
+from hpcocp.stepping.scheme import Evaluation, Scheme, course
 
 Mass = Sequence[tuple[Array, Timeline[Matrix]]]  # M, as a sum: a factor for each step, times a matrix
 
 
+def _by_matrix(couplings: Mapping[int, Combination]) -> Iterable[tuple[Linear, list[tuple[float, int]]]]:
+    """Each matrix with its coefficients at the levels, so that a stage applies it once."""
+    uses: dict[int, tuple[Linear, list[tuple[float, int]]]] = {}
+    for level, combination in couplings.items():
+        for coefficient, matrix in combination:
+            uses.setdefault(id(matrix), (matrix, []))[1].append((coefficient, level))
+    return uses.values()
+
+
 def coupled(couplings: Mapping[int, Combination], levels: Sequence[Array]) -> Array:
-    """The right-hand side without the load."""
-    total = None
-    for level, matrix in couplings.items():
-        part = apply(matrix, levels[level])
-        total = part if total is None else total + part
-    return np.zeros_like(levels[0]) if total is None else total
+    """The right-hand side without the load: the sum of C_j X_j."""
+    if len(couplings) == 1:
+        ((level, combination),) = couplings.items()
+        return apply(combination, levels[level])
+    total = np.zeros_like(levels[0])
+    for matrix, ((coefficient, level), *others) in _by_matrix(couplings):
+        mixed = coefficient * levels[level]
+        for coefficient, level in others:
+            mixed += coefficient * levels[level]
+        total += matrix @ mixed
+    return total
+
+
+def add_coupled_transposed(couplings: Mapping[int, Combination], p: Array, bars: Sequence[Array]) -> None:
+    """bar_j += C_j' p, in the part of each bar that belongs to the state."""
+    for matrix, uses in _by_matrix(couplings):
+        product = matrix.transposed(p)
+        for coefficient, level in uses:
+            bars[level][: len(p)] += coefficient * product
 
 
 class _Fluxes:
     """One evaluation of F. `explicit` has its weights when the stage's own X_i is replaced by X_0."""
 
-    def __init__(self, evaluation: Evaluation, own: int, terms: Sequence[Affine], steps: int, parameters: Inputs):
-        moments = {
-            **course(evaluation.data_times[:steps], parameters),
-            COEFFICIENT_TIME: evaluation.coefficient_times[:steps],
-        }
-        self.terms = [term.along(moments) for term in terms]
+    def __init__(self, evaluation: Evaluation, own: int, terms: Sequence[AffineTimeline], steps: int) -> None:
+        self.terms = terms
         self.total = np.sum([weights[:steps] for weights in evaluation.weights.values()], axis=0)
         self.explicit: dict[int, Array] = defaultdict(lambda: np.zeros(steps))
         for level, weights in evaluation.weights.items():
@@ -47,17 +65,28 @@ class _Fluxes:
 
 
 class AffineStage:
-    """Stage `index`, counted from 1, of every step. `fractions` is how much of the step it covers."""
+    """Stage `index`, counted from 1, of every step.
+
+    `fractions` is how much of the step it covers, and `reach` how much of their way the Dirichlet values have gone.
+    That is all of it in a step at whose start they jump.
+    """
 
     def __init__(
-        self, index: int, stage: Stage, mass: Mass, terms: Sequence[Affine], weights: Array, parameters: Inputs
+        self,
+        index: int,
+        scheme: Scheme,
+        steps: int,
+        mass: Mass,
+        terms: Sequence[Affine],
+        along: Callable[[Evaluation], Sequence[AffineTimeline]],
     ) -> None:
-        steps = len(weights)
+        stage = scheme.stages[index - 1]
         self.index = index
         self._mass = mass
-        self._fluxes = [_Fluxes(evaluation, index, terms, steps, parameters) for evaluation in stage]
+        self._fluxes = [_Fluxes(evaluation, index, along(evaluation), steps) for evaluation in stage]
         self.implicit_dt = stage[-1].weights[index][:steps]
-        self.fractions = np.sum([fluxes.total for fluxes in self._fluxes], axis=0) / weights
+        self.fractions = np.sum([fluxes.total for fluxes in self._fluxes], axis=0) / scheme.weights[:steps]
+        self.reach = np.where(np.isin(np.arange(steps), list(scheme.sudden)), 1.0, self.fractions)
         self.timelines: list[AffineTimeline] = [term for fluxes in self._fluxes for term in fluxes.terms]
         implicit = list(zip(terms, self._fluxes[-1].terms, strict=True))
         self._assembled = [timeline for term, timeline in implicit if term.assembled]
@@ -90,7 +119,7 @@ class AffineStage:
             for level, weights in fluxes.explicit.items():
                 for term in fluxes.terms if weights[m] else ():
                     found[level] += term.matrix(m, -weights[m])
-        return found if len(self._fluxes) == 1 else {level: merged(terms) for level, terms in found.items()}
+        return found
 
     def load(self, m: int) -> Loads:
         terms = [piece for fluxes in self._fluxes for term in fluxes.terms for piece in term.load(m, fluxes.total[m])]
@@ -119,16 +148,24 @@ class AffineSteps:
         in_steps = course(scheme.load_times[:steps], parameters)
         self.storage = [(term.field, term.matrix.along(in_steps)) for term in part.storage]
         mass = [(responses[field][:steps], matrix) for field, matrix in self.storage if field in responses]
-        self.stages = [
-            AffineStage(index, stage, mass, part.fluxes, scheme.weights[:steps], parameters)
-            for index, stage in enumerate(scheme.stages, start=1)
-        ]
+        timelines: dict[tuple[int, int], list[AffineTimeline]] = {}
+
+        def along(evaluation: Evaluation) -> list[AffineTimeline]:
+            """The later stages of a Runge-Kutta method evaluate F at the times of the earlier ones again."""
+            times = (id(evaluation.data_times), id(evaluation.coefficient_times))
+            if times not in timelines:
+                moments = {
+                    **course(evaluation.data_times[:steps], parameters),
+                    COEFFICIENT_TIME: evaluation.coefficient_times[:steps],
+                }
+                timelines[times] = [term.along(moments) for term in part.fluxes]
+            return timelines[times]
+
+        indices = range(1, len(scheme.stages) + 1)
+        self.stages = [AffineStage(index, scheme, steps, mass, part.fluxes, along) for index in indices]
         self.at_levels = course(scheme.level_times[: steps + 1], parameters, np.append(0, np.arange(steps)))
         self.boundary_values = part.boundary_values.along(self.at_levels)
         self.initial = {field: values.along(course(np.zeros(1), parameters)) for field, values in part.initial.items()}
-
-    def taken(self, m: int) -> list[AffineStage]:
-        return [stage for stage in self.stages if stage.fractions[m]]
 
     def add_stored(self, total: Array, m: int, gains: Mapping[str, Array], scale: float) -> None:
         """Takes from a right-hand side what E gains through the fields' explicit `gains`."""

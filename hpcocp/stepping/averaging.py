@@ -11,7 +11,7 @@ import numpy as np
 from hpcocp.case.rewriting import changed, rewritten
 from hpcocp.case.tables import Boundary, CaseTables
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, Formula, apply
+from hpcocp.expr.formula import Formula, apply
 from hpcocp.expr.means import at_times, has_breaks, step_means
 from hpcocp.expr.series import Series
 from hpcocp.physics.clock import Clock
@@ -75,12 +75,10 @@ class Averaging:
         return self._part(formula, weight) if _in_time_alone(formula) and _in_time_alone(weight) else self(formula)
 
 
-def averaged(
-    tables: CaseTables, scheme: Scheme, clock: Clock, numbers: Collection[str]
-) -> tuple[CaseTables, Collection[Formula]]:
-    """The case as the steps see it, and the parts of its data that depend on time alone."""
+def averaged(tables: CaseTables, scheme: Scheme, clock: Clock, numbers: Collection[str]) -> CaseTables:
+    """The case as the steps see it."""
     if scheme.stationary:
-        return tables, ()
+        return tables
     centred = not np.array_equal(scheme.load_times, scheme.level_times[1:])
     data = Averaging(scheme.level_times, centred)
     coefficients = Averaging(scheme.nodes)
@@ -124,7 +122,7 @@ def averaged(
             for name in ("objective", "constraint", "controller")
         },
     )
-    return new, data.parts | coefficients.parts
+    return new
 
 
 def averaged_start(start: Formula, times: Array, edges: Array) -> Formula:
@@ -134,26 +132,6 @@ def averaged_start(start: Formula, times: Array, edges: Array) -> Formula:
     if any((np.searchsorted(own, times + slack) > np.searchsorted(own, times - slack)).all() for own in rows):
         return start
     return Averaging(edges)(start).labelled(start.key)
-
-
-def jumps(parts: Collection[Formula], nodes: Array) -> Array:
-    """Whether the data of each step have jumped since the step before it."""
-    found = np.zeros(len(nodes) - 1, bool)
-    for part in parts if len(found) > 1 else ():
-        means, needed = step_means(part, nodes)
-        change = np.abs(np.diff(np.where(needed, means, at_times(part, midpoints(nodes)))))
-        slopes = change / np.diff(midpoints(nodes))
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(slopes, _AROUND // 2, mode="reflect"), _AROUND)
-        span = np.ptp(np.append(means, at_times(part, nodes)))
-        sudden = (slopes > _STANDS_OUT * np.median(around, axis=1)) & (change > _NOTICED * span)
-        found[1:] |= sudden | (_can_jump(part) & (change > _LARGE * span))
-    return found
-
-
-def _can_jump(part: Formula) -> bool:
-    return any(
-        node.value.hold if node.operation == "series" else node.operation in COMPARISONS for node in part.nodes()
-    )
 
 
 def missed_between_levels(formula: Formula, nodes: Array) -> float | None:

@@ -1,6 +1,6 @@
 """The table of schemes, and a case's time grid under one of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from hpcocp.stepping.schemes.crank_nicolson import cn1, cn2, g1
 from hpcocp.stepping.schemes.euler import euler, stationary
 from hpcocp.stepping.schemes.petrov_galerkin import pg
 from hpcocp.stepping.schemes.sdirk2 import sdirk2
+from hpcocp.stepping.schemes.sdirk42 import sdirk42
 
 # Each takes the time nodes and the lengths of the steps.
 SCHEMES: dict[str, Callable[[Array, Array], Scheme]] = {
+    "sdirk42": sdirk42,
     "cn1": cn1,
     "pg": pg,
     "cn2": cn2,
@@ -24,14 +26,17 @@ SCHEMES: dict[str, Callable[[Array, Array], Scheme]] = {
 }
 
 
-def make_scheme(time: TimeTable | None, name: str | None = None, nodes: Array | None = None) -> Scheme:
-    """`name` and `nodes` override the table's."""
+def make_scheme(
+    time: TimeTable | None, name: str | None = None, nodes: Array | None = None, damped: Collection[int] = ()
+) -> Scheme:
+    """`name` and `nodes` override the table's. Only the default scheme has `damped` steps."""
     if time is None:
         return stationary()
     nodes = time_nodes(time) if nodes is None else np.array(nodes, float)
     nodes[0] = 0
     nodes[-1] = time.end
-    return SCHEMES[name or time.scheme](nodes, _equalised(np.diff(nodes), time.end))
+    dt = _equalised(np.diff(nodes), time.end)
+    return sdirk42(nodes, dt, damped) if damped else SCHEMES[name or time.scheme](nodes, dt)
 
 
 def _equalised(lengths: Array, end: float) -> Array:

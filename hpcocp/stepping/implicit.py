@@ -172,7 +172,7 @@ class StageSystem:
         self._dt = stage.implicit_dt[m] if dt is None else dt
         self._key = stage.signatures[m].tobytes()
         self._low_rank = stage.low_rank(m, self._dt)
-        self.fraction = stage.fractions[m]
+        self.reach = stage.reach[m]
 
     def _assembled(self) -> Combination:
         return [*self._stage.mass(self._m), *self._stage.assembled(self._m, self._dt), *self._added]

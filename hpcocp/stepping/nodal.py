@@ -65,7 +65,8 @@ class NodalSteps:
         self._histories = fields.histories
         names = [name[:-1] for name in model.setting.fields]
         unknowns = len(names)
-        names += [f"{name} before" for name in names] * model.implicit
+        if model.implicit:
+            names += [name + " before" * (back + 1) for back in range(scheme.kept_stages) for name in names]
         predictor: list[Assignment] = []
         corrector = list(fields.updates)
         if model.second_order:

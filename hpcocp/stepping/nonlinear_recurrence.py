@@ -1,7 +1,7 @@
 """The steps of a model with terms that are not affine, or with variables. Its stages are those of `nonlinear.py`.
 
-A level also holds the last stage but one of the step that led to it. So the adjoint need not solve for that again,
-and the next step's first guess goes on at the same rate.
+A level also holds the inner stages of the step that led to it, the latest first. So the adjoint need not solve for
+them again, and the next step's first guess goes on at the same rate.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,8 +12,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import Breakdown, StepFailure
 from hpcocp.physics.term import Inputs
-from hpcocp.runtime.matrix import apply
-from hpcocp.stepping.affine import AffineStage
+from hpcocp.stepping.affine import AffineStage, add_coupled_transposed
 from hpcocp.stepping.implicit import StageSystem
 from hpcocp.stepping.nonlinear import LinearisedStage, NonlinearStage, StageEquation
 from hpcocp.stepping.recurrence import Gains, Recurrence, StageTangent
@@ -24,24 +23,27 @@ class NonlinearRecurrence(Recurrence):
         return NonlinearStage(self.stepper.model, self.stepper.scheme, m, stage, self.u)
 
     def _kept(self, levels: Sequence[Array]) -> Array:
-        return np.append(levels[-1], levels[max(len(levels) - 2, 0)])
+        latest_first = levels[::-1]
+        kept = 1 + self.stepper.scheme.kept_stages
+        return np.concatenate([latest_first[min(index, len(levels) - 1)] for index in range(kept)])
 
-    def _before(self, x: Array) -> Array:
-        """The stage before the level x."""
+    def _before(self, x: Array, back: int = 1) -> Array:
+        """The stage that lies so far back from the level x."""
         count = len(self._layout.unknowns(x))
-        return x[count : 2 * count]
+        return x[back * count : (back + 1) * count]
 
     def inner_stages(self, m: int, x: Array, x_next: Array, gains: Gains) -> list[Array]:
-        if len(self._affine.stages) > 2:
-            return super().inner_stages(m, x, x_next, gains)
-        return [self._layout.unknowns(x), self._before(x_next)][: len(self._affine.stages)]
+        inner = [self._before(x_next, back) for back in reversed(range(1, len(self._affine.stages)))]
+        return [self._layout.unknowns(x), *inner]
 
     def _guess(self, m: int, stage: AffineStage, x: Array, levels: Sequence[Array]) -> Array:
         """The state goes on at the rate of the last two stages."""
         stages = self._affine.stages
         n = self._size
         if (done := stages[stage.index - 2].fractions[m] if stage.index > 1 else 0.0) > 0:
-            return np.asarray(levels[0][:n] + (levels[-1][:n] - levels[0][:n]) * (stage.fractions[m] / done))
+            earlier = stages[stage.index - 3].fractions[m] if stage.index > 2 else 0.0
+            reach = (stage.fractions[m] - done) / (done - earlier)
+            return np.asarray(levels[-1][:n] + (levels[-1][:n] - levels[-2][:n]) * reach)
         since = self._dt[m - 1] * (1 - (stages[-2].fractions[m - 1] if len(stages) > 1 else 0))
         return np.asarray(x[:n] + (x[:n] - self._before(x)[:n]) * min(stage.fractions[m] * self._dt[m] / since, 1))
 
@@ -55,7 +57,7 @@ class NonlinearRecurrence(Recurrence):
         else:
             guess = self._guess(m, stage, x, levels)
             safe = levels[-1][: self._size].copy()
-            held = first if lift is None else first + stage.fractions[m] * lift
+            held = first if lift is None else first + stage.reach[m] * lift
             guess[self._fixed] = safe[self._fixed] = held[self._fixed]
             if (found := self.stepper.stage_solver.solve(equation, guess, safe)) is None:
                 raise self._failure(m, equation.residual(safe), "Newton's method found no state")
@@ -94,10 +96,10 @@ class NonlinearRecurrence(Recurrence):
             changes[stage.index] = held = system.held(changes, du)
             b -= system.jvp(changes, du)
             if lift is not None:
-                b -= system.product(stage.fractions[m] * lift)
+                b -= system.product(stage.reach[m] * lift)
             change = solve(b)
             if lift is not None:
-                change[self._fixed] = stage.fractions[m] * lift[self._fixed]
+                change[self._fixed] = stage.reach[m] * lift[self._fixed]
             return np.asarray(held + (system.response * change).ravel())
 
         yield tangent
@@ -112,9 +114,8 @@ class NonlinearRecurrence(Recurrence):
         right = (system.response * bar_held.reshape(system.response.shape)).sum(axis=0)
         p = _Solver(self, m, system)(right.copy(), transposed=True)
         if self._steered[m]:
-            bar_lift += stage.fractions[m] * (right - system.product(p, transposed=True))[self._fixed]
-        for level, matrix in stage.couplings(m).items():
-            bars[level][: self._size] += apply(matrix, p, transposed=True)
+            bar_lift += stage.reach[m] * (right - system.product(p, transposed=True))[self._fixed]
+        add_coupled_transposed(stage.couplings(m), p, bars)
         system.vjp(-p, [*bars[: stage.index], bar_held], gradient)
         system.held_transposed(bar_held, bars, gradient)
         return p

@@ -3,7 +3,7 @@
 With d_i = X_i - X_0, and the fraction c_i of the step that it covers, stage i is
 
     J_i d_i = sum over j < i of C_ij X_j + f_i + c_i q        at the free nodes,
-        d_i = c_i (g - X_0)                                   at the Dirichlet nodes.
+        d_i = c_i (g - X_0)                                   at the Dirichlet nodes; with c_i = 1 after a jump of g.
 
 J, C and f are those of `affine.py`. The Dirichlet values g are those of the next level, and q is what holds for the
 whole step: dt B u, less what E gains through the nodal fields. `nonlinear_recurrence.py` adds what is not affine.
@@ -29,7 +29,7 @@ from hpcocp.fem.separated import moment
 from hpcocp.physics.actuators import Action
 from hpcocp.physics.term import STATE, Inputs, row
 from hpcocp.runtime.matrix import apply
-from hpcocp.stepping.affine import AffineStage, AffineSteps, coupled
+from hpcocp.stepping.affine import AffineStage, AffineSteps, add_coupled_transposed, coupled
 from hpcocp.stepping.implicit import StageSystem
 from hpcocp.stepping.stepper import Stepper
 
@@ -149,9 +149,6 @@ class Recurrence:
         levels = [self._layout.unknowns(x)]
         lift = self._lift(m, x, self._affine.boundary_values.vector(m + 1), self.u) if self._moved[m] else None
         for stage in stages:
-            if not stage.fractions[m]:
-                levels.append(levels[0])
-                continue
             b = stage.right_side(m, self._states(levels))
             self._add_step_load(b, m, stage.fractions[m], self.u, gains)
             levels.append(self._solve_stage(m, stage, x, levels, b, lift))
@@ -177,7 +174,7 @@ class Recurrence:
     def _advance(self, system: StageSystem, y: Array, b: Array, lift: Array | None) -> Array:
         """X_0 + d_i, from a linear stage's right-hand side."""
         if lift is not None:
-            lift = system.fraction * lift
+            lift = system.reach * lift
             b -= apply(system.matrix(), lift)
         level = system.solve(b)
         if lift is not None:
@@ -237,7 +234,7 @@ class Recurrence:
         with ExitStack() as stack:
             stages = [
                 (stage, stage.couplings(m), stack.enter_context(self._stage_tangent(m, stage, levels)))
-                for stage in self._affine.taken(m)
+                for stage in self.stages
             ]
             yield alone if self._alone else self._nodal.tangent(m, values, of_unknowns)
 
@@ -248,7 +245,7 @@ class Recurrence:
                 return np.array([tangent(dx, du) for dx, du in zip(changes, units, strict=True)])
         levels = self.linearisation(m, x, x_next)[2]
         found = [changes] * len(levels)
-        for stage in self._affine.taken(m):
+        for stage in self.stages:
             couplings = stage.couplings(m)
             rights = [
                 coupled(couplings, own) + self.load_tangent(m, stage, levels, du)
@@ -278,13 +275,12 @@ class Recurrence:
         nodal_bars = {} if self._alone else self._nodal.correct_adjoint(values, bar_next)
         bar_last = self._layout.unknowns(bar_next)
         # bar_0 starts as the last stage's bar_i, which it has to be added to anyway.
-        taken = self._affine.taken(m)
         bars = [bar_last] * len(levels)
-        for stage in taken[:-1]:
+        for stage in self.stages[:-1]:
             bars[stage.index] = np.zeros_like(bar_last)
         bar_lift = np.zeros(len(self._fixed))
         p = None
-        for stage in reversed(taken):
+        for stage in reversed(self.stages):
             own = self._adjoint_stage(m, stage, levels, bars, bar_lift, gradient)
             for name in self._slopes:
                 row(gradient[name], m)[0] += own @ self.by_parameter(name, m, stage, levels, gains)
@@ -308,12 +304,11 @@ class Recurrence:
         p = system.solve(bar, transposed=True)
         if self._steered[m]:
             reaction = apply(system.matrix(), p, transposed=True)[self._fixed]
-            bar_lift += stage.fractions[m] * (on_boundary - reaction)
+            bar_lift += stage.reach[m] * (on_boundary - reaction)
             bar[self._fixed] = on_boundary
         if bar is not bars[0]:
             bars[0] += bar
-        for level, matrix in stage.couplings(m).items():
-            bars[level] += apply(matrix, p, transposed=True)
+        add_coupled_transposed(stage.couplings(m), p, bars)
         return p
 
     def _adjoint_lift(self, m: int, bar_lift: Array, bar: Array, gradient: Inputs) -> None:

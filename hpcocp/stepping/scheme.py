@@ -4,8 +4,7 @@ A step starts from X_0 = x[m] and solves for one stage X_1, X_2, ... after the o
 
     E(X_i) - E(X_0) + sum over j <= i of w_ij F(X_j) = (sum over j of w_ij) B u[m].
 
-For a Runge-Kutta method, w is its Butcher tableau times the step's length. A step skips a stage whose weights are
-all 0 there.
+For a Runge-Kutta method, w is its Butcher tableau times the step's length.
 """
 
 from collections.abc import Mapping, Sequence
@@ -54,7 +53,8 @@ class Scheme:
     stages: Sequence[Stage]
     tracking: Sequence[Samples]  # the quadrature rule of the objectives
     staggered: bool = False
-    damped_steps: int = 0
+    damped: frozenset[int] = frozenset()  # the steps that are taken by implicit Euler instead
+    sudden: frozenset[int] = frozenset()  # the steps at whose start a Dirichlet value jumps
 
     @property
     def stationary(self) -> bool:
@@ -63,6 +63,15 @@ class Scheme:
     @property
     def intervals(self) -> int:
         return len(self.nodes) - 1
+
+    @property
+    def damped_steps(self) -> int:
+        return len(self.damped)
+
+    @property
+    def kept_stages(self) -> int:
+        """How many of a step's earlier stages a nonlinear model keeps in its level: the inner ones, or else X_0."""
+        return max(len(self.stages) - 1, 1)
 
     @property
     def coefficient_times(self) -> Array:
@@ -97,6 +106,23 @@ def nodal_scheme(
 ) -> Scheme:
     """The state lives at the nodes and the controls at the midpoints. By default it tracks by the trapezoid rule."""
     return Scheme(name, nodes, nodes, midpoints(nodes), dt, stages, tracking or at_nodes(nodes, trapezoid(dt)))
+
+
+def runge_kutta(name: str, nodes: Array, dt: Array, tableau: Array) -> Scheme:
+    """A diagonally implicit method whose last stage is the next level, from its Butcher tableau.
+
+    The tableau is (stage, stage), or (stage, stage, step) if it differs from step to step.
+    """
+    weights = np.atleast_3d(tableau) * dt
+    middle = midpoints(nodes)  # with the coefficients there, all stages have one matrix
+    times = list(np.minimum(nodes[:-1] + weights.sum(axis=1), just_before(nodes[1:], dt)))
+    stages = [[Evaluation({j + 1: row[j]}, middle, times[j]) for j in range(i + 1)] for i, row in enumerate(weights)]
+    return nodal_scheme(name, nodes, dt, stages)
+
+
+def just_before(ends: Array, dt: Array) -> Array:
+    """The times at which the data are still those of the steps that end there, even if they jump at the end."""
+    return np.asarray(ends - np.minimum(1e-9 * dt + 4e-12 * ends, dt / 4))
 
 
 def course(times: Array, parameters: Inputs, steps: Array | None = None) -> Course:
