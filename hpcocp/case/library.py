@@ -12,9 +12,9 @@ KELVIN = 273.15
 
 
 class Material(NamedTuple):
-    """kg/m^3 at room temperature, as the mesh does not expand; J/kg K; and W/m K."""
+    """In kg/m^3, J/kg K and W/m K. The mesh does not expand, so a density changes only if mass leaves."""
 
-    density: float
+    density: float | Array
     temperatures: Array
     specific_heat: Array
     conductivity: Array
@@ -37,10 +37,11 @@ def _stainless_steel() -> Material:
 
 
 def _concrete() -> Material:
-    """EN 1992-1-2: dry, with the upper limit of the conductivity."""
-    t = np.append(20, np.arange(100, 1300, 100))
+    """EN 1992-1-2: the specific heat of dry concrete, and the upper limit of the conductivity."""
+    t = np.union1d([20, 115], np.arange(50, 1250, 50))
+    density = 2300 * np.interp(t, [115, 200, 400, 1200], [1, 0.98, 0.95, 0.88])  # its water leaves
     heat = np.interp(t, [100, 200, 400], [900, 1000, 1100])
-    return Material(2300, t, heat, 2 - 0.2451 * (t / 100) + 0.0107 * (t / 100) ** 2)
+    return Material(density, t, heat, 2 - 0.2451 * (t / 100) + 0.0107 * (t / 100) ** 2)
 
 
 def _from_kelvin(density: float, t: list[int], heat: list[int], conductivity: list[float]) -> Material:
@@ -81,14 +82,17 @@ def _data(name: Any, equation: Mapping[str, Any], parameters: dict[str, Any]) ->
         raise InputError(
             f"equation.material_temperature: must be a number from {rows[0]:g} to {rows[-1]:g} for {name}."
         )
-    found: dict[str, Any] = {"density": material.density}
-    for key in ("specific_heat", "conductivity"):
-        if at is None:
-            found[key] = f"library_{key}_of_{name.replace('-', '_')}"
-            parameters[found[key]] = {"points": np.column_stack([rows, getattr(material, key)]).tolist(), "of": "state"}
+    data: dict[str, Any] = {}
+    for key in ("density", "specific_heat", "conductivity"):
+        values = getattr(material, key)
+        if not np.ndim(values):
+            data[key] = values
+        elif at is None:
+            data[key] = f"library_{key}_of_{name.replace('-', '_')}"
+            parameters[data[key]] = {"points": np.column_stack([rows, values]).tolist(), "of": "state"}
         else:
-            found[key] = float(np.interp(at, rows, getattr(material, key)))
-    return found | {"capacity": f"{found['density']} * {found['specific_heat']}"}
+            data[key] = float(np.interp(at, rows, values))
+    return data | {"capacity": f"{data['density']} * {data['specific_heat']}"}
 
 
 def with_materials(document: dict[str, Any]) -> dict[str, Any]:

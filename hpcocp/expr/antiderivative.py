@@ -1,127 +1,88 @@
-"""Integrals over the temperature: the enthalpy of a capacity, and Kirchhoff's transform of a conductivity."""
+"""Integrals over the temperature, as formulas with exact derivatives.
+
+They are the enthalpy of a capacity, and Kirchhoff's transform of a conductivity.
+"""
 
 import operator
-from functools import reduce
+from collections.abc import Callable
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import ZERO, Formula, apply, symbol
-from hpcocp.expr.means import at_times, landmarks
+from hpcocp.expr.calculus import derivative, is_affine
+from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, apply, number, symbol
+from hpcocp.expr.integral_table import IntegralTable, Integrand, horner
+from hpcocp.expr.intervals import bounds
 from hpcocp.expr.separate import separate
 
-_DEGREE = 5
-_NODES = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2  # Chebyshev's, within (0, 1)
-_CHECKS = np.array([1e-9, 0.37, 0.5, 1 - 1e-9])
-_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_TOLERANCE = 1e-10  # of the function's size in a block
-_MOST_HALVINGS = 30
-_MOST_PIECES = 20_000  # in a block; only one that holds a pole gets there
-_FURTHEST = 2.0**40
-_GAUSS_POINTS = 12
+_KEPT = 4  # tables: a stage sees the other symbols at both ends of its step
+_SHIFTED = symbol("shifted argument")
 
 
 class Antiderivative:
-    """Of a formula in one symbol, from `anchor`. It is a piecewise polynomial that follows the formula to ten digits.
+    """The integral of a formula over the symbol `name`, from `anchor` to the first argument.
 
-    Its table grows outwards by blocks of doubling width as it is used, so all ranks get the same values.
+    The further arguments are the values of its `others` symbols. If one of those is `moved`, this is
+    the integral's derivative by it.
     """
 
-    def __init__(self, formula: Formula, name: str, anchor: float) -> None:
+    def __init__(self, formula: Formula, name: str, anchor: float, moved: str | None = None) -> None:
         self._formula = formula
         self._name = name
-        self._in_t = formula.substitute({name: symbol("t")})
         self._anchor = anchor
-        self._edges = np.array([anchor])
-        self._values = np.zeros(1)  # at the edges
-        self._powers = np.zeros((_DEGREE + 1, 0))  # of the distance from a piece's left edge, from the first on
-        self._cover(anchor - 1, anchor + 1)
+        self._moved = moved
+        self.others = sorted(formula.symbols - {name})
+        self._integrand = Integrand(formula, name, moved)
+        self._table_of = lru_cache(_KEPT)(self._new_table)
+        self._by_other: dict[str, Antiderivative] = {}
 
-    def derivative_at(self, argument: Formula) -> Formula:
-        return self._formula.substitute({self._name: argument})
+    def derivative_at(self, *arguments: Formula) -> Formula:
+        """By the first argument."""
+        return self._integrand.formula.substitute(dict(zip((self._name, *self.others), arguments, strict=True)))
 
-    def bounds(self, between: tuple[Any, Any]) -> tuple[float, float]:
+    def partial_at(self, index: int, *arguments: Formula) -> Formula:
+        """The derivative by one of the further arguments."""
+        assert not self._moved, "Gauss-Newton's Hessians take no second derivatives of the data"
+        other = self.others[index - 1]
+        if other not in self._by_other:
+            self._by_other[other] = Antiderivative(self._formula, self._name, self._anchor, other)
+        return Formula("series", arguments, self._by_other[other])
+
+    def bounds(self, *between: tuple[Any, Any]) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def _pieces(self, low: float, high: float) -> tuple[Array, Array]:
-        """Their left edges, and the function's coefficients in the share of the way through each."""
-        cuts = np.union1d([low, high], landmarks(self._in_t, np.array([low, high]))[1])
-        starts = cuts[:-1]
-        lengths = np.diff(cuts)
-        done = []
-        for halving in range(_MOST_HALVINGS + 1):
-            samples = at_times(self._in_t, starts[:, None] + lengths[:, None] * _NODES)
-            checks = at_times(self._in_t, starts[:, None] + lengths[:, None] * _CHECKS)
-            coefficients = samples @ _TO_POWERS.T
-            if not halving:
-                size = np.median(np.abs(np.nan_to_num(samples)))
-            error = np.abs(coefficients @ np.vander(_CHECKS, _DEGREE + 1, increasing=True).T - checks).max(axis=1)
-            rough = ~(error <= _TOLERANCE * np.maximum(np.abs(samples).max(axis=1), size)) & np.isfinite(samples).any(
-                axis=1
-            )
-            rough &= halving < _MOST_HALVINGS and len(starts) < _MOST_PIECES
-            done.append((starts[~rough], coefficients[~rough]))
-            if not rough.any():
-                break
-            lengths = np.tile(lengths[rough] / 2, 2)
-            starts = np.tile(starts[rough], 2) + lengths * np.repeat([0, 1], rough.sum())
-        starts, coefficients = map(np.concatenate, zip(*done, strict=True))
-        starts, first = np.unique(starts, return_index=True)
-        return starts, coefficients[first]
+    def _new_table(self, packed: bytes) -> tuple[IntegralTable, Array]:
+        """With a row for each distinct set of the others' values; and the row of each set."""
+        if not self.others:
+            return IntegralTable(self._integrand, self._anchor, {}), np.zeros(1, int)
+        values = np.frombuffer(packed).reshape(len(self.others), -1)
+        distinct, rows = np.unique(values, axis=1, return_inverse=True)
+        return IntegralTable(self._integrand, self._anchor, dict(zip(self.others, distinct, strict=True))), rows
 
-    def _block(self, low: float, high: float) -> tuple[Array, Array, Array]:
-        """The left edges, the powers, and the integral over each piece."""
-        starts, coefficients = self._pieces(low, high)
-        lengths = np.diff(np.append(starts, high))
-        orders = np.arange(_DEGREE + 1)[:, None]
-        integrated = coefficients.T / (orders + 1)
-        return starts, integrated / lengths**orders, lengths * integrated.sum(axis=0)
-
-    def _cover(self, low: float, high: float) -> None:
-        with np.errstate(all="ignore"):
-            while (reach := self._edges[-1] - self._anchor) < _FURTHEST and self._edges[-1] < high:
-                end = self._anchor + max(2 * reach, 1)
-                starts, powers, integrals = self._block(self._edges[-1], end)
-                self._edges = np.concatenate([self._edges, starts[1:], [end]])
-                self._values = np.append(self._values, self._values[-1] + np.cumsum(integrals))
-                self._powers = np.hstack([self._powers, powers])
-            while (reach := self._anchor - self._edges[0]) < _FURTHEST and self._edges[0] > low:
-                starts, powers, integrals = self._block(self._anchor - max(2 * reach, 1), self._edges[0])
-                self._edges = np.append(starts, self._edges)
-                self._values = np.append(self._values[0] - np.cumsum(integrals[::-1])[::-1], self._values)
-                self._powers = np.hstack([powers, self._powers])
-
-    def __call__(self, argument: Any) -> Any:
-        argument = np.asarray(argument)
-        if argument.size and (argument.min() < self._edges[0] or argument.max() > self._edges[-1]):
-            self._cover(argument.min(), argument.max())
-        piece = self._edges[1:-1].searchsorted(argument, side="right")
-        distance = argument - self._edges.take(piece)
-        return _horner(self._powers.take(piece, axis=1), distance) + self._values.take(piece)
-
-
-def _horner(powers: Any, x: Any) -> Any:
-    """powers[0] x + powers[1] x^2 + ..."""
-    total = powers[-1] * x
-    for power in powers[-2::-1]:
-        total += power
-        total *= x
-    return total
+    def __call__(self, argument: Any, *others: Any) -> Any:
+        points = np.asarray(argument, float)
+        if not others:
+            return self._table_of(b"")[0](points)
+        values = np.array(np.broadcast_arrays(*others), float)
+        points = np.broadcast_to(points, np.broadcast_shapes(points.shape, values.shape[1:]))
+        if not points.size:
+            return points
+        table, rows = self._table_of(values.tobytes())
+        return table(points, rows.reshape(values.shape[1:]))
 
 
 class _OfPolynomial(Antiderivative):
     """It needs no table."""
 
     def __init__(self, formula: Formula, name: str, anchor: float, in_distance: Polynomial) -> None:
-        self._formula = formula
-        self._name = name
-        self._anchor = anchor
+        super().__init__(formula, name, anchor)
         self._coefficients = in_distance.integ().coef[1:].tolist()
 
-    def __call__(self, argument: Any) -> Any:
-        return _horner(self._coefficients, argument - self._anchor)
+    def __call__(self, argument: Any, *others: Any) -> Any:
+        return horner(self._coefficients, argument - self._anchor)
 
 
 def _polynomial(formula: Formula, anchor: float) -> Polynomial | None:
@@ -141,33 +102,91 @@ def _polynomial(formula: Formula, anchor: float) -> Polynomial | None:
     return None
 
 
-def _integral(formula: Formula, name: str, anchor: float) -> Antiderivative:
-    polynomial = _polynomial(formula, anchor)
-    return (
-        Antiderivative(formula, name, anchor)
-        if polynomial is None
-        else _OfPolynomial(formula, name, anchor, polynomial)
-    )
+def is_polynomial(formula: Formula, name: str) -> bool:
+    """Whether a formula is written as one in `name`. Its coefficients may be anything."""
+    if name not in formula.symbols or not formula.args:
+        return True
+    first, last = formula.args[0], formula.args[-1]
+    keeps_it_one = {
+        "+": True,
+        "*": True,
+        "/": name not in last.symbols,
+        "^": last.is_number and last.value in range(8),
+        "where": name not in first.symbols,
+    }
+    return keeps_it_one.get(formula.operation, False) and all(is_polynomial(arg, name) for arg in formula.args)
 
 
-def is_smooth(formula: Formula, name: str) -> bool:
-    kinks = ("series", "where", "abs", "min", "max", "clip", "<", "<=", ">", ">=", "==", "!=")
-    return not any(node.operation in kinks and name in node.symbols for node in formula.nodes())
+def _replaced(formula: Formula, replacement: Callable[[Formula], Formula | None]) -> Formula:
+    """With the largest parts replaced for which there is a replacement."""
+    if (replaced := replacement(formula)) is not None:
+        return replaced
+    return Formula(formula.operation, tuple(_replaced(arg, replacement) for arg in formula.args), formula.value)
 
 
-def antiderivative(formula: Formula, name: str, anchor: float) -> Formula | None:
-    """By the symbol `name`, with all others held. None if it has a kink whose place depends on another symbol."""
+def _tabulated(formula: Formula, name: str, anchor: float, upper: Formula) -> Formula:
+    """The integral up to `upper`. Each part that is free of `name` becomes one of its arguments."""
+    if formula.symbols == {name} and (polynomial := _polynomial(formula, anchor)) is not None:
+        return Formula("series", (upper,), _OfPolynomial(formula, name, anchor, polynomial))
+    names: dict[Formula, str] = {}
+
+    def as_argument(part: Formula) -> Formula | None:
+        if name in part.symbols or not part.symbols:
+            return None
+        return symbol(names.setdefault(part, f"argument {len(names)}"))
+
+    integral = Antiderivative(_replaced(formula, as_argument), name, anchor)
+    parts = {other: part for part, other in names.items()}
+    return Formula("series", (upper, *(parts[other] for other in integral.others)), integral)
+
+
+def _by_shifting(formula: Formula, name: str, anchor: float) -> Formula | None:
+    """The integral of g(T - p) is G(T - p), so one table serves wherever p moves a peak.
+
+    That table starts at the peak, so g must be bounded: a pole might lie on the way.
+    """
+
+    def against_zero(part: Formula) -> Formula | None:
+        if part.operation not in COMPARISONS or any(arg.is_number for arg in part.args):
+            return None
+        return apply(part.operation, part.args[0] - part.args[1], 0)
+
+    formula = _replaced(formula, against_zero)
+    mixed = (part for part in formula.nodes() if {name} < part.symbols)
+    shift = min(mixed, key=lambda part: part.size)
+    slope = derivative(shift, name)
+    if not is_affine(shift, {name}) or not slope.is_number or slope == ZERO:
+        return None
+    shifted = _replaced(formula, lambda part: _SHIFTED if part == shift else None)
+    if name in shifted.symbols or not np.isfinite(bounds(shifted, {})).all():
+        return None
+    integral = _tabulated(shifted, _SHIFTED.value, 0.0, shift)
+    return (integral - integral.substitute({name: number(anchor)})) / slope
+
+
+def _of_mixed(formula: Formula, name: str, anchor: float) -> Formula:
+    """For a formula that is no sum of products of a function of `name` and one of the others."""
+    args = formula.args
+    if formula.operation == "+":
+        return apply("+", *(antiderivative(arg, name, anchor) for arg in args))
+    if formula.operation == "*" and (factors := [arg for arg in args if name not in arg.symbols]):
+        varying = reduce(operator.mul, [arg for arg in args if name in arg.symbols])
+        return reduce(operator.mul, factors, ONE) * antiderivative(varying, name, anchor)
+    if formula.operation == "/" and name not in args[1].symbols:
+        return antiderivative(args[0], name, anchor) / args[1]
+    if formula.operation == "where" and name not in args[0].symbols:
+        return apply("where", args[0], *(antiderivative(arg, name, anchor) for arg in args[1:]))
+    return _by_shifting(formula, name, anchor) or _tabulated(formula, name, anchor, symbol(name))
+
+
+def antiderivative(formula: Formula, name: str, anchor: float) -> Formula:
+    """The integral over the symbol `name` from `anchor` on, with all other symbols held."""
     variable = symbol(name)
     terms, rest = separate(formula, second={name})
-    if not is_smooth(rest, name):
-        return None
-    total = ZERO
+    total = ZERO if rest == ZERO else _of_mixed(rest, name, anchor)
     for factor, function in terms:
         if function.is_number:
             total += factor * function * (variable - anchor)
         else:
-            total += factor * Formula("series", (variable,), _integral(function, name, anchor))
-    points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-    samples = (rest.substitute({name: (variable - anchor) * ((1 + point) / 2) + anchor}) for point in points)
-    mean = apply("+", *(sample * (weight / 2) for sample, weight in zip(samples, weights, strict=True)))
-    return (total + mean * (variable - anchor)).labelled(formula.key)
+            total += factor * _tabulated(function, name, anchor, variable)
+    return total.labelled(formula.key)

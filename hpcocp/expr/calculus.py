@@ -39,7 +39,11 @@ def _chain(node: Formula, slope: Callable[[Formula], Formula]) -> Formula:
     if operation == "symbol":
         return ONE
     if operation == "series":
-        return node.value.derivative_at(args[0]) * slope(args[0])  # type: ignore[no-any-return]
+        total: Formula = node.value.derivative_at(*args) * slope(args[0])
+        for index, arg in enumerate(args[1:], 1):  # an integral's parameters
+            if slope(arg) != ZERO:
+                total += node.value.partial_at(index, *args) * slope(arg)
+        return total
     if operation == "+":
         return apply("+", *map(slope, args))
     if operation == "*":

@@ -16,12 +16,14 @@ class Points:
 
     def __init__(self, space: Space, patch: Patch, degree: int) -> None:
         self._space = space
+        self.size = space.size  # of the vectors that it acts on
         self._patch = patch
         self._cells = cells = Cells(space, patch, degree)
         self.weights = cells.weights.ravel()
         self.nodes = space.global_index[cells.nodes]
         self.values = cache(lambda: self.combination([(self.nodes, 1.0)]))
         self.slopes = cache(self._slopes)
+        self.at_node = cache(self._at_node)
 
     def place(self, names: frozenset[str]) -> dict[str, Array]:
         return {
@@ -41,6 +43,14 @@ class Points:
         """A weighted sum of the values on several sides of the facets."""
         return self._matrix([(nodes, share * self._cells.basis) for nodes, share in sides])
 
-    def _slopes(self, axis: int) -> Matrix:
+    def _at_node(self, node: int) -> Matrix:
+        """For each point, the value at this node of its simplex."""
+        return self._matrix([(self.nodes[:, [node]], np.ones(1))])
+
+    def basis_slopes(self, axis: int) -> Array:
+        """As (simplex, point, node)."""
         along = self._cells.element.derivatives(self._cells.points)
-        return self._matrix([(self.nodes, np.einsum("ck,qka->cqa", self._cells.gradients[:, :, axis], along))])
+        return np.asarray(np.einsum("ck,qka->cqa", self._cells.gradients[:, :, axis], along))
+
+    def _slopes(self, axis: int) -> Matrix:
+        return self._matrix([(self.nodes, self.basis_slopes(axis))])

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from hpcocp.expr.antiderivative import antiderivative
-from hpcocp.expr.errors import InputError
+from hpcocp.expr.antiderivative import antiderivative, is_polynomial
 from hpcocp.expr.formula import ONE, ZERO, Formula, symbol
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.expr.separate import separate
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.forms import Advection, Diffusion
 from hpcocp.fem.points import Points
+from hpcocp.physics.kirchhoff import KirchhoffTerm
 from hpcocp.physics.nodal_term import Argument, NodalTerm, PointFormula, QuadratureTerm
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Account, Term
@@ -43,23 +43,19 @@ def flux_terms(setting: Setting, integrand: Integrand, account: Account) -> Iter
 def enthalpy_terms(setting: Setting, integrand: Integrand, account: Account) -> Iterator[Term]:
     """The same for the formula's integral over T."""
     for at_nodes, in_space in _products(integrand.formula):
-        if (enthalpy := antiderivative(at_nodes, T.value, setting.typical_temperature)) is None:
-            raise InputError(
-                f"{integrand.formula.key}: has a kink or a table whose place in T moves with a control, a variable, "
-                "t or x. Write it as a sum of products of a function of T and one of the others."
-            )
+        enthalpy = antiderivative(at_nodes, T.value, setting.typical_temperature)
         yield from _nodal(setting, integrand, in_space, enthalpy, account)
 
 
 def gradient_terms(setting: Setting, integrand: Integrand, account: Account | None = None) -> Iterator[Term]:
     """Conduction or advection. A coefficient k(T) times a slope of T is the slope of k's integral (Kirchhoff).
 
-    That fails if k also depends on a variable, or on the place other than by a factor. Then it takes quadrature.
+    If k also depends on a variable, or on the place other than by a factor, those are taken at quadrature points.
     """
     terms, rest = separate(integrand.formula)
     for at_nodes, in_space in terms:
-        transform = antiderivative(at_nodes, T.value, setting.typical_temperature)
-        if transform is not None and fields_in(at_nodes) <= {T.value}:
+        if fields_in(at_nodes) <= {T.value}:
+            transform = antiderivative(at_nodes, T.value, setting.typical_temperature)
             yield from _nodal(setting, integrand, in_space, transform, account)
         else:
             rest += at_nodes * in_space
@@ -80,6 +76,11 @@ def _by_quadrature(setting: Setting, integrand: Integrand, account: Account | No
         pairs = [(points.slopes(i), j) for i, j in entries]
     fields = {name: Argument(index, points.values()) for index, name in enumerate(setting.fields)}
     place = points.place(integrand.formula.space_symbols)
+    if not is_polynomial(integrand.formula, T.value):  # it may have a peak between the points
+        transform = antiderivative(integrand.formula, T.value, setting.typical_temperature)
+        for test, axis in pairs:
+            yield KirchhoffTerm(transform, points, test, axis, fields, place, account)
+        return
     for test, axis in pairs:
         arguments = fields | {_SLOPE.value: Argument(0, points.slopes(axis))}
         function = PointFormula(integrand.formula * _SLOPE, arguments, place, space.size)

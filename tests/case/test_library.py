@@ -25,3 +25,11 @@ def test_a_case_names_materials_by_region_and_overrides_them():
     assert fixed.specific_heat["b"].value == approx(712)
     with pytest.raises(InputError, match="aluminium"):
         load_case({"mesh": box(2), "equation": {"material": "aluminum"}})
+
+
+def test_concrete_gets_lighter_as_its_water_leaves():
+    """EN 1992-1-2, 3.3.2: the density at these temperatures, and the specific heat of dry concrete."""
+    equation = load_case({"mesh": box(2), "equation": {"material": "concrete"}}).tables.equation
+    at = {"state:": np.array([20, 115, 200, 300, 400, 1200])}
+    assert equation.density["domain"].evaluate(at) == approx([2300, 2300, 2254, 2219.5, 2185, 2024])
+    assert equation.specific_heat["domain"].evaluate(at) == approx([900, 915, 1000, 1050, 1100, 1100])

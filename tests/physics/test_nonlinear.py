@@ -188,7 +188,6 @@ def test_a_state_that_runs_away_names_time_and_place(run):
         ({"boundary": [held("xmin", "T")]}, "cannot depend on T"),
         ({"equation.capacity": "1 + T", "equation.type": "wave"}, "a wave cannot"),
         ({"equation.capacity": "1 + T", "time.scheme": "pg"}, "pg cannot"),
-        ({"equation.capacity": "1 + abs(T - x)"}, "sum of products"),
         ({"equation.conductivity": "1 - T", "equation.source": 2}, "must be above 0, but the run meets"),
         ({"equation.latent_heat": 1, "equation.solidus": 2, "equation.liquidus": 1}, "must not be negative"),
         ({"variable": [{"name": "x", "rate": 1}]}, "reserved"),
