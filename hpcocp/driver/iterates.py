@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcocp.control.block import ControlBlock
 from hpcocp.control.multipliers import Multipliers, stored
 from hpcocp.control.progress import Progress
 from hpcocp.control.reduced import Reduced
 from hpcocp.control.space import Controls
 from hpcocp.expr.arrays import Array
+from hpcocp.fem.vertices import VertexSet
 from hpcocp.physics.term import Inputs
 from hpcocp.store.restart import Point, Restarts, Stored
 
@@ -50,13 +52,31 @@ def to_save(reduced: Reduced, progress: Progress) -> tuple[dict[str, Any], dict[
     return record, arrays
 
 
+def _stored_at_corners(block: ControlBlock, columns: int) -> VertexSet | None:
+    """The cells' corners, if a point has values only there for a control that has them at all nodes.
+
+    The first release stored sources and fluxes so at every degree.
+    """
+    vertices = block.vertices
+    if vertices and vertices.subdivided and columns != vertices.slabs.total:
+        return VertexSet(vertices.space, vertices.patch)
+    return None
+
+
 def load(reduced: Reduced, restarts: Restarts, point: Point) -> list[Saved]:
     """The best feasible control if that is another one, and then the current one; each with its multipliers."""
     controls = reduced.controls
 
     def control(prefix: str) -> Array:
         inputs = {block.name: np.empty(block.shape) for block in controls.blocks}
-        restarts.load(point, _arrays(controls, inputs, prefix))
+        for block, (name, rows) in zip(controls.blocks, _arrays(controls, inputs, prefix).items(), strict=True):
+            if corners := _stored_at_corners(block, point.arrays[name]["columns"]):
+                values = np.empty((block.shape[0], len(corners.weights)))
+                restarts.load(point, {name: Stored(values, corners.slabs)})
+                assert block.vertices
+                inputs[block.name][:] = [corners.extended(row)[block.vertices.nodes] for row in values]
+            else:
+                restarts.load(point, {name: rows})
         return controls.pack(inputs)
 
     multipliers = []

@@ -36,7 +36,7 @@ def _rows_on(old: Problem, before: ControlBlock, rows: Array, new: Problem, afte
 def _carried(old: Problem, values: Inputs, new: Problem) -> dict[str, Array]:
     before, after = ({block.name: block for block in own.controls.blocks} for own in (old, new))
     in_space = old.space is not new.space and any(before[name].vertices for name in values)
-    transfer = interpolation(old.space, new.space) if in_space else None
+    transfer = interpolation(old.space, new.space, linear=True) if in_space else None
     found = {}
     for name, rows in values.items():
         if transfer and (source := before[name].vertices) and (target := after[name].vertices):

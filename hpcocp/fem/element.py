@@ -79,6 +79,16 @@ class Element:
                     cells.append(self._nodes_at(lattice))
         return np.array(cells)
 
+    def linear_values(self, barycentric: Array) -> Array:
+        """The functions that are linear on those simplices, as (point, node)."""
+        cells = self.linear_cells()
+        within = barycentric @ np.linalg.inv(self.lattice[cells] / self.degree)  # as (simplex, point, corner)
+        holding = within.min(axis=2).argmax(axis=0)
+        points = np.arange(len(barycentric))
+        values = np.zeros((len(barycentric), len(self.lattice)))
+        values[points[:, None], cells[holding]] = within[holding, points]
+        return values
+
 
 @cache
 def element(dimension: int, degree: int) -> Element:

@@ -9,9 +9,12 @@ from hpcocp.mesh.mesh import Patch
 from hpcocp.runtime.matrix import Matrix, from_entries
 
 
-def interpolation(source: Space, target: Space) -> Matrix:
+def interpolation(source: Space, target: Space, linear: bool = False) -> Matrix:
+    """If it is `linear` on the source's sub-cells, it keeps values within their bounds."""
+    basis = source.element.linear_values if linear else source.element.values
+
     def stencil(cells: Array, barycentric: Array) -> Array:
-        return np.stack([source.global_index[source.cell_nodes[cells]], source.element.values(barycentric)], axis=1)
+        return np.stack([source.global_index[source.cell_nodes[cells]], basis(barycentric)], axis=1)
 
     host = np.empty(target.local_size, int)
     host[target.cell_nodes] = np.arange(len(target.cell_nodes))[:, None]

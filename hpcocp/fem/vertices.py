@@ -1,14 +1,17 @@
 """Piecewise linear functions on a patch, held at its vertices: the space of a control that varies in space."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import ONE
-from hpcocp.fem.assembly import Integrand, LocalSum, assemble_matrix
-from hpcocp.fem.forms import chunks
+from hpcocp.fem.assembly import LocalSum
+from hpcocp.fem.element import quadrature
 from hpcocp.fem.space import Space
+from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
 from hpcocp.mesh.numbering import Numbering
 from hpcocp.runtime.matrix import Matrix
@@ -21,19 +24,54 @@ def numbers_of(space: Space, nodes: Array | slice) -> tuple[Array, int]:
     return numbering.numbers, numbering.total
 
 
-class VertexSet:
-    """`nodes` are the owned vertices and `weights` their lumped masses."""
+class _Simplices(NamedTuple):
+    """One linear simplex in each of some cells, with a quadrature rule on it."""
 
-    def __init__(self, space: Space, patch: Patch) -> None:
+    cell_nodes: Array
+    vertices: Array  # the nodes at its corners
+    corners: Array
+    weights: Array  # as (simplex, point)
+    hats: Array  # its linear functions, as (point, corner)
+    basis: Array  # the cell's own functions, as (point, node)
+
+
+class VertexSet:
+    """`nodes` are the owned vertices and `weights` their lumped masses.
+
+    If it is `subdivided`, it lives on the linear sub-cells, so that every node of the patch is a vertex.
+    """
+
+    def __init__(self, space: Space, patch: Patch, subdivided: bool = False) -> None:
         self.space = space
         self.patch = patch
+        self._element = space.element_of(patch.kind)
+        self.subdivided = subdivided and space.degree > 1 and self._element.dimension > 0
         lumped = np.zeros(space.local_size)
-        for cells in chunks(space, patch, 1):
-            np.add.at(lumped, cells.nodes[:, : cells.points.shape[1]], cells.weights @ cells.points)
+        for simplices in self._simplices(1):
+            np.add.at(lumped, simplices.vertices, simplices.weights @ simplices.hats)
         lumped = space.accumulate(lumped)
         members = np.flatnonzero(lumped > 0)  # on the axis of a turned mesh, a boundary has no area
         self.nodes: Array | slice = slice(None) if len(members) == space.size else members
         self.weights = lumped[members]
+
+    def _simplices(self, degree: int) -> Iterator[_Simplices]:
+        """All on which the functions are linear, with a rule that is exact up to `degree`."""
+        mesh = self.space.mesh
+        element = self._element
+        hats, shares = quadrature(element.dimension, degree + mesh.axisymmetric)
+        tiling = element.linear_cells() if self.subdivided else [np.arange(element.dimension + 1)]
+        for chunk in self.patch.chunks():
+            nodes = self.space.nodes_of(chunk)
+            cell_corners = mesh.corners(chunk)
+            measures = geometry.measures(cell_corners) / len(tiling)
+            for members in tiling:
+                barycentric = element.lattice[members] / element.degree
+                corners = barycentric @ cell_corners if self.subdivided else cell_corners
+                weights = measures[:, None] * shares
+                if mesh.axisymmetric:
+                    weights *= 2 * math.pi * corners[:, :, 0] @ hats.T
+                basis = element.values(hats @ barycentric)
+                yield _Simplices(nodes, nodes[:, members], corners, weights, hats, basis)
 
     @cached_property
     def slabs(self) -> Slabs:
@@ -51,43 +89,59 @@ class VertexSet:
         return total.matrix()
 
     @cached_property
-    def _mass(self) -> Matrix:
-        return assemble_matrix(self.space, [Integrand(ONE, self.patch)], {})
+    def _loads(self) -> Matrix:
+        """From the values to their integrals against the basis functions, above degree 1.
+
+        The lumped cost takes the values as samples of a smooth u, so the load must too. Their
+        linear interpolant lies h^2/12 u'' above that u, and Numerov's correction takes this off:
+
+            load = integral of (interpolant * basis) + (lumped mass - mass) values / 2.
+
+        The correction moves heat between neighbours, and adds none.
+        """
+        total = LocalSum(self.space)
+        for own in self._simplices(self.space.degree + 1):
+            interpolant = np.einsum("cq,qn,qa->cna", own.weights, own.basis, own.hats, optimize=True)
+            mass = np.einsum("cq,qa,qb->cab", own.weights, own.hats, own.hats, optimize=True)
+            lumped = mass.sum(axis=2, keepdims=True) * np.eye(mass.shape[1])
+            total.add(own.cell_nodes, own.vertices, interpolant)
+            total.add(own.vertices, own.vertices, (lumped - mass) / 2)
+        return total.matrix()
 
     @cached_property
     def _stiffness(self) -> Matrix:
         """Of linear elements on the patch, along it if it is a boundary."""
         total = LocalSum(self.space, symmetric=True)
-        for cells in chunks(self.space, self.patch, 1) if self.space.element_of(self.patch.kind).dimension else ():
-            edges = cells.corners[:, 1:] - cells.corners[:, :1]
+        for own in self._simplices(1) if self._element.dimension else ():
+            edges = own.corners[:, 1:] - own.corners[:, :1]
             along = np.hstack([-np.ones((edges.shape[1], 1)), np.eye(edges.shape[1])])
-            local = (
-                along.T @ np.linalg.inv(edges @ edges.swapaxes(1, 2)) @ along * cells.weights.sum(axis=1)[:, None, None]
-            )
-            corners = cells.nodes[:, : along.shape[1]]
-            total.add(corners, corners, local)
+            slopes = along.T @ np.linalg.inv(edges @ edges.swapaxes(1, 2)) @ along
+            total.add(own.vertices, own.vertices, slopes * own.weights.sum(axis=1)[:, None, None])
         return total.matrix()
+
+    def _padded(self, values: Array) -> Array:
+        """With 0 at all other nodes."""
+        vector = np.zeros(self.space.size)
+        vector[self.nodes] = values
+        return vector
 
     def curvature(self, values: Array) -> Array:
         """The derivative of half the integral of the squared slope."""
-        vector = np.zeros(self.space.size)
-        vector[self.nodes] = values
-        return (self._stiffness @ vector)[self.nodes]
+        return (self._stiffness @ self._padded(values))[self.nodes]
 
     def extended(self, values: Array) -> Array:
         """At all nodes; 0 off the patch."""
-        vector = np.zeros(self.space.size)
-        vector[self.nodes] = values
-        return vector if self.space.degree == 1 else self._interpolation @ vector
+        vector = self._padded(values)
+        return vector if self.space.degree == 1 or self.subdivided else self._interpolation @ vector
 
     def add_to(self, total: Array, values: Array, as_load: bool) -> None:
-        """A load acts through the lumped mass at degree 1, and through the consistent mass above."""
+        """At degree 1, a load acts through the lumped mass."""
         if self.space.degree == 1:
             total[self.nodes] += values * self.weights if as_load else values
         else:
-            total += self._mass @ self.extended(values) if as_load else self.extended(values)
+            total += self._loads @ self._padded(values) if as_load else self.extended(values)
 
     def transposed(self, vector: Array, as_load: bool) -> Array:
         if self.space.degree == 1:
             return vector[self.nodes] * self.weights if as_load else vector[self.nodes]
-        return self._interpolation.transposed(self._mass @ vector if as_load else vector)[self.nodes]
+        return (self._loads if as_load else self._interpolation).transposed(vector)[self.nodes]

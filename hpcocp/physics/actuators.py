@@ -28,7 +28,8 @@ class Actuator:
     def __init__(self, space: Space, control: Control, patch: Patch, presence: Presence, phase: int = 0) -> None:
         self.control = control
         self.is_load = control.type in ("source", "flux")
-        self.vertices = VertexSet(space, patch) if control.in_space else None
+        # Values that are set at all nodes would leave their bounds between them, so only loads get so many.
+        self.vertices = VertexSet(space, patch, subdivided=self.is_load) if control.in_space else None
         self._team = space.team
         self.patch = patch
         if control.type == "dirichlet" or (self.is_load and self.vertices):
