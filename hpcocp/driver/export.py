@@ -1,126 +1,146 @@
 """The export command: a small state-space model of the open loop, from the schedules and series to the probes."""
 
-import copy
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.case.case import Case, formulas
-from hpcocp.case.load import load_case
+from hpcocp.case.case import Case
+from hpcocp.case.inputs import files_read, refuse_replacing
+from hpcocp.control.block import ControlBlock
+from hpcocp.driver.open_loop import has_linear_data, open_loop
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
+from hpcocp.driver.starts import start_of
+from hpcocp.driver.time_grid import automatic_nodes
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, blame
-from hpcocp.expr.parser import names_in
 from hpcocp.expr.pointwise import field
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.output import model_files
 from hpcocp.physics.clock import Numbers
-from hpcocp.physics.term import Inputs
+from hpcocp.physics.nodal_fields import NodalFields
+from hpcocp.physics.term import Inputs, Point
 from hpcocp.reduction.state_space import LargeModel, reduce
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.kinds import recurrence_of
+from hpcocp.stepping.stepper import Stepper
 
-_MODEL = ("equation", "boundary", "concrete", "interface", "pipe", "enclosure", "variable")
-_OF_AN_ACTUATOR = ("name", "type", "on", "varies", "shape", "normalize")
-_FEWEST_STEPS = 200
+_JUST_BEFORE = 1 - 1e-9  # of the end: a series that jumps there has not acted on the run
 
 
-def _series_in(case: Case) -> list[str]:
-    """The parameters that bring the time into the model."""
-    written = case.document.get("parameters", {})
-    used = set[str]()
-    texts = list(_texts([case.document.get(name) for name in _MODEL]))
-    while texts:
-        names = names_in(texts.pop())
-        texts += _texts([written[name] for name in (names - used) & written.keys()])
-        used |= names
+class OperatingPoint(NamedTuple):
+    """A level of the open loop and its controls there. The model is linearised about it, and starts at it."""
+
+    level: Array
+    u: Inputs
+
+
+def _first_value(case: Case, block: ControlBlock, values: Array) -> Array:
+    """A control at t = 0. The first of its `values` may be a mean over a step, which a ramp has left by then."""
+    start = case.starts.get(block.name) or (case.parameters[block.name] if block.table.type == "parameter" else None)
+    if start is None or not block.timing.stepwise:
+        return values[:1]
+    at_zero = np.clip(start.evaluate({"t": np.zeros((1, 1))}), block.lower[:1], block.upper[:1])
+    return np.where(np.isfinite(at_zero), at_zero, values[:1])
+
+
+def _series_at(case: Case, plain: Problem, numbers: Numbers, t: float) -> dict[str, Array]:
+    """The inputs that are no controls of the case."""
     controls = {control.name for control in case.tables.control}
-    in_time = [name for name in written if name in used - controls and case.parameters[name].symbols == {"t"}]
-    return [name for name in in_time if not isinstance(written[name], str) or "t" in names_in(written[name])]
+    names = (block.name for block in plain.blocks if block.name not in controls)
+    return {name: np.full((1, 1), case.parameters[name].finite({**numbers, "t": t})) for name in names}
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for entry in value.values() if isinstance(value, dict) else value:
-            yield from _texts(entry)
+def _at_the_start(problem: Problem, plain: Problem, values: Inputs, numbers: Numbers) -> OperatingPoint:
+    """A control that a controller drives is at its feedforward."""
+    case = problem.case
+    u = _series_at(case, plain, numbers, 0.0)
+    for block in problem.blocks:
+        is_driven = block.name in case.driven
+        start = start_of(case, block, case.starts.get(block.name), numbers) if is_driven else values[block.name]
+        u[block.name] = _first_value(case, block, start)
+    u = {block.name: u[block.name] for block in plain.blocks}
+    return OperatingPoint(recurrence_of(plain.stepper, u).start(), u)
 
 
-def _open_loop(case: Case, numbers: Numbers, series: list[str], end: float) -> Case:
-    """Without goals and controllers, with the numbers fixed, and with each series as a control."""
-    assert case.tables.time
-    document = {
-        name: copy.deepcopy(case.document[name]) for name in ("mesh", "parameters", *_MODEL) if name in case.document
-    }
-    document.setdefault("parameters", {}).update(numbers)
-    steps = case.tables.time.steps
-    document["time"] = {key: case.document["time"][key] for key in ("unit", "origin") if key in case.document["time"]}
-    document["time"] |= {"end": end, "steps": max(0 if steps == "auto" else steps, _FEWEST_STEPS), "scheme": "euler"}
-    document["output"] = {"probes": case.document["output"]["probes"]}
-    document["control"] = []
-    for entry, table in zip(case.document.get("control", []), case.tables.control, strict=True):
-        if table.varies == "space-time":
-            raise InputError(f"control.{table.name}: varies in space and time, so it is no input of a small model.")
-        if table.name not in numbers and (table.type != "parameter" or not table.in_time or _acts(case, table.name)):
-            document["control"].append(
-                {key: entry[key] for key in _OF_AN_ACTUATOR if key in entry} if table.in_time else entry
-            )
-    document["control"] += [{"name": name, "type": "parameter", "varies": "time"} for name in series]
-    plain = load_case(replace(case, document=document))
-    for formula in formulas(tuple(getattr(plain.tables, name) for name in (*_MODEL, "control"))):
-        if "t" in formula.symbols:
-            raise InputError(
-                f"{formula.key}: depends on t, and the model must not. Name that part in [parameters]: it is then "
-                "an input."
-            )
-    return plain
-
-
-def _acts(case: Case, name: str) -> bool:
-    """Whether a parameter enters the model, and not a set-point or a target alone."""
-    data = formulas(tuple(getattr(case.tables, table) for table in _MODEL))
-    return any(not formula.symbols.isdisjoint((name, field(name).value)) for formula in data)
-
-
-def _end_of(problem: Problem, u: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The fields and the controls in the last step of the case's own run."""
-    reduced = problem.reduced(Path(tempfile.gettempdir()))
-    recurrence = reduced.recurrence(u)
+def _at_the_end(problem: Problem, plain: Problem, numbers: Numbers) -> OperatingPoint:
+    """Where the case's own run ends, with its controllers at work."""
+    case = problem.case
+    scratch = Path(tempfile.gettempdir())
+    if case.tables.time and case.tables.time.steps == "auto":
+        nodes = automatic_nodes(problem, first_controls, scratch)
+        problem = Problem(problem.team, case, nodes, problem.body, lean=True)
+    reduced = problem.reduced(scratch)
+    recurrence = reduced.recurrence(first_controls(problem))
     last = reduced.sweeps.run("state", recurrence.start(), recurrence.step)
-    controls = {name.removesuffix(":"): values[-1:] for name, values in recurrence.u.items()}
-    return problem.stepper.layout.named(last, whole=True), controls
+    u = {name.removesuffix(":"): values[-1:] for name, values in recurrence.u.items()}
+    u |= _series_at(case, plain, numbers, _JUST_BEFORE * plain.scheme.nodes[-1])
+    fields = problem.stepper.layout.named(last, whole=True)
+    layout = plain.stepper.layout
+    level = np.zeros(layout.size)
+    for name, values in zip(layout.names, layout.named(level, whole=True).values(), strict=True):
+        # The model is at rest there, so an earlier stage of a field is that field itself.
+        values[:] = fields[field(name.split()[0] if name.endswith(" before") else name).value]
+    return OperatingPoint(level, {block.name: u[block.name] for block in plain.blocks})
 
 
-def _large_model(plain: Problem, inputs: list[str], u: Inputs, level: Array, stack: ExitStack) -> LargeModel:
-    """About this level and these controls. The last input is 1, and other fields than the state stay as they are."""
+def _entries(stepper: Stepper, names: Iterable[str]) -> Array:
+    """Where a level has these fields, as (field, node)."""
+    fields = stepper.layout.named(np.arange(stepper.layout.size), whole=True)
+    return np.array([fields[field(name).value] for name in names], int)
+
+
+def _large_model(plain: Problem, inputs: list[str], point: OperatingPoint, stack: ExitStack) -> LargeModel:
+    """The tangent of a step at the point. Its last input is 1, and gives the step that the point itself takes.
+
+    Its state is the temperature, the variables and the maturity. The hydration is a function of the maturity.
+    """
     stepper = plain.stepper
-    size = plain.space.size
+    layout = stepper.layout
+    level, u = point
+    nodal = stepper.model.nodal_fields or NodalFields(slice(None))
+    unknowns = [name for name in layout.unknown_names if name not in stepper.model.setting.coefficients]
+    moving = _entries(stepper, [*unknowns, *nodal.rates])
+    functions = list(zip(_entries(stepper, nodal.functions), map(layout.output, nodal.functions.values()), strict=True))
     recurrence = recurrence_of(stepper, u)
-    tangent = stack.enter_context(recurrence.tangent(0, level, level))
-    none = {name: np.zeros((1, values.shape[1])) for name, values in u.items()}
-    gains = [tangent(np.zeros_like(level), none | {name: np.ones((1, 1))})[:size] for name in inputs]
-    drift = recurrence.step(0, level)[:size] - level[:size]
-    drift -= sum(gain * u[name][0, 0] for gain, name in zip(gains, inputs, strict=True))
+    stepped = recurrence.step(0, level)
+    # The heat of hydration is a difference over the step, so its slope needs the maturity at both ends.
+    matured = level.copy()
+    of_concrete = _entries(stepper, [*nodal.rates, *nodal.functions])
+    matured[of_concrete] = stepped[of_concrete]
+    tangent = stack.enter_context(recurrence.tangent(0, level, matured))
+    unchanged = {name: np.zeros_like(values) for name, values in u.items()}
+
+    def propagate(x: Array) -> Array:
+        change = np.zeros_like(level)
+        change[moving] = x
+        for entries, function in functions:
+            change[entries] = function.jvp(Point(level, u), Point(change, unchanged))
+        return np.asarray(tangent(change, unchanged)[moving])
+
+    gains = [tangent(np.zeros_like(level), unchanged | {name: np.ones((1, 1))}) for name in inputs]
+    drift = stepped - level
     setting = stepper.model.setting
     capacities = [
-        Integrand(setting.typical(own), patch, setting.storage_form) for own, patch in setting.materials.capacity
+        Integrand(setting.typical(capacity), patch, setting.storage_form)
+        for capacity, patch in setting.materials.capacity
     ]
+    at_start = {name: values[0, 0] for name, values in u.items() if name in stepper.starts}
     return LargeModel(
         plain.team,
         plain.scheme.weights[0],
         plain.scheme.intervals,
-        lambda x: tangent(np.pad(x, (0, len(level) - size)), none)[:size],
-        np.array([*gains, drift]),
+        propagate,
+        np.array([gain[moving] for gain in (*gains, drift)]),
         stepper.model.dirichlet.nodes,
-        assemble_matrix(plain.space, capacities, setting.at_start),
+        assemble_matrix(plain.space, capacities, {**setting.at_start, **at_start}),
         plain.probes.sample.matrix,
+        np.array([u[name][0, 0] for name in inputs]),
+        plain.probes.sample(layout.state(level)),
     )
 
 
@@ -134,38 +154,34 @@ def _refuse_what_has_no_model(case: Case) -> None:
 
 
 def export(team: Team, case: Case, path: Path, tolerance: float, overwrite: bool) -> str:
-    """It tells what it wrote."""
+    """Writes the model, and tells what it wrote."""
+    team.on_root(lambda: refuse_replacing([path], files_read(case), "Choose another name with -o."))
     team.on_root(lambda: model_files.check_path(path, overwrite))
     with blame(case.source), ExitStack() as stack:
         _refuse_what_has_no_model(case)
-        problem = Problem(team, case)
-        start = first_controls(problem)
-        values = problem.controls.unpack(start)
+        problem = Problem(team, case, lean=True)
+        values = problem.controls.unpack(first_controls(problem))
         numbers = {name: float(values[name][0, 0]) for name in case.numbers}
-        series = _series_in(case)
-        end = float(case.end.evaluate(numbers))
         with team.quietly():
-            plain = Problem(team, team.on_root(lambda: _open_loop(case, numbers, series, end)), body=problem.body)
-        inputs = [block.name for block in plain.blocks if block.table.in_time]
-        u = {name: own[:1] for name, own in plain.controls.inputs(plain.start()).items()}
-        level = recurrence_of(plain.stepper, u).start()
-        if not plain.stepper.linear:
-            fields, controls = _end_of(problem, start)
-            u |= {name: controls[name] for name in u.keys() & controls.keys()}
-            u |= {name: np.full((1, 1), case.parameters[name].evaluate({"t": end})) for name in series}
-            for name, own in plain.stepper.layout.named(level, whole=True).items():
-                own[:] = fields[name.replace(" before", "")]
+            plain = Problem(team, team.on_root(lambda: open_loop(case, numbers)), body=problem.body)
+        if is_linear := plain.stepper.linear or has_linear_data(plain.case):
+            point = _at_the_start(problem, plain, values, numbers)
+        else:
+            point = _at_the_end(problem, plain, numbers)
             team.warn(
                 f"the model is linearised about its end state, and starts there, as {plain.stepper.nonlinearity}."
             )
-        model, error = reduce(_large_model(plain, inputs, u, level, stack), tolerance)
-    model.D[:, -1] += plain.probes.sample(level[: plain.space.size])
+        inputs = [block.name for block in plain.blocks if block.table.in_time]
+        large = _large_model(plain, inputs, point, stack)
+        model, error = reduce(large, tolerance)
     if error > tolerance:
         team.warn(f"--tolerance {tolerance:g} is not reached: the error is {error:.1e}.")
-    full = "full" if plain.stepper.linear else "full, linearised"
-    named = model_files.NamedModel(model, [*inputs, "1"], plain.probes.names, case, end, error)
+    end = float(plain.scheme.nodes[-1])
+    starts = np.append(large.inputs, 1)
+    named = model_files.NamedModel(model, [*inputs, "1"], starts, plain.probes.names, case, end, error)
     if warning := team.on_root(lambda: model_files.write(named, path)):
         team.warn(warning)
+    full = "full" if is_linear else "full, linearised"
     return (
         f"Wrote {path}: {len(model.A)} states, from {', '.join(named.inputs)} to {', '.join(named.outputs)}.\n"
         f"Its step responses from t = 0 to {end:g} differ from the {full} model's by at most {error:.1e} "

@@ -16,6 +16,7 @@ import jinja2
 import numpy as np
 
 from hpcocp.case.case import Case
+from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, printable
 from hpcocp.reduction.state_space import StateSpace
 from hpcocp.store.raw import naming
@@ -25,10 +26,11 @@ _IDENTIFIER = "hpcocp_model"
 
 
 class NamedModel(NamedTuple):
-    """`end` is how far the `error` was measured. The last input is 1."""
+    """`end` is how far the `error` was measured. The inputs begin at their `starts`, and the last is 1."""
 
     matrices: StateSpace
     inputs: list[str]
+    starts: Array
     outputs: list[str]
     case: Case
     end: float
@@ -36,7 +38,8 @@ class NamedModel(NamedTuple):
 
     def arrays(self, text: type) -> dict[str, Any]:
         names: dict[str, Any] = {"inputs": np.array(self.inputs, text), "outputs": np.array(self.outputs, text)}
-        return self.matrices._asdict() | names | {"x0": np.zeros(len(self.matrices.A)), "error": self.error}
+        start = {"x0": np.zeros(len(self.matrices.A)), "u0": self.starts}
+        return self.matrices._asdict() | names | start | {"error": self.error}
 
 
 def check_path(path: Path, overwrite: bool) -> None:
@@ -66,7 +69,7 @@ def _description(model: NamedModel, guid: str) -> bytes:
         add(
             add(variables, "ScalarVariable", name=printable(name), valueReference=str(reference), causality="input"),
             "Real",
-            start="0",
+            start=repr(float(model.starts[reference])),
         )
     lists = [add(structure, "Outputs"), add(structure, "InitialUnknowns")]
     for reference, name in enumerate(model.outputs, len(inputs)):
@@ -96,9 +99,10 @@ def _write_unit(model: NamedModel, file: io.BytesIO) -> str | None:
     """FMI counts time in seconds."""
     a, b, c, d = model.matrices
     rates = np.hstack([a, b]) / model.case.seconds_per_unit
-    guid = hashlib.sha256(rates.tobytes() + c.tobytes() + d.tobytes()).hexdigest()[:32]
+    guid = hashlib.sha256(rates.tobytes() + c.tobytes() + d.tobytes() + model.starts.tobytes()).hexdigest()[:32]
     template = jinja2.Environment(loader=jinja2.PackageLoader("hpcocp.output", ".")).get_template("unit.c.j2")
-    source = template.render(guid=guid, inputs=b.shape[1], rates=rates.tolist(), outputs=np.hstack([c, d]).tolist())
+    outputs = np.hstack([c, d])
+    source = template.render(guid=guid, starts=model.starts.tolist(), rates=rates.tolist(), outputs=outputs.tolist())
     library, reason = _compiled(source)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as unit:
         unit.writestr("modelDescription.xml", _description(model, guid))

@@ -3,6 +3,8 @@
 The large one is given by its Euler step, X[m+1] = S X[m] + G u. That is its transfer function with s = (1 - 1/z) / dt,
 so no error in time enters. S is projected on snapshots in the inner product of the capacity, in which it is a
 contraction; so the projection is stable. Balanced truncation then finds the fewest states that keep the tolerance.
+
+X and u are the changes from an operating point, so the error does not depend on where a temperature's scale has its 0.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,6 +22,7 @@ from hpcocp.runtime.team import Team
 _SPACING = 1.12  # from one snapshot's time to the next: all time scales get as many
 _DEPENDENT = 1e-8  # of a snapshot
 _MARGINAL = 1e-2  # over the run: a growth that is an insulated body's 0, truncated
+_AT_REST = 1e-6  # of the temperatures and the inputs' effects: a smaller drift need not be followed
 
 
 class StateSpace(NamedTuple):
@@ -41,7 +44,10 @@ class StateSpace(NamedTuple):
 
 @dataclass(frozen=True)
 class LargeModel:
-    """`gains` is G, as (input, node). `probes` takes this rank's nodes to the outputs."""
+    """X is an array of (field, node), with the temperature first. `probes` takes this rank's nodes to the outputs.
+
+    `gains` is G, with an X for each input. The last input is 1, and drives the operating point's own drift.
+    """
 
     team: Team
     dt: float
@@ -51,6 +57,8 @@ class LargeModel:
     fixed: Array  # the Dirichlet nodes
     capacity: Matrix
     probes: sparse.csr_array
+    inputs: Array  # at the operating point, without the 1
+    outputs: Array  # there
 
 
 def _step_responses(large: LargeModel) -> tuple[Array, list[Array]]:
@@ -62,24 +70,39 @@ def _step_responses(large: LargeModel) -> tuple[Array, list[Array]]:
         due = 0.0
         for m in range(large.steps):
             x = large.propagate(x) + gain
-            outputs[m, :, column] = large.probes @ x
+            outputs[m, :, column] = large.probes @ x[0]
             if m >= due or m + 1 == large.steps:
                 snapshots.append(x.copy())
-                snapshots[-1][large.fixed] = 0
+                snapshots[-1][0, large.fixed] = 0
                 due = _SPACING * m
             large.team.listener.step("step responses", column * large.steps + m + 1, outputs[:, 0].size)
     return large.team.sum(outputs), snapshots
 
 
-def _orthonormal(large: LargeModel, vectors: list[Array]) -> tuple[Array, Array]:
-    """Gram-Schmidt, twice over, in the capacity's inner product. It gives V and V M."""
-    basis, images = np.empty((2, len(vectors), len(vectors[0])))
+def _inner_product(large: LargeModel, snapshots: list[Array]) -> Callable[[Array], Array]:
+    """M for a flat X: the capacity on each field, weighted so that all fields move as much as the temperature."""
+    energies = large.team.sum(np.array([[values @ (large.capacity @ values) for values in x] for x in snapshots]))
+    warm = energies[:, 0] > 0
+    shares = (energies[warm] / energies[warm, :1]).max(axis=0, initial=0)
+    weights = 1 / np.where(shares > 0, shares, 1)
+
+    def weighted(vector: Array) -> Array:
+        fields = vector.reshape(snapshots[0].shape)
+        return np.concatenate([w * (large.capacity @ values) for w, values in zip(weights, fields, strict=True)])
+
+    return weighted
+
+
+def _orthonormal(large: LargeModel, snapshots: list[Array]) -> tuple[Array, Array]:
+    """Gram-Schmidt, twice over, in the capacity's inner product. It gives V and V M, with flat rows."""
+    weighted = _inner_product(large, snapshots)
+    basis, images = np.empty((2, len(snapshots), snapshots[0].size))
     count = 0
-    for vector in vectors:
-        length = large.team.dot(vector, large.capacity @ vector)
+    for vector in map(np.ravel, snapshots):
+        length = large.team.dot(vector, weighted(vector))
         for _ in range(2):
             vector = vector - large.team.sum(images[:count] @ vector) @ basis[:count]
-        image = large.capacity @ vector
+        image = weighted(vector)
         if (left := large.team.dot(vector, image)) > _DEPENDENT**2 * length:
             basis[count] = vector / np.sqrt(left)
             images[count] = image / np.sqrt(left)
@@ -91,10 +114,16 @@ def _projected(large: LargeModel, snapshots: list[Array]) -> StateSpace:
     """With F = S G, which is 0 at the Dirichlet nodes:  A = (I - S^-1) / dt,  B = S^-2 F / dt,  D = C G - C S^-1 F."""
     team = large.team
     basis, images = _orthonormal(large, snapshots)
-    inverse = np.linalg.inv(team.sum(np.reshape([images @ large.propagate(v) for v in basis], (len(basis),) * 2)).T)
-    first = inverse @ team.sum(np.array([images @ large.propagate(gain) for gain in large.gains])).T
-    outputs = team.sum(large.probes @ basis.T)
-    through = team.sum(large.probes @ large.gains.T) - outputs @ first
+    basis = basis.reshape(len(basis), *large.gains.shape[1:])
+
+    def stepped(vectors: Array) -> Array:
+        """V M S of each, as a column."""
+        return np.asarray(team.sum(np.array([images @ large.propagate(x).ravel() for x in vectors])).T)
+
+    inverse = np.linalg.inv(stepped(basis))
+    first = inverse @ stepped(large.gains)
+    outputs = team.sum(large.probes @ basis[:, 0].T)
+    through = team.sum(large.probes @ large.gains[:, 0].T) - outputs @ first
     return StateSpace((np.eye(len(basis)) - inverse) / large.dt, inverse @ first / large.dt, outputs, through)
 
 
@@ -113,10 +142,17 @@ def _truncations(model: StateSpace, sizes: Array, end: float) -> Iterator[StateS
     yield model
 
 
-def _smallest(model: StateSpace, outputs: Array, dt: float, tolerance: float) -> tuple[StateSpace, float]:
-    end = dt * len(outputs)
+def _sizes(large: LargeModel, outputs: Array) -> Array:
+    """Each input's largest response, by which its error is measured."""
     sizes = np.abs(outputs).max(axis=(0, 1))
-    sizes[sizes == 0] = np.inf
+    sizes[-1] = max(sizes[-1], _AT_REST * (np.abs(large.outputs).max() + np.abs(large.inputs) @ sizes[:-1]))
+    return np.where(sizes > 0, sizes, np.inf)
+
+
+def _smallest(large: LargeModel, model: StateSpace, outputs: Array, tolerance: float) -> tuple[StateSpace, float]:
+    dt = large.dt
+    end = dt * len(outputs)
+    sizes = _sizes(large, outputs)
     best = None
     for small in _truncations(model, sizes, end):
         if (growth := np.linalg.eigvals(small.A).real.max()) * end > _MARGINAL:
@@ -127,8 +163,20 @@ def _smallest(model: StateSpace, outputs: Array, dt: float, tolerance: float) ->
         if error <= tolerance:
             break
     if best is None:
-        raise InputError("the model is unstable here, so no stable one can follow it. Look at reaction and source.")
+        raise InputError(
+            "the model is unstable here, so no stable one can follow it. Look at reaction and source. "
+            "If a variable or concrete still heats itself at the end, choose a later end."
+        )
     return best
+
+
+def _in_whole_values(large: LargeModel, model: StateSpace) -> StateSpace:
+    """The model for u and y themselves, from that for their changes. The input 1 takes what is constant."""
+    b = model.B.copy()
+    d = model.D.copy()
+    b[:, -1] -= b[:, :-1] @ large.inputs
+    d[:, -1] += large.outputs - d[:, :-1] @ large.inputs
+    return model._replace(B=b, D=d)
 
 
 def reduce(large: LargeModel, tolerance: float) -> tuple[StateSpace, float]:
@@ -137,4 +185,5 @@ def reduce(large: LargeModel, tolerance: float) -> tuple[StateSpace, float]:
     if not outputs.any():
         raise InputError("output.probes: nothing changes at any of them, so there is no model to export.")
     model = _projected(large, snapshots)
-    return large.team.on_root(lambda: _smallest(model, outputs, large.dt, tolerance))
+    small, error = large.team.on_root(lambda: _smallest(large, model, outputs, tolerance))
+    return _in_whole_values(large, small), error
