@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from hpcocp.case.roles import Role, Uses
 from hpcocp.case.values import (
     Constant,
     Count,
@@ -76,24 +77,28 @@ class Mechanics(Table):
     restraint: Annotated[NonNegativeData, within(high=1, closed=True)] = key("0 if free to stretch, 1 if held.", 1)
     restrained_axes: Count = key("Along how many axes it is held.", 1, ge=1, le=3)
     relaxation: Relaxation = key("What is left of a stress increment, as a formula in its age in hours.", 1)
-    shrinkage: Observed = key("Its own contraction, a strain: a formula in hydration and maturity.", 0)
+    shrinkage: Annotated[Observed, Uses.AGE] = key(
+        "Its own contraction, a strain: a formula in hydration and maturity.", 0
+    )
 
 
 class Concrete(Entry):
     """Young concrete, which gives off heat as it sets. Write [[concrete]] for each of several mixes."""
 
     on: Names = key("The regions.", "domain")
-    heat: NonNegativeData = key("J/m^3 at full hydration.")
-    maturity: Maturity
+    heat: Annotated[NonNegativeData, Role.COEFFICIENT] = key("J/m^3 at full hydration.")
+    maturity: Annotated[Maturity, Uses.T]
     hydration: Hydration
-    mechanics: Mechanics | None = None
+    mechanics: Annotated[Mechanics | None, Uses.T] = None
 
 
 class Interface(Entry):
     """A contact resistance: the state may jump between two regions."""
 
     between: Names = key("The two regions.")
-    transfer: NonNegativeData = key("The flux across for each degree of the jump, W/m^2 K.")
+    transfer: Annotated[NonNegativeData, Role.COEFFICIENT, Uses.FIELDS] = key(
+        "The flux across for each degree of the jump, W/m^2 K."
+    )
 
     @model_validator(mode="after")
     def _two_regions(self) -> Self:
@@ -110,7 +115,7 @@ class Pipe(Table):
         "Points along its axis, from the inlet on.", min_length=2
     )
     diameter: PositiveConstant = key("m.")
-    transfer: PositiveData = key("Through its wall, W/m^2 K.")
-    flow: Annotated[NonNegativeData, Uniform] = key("m^3/s.")
-    inlet: Annotated[Data, Uniform] = key("The water's temperature as it enters.")
-    capacity: Annotated[PositiveData, Uniform] = key("The water's heat capacity, J/m^3 K.")
+    transfer: Annotated[PositiveData, Role.FOLLOWED] = key("Through its wall, W/m^2 K.")
+    flow: Annotated[NonNegativeData, Uniform, Role.FOLLOWED] = key("m^3/s.")
+    inlet: Annotated[Data, Uniform, Role.LOAD] = key("The water's temperature as it enters.")
+    capacity: Annotated[PositiveData, Uniform, Role.FOLLOWED] = key("The water's heat capacity, J/m^3 K.")

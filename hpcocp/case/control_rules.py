@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from hpcocp.case.case import Case, formulas, keyed
+from hpcocp.case.rewriting import changed
 from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import listing, near_miss, quoted
@@ -15,7 +16,7 @@ def _fixed_formulas(case: Case) -> list[Formula]:
     tables = case.tables
     limits = [constraint.limit for constraint in tables.constraint]
     limits += [objective.target for objective in tables.objective if objective.type == "minimax"]
-    of_controls = [formula for formula in formulas(tables.control) if ".knots." not in formula.key]
+    of_controls = formulas(tuple(changed(control, knots=None) for control in tables.control))
     return [*formulas((tables.exact, *limits)), *of_controls, *case.starts.values()]
 
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from hpcocp.case.roles import Role, Uses
 from hpcocp.case.values import (
     Constant,
     Data,
@@ -28,7 +29,9 @@ AS_LIMITS = ("minimax", "spread")  # objectives that are the least bound on some
 class Goal(Entry):
     """What objectives and constraints share: what is looked at, where and when."""
 
-    of: Observed = key("What is looked at: a formula in T, the other fields and parameters.", "state")
+    of: Annotated[Observed, Role.AT_LEVELS, Uses.FIELDS] = key(
+        "What is looked at: a formula in T, the other fields and parameters.", "state"
+    )
     on: Names = key("The regions, boundaries or probes.", "domain")
     during: tuple[Instant, Instant] | None = key("From when to when; by default the whole run.", None)
     at: Instant | None = key('One time, or "end".', None)
@@ -48,8 +51,8 @@ class Objective(Goal):
         "largest distance from the target; the largest of maximum minus minimum.",
         "tracking",
     )
-    target: Data = needed("The wanted value (tracking, terminal, minimax).")
-    weight: NonNegativeData = key("The term's weight.", 1)
+    target: Annotated[Data, Role.AT_LEVELS] = needed("The wanted value (tracking, terminal, minimax).")
+    weight: Annotated[NonNegativeData, Role.AT_LEVELS] = key("The term's weight.", 1)
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
@@ -72,7 +75,7 @@ class Constraint(Goal):
     )
     probes: tuple[Name, Name] | None = key("Two names from [output.probes] (difference).", None)
     controls: Names | None = key("The controls to add up (total, energy).", None)
-    limit: Data = key("The limit.")
+    limit: Annotated[Data, Role.AT_LEVELS] = key("The limit.")
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
@@ -122,8 +125,10 @@ class Controller(Entry):
 
     drives: Name = key("A control that varies in time. It is then no unknown.")
     probe: Name = key("Where the temperature is measured.")
-    setpoint: Annotated[Data, Uniform] = key("e is this minus the probe's temperature.")
-    gain: Annotated[Data, Uniform] = key("Of the control, for each degree; negative if it cools.")
-    integral_time: Annotated[PositiveData, Uniform] | None = key("Without it there is no integral.", None)
-    derivative_time: Annotated[NonNegativeData, Uniform] = key("It acts on the measurement.", 0)
+    setpoint: Annotated[Data, Uniform, Role.AT_LEVELS] = key("e is this minus the probe's temperature.")
+    gain: Annotated[Data, Uniform, Role.AT_LEVELS] = key("Of the control, for each degree; negative if it cools.")
+    integral_time: Annotated[Annotated[PositiveData, Uniform] | None, Role.AT_LEVELS] = key(
+        "Without it there is no integral.", None
+    )
+    derivative_time: Annotated[NonNegativeData, Uniform, Role.AT_LEVELS] = key("It acts on the measurement.", 0)
     period: PositiveConstant | None = key("Between two samples; by default a step.", None)

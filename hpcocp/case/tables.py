@@ -1,5 +1,6 @@
 """The tables of a case file. Each key's description also goes into the JSON Schema and the manual."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -9,6 +10,7 @@ from hpcocp.case import limits
 from hpcocp.case.concrete_tables import Concrete, Interface, Pipe
 from hpcocp.case.construction_tables import Elasticity, Stage, Support
 from hpcocp.case.goal_tables import Constraint, Controller, Measurement, Objective
+from hpcocp.case.roles import Role, Uses
 from hpcocp.case.thermal_tables import Emissivity, Enclosure, Variable
 from hpcocp.case.values import (
     Bound,
@@ -142,19 +144,27 @@ class Equation(Table):
     type: Literal["heat", "wave"] = key("With wave, the time derivative is the second.", "heat")
     material: ByName[Name] | None = key("One of the library's; it gives density, specific heat and conductivity.", None)
     material_temperature: Constant | None = key("Takes the material's data at this temperature, as constants.", None)
-    capacity: ByName[PositiveData] = key("Heat capacity per volume, J/m^3 K: the enthalpy's derivative by T.", 1)
-    density: ByName[PositiveData] | None = key("kg/m^3; with specific_heat, in place of capacity.", None)
-    specific_heat: ByName[PositiveData] | None = key("J/kg K; with density.", None)
-    conductivity: ByName[Tensor] = key("W/m K: a scalar or a matrix.", 1)
-    velocity: ByName[tuple[Data, ...]] | None = key("m/s: a list of components.", None)
-    reaction: ByName[Data] = key("Loss per volume and degree, W/m^3 K.", 0)
-    source: ByName[Data] = key("Heat per volume, W/m^3.", 0)
+    capacity: Annotated[ByName[PositiveData], Role.COEFFICIENT, Uses.FIELDS] = key(
+        "Heat capacity per volume, J/m^3 K: the enthalpy's derivative by T.", 1
+    )
+    density: Annotated[ByName[PositiveData] | None, Role.COEFFICIENT, Uses.FIELDS] = key(
+        "kg/m^3; with specific_heat, in place of capacity.", None
+    )
+    specific_heat: Annotated[ByName[PositiveData] | None, Role.COEFFICIENT, Uses.FIELDS] = key(
+        "J/kg K; with density.", None
+    )
+    conductivity: Annotated[ByName[Tensor], Role.COEFFICIENT, Uses.FIELDS] = key("W/m K: a scalar or a matrix.", 1)
+    velocity: Annotated[ByName[tuple[Data, ...]] | None, Role.COEFFICIENT] = key("m/s: a list of components.", None)
+    reaction: Annotated[ByName[Data], Role.COEFFICIENT, Uses.FIELDS] = key("Loss per volume and degree, W/m^3 K.", 0)
+    source: Annotated[ByName[Data], Role.LOAD, Uses.FIELDS] = key("Heat per volume, W/m^3.", 0)
     initial: ByName[Data] = key("The state at t = 0.", 0)
     initial_rate: ByName[Data] = key("The state's derivative with respect to t at t = 0, for waves.", 0)
     lumped: Flag = key("Lumps the capacity, so that short steps on coarse cells do not undershoot.", False)
-    latent_heat: ByName[NonNegativeData] | None = key("J/m^3, taken up evenly from solidus to liquidus.", None)
-    solidus: ByName[Data] | None = key("The temperature at which melting begins.", None)
-    liquidus: ByName[Data] | None = key("Where it ends; may equal the solidus.", None)
+    latent_heat: Annotated[ByName[NonNegativeData] | None, Role.COEFFICIENT] = key(
+        "J/m^3, taken up evenly from solidus to liquidus.", None
+    )
+    solidus: Annotated[ByName[Data] | None, Role.COEFFICIENT] = key("The temperature at which melting begins.", None)
+    liquidus: Annotated[ByName[Data] | None, Role.COEFFICIENT] = key("Where it ends; may equal the solidus.", None)
     temperature_unit: Literal["C", "K"] = key("For radiation, concrete and reports.", "C")
     stabilise: Flag = key("Adds diffusion along the flow in the cells whose Peclet number passes 1.", True)
 
@@ -181,10 +191,19 @@ class Boundary(Entry):
     type: Literal["dirichlet", "neumann", "robin", "radiation"] = key(
         "A given state, a given flux, or transfer or radiation to an ambient."
     )
-    value: Data = needed("The state (dirichlet) or the flux into the body, W/m^2 (neumann).")
-    transfer: NonNegativeData = needed("W/m^2 K (robin).")
-    ambient: Data = needed("The surrounding temperature (robin, radiation).")
-    emissivity: Emissivity = needed("From 0 to 1 (radiation).")
+    value: Annotated[Data, Role.LOAD, Uses.FIELDS] = needed(
+        "The state (dirichlet) or the flux into the body, W/m^2 (neumann)."
+    )
+    transfer: Annotated[NonNegativeData, Role.COEFFICIENT, Role.WHOLE_TERM, Uses.FIELDS] = needed("W/m^2 K (robin).")
+    ambient: Annotated[Data, Role.LOAD, Role.WHOLE_TERM, Uses.FIELDS] = needed(
+        "The surrounding temperature (robin, radiation)."
+    )
+    emissivity: Annotated[Emissivity, Role.COEFFICIENT, Role.WHOLE_TERM, Uses.FIELDS] = needed(
+        "From 0 to 1 (radiation)."
+    )
+
+    def marks(self, key: str) -> Sequence[object]:
+        return [Role.DIRICHLET] if (self.type, key) == ("dirichlet", "value") else super().marks(key)
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
@@ -225,6 +244,11 @@ class Control(Table):
         "Where the optimiser starts, and what simulate applies; by default the reference, clipped. May be a series.",
         None,
     )
+
+    def marks(self, key: str) -> Sequence[object]:
+        if key == "shape" and self.type != "initial":
+            return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD]
+        return super().marks(key)
 
     @property
     def in_time(self) -> bool:

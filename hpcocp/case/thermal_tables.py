@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+from hpcocp.case.roles import Role, Uses
 from hpcocp.case.values import ByName, Data, Entry, Name, Names, NonNegativeData, Table, Uniform, key, within
 
 Emissivity = Annotated[NonNegativeData, within(high=1, closed=True)]
@@ -11,8 +12,10 @@ class Enclosure(Entry):
     """Grey, diffuse radiation between boundaries, with shadows and reflections."""
 
     on: Names = key("The boundaries.")
-    emissivity: ByName[Emissivity] = key("From 0 to 1; may be a table by boundary.")
-    ambient: Annotated[Data, Uniform] | None = key(
+    emissivity: Annotated[ByName[Emissivity], Role.FOLLOWED, Uses.FIELDS] = key(
+        "From 0 to 1; may be a table by boundary."
+    )
+    ambient: Annotated[Annotated[Data, Uniform] | None, Role.LOAD, Role.WHOLE_TERM, Uses.DRIVEN] = key(
         "The temperature of whatever else they see. Without it the enclosure must be closed.", None
     )
 
@@ -21,7 +24,7 @@ class Variable(Table):
     """A field with kinetics of its own, such as a degree of cure. Formulas may use its name."""
 
     name: Name = key("What formulas, --set, messages and results call it.")
-    rate: Data = key("Its derivative by t, which may use T and all variables.")
+    rate: Annotated[Data, Role.LOAD, Uses.FIELDS] = key("Its derivative by t, which may use T and all variables.")
     initial: Data = key("Its value at t = 0.", 0)
     heat: Data = key("The heat that a gain of 1 gives off, J/m^3.", 0)
     on: Names = key("The regions in which it changes.", "domain")

@@ -1,7 +1,7 @@
 """The kinds of value that a key can take, as pydantic types."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -287,6 +287,10 @@ class Table(BaseModel):
     def given(self, *keys: str) -> list[str]:
         """Those of `keys` that the user wrote."""
         return [key for key in keys if key in self.model_fields_set]
+
+    def marks(self, key: str) -> Sequence[object]:
+        """Gives the annotations of a key, among which are those of `roles.py`."""
+        return type(self).model_fields[key].metadata
 
     def needs(self, why: str, *keys: str) -> None:
         if missing := [key for key in keys if key not in self.model_fields_set]:
