@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from hpcocp.case.roles import Uses
 from hpcocp.case.values import (
     ByName,
     Data,
@@ -29,9 +30,13 @@ class Stage(Entry):
 class Elasticity(Table):
     """Stress from the equilibrium of small strains. Concrete that has its own mechanics needs none of the data."""
 
-    young: ByName[PositiveData] | None = key("Young's modulus, Pa.", None)
-    poisson: ByName[Annotated[NonNegativeData, within(high=0.5)]] | None = key("Poisson's ratio.", None)
-    expansion: ByName[Data] | None = key("1/K: the free strain is expansion * (T - reference).", None)
+    young: Annotated[ByName[PositiveData] | None, Uses.T] = key("Young's modulus, Pa.", None)
+    poisson: Annotated[ByName[Annotated[NonNegativeData, within(high=0.5)]] | None, Uses.T] = key(
+        "Poisson's ratio.", None
+    )
+    expansion: Annotated[ByName[Data] | None, Uses.T] = key(
+        "1/K: the free strain is expansion * (T - reference).", None
+    )
     reference: ByName[Data] | None = key("The temperature of no strain; by default equation.initial.", None)
     plane: Literal["strain", "stress"] = key("For a flat 2D mesh: a long body, or a thin one.", "strain")
 
