@@ -51,17 +51,6 @@ def places(case: Case) -> Iterator[str]:
             yield f"{formula.key}: cannot depend on {_named(formula)}."
 
 
-def equation(case: Case) -> Iterator[str]:
-    tables = case.tables
-    if not is_state_dependent(tables):
-        return
-    what = "data that depend on T, radiation, latent heat, variables or unknown fields"
-    if tables.equation.type == "wave":
-        yield f'equation.type: a wave cannot have {what}. Remove them, or use "heat".'
-    if tables.time and tables.time.scheme == "pg":
-        yield f"time.scheme: pg cannot handle {what}. Leave the scheme out."
-
-
 def variables(case: Case) -> Iterator[str]:
     tables = case.tables
     taken = {"adjoint", "liquid", "previous", *CONCRETE_FIELDS, *(control.name for control in tables.control)}
@@ -81,4 +70,4 @@ def enclosures(case: Case) -> Iterator[str]:
             yield f"{key}.emissivity: has no value for {listing(sorted(missing))}."
 
 
-RULES = (places, equation, variables, enclosures)
+RULES = (places, variables, enclosures)

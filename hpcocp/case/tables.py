@@ -11,6 +11,7 @@ from hpcocp.case.concrete_tables import Concrete, Interface, Pipe
 from hpcocp.case.construction_tables import Elasticity, Stage, Support
 from hpcocp.case.goal_tables import Constraint, Controller, Measurement, Objective
 from hpcocp.case.roles import Role, Uses
+from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.case.thermal_tables import Emissivity, Enclosure, Variable
 from hpcocp.case.values import (
     Bound,
@@ -159,7 +160,7 @@ class Equation(Table):
     source: Annotated[ByName[Data], Role.LOAD, Uses.FIELDS] = key("Heat per volume, W/m^3.", 0)
     initial: ByName[Data] = key("The state at t = 0.", 0)
     initial_rate: ByName[Data] = key("The state's derivative with respect to t at t = 0, for waves.", 0)
-    lumped: Flag = key("Lumps the capacity, so that short steps on coarse cells do not undershoot.", False)
+    lumped: Flag | None = key("Whether to lump the capacity. Left out, it is lumped if the range demands it.", None)
     latent_heat: Annotated[ByName[NonNegativeData] | None, Role.COEFFICIENT] = key(
         "J/m^3, taken up evenly from solidus to liquidus.", None
     )
@@ -356,6 +357,7 @@ class CaseTables(Table):
     solver: Solver = Field({})  # type: ignore[assignment]
     output: Output = Field({})  # type: ignore[assignment]
     exact: Exact = Field({})  # type: ignore[assignment]
+    safeguards: Safeguards | None = None
 
     @property
     def mixes(self) -> list[tuple[str, Concrete]]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from hpcocp.case.case import Case
 from hpcocp.case.goal_tables import AS_LIMITS
-from hpcocp.case.state_rules import is_state_dependent
 from hpcocp.case.tables import CaseTables
 from hpcocp.case.values import MECHANICS_FIELDS
 from hpcocp.control.progress import Progress
@@ -17,9 +16,10 @@ from hpcocp.kkt import all_at_once, space_time, space_time_mixed
 from hpcocp.optimize import dual_newton, fixed_point, newton, quasi_newton
 from hpcocp.optimize.model_steps import CONTROL_VECTORS
 from hpcocp.optimize.strategy import Strategy
+from hpcocp.physics.model import IMPLICIT, Model
 from hpcocp.stepping.grid import make_scheme
 
-_IMPLICIT = "data that depend on T, radiation, latent heat, variables or unknown fields"
+_LUMPED = "equation.lumped"
 _COSTLESS = "a control without a cost"
 _SCHEDULES = "knots, segments, smoothness or fixed ends"
 _SLEW = "slew or sparsity"
@@ -46,8 +46,7 @@ _FEATURES: dict[str, Callable[[CaseTables], bool]] = {
     ),
     "normalize": lambda case: any(control.normalize for control in case.control),
     "pipes or interfaces": lambda case: bool(case.pipe or case.interface),
-    "equation.lumped": lambda case: case.equation.lumped,
-    _IMPLICIT: is_state_dependent,
+    _LUMPED: lambda case: bool(case.equation.lumped),
     'time.steps = "auto"': lambda case: bool(case.time and case.time.steps == "auto"),
     "mesh.degree": lambda case: case.mesh.degree != 1,
     "concrete": lambda case: bool(case.mixes),
@@ -74,12 +73,12 @@ _NONLINEAR = (
     "parameter controls",
     "concrete",
     "stages",
-    _IMPLICIT,
+    IMPLICIT,
     _GOALS,
     "controllers",
     "measurements",
 )
-_SPACE_TIME = tuple(_FEATURES)  # they have their own elements in time, whatever the scheme
+_SPACE_TIME = (*_FEATURES, IMPLICIT)  # they have their own elements in time, whatever the scheme
 _FEATURES[_STAGES] = lambda case: bool(
     case.time and case.time.given("scheme") and len(make_scheme(case.time).stages) > 1
 )
@@ -108,6 +107,15 @@ class Method:
         """Whether it can take a scheme of several stages, as the default is."""
         return _STAGES not in self.cannot
 
+    @property
+    def takes_lumping(self) -> bool:
+        return _LUMPED not in self.cannot
+
+    @property
+    def takes_implicit(self) -> bool:
+        """Whether it can take a model whose stages need Newton's method."""
+        return IMPLICIT not in self.cannot
+
 
 METHODS = {
     "newton": Method(newton.solve, control_vectors=CONTROL_VECTORS, first_strategy=newton.first_strategy),
@@ -131,11 +139,13 @@ METHODS = {
 }
 
 
-def method_for(case: Case) -> Method:
+def method_for(case: Case, model: Model | None = None) -> Method:
+    """Without the `model`, it refuses only what the tables show."""
     solver = case.tables.solver
     time = case.tables.time
     name = solver.method
-    if obstacles := [feature for feature in METHODS[name].cannot if _FEATURES[feature](case.tables)]:
+    features = _FEATURES | {IMPLICIT: lambda _: bool(model and model.implicit)}
+    if obstacles := [feature for feature in METHODS[name].cannot if features[feature](case.tables)]:
         raise InputError(f"solver.method: {name} cannot handle {' or '.join(obstacles)}. Use newton.")
     if time and time.loads == "exact" and not METHODS[name].exact_loads:
         raise InputError(

@@ -49,7 +49,7 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
 def peak_memory(problem: Problem, optimising: bool) -> float:
     """Of this rank in a whole run."""
     solver = problem.case.tables.solver
-    method = method_for(problem.case) if optimising else METHODS[solver.method]
+    method = method_for(problem.case, problem.stepper.model) if optimising else METHODS[solver.method]
     planned = machine.resident_bytes() + estimate(problem, optimising).memory
     peak = machine.peak_bytes()
     if optimising and method.first_strategy:

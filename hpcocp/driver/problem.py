@@ -1,6 +1,6 @@
 """A case made discrete: mesh, space, model, controls and objectives."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed, time_nodes, with_edges
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS
+from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.case.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.exact_loads import ExactLoads
@@ -38,7 +39,7 @@ from hpcocp.physics import plausibility
 from hpcocp.physics.clock import Clock
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.layers import warn_of_layers
-from hpcocp.physics.model import Model
+from hpcocp.physics.model import IMPLICIT, Model
 from hpcocp.physics.presence import Presence
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.uniqueness import refuse_floating_pieces
@@ -71,7 +72,7 @@ class Body:
         self.keeping: dict[Hashable, Any] = {}
 
 
-def _scheme_of(case: Case, nodes: Array | None) -> Scheme:
+def _scheme_of(case: Case, nodes: Array | None, damped: Collection[int] = ()) -> Scheme:
     tables = case.tables
     method = METHODS[tables.solver.method]
     name = method.scheme
@@ -80,7 +81,7 @@ def _scheme_of(case: Case, nodes: Array | None) -> Scheme:
         name = "cn1"
     if time and tables.stage and nodes is None:
         nodes = with_edges(time_nodes(time), Clock(case.phase_edges, case.numbers).nominal_edges)
-    return make_scheme(time, name, nodes)
+    return make_scheme(time, name, nodes, damped)
 
 
 class Problem:
@@ -88,10 +89,17 @@ class Problem:
 
     `nodes` replace the case's time nodes. `blocks` are all controls, and `controls` those that no controller drives.
     If it may be `lean`, it leaves out a stress that depends on the past, unless a goal looks at that.
+    It takes the `safeguards` only if they were found for its grids.
     """
 
     def __init__(
-        self, team: Team, case: Case, nodes: Array | None = None, body: Body | None = None, lean: bool = False
+        self,
+        team: Team,
+        case: Case,
+        nodes: Array | None = None,
+        body: Body | None = None,
+        lean: bool = False,
+        safeguards: Safeguards | None = None,
     ) -> None:
         self.team = team
         self.case = case
@@ -100,6 +108,9 @@ class Problem:
         self.mesh = self.body.mesh
         self.space = self.body.space
         self.scheme = _scheme_of(case, nodes)
+        self.safeguards = self._fitting(safeguards)
+        if self.safeguards.damped:
+            self.scheme = _scheme_of(case, self.scheme.nodes, self.safeguards.damped)
         if tables.time and tables.time.given("scheme") and self.scheme.name != tables.time.scheme:
             team.warn(f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time.")
         self.clock = Clock(case.phase_edges, case.numbers)
@@ -133,6 +144,23 @@ class Problem:
         self.controls = Controls(team, unknowns, case.numbers, case.moving_times)
         shared = [entry for entry in keyed("constraint", case.tables.constraint) if entry[1].type in ON_CONTROLS]
         self.rows = Rows(self.controls, shared, self.clock, case.seconds_per_unit)
+
+    def _fitting(self, safeguards: Safeguards | None) -> Safeguards:
+        """These, or none at all."""
+        grids = f"{self.space.total} unknowns of degree {self.space.degree}, {self.scheme.name}"
+        grids += f" in {self.scheme.intervals} steps" * (not self.scheme.stationary)
+        grids += ", not lumped" * (self.case.tables.equation.lumped is False)
+        if safeguards is None or safeguards.grids != grids:
+            return Safeguards.of({"grids": grids})
+        if safeguards.damped and self.scheme.name != "sdirk42":
+            raise InputError(f"safeguards.damped: {self.scheme.name} has no damped steps. Remove [safeguards].")
+        if safeguards.lumped and self.space.degree > 1:
+            raise InputError("safeguards.lumped: needs mesh.degree = 1. Remove [safeguards].")
+        return safeguards
+
+    def with_safeguards(self, safeguards: Safeguards) -> "Problem":
+        """The same problem on the same grids, and lean."""
+        return Problem(self.team, self.case, self.scheme.nodes, self.body, True, safeguards)
 
     def _block(self, control: Control, vertices: VertexSet | None = None) -> ControlBlock:
         timing = Timing(control, self.scheme, self.clock, self.case.numbers)
@@ -174,7 +202,16 @@ class Problem:
         body = self.body
         presence = Presence(self.space, body.phases, self.clock)
         setting = Setting(
-            self.space, case, body.interfaces, mistakes, at_start, body.keeping, presence, self.clock.stretch
+            self.space,
+            case,
+            body.interfaces,
+            mistakes,
+            at_start,
+            body.keeping,
+            presence,
+            self.clock.stretch,
+            self.safeguards,
+            self.scheme.nodes,
         )
         for key, goal in (*keyed("objective", tables.objective), *keyed("constraint", tables.constraint)):
             with mistakes.catch():
@@ -196,6 +233,8 @@ class Problem:
         plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
         setting.stabilised = plausibility.needs_stabilising(self.mesh, setting, times, self.space.degree)
         model = Model(setting)
+        if model.implicit and self.scheme.staggered:
+            raise InputError(f"time.scheme: {self.scheme.name} cannot handle {IMPLICIT}. Leave the scheme out.")
         if self.scheme.stationary:
             refuse_floating_pieces(model, moment(times, 0))
         return model

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcocp.case.fingerprint import differences, fingerprint
 from hpcocp.case.load import load_case
+from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.control.block import ControlBlock
 from hpcocp.driver import iterates
 from hpcocp.driver.problem import Problem
@@ -64,7 +65,9 @@ def stored_run(team: Team, path: Path, scratch: Path) -> tuple[Problem, Array, s
     keys, _ = team.on_root(lambda: fingerprint(case, command == "simulate"))
     if changes := differences(point.record["problem"], keys):
         raise InputError(f"its case has changed since the run: {'; '.join(changes[:4])}. Run it again.")
-    problem = Problem(team, case, np.array(point.record["nodes"]) if "nodes" in point.record else None, lean=True)
+    nodes = np.array(point.record["nodes"]) if "nodes" in point.record else None
+    safeguards = Safeguards.of(point.record["safeguards"]) if "safeguards" in point.record else None
+    problem = Problem(team, case, nodes, lean=True, safeguards=safeguards)
     u = iterates.load(problem.reduced(scratch), restarts, point)[0].u if command == "solve" else first_controls(problem)
     return problem, u, command
 

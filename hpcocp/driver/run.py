@@ -18,9 +18,11 @@ from petsc4py import PETSc
 from hpcocp.case.case import Case
 from hpcocp.case.fingerprint import as_toml, differences, fingerprint, seen_from
 from hpcocp.case.inputs import case_file, files_behind, files_read, is_same_file, refuse_replacing
+from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.driver import needs
 from hpcocp.driver.problem import Body, Problem
 from hpcocp.driver.replay import first_controls
+from hpcocp.driver.safeguarding import MOST_RERUNS, refuse_out_of_range, safer
 from hpcocp.driver.time_grid import MOST_SPLITS, automatic_nodes, split_step
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Interrupted, StepFailure, blame, quoted
@@ -28,7 +30,7 @@ from hpcocp.output import xdmf
 from hpcocp.output.accuracy import ACCURACY
 from hpcocp.output.best import BEST
 from hpcocp.output.result import Result, cut_off_files
-from hpcocp.output.results import TABLES
+from hpcocp.output.results import TABLES, Results
 from hpcocp.output.summary import as_json, blank_summary
 from hpcocp.runtime import machine
 from hpcocp.runtime.options import given_options
@@ -75,6 +77,8 @@ class Run:
         self.figures: dict[str, Any] = {}
         self.words: list[str] = []  # the command's own arguments
         self.nodes: Array | None = None  # where they are not the case's
+        self._safeguards = case.tables.safeguards
+        self._reruns = 0
         self._begun = self._resumed = False
         self._keeps_case = team.on_root(self._is_stored_case)
         team.on_root(self._refuse_replacing_inputs)
@@ -111,6 +115,8 @@ class Run:
             more = f"; and {len(changes) - 8} more" if len(changes) > 8 else ""
             raise self._refusal("the problem has changed: " + "; ".join(changes[:8]) + more)
         self.nodes = np.array(point.record["nodes"]) if "nodes" in point.record else None
+        if "safeguards" in point.record:
+            self._safeguards = Safeguards.of(point.record["safeguards"])
         self._resumed = True
         counts = point.record["counts"]
         if counts["sweeps"] >= self.team.sweeps:
@@ -154,13 +160,17 @@ class Run:
         """On the run's own `nodes`, if it has any. Stops early if the memory or the disk will not do."""
         for key, heading in case.time_columns.items():
             self.team.listener.note(f"{key}: its time is the column {quoted(heading)}")
-        problem = Problem(self.team, case, self.nodes, body, lean=optimising)
+        problem = Problem(self.team, case, self.nodes, body, optimising, self._safeguards)
+        if self._safeguards not in (None, problem.safeguards):
+            self.team.listener.note("The safeguards were found for other grids, so they are left out.")
+        self._safeguards = problem.safeguards if problem.safeguards.entries else None
         self.figures |= {
             "unknowns": problem.space.total,
             "steps": problem.scheme.intervals,
             "dimension": problem.mesh.dimension,
             "scheme": problem.scheme.name,
             "damped_steps": problem.scheme.damped_steps,
+            "safeguards": problem.safeguards.summary,
         }
         self.team.listener.note(label + problem.describe())
         need = needs.estimate(problem, optimising)
@@ -201,6 +211,21 @@ class Run:
             self.team.warn(f"time.steps: some had no solution and were split, so the results have {added} more.")
         return problem, found
 
+    def safer_problem(self, problem: Problem, u: Array, results: Results, optimising: bool) -> Problem | None:
+        """The problem to run again on, if the state under the controls `u` has left its range.
+
+        If nothing keeps it within that, the case is refused.
+        """
+        excursion = results.recorder.excursion
+        safeguards = safer(problem, u, excursion, self.scratch) if self._reruns < MOST_RERUNS else None
+        if safeguards is None:
+            refuse_out_of_range(problem, excursion, results.recorder.times)
+            return None
+        self._reruns += 1
+        self._safeguards = safeguards
+        label = "the state has left its range, so the run starts again with safeguards: "
+        return self.discretise(self.case, optimising, label, problem.body)
+
     def begin(self, *outdated: str) -> None:
         """Called once the case is known to be sound, so that a mistake in it costs no old results."""
         if not self._begun:
@@ -220,6 +245,7 @@ class Run:
 
     def save(self, restarts: Restarts, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
         record = record if self.nodes is None else record | {"nodes": self.nodes.tolist()}
+        record = record | {"safeguards": self._safeguards.entries} if self._safeguards else record
         with PETSc.Log.Event("RestartSave"):  # for -log_view
             restarts.save(
                 {"command": self._command, "problem": self.problem_keys, "counts": self.counts(), **record}, arrays

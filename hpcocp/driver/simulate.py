@@ -1,6 +1,8 @@
 """The simulate command: one forward sweep that feeds the results as it goes, and keeps no trajectory."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -28,11 +30,16 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         if result := run.finished_before():
             return result
 
-        def complete(problem: Problem, first_try: bool) -> dict[str, object]:
-            return _Simulation(run, problem, restarts).complete(point if first_try else None)
+        def marched(problem: Problem, first_try: bool) -> _Simulation:
+            simulation = _Simulation(run, problem, restarts)
+            simulation.march(point if first_try else None)
+            return simulation
 
-        _, figures = run.with_split_steps(run.first_problem(optimising=False), False, complete)
-        run.figures |= figures
+        problem, simulation = run.with_split_steps(run.first_problem(optimising=False), False, marched)
+        point = None
+        while safer := run.safer_problem(problem, simulation.u, simulation.results, optimising=False):
+            problem, simulation = run.with_split_steps(safer, False, marched)
+        run.figures |= simulation.finish()
         return run.conclude("simulated")
 
 
@@ -43,8 +50,8 @@ class _Simulation:
         self._restarts = restarts
         self._team = run.team
         self._reduced = problem.reduced(run.scratch)
-        self._u = first_controls(problem)
-        self._recurrence = self._reduced.recurrence(self._u)
+        self.u = first_controls(problem)
+        self._recurrence = self._reduced.recurrence(self.u)
         self._objectives = [objective.bind(self._recurrence.u) for objective in problem.objectives]
         self._step = 0
         self._levels = {0: self._recurrence.start()}
@@ -52,27 +59,35 @@ class _Simulation:
         self._due = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
         self._recorded = {k: v for k, v in run.other_keys.items() if k.startswith(("output.", "exact."))}
 
-    def complete(self, point: Point | None) -> dict[str, object]:
+    def march(self, point: Point | None) -> None:
         problem = self._problem
         scheme = self._problem.scheme
         point = point if point and self._fits(point) else None
         self._run.begin()
         read = self._levels.__getitem__
         stepwise = stepwise_path(scheme, read) if scheme.staggered else None
-        solution = Solution(state_path(scheme, read), stepwise, None, problem.controls.unpack(self._u), None)
+        solution = Solution(state_path(scheme, read), stepwise, None, problem.controls.unpack(self.u), None)
         self._pieces = solution.state.pieces
-        self._results = problem.results(solution, self._run.folder, self._offsets(point))
+        self.results = problem.results(solution, self._run.folder, self._offsets(point))
         if point:
             self._restore(point)
         else:
             self._save()
-        try:
+        with self._saving_if_interrupted():
             self._reduced.sweeps.march(self._recurrence, self._levels[self._step], self._step, self._visit)
-            figures = self._results.finish()
+
+    @contextmanager
+    def _saving_if_interrupted(self) -> Iterator[None]:
+        try:
+            yield
         except Interrupted:
             self._save()
             raise
-        terms = self._results.recorder.level_terms() | self._reduced.terms(self._u, self._team.sum(self._values))
+
+    def finish(self) -> dict[str, object]:
+        with self._saving_if_interrupted():
+            figures = self.results.finish()
+        terms = self.results.recorder.level_terms() | self._reduced.terms(self.u, self._team.sum(self._values))
         return figures | {"objective": sum(terms.values()), "objective_terms": terms}
 
     def _fits(self, point: Point) -> bool:
@@ -92,7 +107,7 @@ class _Simulation:
 
     def _stored(self, level: Array, values: Array) -> dict[str, Stored]:
         space = self._problem.space
-        tables = {name: Stored(table.reshape(1, -1)) for name, table in self._results.recorder.tables.items()}
+        tables = {name: Stored(table.reshape(1, -1)) for name, table in self.results.recorder.tables.items()}
         layout = self._problem.stepper.layout
         blocks = level[: layout.size - layout.scalars].reshape(layout.blocks, space.size)
         if layout.scalars:
@@ -126,7 +141,7 @@ class _Simulation:
     def _save(self) -> None:
         started = time.monotonic()
         arrays = self._stored(self._levels[self._step], self._team.sum(self._values))
-        if writer := self._results.writer:
+        if writer := self.results.writer:
             writer.flush()
             arrays["offsets"] = Stored(writer.offsets.astype(float))
         self._run.save(self._restarts, {"step": self._step, "recorded": self._recorded}, arrays)
@@ -138,7 +153,7 @@ class _Simulation:
         self._levels |= {m: x, m + 1: x_next}
         self._values += [objective.value(m, (x, x_next)) for objective in self._objectives]
         if m < self._pieces:
-            self._results.recorder.record(m)
+            self.results.recorder.record(m)
         self._step = m + 1
         if self._team.any(time.monotonic() > self._due):
             self._save()

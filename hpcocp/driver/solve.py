@@ -52,7 +52,7 @@ def _replayed(run: Run, problem: Problem, solution: Solution) -> Results:
 
 def _with_stress(run: Run, lean: Problem, solution: Solution) -> Results:
     """The optimiser has not needed the stress. One more sweep finds it, and keeps no trajectory."""
-    problem = Problem(run.team, run.case, lean.scheme.nodes, lean.body)
+    problem = Problem(run.team, run.case, lean.scheme.nodes, lean.body, safeguards=lean.safeguards)
     problem.blocks = lean.blocks
     reduced = problem.reduced(run.scratch)
     recurrence = reduced.recurrence(problem.controls.pack(solution.controls))
@@ -76,7 +76,14 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         if result := run.finished_before():
             return result
         problem, optimisation, solution = _optimised(run, restarts, point)
-        results = _with_stress(run, problem, solution) if problem.stepper.lean else _replayed(run, problem, solution)
+        while True:
+            results = (_with_stress if problem.stepper.lean else _replayed)(run, problem, solution)
+            u = problem.controls.pack(solution.controls)
+            if not (safer := run.safer_problem(problem, u, results, optimising=True)):
+                break
+            problem = safer
+            optimisation = Optimisation(run, problem, restarts, None, start=u)
+            solution = optimisation.solve()
         run.figures |= results.finish()
         for limit in run.figures["constraints"]:
             limit["price"] = optimisation.prices.get(f"constraint.{limit['name']}")

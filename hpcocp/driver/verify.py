@@ -9,6 +9,7 @@ from hpcocp.case.load import load_case
 from hpcocp.driver.optimisation import solution_of
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried, first_controls, stored_run
+from hpcocp.driver.safeguarding import MOST_RERUNS, safer
 from hpcocp.driver.time_grid import split
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import blame
@@ -20,12 +21,15 @@ from hpcocp.store.folder import Folder
 from hpcocp.store.ledger import REPORT
 
 
-def _replayed(problem: Problem, u: Array, scratch: Path) -> Replayed:
+def _replayed(problem: Problem, u: Array, scratch: Path, reruns: int = 0) -> Replayed:
+    """It runs again with safeguards, up to `reruns` times, if the state leaves its range."""
     problem.team.listener.note(problem.describe())
     reduced = problem.reduced(scratch)
     state, objective = reduced.measure(u)
     results = problem.results(solution_of(reduced, state), None)
     results.replay()
+    if reruns and (safeguards := safer(problem, u, results.recorder.excursion, scratch)):
+        return _replayed(problem.with_safeguards(safeguards), u, scratch, reruns - 1)
     objective += sum(results.recorder.level_terms().values())
     return Replayed(objective, results.recorder.probes.columns(), results.recorder.summary())
 
@@ -43,7 +47,10 @@ def verify(team: Team, path: Path, scratch: Path | None = None) -> dict[str, Any
 
         def on(finer: Problem) -> Replayed:
             return _replayed(
-                finer, carried(problem, values, finer) if command == "solve" else first_controls(finer), scratch
+                finer,
+                carried(problem, values, finer) if command == "solve" else first_controls(finer),
+                scratch,
+                MOST_RERUNS,
             )
 
         finer = {}

@@ -1,5 +1,6 @@
 """Integrals over many simplices at once, as array operations."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -89,6 +90,41 @@ class Lumped(Mass):
             masses = cells.weights @ shares
             masses *= (weighted.sum(axis=1) / masses.sum(axis=1))[:, None]
         return np.asarray(masses @ np.eye(shares.shape[1] ** 2)[:: shares.shape[1] + 1])
+
+
+class Smoothing:
+    """The sum over a simplex's edges e of (e . grad u) (e . grad v), scaled like a mass.
+
+    At degree 1 it is the lumped mass minus the consistent one. Its rows sum to 0 at any degree,
+    so a mass to which it is added holds the same heat.
+    """
+
+    derivatives = 2
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        corners = cells.element.dimension + 1
+        slopes = cells.element.derivatives(cells.points)  # along the edges from the first corner
+        all_edges = corners * np.eye(corners - 1) - 1  # the others are differences of those
+        products = np.einsum("qka,kl,qlb->qab", slopes, all_edges, slopes).reshape(len(slopes), -1)
+        return np.asarray(weighted @ products / (corners * (corners + 1) * cells.element.degree**2))
+
+
+class Network:
+    """Conduction along the edges of the linear sub-cells, each with a conductance of volume / length^2.
+
+    Unlike `Diffusion`, it never leads heat from a colder node to a warmer one.
+    """
+
+    derivatives = 2
+
+    def local(self, cells: Cells, weighted: Array) -> Array:
+        element = cells.element
+        edges = sorted({edge for cell in element.linear_cells() for edge in itertools.combinations(sorted(cell), 2)})
+        first, second = np.eye(len(element.lattice))[np.transpose(edges)]
+        differences = first - second  # as (edge, node)
+        vectors = differences @ element.lattice / element.degree @ cells.corners
+        conductances = weighted.sum(axis=1)[:, None] / (len(edges) * (vectors**2).sum(axis=2))
+        return np.asarray(conductances @ np.einsum("ea,eb->eab", differences, differences).reshape(len(edges), -1))
 
 
 class Jump(Mass):

@@ -12,23 +12,9 @@ from hpcocp.output.excursions import Excursion
 from hpcocp.physics.maximum_principle import SIDES
 from hpcocp.stepping.scheme import Scheme
 
-_BEYOND = 5e-3  # of the state's range; a consistent mass nearly always undershoots a little
+_BEYOND = 5e-3  # of the state's span; a consistent mass nearly always undershoots a little
 _SWING = 0.05  # of a control's range
 _ALTERNATIONS = 6  # in a row
-
-
-def _remedy(tables: CaseTables, scheme: Scheme, excess: Array) -> str:
-    """Ringing is gone at the next time node. What a coarse mesh does lasts until the heat has crossed a cell."""
-    if scheme.stationary or (tables.equation.velocity and scheme.name == "euler"):
-        return "The mesh is too coarse there, or its cells are too obtuse. Refine it."
-    worst = int(excess.argmax())
-    lasts = worst + 1 < len(excess) and excess[worst + 1] > excess[worst] / 4
-    if scheme.name == "euler" or lasts:
-        lump = "" if tables.equation.lumped or tables.mesh.degree > 1 else ", or set equation.lumped = true"
-        return f"The mesh is too coarse for so quick a change. Refine it there{lump}."
-    assert tables.time
-    leave_out = "leave out time.scheme, or " if tables.time.given("scheme") else ""
-    return f'The steps are too long for so sudden a change. Take more steps, or {leave_out}set time.scheme = "euler".'
 
 
 def _told_apart(a: float, b: float) -> tuple[str, str]:
@@ -37,20 +23,30 @@ def _told_apart(a: float, b: float) -> tuple[str, str]:
     return f"{a:.{digits}g}", f"{b:.{digits}g}"
 
 
-def out_of_range(tables: CaseTables, scheme: Scheme, times: Array, excursion: Excursion) -> Iterator[str]:
-    for side, word in enumerate(("below", "above")):
-        excess = excursion.reached[:, side] - excursion.of_data[side]
-        if excess.max() > excursion.slack(_BEYOND):
-            worst = excess.argmax()
-            when = f" at t = {times[worst + 1]:g}" if not scheme.stationary else ""
-            reached, bound = _told_apart(
-                *SIDES[side] * np.array([excursion.reached[worst, side], excursion.of_data[side]])
-            )
-            yield (
-                f"the state leaves the range of its data: it reaches {reached}{when}, though nothing "
-                f"can take it {word} {bound}. {_remedy(tables, scheme, excess)}"
-            )
-            return
+def out_of_range(scheme: Scheme, times: Array, excursion: Excursion) -> str | None:
+    """Says so, if the state leaves the range of its data. `times` are those of the time nodes."""
+    excess = excursion.reached - excursion.of_data
+    if excess.max() <= excursion.slack(_BEYOND):
+        return None
+    step, side = np.unravel_index(excess.argmax(), excess.shape)
+    when = "" if scheme.stationary else f" at t = {times[step + 1]:g}"
+    reached, bound = _told_apart(SIDES[side] * excursion.reached[step, side], SIDES[side] * excursion.of_data[side])
+    return (
+        f"the state leaves the range of its data: it reaches {reached}{when}, "
+        f"though nothing can take it {('below', 'above')[side]} {bound}."
+    )
+
+
+def range_remedy(tables: CaseTables, scheme: Scheme) -> str:
+    """Names what the case has chosen in place of the safeguards."""
+    remedies = []
+    if scheme.name not in ("stationary", "euler") and tables.time and tables.time.given("scheme"):
+        remedies.append(f"If the steps are too long for {scheme.name}, leave out time.scheme.")
+    if tables.equation.lumped is False:
+        remedies.append("If the mesh is too coarse, leave out equation.lumped.")
+    if not tables.equation.stabilise:
+        remedies.append("If the flow is too fast for the cells, leave out equation.stabilise.")
+    return " ".join(remedies) or "The mesh is too coarse, or the steps are too long, for so sudden a change."
 
 
 def _alternating(values: Array, swing: float) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from hpcocp.expr.formula import Formula
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.output import errors
-from hpcocp.output.doubts import out_of_range
+from hpcocp.output.doubts import out_of_range, range_remedy
 from hpcocp.output.energy import Energy
-from hpcocp.output.excursions import RangeWatch
+from hpcocp.output.excursions import Excursion, RangeWatch
 from hpcocp.output.lifts import Lifts
 from hpcocp.output.margins import Margins, broken_rules, shared_entries
 from hpcocp.output.misfit import Misfit
@@ -79,17 +80,17 @@ class Recorder:
         self._path = solution.state
         self._writer = writer
         self._nodes = stepper.scheme.nodes
-        self._times = watched.true_nodes
+        self.times = watched.true_nodes
         self._first_node = np.searchsorted(self._path.piece_of(self._nodes), np.arange(self._path.pieces + 1))
         self._frame_of = {int(node): frame for frame, node in enumerate(frames(self._nodes, case.output.every))}
 
         space = watched.space
         setting = stepper.model.setting
-        self.probes = ProbeValues(watched.probes, stepper, self._times)
+        self.probes = ProbeValues(watched.probes, stepper, self.times)
         self._ranges = Ranges(stepper)
-        self.range_watch = RangeWatch(watched.recurrence, solution.state)
+        self._range_watch = RangeWatch(watched.recurrence, solution.state)
         self._sets = Sets(space, watched.sets, len(self._nodes))
-        self._margins = Margins(watched.limits, self._nodes, self._times, list(space.mesh.part.axes))
+        self._margins = Margins(watched.limits, self._nodes, self.times, list(space.mesh.part.axes))
         self._lifts = Lifts(setting, stepper.first_levels, len(self._nodes))
         self._watch = DataWatch(setting)
         self._meters = _error_meters(space, case.exact.state, solution)
@@ -99,13 +100,13 @@ class Recorder:
         self._of_objectives = self.misfits[: len(self.misfits) - len(case.measurement)]
         # A wave holds no heat, and a method with elements of its own in time has no steps to book.
         booked = case.equation.type == "heat" and not (solution.adjoint and case.solver.method == "space-time")
-        self._energy = Energy(self._recurrence, self._path.pieces, self._times) if booked else None
+        self._energy = Energy(self._recurrence, self._path.pieces, self.times) if booked else None
         self.tables = self._all_tables()
 
     def _all_tables(self) -> dict[str, Array]:
         """Restart points hold them under these names. Those that not every case needs are there only if it does."""
         pieces = self._path.pieces
-        tables = {**self._ranges.tables, **self.range_watch.tables, **self._margins.tables}
+        tables = {**self._ranges.tables, **self._range_watch.tables, **self._margins.tables}
         tables["probes"] = self.probes.table
         tables["outlets"] = np.zeros(len(self._case.pipe))
         tables |= {f"distances.{index}": misfit.table for index, misfit in enumerate(self.misfits)}
@@ -129,7 +130,7 @@ class Recorder:
             self._watch.record(at)
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._recurrence.outlets(at.x).values())
-        self.range_watch.record(piece)
+        self._range_watch.record(piece)
         self._record_arrivals(piece)
         if self._watched.limits:
             self._margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
@@ -171,14 +172,14 @@ class Recorder:
         self._lifts.record_arrivals(piece, arrived)
 
     def range_columns(self) -> dict[str, Array]:
-        return {"t": self._times} | self._ranges.columns()
+        return {"t": self.times} | self._ranges.columns()
 
     def tracking_columns(self) -> dict[str, Array]:
         columns = side_by_side([misfit.columns() for misfit in self._of_objectives if not misfit.objective.terminal])
         return columns | {"t": self._watched.true(columns["t"])}
 
     def set_columns(self) -> dict[str, Array]:
-        return {"t": self._times} | self._sets.columns()
+        return {"t": self.times} | self._sets.columns()
 
     def driven(self) -> dict[str, Array]:
         """The controls that controllers drove, as (step, 1)."""
@@ -200,12 +201,18 @@ class Recorder:
     def errors(self) -> dict[str, Array]:
         return {name: errors.totals(self.tables[f"errors.{name}"]) for name in self._meters}
 
+    @cached_property
+    def excursion(self) -> Excursion:
+        """How far the state leaves its range, once all pieces are recorded."""
+        return self._range_watch.excursion()
+
     def doubts(self) -> Iterator[str]:
         yield from broken_rules(self._watched.rows) if self._watched.rows else ()
         if self._case.equation.type == "wave":
             return
         yield from self._watch.warnings()
-        yield from out_of_range(self._case, self._stepper.scheme, self._times, self.range_watch.excursion())
+        if fault := out_of_range(self._stepper.scheme, self.times, self.excursion):
+            yield f"{fault} {range_remedy(self._case, self._stepper.scheme)}"
 
     def summary(self) -> dict[str, Any]:
         outlets = zip(self._case.pipe, self.tables["outlets"], strict=True)
@@ -215,7 +222,7 @@ class Recorder:
             "peaks": self.probes.peaks(),
             "energy": self._energy.summary() if self._energy else {},
             "distances": {misfit.objective.name: misfit.summary() for misfit in self._of_objectives},
-            "lifts": self._lifts.summary(self._times),
+            "lifts": self._lifts.summary(self.times),
             "levels": self._margins.levels(),
             "constraints": self._constraints(),
             "pipes": {pipe.name: {"outlet": outlet} for pipe, outlet in outlets},

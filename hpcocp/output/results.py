@@ -1,6 +1,7 @@
 """Writes a solution's files and gathers its figures."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -118,8 +119,15 @@ class Results:
             }
             self._team.on_root(lambda: self._write_tables(tables))
             if optimised:
-                self._team.on_root(lambda: folder.write(BEST, best_case(self._case, controls, folder.path)))
+                self._team.on_root(lambda: folder.write(BEST, best_case(self._as_solved(), controls, folder.path)))
         return figures
+
+    def _as_solved(self) -> Case:
+        """The case with the safeguards of this run, so that a replay gives its numbers."""
+        document = {key: table for key, table in self._case.document.items() if key != "safeguards"}
+        if entries := self._watched.recurrence.stepper.model.setting.safeguards.entries:
+            document["safeguards"] = entries
+        return replace(self._case, document=document)
 
     def _write_other_fields(self, writer: xdmf.FieldWriter, controls: FoundControls) -> None:
         adjoint = self._solution.adjoint

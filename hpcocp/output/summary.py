@@ -30,6 +30,7 @@ def blank_summary() -> dict[str, Any]:
         **dict.fromkeys(
             ("ranks", "dimension", "unknowns", "steps", "scheme", "damped_steps", "seconds", "peak_memory_mb")
         ),
+        "safeguards": {},
         "strategies": [],
         "versions": versions(),
         **{

@@ -5,6 +5,7 @@ below it, as long as the Dirichlet values do. One that no term cools is a lower 
 Arrays have a last axis of two sides: minus the lower bound, and the upper bound.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -73,7 +74,9 @@ def _limits(inflow: Formula, symbols: Mapping[str, Interval], reached: Array) ->
         middle = (inner + outer) / 2
         drives = drives_out(middle)
         inner, outer = np.where(drives, middle, inner), np.where(drives, outer, middle)
-    return np.where(never, -np.inf, np.where(always, np.inf, outer))
+    # Only so many digits are known, and an ambient of 20 is to give 20.
+    digits = -math.ceil(math.log10(4 * reached.sum() / 2**_BISECTIONS or 1e-30))
+    return np.where(never, -np.inf, np.where(always, np.inf, np.round(outer, digits)))
 
 
 def drawn_to(model: Model, u: Inputs, nodes: Array, reached: Array) -> Array:

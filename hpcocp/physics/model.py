@@ -31,11 +31,15 @@ from hpcocp.physics.terms.contact import contact
 from hpcocp.physics.terms.enclosure import enclosures
 from hpcocp.physics.terms.hydration import hydration_heat
 from hpcocp.physics.terms.latent_heat import latent_heat
+from hpcocp.physics.terms.limiter import limiter
 from hpcocp.physics.terms.pipes import Pipes, pipes
 from hpcocp.physics.terms.reaction import reaction
 from hpcocp.physics.terms.reaction_heat import reaction_heat
 from hpcocp.physics.terms.source import source
 from hpcocp.physics.terms.stabilisation import stabilisation
+
+# What makes a model implicit, for messages.
+IMPLICIT = "data that depend on T, radiation, latent heat, variables or unknown fields"
 
 # Each gives the terms of its kind that a case has: those of E, and those of F.
 STORAGE: list[Callable[[Setting], Iterable[Storage | Term | Inflow]]] = [
@@ -55,6 +59,7 @@ FLUXES: list[Callable[[Setting], Iterable[WeakForm | Affine | Term | Inflow]]] =
     contact,
     enclosures,
     pipes,
+    limiter,
 ]
 
 
@@ -138,6 +143,8 @@ class Model:
             initial[name] = nodal(self.space, [AtNodes(default, outside)])
         self.kinetics = Kinetics(setting) if len(setting.fields) > 1 else None
         self.implicit = bool(self.nonlinear_storage or self.nonlinear_fluxes or self.kinetics)  # stages need Newton
+        if self.second_order and self.implicit:
+            raise InputError(f'equation.type: a wave cannot have {IMPLICIT}. Remove them, or use "heat".')
         if self.second_order:
             initial[RATE] = interpolated(setting, setting.materials.initial_rate)
         self.affine = AffinePart(stored, [self.assembled, *others], self.dirichlet.values, initial)

@@ -8,6 +8,8 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed
 from hpcocp.case.library import KELVIN
+from hpcocp.case.safeguard_tables import Safeguards
+from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import Mistakes
 from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, Variables, apply, number
 from hpcocp.expr.pointwise import T, field, fields_in
@@ -16,6 +18,7 @@ from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.conditions import control_patches, lay_out_conditions
 from hpcocp.physics.interfaces import Interfaces
+from hpcocp.physics.lumping import Lumping
 from hpcocp.physics.materials import Materials
 from hpcocp.physics.pours import Layer, lay_out_pours
 from hpcocp.physics.presence import Presence
@@ -28,7 +31,7 @@ class Setting:
     """Where the materials, conditions and controls lie. All wrong names are reported at once.
 
     `at_start` has the time and the parameters that are controls. `keeping` holds what is dear to make, and serves
-    every time grid on this space.
+    every time grid on this space. The `safeguards` count their steps between the time `nodes`.
     """
 
     def __init__(
@@ -41,6 +44,8 @@ class Setting:
         keeping: dict[Hashable, Any],
         presence: Presence,
         stretch: Formula,
+        safeguards: Safeguards,
+        nodes: Array,
     ) -> None:
         self.at_start = at_start
         self.presence = presence
@@ -58,7 +63,9 @@ class Setting:
         self.fields = [T.value, *(field(name).value for name in names)]
         self.stabilised = False
         self.interfaces = interfaces
-        self.storage_form = Lumped() if case.tables.equation.lumped else Mass()
+        self.safeguards = safeguards
+        self.storage_form = Lumped() if case.tables.equation.lumped or safeguards.lumped else Mass()
+        self.lumping = Lumping(space, safeguards, nodes)
         mesh = space.mesh
         self.layers: list[Layer] = []
         with mistakes.catch():
@@ -119,6 +126,13 @@ class Setting:
         if radiates:
             found.append(self.zero_celsius)
         return max(found, default=0.0)
+
+    @property
+    def typical_conductivity(self) -> float:
+        """The greatest of the regions', to within its order of magnitude."""
+        first_entries = (k if isinstance(k, Formula) else k[0][0] for k, _ in self.materials.conductivity)
+        values = (self._middle(self.typical(entry)) for entry in first_entries)
+        return max((value for value in values if 0 < value < np.inf), default=1.0)
 
     def typical(self, formula: Formula, temperature: Formula | None = None) -> Formula:
         """A datum at that temperature or at this one, and with the variables as they start."""

@@ -54,15 +54,15 @@ class Sweeps:
         """Any pass over all steps."""
         return self._loop.run(activity, x, range(self.stepper.steps)[:: -1 if backward else 1], self._times, advance)
 
-    def march(self, recurrence: Recurrence, x: Array, first: int, visit: Visitor) -> None:
-        """Steps on from level `first`, and keeps nothing."""
+    def march(self, recurrence: Recurrence, x: Array, first: int, visit: Visitor, stop: int | None = None) -> None:
+        """Steps on from level `first` to the last, or to level `stop`, and keeps nothing."""
 
         def advance(m: int, x: Array) -> Array:
             x_next = recurrence.step(m, x)
             visit(m, x, x_next)
             return x_next
 
-        last = self._loop.run("state", x, range(first, self.stepper.steps), self._times, advance)
+        last = self._loop.run("state", x, range(first, stop or self.stepper.steps), self._times, advance)
         if self._team.any(not np.abs(last).max(initial=0) < _UNBOUNDED):
             raise Breakdown(
                 "the state grew without bound. Look at the signs of reaction and source, or shorten the steps."

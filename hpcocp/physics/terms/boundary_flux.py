@@ -26,7 +26,8 @@ def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
             loss = table.emissivity * (setting.emission(T) - setting.emission(table.ambient))
         data = table.value + table.transfer + table.ambient
         if table.type == "radiation" or fields_in(data):
-            yield from flux_terms(setting, on_patch(loss.labelled(condition.key)), account)
+            for part in setting.lumping.of_loss(on_patch(loss.labelled(condition.key))):
+                yield from flux_terms(setting, part, account)
         elif table.type == "neumann":
             yield WeakForm(load=[on_patch(table.value)], account=account)
         elif table.type == "robin":
@@ -34,4 +35,4 @@ def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
             # there when the transfer jumps.
             transfer = table.transfer.substitute({"t": symbol(COEFFICIENT_TIME)})
             inflow = (transfer * table.ambient).labelled(table.ambient.key)
-            yield WeakForm([on_patch(table.transfer)], [on_patch(inflow)], account)
+            yield WeakForm(setting.lumping.of_loss(on_patch(table.transfer)), [on_patch(inflow)], account)

@@ -18,8 +18,9 @@ def capacity(setting: Setting) -> Iterator[Storage | Term]:
     constant = []
     for formula, patch in setting.materials.capacity:
         integrand = Integrand((formula * per_unit).labelled(formula.key), patch, setting.storage_form)
-        if fields_in(formula):
-            yield from enthalpy_terms(setting, integrand, STORED)
-        else:
-            constant.append(integrand)
+        for part in setting.lumping.of_storage(integrand):
+            if fields_in(formula):
+                yield from enthalpy_terms(setting, part, STORED)
+            else:
+                constant.append(part)
     yield Storage(matrices(setting.space, setting.presence.switched(constant)), RATE if is_wave else STATE)

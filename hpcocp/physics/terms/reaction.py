@@ -13,8 +13,8 @@ def reaction(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
     for formula, patch in setting.materials.reaction:
         yield Inflow(-formula * T, patch)
         if fields_in(formula):
-            yield from flux_terms(
-                setting, Integrand((formula * T).labelled(formula.key), patch, subdivided=True), SOURCES
-            )
+            loss = Integrand((formula * T).labelled(formula.key), patch, subdivided=True)
+            for part in setting.lumping.of_loss(loss):
+                yield from flux_terms(setting, part, SOURCES)
         else:
-            yield WeakForm([Integrand(formula, patch, subdivided=True)])
+            yield WeakForm(setting.lumping.of_loss(Integrand(formula, patch, subdivided=True)))

@@ -1,0 +1,46 @@
+"""What is added to the mass-like matrices, whose positive entries off the diagonal let the state leave its range."""
+
+import numpy as np
+
+from hpcocp.case.safeguard_tables import Safeguards
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import ZERO, Formula, number
+from hpcocp.expr.series import Series
+from hpcocp.fem.assembly import Integrand
+from hpcocp.fem.forms import Smoothing
+from hpcocp.fem.space import Space
+
+_AFTER = 1e-7  # of a step: the time at which it begins still belongs to the one before
+
+
+def _in_steps(nodes: Array, steps: tuple[int, ...]) -> Formula:
+    """1 in these steps, and 0 in the others. A stationary problem has one step."""
+    inside = np.isin(np.arange(max(len(nodes) - 1, 1)), steps) * 1.0
+    if not np.ptp(inside):
+        return number(inside[0])
+    starts = nodes[:-1] + _AFTER * np.diff(nodes)
+    changes = np.flatnonzero(np.diff(inside, prepend=-1))
+    return Series(starts[changes], inside[changes], hold=True, origin="safeguards.smoothed").formula()
+
+
+class Lumping:
+    """It gives each such integrand with what the safeguards add to it."""
+
+    def __init__(self, space: Space, safeguards: Safeguards, nodes: Array) -> None:
+        self._space = space
+        self._lumped = float(safeguards.lumped)
+        self._smoothing = _in_steps(nodes, safeguards.smoothed) * safeguards.smoothing
+
+    def of_storage(self, integrand: Integrand) -> list[Integrand]:
+        """For a capacity, which has the lumped form already if it is to be lumped."""
+        return self._smoothed(integrand, self._smoothing)
+
+    def of_loss(self, integrand: Integrand) -> list[Integrand]:
+        """For a reaction or a transfer."""
+        return self._smoothed(integrand, self._smoothing + self._lumped)
+
+    def _smoothed(self, integrand: Integrand, strength: Formula) -> list[Integrand]:
+        formula = (integrand.formula * strength).labelled(integrand.formula.key)
+        if formula == ZERO or not self._space.element_of(integrand.patch.kind).dimension:
+            return [integrand]
+        return [integrand, Integrand(formula, integrand.patch, Smoothing())]

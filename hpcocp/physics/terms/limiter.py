@@ -1,0 +1,28 @@
+"""The last of the safeguards, F = conductivity * L (T - clip(T, lower, upper)), with a graph Laplacian L.
+
+It hands the heat by which a node passes the range of the data on to its neighbours. So it conserves
+heat, and is 0 wherever the state is within that range.
+"""
+
+from collections.abc import Iterator
+
+from hpcocp.expr.formula import ZERO, apply, number
+from hpcocp.expr.pointwise import T
+from hpcocp.fem.assembly import Integrand, assemble_matrix
+from hpcocp.fem.forms import Network
+from hpcocp.physics.nodal_term import NodalTerm
+from hpcocp.physics.setting import Setting
+from hpcocp.physics.term import Term
+
+
+def limiter(setting: Setting) -> Iterator[Term]:
+    space = setting.space
+    safeguards = setting.safeguards
+    if not safeguards.limiter:
+        return
+    above = ZERO if safeguards.upper is None else apply("max", T - safeguards.upper, 0)
+    below = ZERO if safeguards.lower is None else apply("min", T - safeguards.lower, 0)
+    network = Integrand(number(safeguards.limiter), space.mesh.everywhere, Network())
+    for part, there in setting.presence.parts(network):
+        beyond = ((above + below) * there).labelled("safeguards.limiter")
+        yield NodalTerm(space, part.patch, beyond, account=None, matrix=assemble_matrix(space, [part], {}))
