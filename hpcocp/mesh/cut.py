@@ -24,9 +24,10 @@ def facets_between(team: Team, part: Part, zones: Array) -> tuple[Array, Array]:
 
 
 class Cut:
-    """`part` has a copy of each vertex for each side. Where a cut ends inside the body, its rim is not copied.
+    """`part` has a copy of each vertex for each side. `pairs` has, for each key, the cells of the two regions.
 
-    `pairs` has, for each key, the cells of the two regions.
+    Where a cut ends at a third region, a vertex that all three shared would bridge it. So each has its own copy there.
+    That also opens the facets of the third region at the rim. These are the `seams`, which a term must close again.
     """
 
     def __init__(self, team: Team, whole: Part, pairs: dict[str, tuple[Array, Array]]) -> None:
@@ -46,7 +47,20 @@ class Cut:
                 raise InputError(f"{key}.between: the two regions share no facet. Mesh them with common nodes.")
             self.first_sides[key] = joint & own[:, 0]
             severed = severed | joint
-        self.part = self._split(self._sides(zones, severed))
+        sides = self._sides(zones, severed)
+        on_rim = self._rim(sides, severed)[whole.cells]
+        self.seams = self._seams(zones, severed, on_rim)  # a mask over `facets`
+        self.part = self._split(np.where(on_rim, zones[:, None], sides))
+
+    def opposite(self, values: Array) -> Array:
+        """Given values for the `facets`, those of their other sides."""
+        return np.asarray(self.pairing.combined(values, np.add) - values)
+
+    @property
+    def _on_facet(self) -> tuple[Array, Array]:
+        """The index of the facets' corners in an array of (cell, corner)."""
+        cells, opposite = np.divmod(self.facets, self._whole.dimension + 1)
+        return cells[:, None], facet_corners(self._whole.dimension)[opposite]
 
     def _zones(self, regions: Sequence[Array]) -> Array:
         """Cells in the same regions have the same zone, on all ranks."""
@@ -66,7 +80,7 @@ class Cut:
         same_zone = Numbering(
             self._team, np.column_stack([whole.vertex_ids[whole.cells[cell, corner]], zones[cell]]), whole.vertex_total
         )
-        on_facet = (self.facets[:, None] // corners, facet_corners(whole.dimension)[self.facets % corners])
+        on_facet = self._on_facet
         while True:
             before = sides.copy()
             across = self.pairing.combined(sides[on_facet], np.minimum)
@@ -74,6 +88,30 @@ class Cut:
             sides[cell, corner] = same_zone.combined(sides[cell, corner], np.minimum)
             if not self._team.any(sides != before):
                 return sides
+
+    def _rim(self, sides: Array, severed: Array) -> Array:
+        """Whether each vertex is one at which a way leads round a cut."""
+        whole = self._whole
+        near = sides[self._on_facet]
+        bridged = (near == self.opposite(near)) & severed[:, None]
+        rim = np.zeros(len(whole.points), int)
+        rim[whole.facet_vertices(self.facets)[bridged]] = 1
+        vertices = Numbering(self._team, whole.vertex_ids[:, None], whole.vertex_total)
+        return np.asarray(vertices.combined(rim, np.maximum) > 0)
+
+    def _seams(self, zones: Array, severed: Array, on_rim: Array) -> Array:
+        """The facets between two zones that touch the rim and are not cut, each from the third region's side."""
+        whole = self._whole
+        zone = zones[self.facets // (whole.dimension + 1)]
+        vertices = whole.vertex_ids[whole.facet_vertices(self.facets)]
+        keys = np.column_stack([vertices.ravel(), np.repeat(zone, whole.dimension)])
+        copies = Numbering(self._team, keys, whole.vertex_total)
+        at_cut = copies.combined(np.repeat(severed, whole.dimension).astype(int), np.maximum).reshape(vertices.shape)
+        at_rim = on_rim[self._on_facet]
+        # The third region is the one that has no cut facet there. Between equals, the lower zone counts as it.
+        order = zone + (at_rim * at_cut).any(axis=1) * (self._team.max(zones.max(initial=0)) + 1)
+        differ = self.pairing.combined(zone, np.minimum) < self.pairing.combined(zone, np.maximum)
+        return np.asarray(differ & ~severed & at_rim.any(axis=1) & (order < self.opposite(order)))
 
     def _split(self, sides: Array) -> Part:
         whole = self._whole

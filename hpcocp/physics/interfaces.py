@@ -1,10 +1,11 @@
 """Where the mesh is cut open, so that the state may jump."""
 
-import numpy as np
 
 from hpcocp.case.case import keyed
 from hpcocp.case.concrete_tables import Interface
+from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import Mistakes
+from hpcocp.expr.formula import ONE, Formula
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.forms import Jump
 from hpcocp.fem.space import Space
@@ -24,17 +25,24 @@ class Interfaces:
                 first, second = (mesh.select(f"{key}.between", [name], "region").members for name in table.between)
                 pairs[key] = (first, second)
         mistakes.raise_any()
-        if pairs:
-            self._cut = Cut(mesh.team, mesh.part, pairs)
-            mesh.part = self._cut.part
+        self.uncut = mesh.part
+        self.cut = Cut(mesh.team, mesh.part, pairs) if pairs else None
+        if self.cut:
+            mesh.part = self.cut.part
+
+    def joining(self, space: Space, transfer: Formula, chosen: Array) -> Integrand:
+        """transfer * (the jump) on the `chosen` ones of the cut's facets."""
+        assert self.cut
+        nodes = space.global_index[space.nodes_of(Patch("boundary", self.cut.facets))]
+        return Integrand(transfer, Patch("boundary", self.cut.facets[chosen]), Jump(self.cut.opposite(nodes)[chosen]))
+
+    def contacts(self, space: Space) -> list[Integrand]:
+        """One for each interface."""
+        if not self.cut:
+            return []
+        return [self.joining(space, self._tables[key].transfer, side) for key, side in self.cut.first_sides.items()]
 
     def integrands(self, space: Space) -> list[Integrand]:
-        if not self._tables:
-            return []
-        own = space.global_index[space.nodes_of(Patch("boundary", self._cut.facets))]
-        opposite = self._cut.pairing.combined(own, np.add) - own
-        sides = [(table.transfer, self._cut.first_sides[key]) for key, table in self._tables.items()]
-        return [
-            Integrand(transfer, Patch("boundary", self._cut.facets[side]), Jump(opposite[side]))
-            for transfer, side in sides
-        ]
+        """All facets that are open: the contacts, and the seams at their rims with a transfer of 1."""
+        has_seams = self.cut and space.team.any(self.cut.seams)
+        return self.contacts(space) + ([self.joining(space, ONE, self.cut.seams)] if self.cut and has_seams else [])

@@ -1,9 +1,13 @@
 """Radiation between surfaces, against the textbook's closed forms."""
 
 import gmsh
+import meshio
 import numpy as np
 import pytest
 from pytest import approx
+
+from hpcocp.physics import view_factors
+from hpcocp.physics.view_factors import Facets
 
 SIGMA = 5.670374419e-8
 
@@ -89,3 +93,56 @@ def test_derivatives(run):
         assert [test["gradient_order"] for test in reduced.taylor_test().values()] == approx([2, 2], abs=0.2)
         hessian = run.dense(lambda v: reduced.hessian(reduced.start, v), len(reduced.start))
     assert hessian[0, 1] == approx(hessian[1, 0], rel=1e-7)
+
+
+def slabs(gap, dimension, far=0.0):
+    """Two slabs, 1 m wide and tilted, with a gap between them. A third lies 10 m away, and all of them `far` away."""
+    slope = np.array([[0.8, -0.6, 0], [0.6, 0.8, 0], [0, 0, 1]])[:dimension, :dimension]
+    corners = np.array(np.meshgrid(*[[0.0, 1.0]] * dimension, indexing="ij")).reshape(dimension, -1).T
+    cells = np.array([[0, 1, 3], [0, 2, 3]])
+    if dimension == 3:
+        cells = np.array([[0, a, a + b, 7] for a in (1, 2, 4) for b in (1, 2, 4) if a != b])
+    points = np.vstack([corners + shift * np.eye(dimension)[0] for shift in (-1, gap, 10)]) @ slope.T + far
+    return points, np.vstack([cells + index * len(corners) for index in range(3)])
+
+
+def facing_slabs(run, gap, dimension, far=0.0):
+    points, cells = slabs(gap, dimension, far)
+    run.on_root(lambda: meshio.write("slabs.vtu", meshio.Mesh(points, [(("triangle", "tetra")[dimension - 2], cells)])))
+    across = f"(0.8 * (x - {far}) + 0.6 * (y - {far}))"
+    boundaries = {"hot": f"abs({across}) < {abs(gap) / 4}", "cold": f"abs({across} - {gap}) < {abs(gap) / 4}"}
+    return {
+        "mesh": {"file": "slabs.vtu", "refine": 1, "boundaries": boundaries | {"away": f"{across} > 9"}},
+        "equation": {"temperature_unit": "K"},
+        "boundary": [
+            {"name": "hot", "on": "hot", "type": "dirichlet", "value": 1000},
+            {"on": ["cold", "away"], "type": "dirichlet", "value": 500},
+        ],
+        "enclosure": [{"on": ["hot", "cold", "away"], "emissivity": 0.5, "ambient": 500}],
+    }
+
+
+@pytest.mark.parametrize(("gap", "dimension", "far"), [(1e-5, 3, 0), (1e-6, 2, 0), (1e-5, 2, 5e4)])
+def test_a_narrow_gap(run, gap, dimension, far):
+    """Closed form for parallel plates: sigma (T1^4 - T2^4) / (1/e1 + 1/e2 - 1)."""
+    flows = run.simulate(facing_slabs(run, gap, dimension, far)).summary["energy"]["boundaries"]
+    assert flows["boundary.hot"] == approx(SIGMA * (1000**4 - 500**4) / 3, rel=1e-3)
+
+
+def test_parts_that_overlap_are_refused(run):
+    assert "touches or enters another part" in run.refusal(facing_slabs(run, -0.01, 2), command="simulate")
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_small_cavities_far_apart(turned):
+    """Hottel's strings give the view factor across a square. Turned at a radius of metres, it is nearly straight."""
+    square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * 1e-3
+    sides = np.stack([square, np.roll(square, -1, axis=0)], axis=1)
+    corners = np.concatenate([sides + 30, sides + 40])
+    normals = np.tile([[0.0, 1], [-1, 0], [0, -1], [1, 0]], (2, 1))
+    areas = corners[:, :, 0].mean(axis=1) if turned else np.ones(8)
+    exchange = view_factors.exchange(
+        Facets(corners, normals, areas), Facets(corners[:0], normals[:0], areas[:0]), turned
+    )
+    assert exchange.areas.toarray()[[0, 1, 4, 5], [2, 3, 6, 7]] / areas[[0, 1, 4, 5]] == approx(2**0.5 - 1, rel=2e-3)
+    assert exchange.escaping.max() < 1e-4

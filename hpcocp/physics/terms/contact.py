@@ -7,6 +7,7 @@ from hpcocp.expr.pointwise import fields_in
 from hpcocp.fem.forms import Jump
 from hpcocp.fem.points import Points
 from hpcocp.physics.nodal_term import Argument, PointFormula, QuadratureTerm
+from hpcocp.physics.seams import seams
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Term, WeakForm
 
@@ -15,7 +16,7 @@ _JUMP = symbol("jump of the state:")
 
 def contact(setting: Setting) -> Iterator[WeakForm | Term]:
     space = setting.space
-    integrands = setting.interfaces.integrands(space)
+    integrands = [*setting.interfaces.contacts(space), *seams(setting)]
     yield WeakForm([integrand for integrand in integrands if not fields_in(integrand.formula)])
     for integrand in setting.presence.switched([own for own in integrands if fields_in(own.formula)]):
         assert isinstance(integrand.form, Jump)

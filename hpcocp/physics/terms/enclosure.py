@@ -14,21 +14,23 @@ from hpcocp.expr.formula import ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import T
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.forms import Cells
+from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Mesh, Patch
 from hpcocp.physics import view_factors
 from hpcocp.physics.nodal_term import Argument, FormulaSlopes, NodalTerm, PointFormula
 from hpcocp.physics.radiosity import Radiosity
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Account, Inputs, Point, Projector, Term
+from hpcocp.physics.term import Account, Inflow, Inputs, Point, Projector, Term
 from hpcocp.runtime.matrix import Matrix, from_entries
 
-_LEAK = 0.02  # of a facet's rays; fewer slip between triangles, or start behind a neighbour in a corner
+_LEAK = 0.02  # of a facet's rays; fewer slip between triangles
 _NEARLY = 1e-12  # a black surface and a perfect mirror are the limits of grey ones
 
 
-def enclosures(setting: Setting) -> Iterator[Term]:
+def enclosures(setting: Setting) -> Iterator[Term | Inflow]:
     for key, table in keyed("enclosure", setting.tables.enclosure):
         yield _Enclosure(setting, key, table)
+        yield Inflow(table.ambient - T if table.ambient else ZERO)
 
 
 def _outward_normals(mesh: Mesh, patch: Patch) -> Array:
@@ -39,6 +41,14 @@ def _outward_normals(mesh: Mesh, patch: Patch) -> Array:
         tangents = np.linalg.qr((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))[0]
         away -= np.einsum("fik,fjk,fj->fi", tangents, tangents, away)
     return np.asarray(away / np.linalg.norm(away, axis=1, keepdims=True))
+
+
+def _gathered(space: Space, patch: Patch) -> view_factors.Facets:
+    """Rank 0 gets the facets of all ranks."""
+    cells = Cells(space, patch, 1)
+    local = (cells.corners, _outward_normals(space.mesh, patch), cells.weights.sum(axis=1))
+    parts = space.team.comm.gather(local) or [local]
+    return view_factors.Facets(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class _Facets:
@@ -65,23 +75,31 @@ class _Facets:
             team, from_entries(team, (len(self.areas), space.size), rows, columns, shares.ravel()), False
         )
         self._own = slice(first := team.offset(len(self.areas)), first + len(self.areas))
-        others = mesh.corners(Patch("boundary", np.setdiff1d(mesh.part.exterior, patch.members)))
-        parts = team.comm.gather((cells.corners, _outward_normals(mesh, self.patch), self.areas, others))
-        team.on_root(lambda: self._cast(key, table, mesh, *map(np.concatenate, zip(*parts or [], strict=True))))
+        facets = _gathered(space, self.patch)
+        others = _gathered(space, Patch("boundary", np.setdiff1d(mesh.part.exterior, patch.members)))
+        team.on_root(lambda: self._cast(key, table, mesh, facets, others))
 
     def _cast(
-        self, key: str, table: Enclosure, mesh: Mesh, corners: Array, normals: Array, areas: Array, others: Array
+        self, key: str, table: Enclosure, mesh: Mesh, facets: view_factors.Facets, others: view_factors.Facets
     ) -> None:
-        self._order = np.lexsort(corners.reshape(len(corners), -1).T)
-        facets = view_factors.Facets(corners[self._order], normals[self._order], areas[self._order])
-        exchange, escaping = view_factors.exchange(facets, others, mesh.axisymmetric)
-        if table.ambient is None and escaping.max() > _LEAK:
-            place = ", ".join(f"{value:.4g}" for value in facets.corners[escaping.argmax()].mean(axis=0))
+        self._order = np.lexsort(facets.corners.reshape(len(facets.areas), -1).T)
+        facets = view_factors.Facets(*(values[self._order] for values in facets))
+        exchange, escaping, buried = view_factors.exchange(facets, others, mesh.axisymmetric)
+
+        def worst(shares: Array) -> str:
+            return ", ".join(f"{value:.6g}" for value in facets.corners[shares.argmax()].mean(axis=0))
+
+        if buried.max() > view_factors.MOST_BURIED:
             raise InputError(
-                f"{key}: is not closed: {escaping.max():.0%} of what the facet at ({place}) sees is not part of it. "
-                "Add the boundaries that are missing, or give it an ambient."
+                f"{key}: the facet at ({worst(buried)}) touches or enters another part of the body, or the gap before "
+                "it is below a millionth of its size. Join the parts, or mesh the gap's sides more finely."
             )
-        open_areas = np.maximum(facets.areas - exchange @ np.ones(len(areas)), 0) * (escaping > 0)
+        if table.ambient is None and escaping.max() > _LEAK:
+            raise InputError(
+                f"{key}: is not closed: {escaping.max():.0%} of what the facet at ({worst(escaping)}) sees is not part "
+                "of it. Add the boundaries that are missing, or give it an ambient."
+            )
+        open_areas = np.maximum(facets.areas - exchange @ np.ones(len(escaping)), 0) * (escaping > 0)
         self._radiosity = Radiosity(exchange, open_areas * (table.ambient is not None))
 
     def on_root(self, work: Callable[..., list[Array]], *own: Array | float) -> list[Array]:

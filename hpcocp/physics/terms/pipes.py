@@ -15,13 +15,14 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import InputError, Mistakes
 from hpcocp.expr.formula import ONE, ZERO, Formula, Variables, apply, symbol
+from hpcocp.expr.pointwise import T
 from hpcocp.fem.separated import Course, changing_inputs, moment, tabulate
 from hpcocp.fem.space import Space
 from hpcocp.physics.materials import Layout
 from hpcocp.physics.presence import Presence
 from hpcocp.physics.rings import lay_pipe
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Affine, Loads
+from hpcocp.physics.term import Affine, Inflow, Loads
 from hpcocp.physics.water import Exchange, ExchangeSlope, Network
 from hpcocp.runtime.matrix import Combination
 from hpcocp.runtime.recent import Recent
@@ -33,9 +34,10 @@ _STANDING = 1e-30  # W/K: the capacity rate of water that does not flow, so that
 _KEPT = 3  # exchanges: a step may see two
 
 
-def pipes(setting: Setting) -> Iterator[Affine]:
+def pipes(setting: Setting) -> Iterator[Affine | Inflow]:
     if setting.tables.pipe:
         yield Pipes(setting)
+    yield from (Inflow(pipe.inlet - T) for pipe in setting.tables.pipe)
 
 
 def _across(conductivity: Any) -> Formula:

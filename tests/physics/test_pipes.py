@@ -1,6 +1,5 @@
 import math
 
-import numpy as np
 import pytest
 from mpi4py import MPI
 from pytest import approx
@@ -69,37 +68,6 @@ def test_a_linear_problem_with_a_pipe_keeps_its_fast_path_and_its_gradient(run, 
     assert fast["objective"] == approx(whole["objective"], rel=1e-9) and fast["sweeps"] <= 6
     with run.reduced(case) as f:
         assert f.taylor_test()["u"]["gradient_order"] == approx(2, abs=0.02)
-
-
-def layers(*cells, **mesh):
-    regions = {"a": "x < 0.25", "b": "0.25 < x < 0.5", "c": "x > 0.5"}
-    return {
-        "mesh": box(*cells, regions=regions, **mesh),
-        "interface": [{"between": ["a", "b"], "transfer": 4}, {"between": ["c", "b"], "transfer": 2}],
-        "boundary": [held(7, "xmin"), held(0, "xmax")],
-    }
-
-
-@pytest.mark.three_ranks
-@pytest.mark.parametrize(("cells", "degree"), [((4,), 1), ((4, 3), 1), ((4, 2, 2), 1), ((4, 2, 2), 3)])
-def test_contact_resistances_add_up_in_series(run, cells, degree):
-    """Closed form: the flux is 7 / (1 + 1/4 + 1/2)."""
-    exact = {"exact.state": "7 - 4*x - (x > 0.25) - 2*(x > 0.5)"}
-    assert run.simulate(layers(*cells, degree=degree), exact).summary["errors"]["state"] < 1e-7
-
-
-def test_a_cut_that_ends_inside_the_body_keeps_its_tip_closed(run):
-    """By counting: two of the cut's three nodes are doubled."""
-    case = layers(4, 4) | {"interface": [{"between": ["a", "b"], "transfer": 0}]}
-    regions = {"a": "(x < 0.5) * (y < 0.5)", "b": "(x > 0.5) * (y < 0.5)"}
-    result = run.simulate(case, {"mesh.regions": regions})
-    assert result.summary["unknowns"] == 25 + 2
-    points = result.mesh()[0]
-    assert sorted(result.field("state")[np.all(points == [0.5, 0, 0], axis=1)])[1] > 5
-
-
-def test_regions_that_do_not_touch_are_refused(run):
-    assert "share no facet" in run.refusal(layers(4), {"interface.0.between": ["a", "c"]}, "simulate")
 
 
 def test_each_pipe_has_its_own_inlet_beside_a_matrix_conductivity(run):

@@ -1,0 +1,70 @@
+"""Closes the seams that a contact leaves where it ends at a third region.
+
+The heat that goes round the rim of a contact must pass through the third region. So a seam's transfer follows the ratio
+of that region's conductivity to its neighbour's:
+
+    transfer = (neighbour's conductivity / width) * (10 ratio + (4 ratio)^8)
+
+Beside an insulator, the first term is a tenth of the resistance of one of its cells, and bridges the contact by about
+twice its conductivity. Beside a like or better conductor, the second term makes the rim one node again.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import FIELD, ONE, Formula, apply, symbol
+from hpcocp.fem.assembly import Integrand
+from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.setting import Setting
+
+_LARGEST_RATIO = 1.0  # the seam is closed by then, and a stiffer one would only cost digits
+
+
+def _scalar(conductivity: Any) -> Formula:
+    """Of a matrix, the geometric mean of its diagonal."""
+    if isinstance(conductivity, Formula):
+        return conductivity
+    return math.prod((row[axis] for axis, row in enumerate(conductivity)), start=ONE) ** (1 / len(conductivity))
+
+
+def seams(setting: Setting) -> Iterator[Integrand]:
+    """One for each pair of conductivities that meet at a seam."""
+    cut = setting.interfaces.cut
+    mesh = setting.space.mesh
+    if not cut or not mesh.team.any(cut.seams):
+        return
+    cells = Patch("region", cut.facets // (mesh.dimension + 1))
+    corners = mesh.corners(Patch("boundary", cut.facets))
+    widths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
+
+    def as_field(name: str, chosen: Array, values: Array) -> Formula:
+        """A symbol for values on the `chosen` facets. A cell that has several takes the least."""
+        of_cell = np.full(len(mesh.part.cells), values[chosen].max(initial=0))
+        np.minimum.at(of_cell, cells.members[chosen], values[chosen])
+        mesh.part.fields[name] = np.broadcast_to(of_cell[:, None], mesh.part.cells.shape)
+        return symbol(FIELD + name)
+
+    def in_cells(conductivity: Formula, name: str, chosen: Array, opposite: bool) -> Formula:
+        """A formula may jump at the seam, so it is taken at the centroids of the cells on one side."""
+        centroids = mesh.variables(conductivity.space_symbols, cells, mesh.centroid("region"))
+        fields = {}
+        for key, values in sorted(centroids.items()):
+            fields[key] = as_field(f"{name}:{key}", chosen, cut.opposite(values[:, 0]) if opposite else values[:, 0])
+        return conductivity.substitute(fields)
+
+    materials = [(_scalar(k), np.isin(cells.members, patch.members)) for k, patch in setting.materials.conductivity]
+    for index, ((third, in_third), (neighbour, in_neighbour)) in enumerate(product(materials, repeat=2)):
+        chosen = cut.seams & in_third & (cut.opposite(in_neighbour.astype(int)) > 0)
+        if not mesh.team.any(chosen):
+            continue
+        name = f"seam:{index}"
+        near = in_cells(third, f"{name}:near", chosen, opposite=False)
+        far = in_cells(neighbour, f"{name}:far", chosen, opposite=True)
+        ratio = ONE if near == far else apply("min", near / far, _LARGEST_RATIO)
+        transfer = far * (ratio * 10 + (ratio * 4) ** 8) / as_field(name, chosen, widths)
+        yield setting.interfaces.joining(setting.space, transfer.labelled("equation.conductivity"), chosen)
