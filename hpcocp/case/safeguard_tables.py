@@ -13,8 +13,9 @@ class Safeguards(Table):
     """What has kept a run's state within the range of its data. `solve` writes this table into best.toml."""
 
     grids: str = key("The mesh and the steps that it was found for. On others, hpcocp finds its own.")
-    lumped: Flag = key("Whether capacity, reaction and transfers are lumped.", False)
-    smoothed: StepNumbers = key("The steps, counted from 0, in which their matrices are smoothed.", [])
+    lumped: Flag = key("Whether the capacity is lumped.", False)
+    lumped_losses: Flag = key("Whether the reaction and the boundaries' transfers are.", False)
+    smoothed: StepNumbers = key("The steps, counted from 0, in which the capacity's matrix is smoothed.", [])
     smoothing: Constant = key("The strength of that.", 0, ge=0)
     damped: StepNumbers = key("The steps that are taken as four of implicit Euler.", [])
     lower: Constant | None = key("The temperature below which the limiter acts.", None)
@@ -36,7 +37,7 @@ class Safeguards(Table):
 
     @property
     def summary(self) -> dict[str, Any]:
-        return {"lumped": self.lumped, "smoothed_steps": len(self.smoothed), "limiter": self.limiter > 0}
+        return {"lumped": self.lumped or self.lumped_losses, "smoothed_steps": len(self.smoothed), "limiter": self.limiter > 0}
 
     def changed(self, **entries: Any) -> "Safeguards":
         return self.of(dict(self) | entries)

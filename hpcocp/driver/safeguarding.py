@@ -22,11 +22,13 @@ from hpcocp.stepping.solution import state_path
 
 _AIM = 4e-3  # of the state's span; the promise is 5e-3
 _NOTICED = 0.25  # of that: a step with such an excess is treated along with the worse ones
-_ENOUGH = 0.5  # of the excess: if a remedy leaves less, no other is tried in this round
-_USEFUL = 0.8  # of the excess: a remedy that leaves more is dropped
+_ENOUGH = 0.5  # of the excess: if a remedy removes more, no other is tried in this round
+_USEFUL = 0.2  # of the excess: a remedy that removes less is dropped
 _MOST_ROUNDS = 8
 _FIRST_SMOOTHING = 0.5
 _MOST_SMOOTHING = 2.0
+_BRIEF = 0.25  # of the steps: where smoothing would last longer, the limiter is far more accurate
+_FIRST_LIMITER = 300.0  # times the conductivity
 _LIMITER_GROWTH = 10.0
 MOST_RERUNS = 8
 
@@ -34,6 +36,9 @@ MOST_RERUNS = 8
 class _Trial(NamedTuple):
     safeguards: Safeguards
     excursion: Excursion
+
+
+_Remedy = Callable[[_Trial], Safeguards]
 
 
 def _prolonged(steps: Array) -> Array:
@@ -71,6 +76,7 @@ class _Search:
         self._choices = _Choices(problem)
         self._slack = run.slack(_AIM)
         self._first = _Trial(problem.safeguards, run)
+        self._gains: dict[_Remedy, float] = {}  # the excess that each removed when it was last tried
 
     def _excess(self, trial: _Trial) -> Array:
         """For each step, in units of the slack."""
@@ -109,8 +115,11 @@ class _Search:
             return _Trial(safeguards, watch.excursion())
 
     def _lumped(self, trial: _Trial) -> Safeguards:
-        """Higher elements have nodes of no or negative mass."""
-        return trial.safeguards.changed(lumped=self._choices.space and self._problem.space.degree == 1)
+        """The capacity is lumped at degree 1 alone, as higher elements have nodes of no or negative mass."""
+        if not self._choices.space:
+            return trial.safeguards
+        capacity = self._problem.space.degree == 1 and not self._problem.scheme.stationary
+        return trial.safeguards.changed(lumped=capacity, lumped_losses=True)
 
     def _damped(self, trial: _Trial) -> Safeguards:
         """The first of each run of steps that leave the range. The others have mostly inherited their excess."""
@@ -123,25 +132,34 @@ class _Search:
     def _smoothed(self, trial: _Trial) -> Safeguards:
         """In the steps that leave the range; and more strongly, if they were smoothed already."""
         safeguards = trial.safeguards
-        if not self._choices.space:
-            return safeguards
         excess = self._excess(trial)
+        steps = _joined(safeguards.smoothed, _prolonged(excess > _NOTICED))
+        if not self._choices.space or self._problem.scheme.stationary:
+            return safeguards
+        lasts = len(steps) > _BRIEF * self._problem.scheme.intervals
+        if lasts and self._choices.limiter and self._beyond_data(trial) > 1:
+            return safeguards
         strength = max(safeguards.smoothing, _FIRST_SMOOTHING)
         if excess.argmax() in safeguards.smoothed:
             strength = min(2 * strength, _MOST_SMOOTHING)
-        steps = _joined(safeguards.smoothed, _prolonged(excess > _NOTICED))
         return safeguards.changed(smoothed=steps, smoothing=strength)
 
-    def _improved(self, trial: _Trial, remedies: list[Callable[[_Trial], Safeguards]]) -> _Trial:
+    def _improved(self, trial: _Trial, remedies: list[_Remedy]) -> _Trial:
         """Applies the remedies for as long as one of them helps."""
         for _ in range(_MOST_ROUNDS):
+            total = self._total(trial)
+            worthwhile = _USEFUL * total
             best = trial
-            for remedy in remedies if self._total(trial) else ():
-                if (safeguards := remedy(trial)).entries != trial.safeguards.entries:
-                    best = min(best, self._tried(safeguards, trial) or best, key=self._total)
-                if self._total(best) < _ENOUGH * self._total(trial):
+            for remedy in remedies if total else ():
+                safeguards = remedy(trial)
+                if safeguards.entries == trial.safeguards.entries or self._gains.get(remedy, np.inf) < worthwhile:
+                    continue
+                tried = self._tried(safeguards, trial) or trial
+                self._gains[remedy] = total - self._total(tried)
+                best = min(best, tried, key=self._total)
+                if self._gains[remedy] > _ENOUGH * total:
                     break
-            if self._total(best) >= _USEFUL * self._total(trial):
+            if total - self._total(best) <= worthwhile:
                 break
             trial = best
         return trial
@@ -153,13 +171,14 @@ class _Search:
         return safeguards.changed(lower=lower, upper=upper)
 
     def _limited(self, trial: _Trial) -> _Trial:
-        conductivity = trial.safeguards.limiter or self._problem.stepper.model.setting.typical_conductivity
+        """The losses are lumped too, or a large transfer would pump heat through the nodes that the limiter holds."""
+        typical = self._problem.stepper.model.setting.typical_conductivity
         for _ in range(_MOST_ROUNDS):
             if self._beyond_data(trial) <= 1:
                 break
-            conductivity *= _LIMITER_GROWTH
-            stronger = self._tried(self._with_limits(trial.safeguards).changed(limiter=conductivity), trial)
-            if stronger is None:
+            conductivity = _LIMITER_GROWTH * trial.safeguards.limiter or _FIRST_LIMITER * typical
+            safeguards = self._with_limits(trial.safeguards).changed(limiter=conductivity, lumped_losses=True)
+            if not (stronger := self._tried(safeguards, trial)):
                 break
             trial = stronger
         return trial

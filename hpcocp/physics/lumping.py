@@ -28,7 +28,8 @@ class Lumping:
 
     def __init__(self, space: Space, safeguards: Safeguards, nodes: Array) -> None:
         self._space = space
-        self._lumped = float(safeguards.lumped)
+        # A strength of 1 lumps linear elements exactly. Higher ones have larger entries off the diagonal.
+        self._lumping = number(safeguards.lumped_losses * min(space.degree, 2))
         self._smoothing = _in_steps(nodes, safeguards.smoothed) * safeguards.smoothing
 
     def of_storage(self, integrand: Integrand) -> list[Integrand]:
@@ -37,7 +38,7 @@ class Lumping:
 
     def of_loss(self, integrand: Integrand) -> list[Integrand]:
         """For a reaction or a transfer."""
-        return self._smoothed(integrand, self._smoothing + self._lumped)
+        return self._smoothed(integrand, self._lumping)
 
     def _smoothed(self, integrand: Integrand, strength: Formula) -> list[Integrand]:
         formula = (integrand.formula * strength).labelled(integrand.formula.key)
