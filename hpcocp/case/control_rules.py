@@ -8,7 +8,7 @@ from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import listing, near_miss, quoted
 from hpcocp.expr.formula import COMPARISONS, ZERO, Formula
-from hpcocp.expr.pointwise import field
+from hpcocp.expr.pointwise import T, field
 
 
 def _fixed_formulas(case: Case) -> list[Formula]:
@@ -30,6 +30,12 @@ def _acting_formulas(case: Case) -> list[Formula]:
     return formulas((*model, *more, *observed, case.end, *knots))
 
 
+def _is_integrated(key: str, step: Formula) -> bool:
+    """Whether a step in T acts through its integral over T, which moves smoothly with it."""
+    data = ("equation.capacity", "equation.density", "equation.specific_heat", "equation.conductivity")
+    return T.value in step.symbols and key.startswith(data)
+
+
 def _gradient_problems(case: Case, key: str, name: str, own: str, users: list[Formula]) -> Iterator[str]:
     """`own` is the parameter's symbol, and `users` are the formulas through which it acts."""
     steps = [
@@ -38,7 +44,7 @@ def _gradient_problems(case: Case, key: str, name: str, own: str, users: list[Fo
         for node in formula.nodes()
         if node.operation in COMPARISONS and own in node.symbols
     ]
-    unseen = [place for place, node in steps if not is_event(node, case.numbers)]
+    unseen = [place for place, node in steps if not (is_event(node, case.numbers) or _is_integrated(place, node))]
     if not users:
         yield f"{key}: no coefficient, condition or target uses the parameter {name}, so it has no effect."
     elif len(unseen) == len(steps) and all(derivative(formula, own) == ZERO for formula in users):

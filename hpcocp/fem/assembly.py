@@ -1,7 +1,7 @@
 """Sums integrals into PETSc matrices and distributed vectors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula, Variables
+from hpcocp.expr.formula import ONE, Formula, Variables
 from hpcocp.fem.forms import Advection, Diffusion, Form, Jump, Mass, chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.fem.subdivision import Subdivision
@@ -24,13 +24,16 @@ _ENTRIES_AT_ONCE = 4_000_000  # of element matrices: 64 MB with their indices
 class Integrand:
     """A formula on a patch. In a load it multiplies the test function, and `form` plays no part.
 
-    A load or a mass that is `subdivided` is integrated more finely wherever its formula is narrower than a cell.
+    One that is `subdivided` is integrated more finely wherever its formula is narrower than a cell. Other forms than
+    a load or a consistent mass then get the formula's true mean in each cell; or, if its layers are
+    resistances `in_series`, the harmonic mean.
     """
 
     formula: Formula
     patch: Patch
     form: Form = Mass()
     subdivided: bool = False
+    in_series: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,36 +45,65 @@ class AtNodes:
     share: Array | float = 1.0
 
 
-def _subdivided(
-    space: Space, integrands: Sequence[Integrand], variables: Variables
-) -> tuple[list[Integrand], list[Subdivision]]:
-    """What is left for the usual rule, and the rest."""
-    plain = []
-    subdivisions = []
-    for integrand in integrands:
-        has_extent = space.element_of(integrand.patch.kind).dimension > 0
-        if integrand.subdivided and integrand.formula.space_symbols and has_extent:
-            subdivisions.append(Subdivision(space, integrand.formula, integrand.patch, variables))
-            if not subdivisions[-1].resolved:
-                space.team.warn(
-                    f"{integrand.formula.key}: varies too much within the mesh's cells to be integrated, so its power "
-                    "may be wrong. Refine the mesh there, or give a thin layer as a flux on a boundary."
-                )
-            integrand = replace(integrand, patch=subdivisions[-1].plain)
-        plain.append(integrand)
-    return plain, subdivisions
+def _subdivision(space: Space, integrand: Integrand, variables: Variables) -> Subdivision | None:
+    """For resistances in series it is that of the formula's inverse."""
+    formula = integrand.formula
+    if not (integrand.subdivided and formula.space_symbols and space.element_of(integrand.patch.kind).dimension):
+        return None
+    if integrand.in_series:
+        formula = (ONE / formula).labelled(formula.key)
+    return Subdivision(space, formula, integrand.patch, variables)
+
+
+def _with_means(weights: Array, weighted: Array, means: Array) -> Array:
+    """A coefficient times the `weights`, corrected so that it has these means. It keeps its sign."""
+    shares = np.where(weighted.any(axis=1, keepdims=True), np.abs(weighted), weights)
+    defects = means * weights.sum(axis=1) - weighted.sum(axis=1)
+    return np.asarray(weighted + shares * (defects / shares.sum(axis=1))[:, None])
+
+
+def _element_matrices(
+    space: Space, integrand: Integrand, subdivision: Subdivision | None, variables: Variables
+) -> Iterator[tuple[Array, Array]]:
+    """For some simplices at a time: their nodes, and their matrices."""
+    form = integrand.form
+    degree = data_degree(space) if integrand.formula.space_symbols else 2 * space.degree - form.derivatives
+    for cells in chunks(space, subdivision.plain if subdivision else integrand.patch, degree):
+        yield cells.nodes, form.local(cells, cells.weights * cells.evaluate(integrand.formula, variables))
+    if not subdivision:
+        return
+    if type(form) is Mass:
+        for nodes, basis, weighted in subdivision.rules():
+            yield nodes, np.einsum("pq,pqa,pqb->pab", weighted, basis, basis)
+        return
+    in_series = integrand.in_series
+    means = 1 / subdivision.means() if in_series else subdivision.means()
+    for cells in chunks(space, subdivision.cut, degree):
+        of_cells, means = np.split(means, [len(cells.nodes)])
+        values = 1.0 if in_series else cells.evaluate(integrand.formula, variables)
+        yield cells.nodes, form.local(cells, _with_means(cells.weights, cells.weights * values, of_cells))
 
 
 def assemble_load(space: Space, integrands: Sequence[Integrand], variables: Variables) -> Array:
     local = np.zeros(space.local_size)
-    integrands, subdivisions = _subdivided(space, integrands, variables)
+    subdivisions = [_subdivision(space, integrand, variables) for integrand in integrands]
     with space.team.together():
-        for nodes, basis, weighted in (rule for own in subdivisions for rule in own.rules()):
-            np.add.at(local, nodes, np.einsum("pq,pqa->pa", weighted, basis))
-        for integrand in integrands:
+        for integrand, subdivision in zip(integrands, subdivisions, strict=True):
+            for nodes, basis, weighted in subdivision.rules() if subdivision else ():
+                np.add.at(local, nodes, np.einsum("pq,pqa->pa", weighted, basis))
             degree = data_degree(space) if integrand.formula.space_symbols else space.degree
-            for cells in chunks(space, integrand.patch, degree):
+            for cells in chunks(space, subdivision.plain if subdivision else integrand.patch, degree):
                 cells.add_load(local, cells.weights * cells.evaluate(integrand.formula, variables))
+    return space.accumulate(local)
+
+
+def row_sums(space: Space, integrand: Integrand, variables: Variables) -> Array:
+    """Those of the integrand's matrix, which is not made for this."""
+    local = np.zeros(space.local_size)
+    subdivision = _subdivision(space, integrand, variables)
+    with space.team.together():
+        for nodes, matrices in _element_matrices(space, integrand, subdivision, variables):
+            np.add.at(local, nodes, matrices.reshape(*nodes.shape, -1).sum(axis=2))
     return space.accumulate(local)
 
 
@@ -86,21 +118,16 @@ def assemble_values(space: Space, pieces: Sequence[AtNodes], variables: Variable
 
 def assemble_matrix(space: Space, integrands: Sequence[Integrand], variables: Variables) -> Matrix:
     total = LocalSum(space, _is_symmetric(integrands))
-    integrands, subdivisions = _subdivided(space, integrands, variables)
+    subdivisions = [_subdivision(space, integrand, variables) for integrand in integrands]
     with space.team.together():
-        for nodes, basis, weighted in (rule for own in subdivisions for rule in own.rules()):
-            total.add(nodes, nodes, np.einsum("pq,pqa,pqb->pab", weighted, basis, basis))
-        for integrand in integrands:
-            form = integrand.form
+        for integrand, subdivision in zip(integrands, subdivisions, strict=True):
             done = 0
-            degree = data_degree(space) if integrand.formula.space_symbols else 2 * space.degree - form.derivatives
-            for cells in chunks(space, integrand.patch, degree):
-                local = form.local(cells, cells.weights * cells.evaluate(integrand.formula, variables))
-                if isinstance(form, Jump):
-                    total.add_jump(cells.nodes, form.opposite[done : done + len(local)], local)
-                    done += len(local)
+            for nodes, matrices in _element_matrices(space, integrand, subdivision, variables):
+                if isinstance(integrand.form, Jump):
+                    total.add_jump(nodes, integrand.form.opposite[done : done + len(nodes)], matrices)
+                    done += len(nodes)
                 else:
-                    total.add(cells.nodes, cells.nodes, local)
+                    total.add(nodes, nodes, matrices)
     return total.matrix()
 
 

@@ -1,8 +1,9 @@
 """Finer quadrature for data that are narrower than a cell, such as a beam, which would fall between the points.
 
-Interval arithmetic finds the simplices in which a formula may vary by much of its size. Those are halved, and their
-halves again, until what each could hide is a small share of the whole integral. A thin layer lies in so many
-pieces that their errors add up. So two quadrature rules are compared on what is left, and it goes on until they agree.
+Interval arithmetic finds the simplices in which a formula, or a step or peak within it, may vary by much of its size.
+Those are halved, and their halves again, until what each could hide is a small share of the whole integral. A thin
+layer lies in so many pieces that their errors add up. So two quadrature rules are compared on what is left, and it
+goes on until they agree.
 """
 
 import itertools
@@ -13,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula, Variables
-from hpcocp.expr.intervals import bounds
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import COMPARISONS, Formula, Variables
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.fem.element import quadrature
 from hpcocp.fem.forms import data_degree
 from hpcocp.fem.space import Space
@@ -22,6 +24,9 @@ from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
 
 _VARIES = 0.75  # of the size: the usual rule integrates less than this to a millionth
+_STANDS_OUT = 0.02  # of the size: a layer that differs less from its surroundings is not looked for
+_SHARP = (*COMPARISONS, "exp", "tanh", "cosh", "/", "min", "max", "clip")
+_GUESSED = (1e5, 10)  # times what the points find: in 1D, where pieces are cheap, and beyond
 _HIDDEN = 1e-4  # of the integral of the absolute value: the first limit for one piece,
 _TIGHTER = 4  # and the factor by which it falls
 _ACCURATE = 2e-3  # of that integral: the error that is aimed at,
@@ -53,12 +58,30 @@ def _joined(parts: list[Pieces]) -> Pieces:
     return Pieces(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def sharp_parts(formula: Formula) -> list[Formula]:
+    """The parts of a formula that may draw a layer in space: its steps and peaks."""
+    parts = (part for part in dict.fromkeys(formula.nodes()) if part.operation in _SHARP)
+    return [part for part in parts if (part.args[1] if part.operation == "/" else part).space_symbols]
+
+
+def _size_and_spread(interval: Interval) -> tuple[Array, Array]:
+    """Bounds on the absolute value, and on the change as a share of that. Without bounds they are inf and NaN."""
+    low, high = interval
+    size = np.maximum(-low, high)
+    with np.errstate(invalid="ignore"):
+        return size, np.where(size == 0, 0, (high - low) / size)
+
+
 class Subdivision:
-    """`plain` is the part of the patch that needs none. It is `resolved` if its integral can be trusted."""
+    """`cut` is the part of the patch that is subdivided, and `plain` the rest.
+
+    A formula whose integral cannot be trusted in the end is refused.
+    """
 
     def __init__(self, space: Space, formula: Formula, patch: Patch, variables: Variables) -> None:
         self._space = space
         self._formula = formula
+        self._sharp_parts = sharp_parts(formula)
         self._kind = patch.kind
         self._variables = variables
         self._count = space.element_of(patch.kind).dimension + 1  # of corners
@@ -70,7 +93,8 @@ class Subdivision:
         found = [self._varying(self._whole(chunk), keep=False) for chunk in patch.chunks()]
         self._refine(*self._pooled(found))
         self._pieces = _joined(self._done)
-        self.plain = Patch(patch.kind, patch.members[~np.isin(patch.members, self._pieces.parents)])
+        self.cut = Patch(patch.kind, np.unique(self._pieces.parents))
+        self.plain = Patch(patch.kind, patch.members[~np.isin(patch.members, self.cut.members)])
 
     def _whole(self, patch: Patch) -> Pieces:
         corners = np.broadcast_to(np.eye(self._count), (len(patch.members), self._count, self._count))
@@ -87,13 +111,25 @@ class Subdivision:
         inset = np.eye(self._count) * (1 - _INSET) + _INSET / self._count
         boxes = {name: (value, value) for name, value in self._variables.items()}
         boxes |= {name: (v.min(axis=1), v.max(axis=1)) for name, v in self._at(pieces, inset).items()}
-        low, high = bounds(self._formula, boxes)
-        size = np.broadcast_to(np.nan_to_num(np.maximum(-low, high), posinf=0), pieces.measures.shape)
-        varies = (size > 0) & (high > low + _VARIES * size)  # nothing is known near a pole
+        size, spread, _ = np.broadcast_arrays(*_size_and_spread(bounds(self._formula, boxes)), pieces.measures)
+        is_bounded = np.isfinite(size)
+        size = np.where(is_bounded, size, 0)  # nothing is known near a pole
+        varies = spread > _VARIES
+        if (stands_out := ~varies & ~(spread <= _STANDS_OUT)).any():
+            for part in self._sharp_parts:
+                varies |= stands_out & (_size_and_spread(bounds(part, boxes))[1] > _VARIES)
+        if (guessed := varies & ~is_bounded).any():
+            size[guessed] = self._guessed_size(pieces.take(guessed))
         self._settled += float(size[~varies] @ pieces.measures[~varies])
         if keep:
             self._done.append(pieces.take(~varies))
         return pieces.take(varies), (size * pieces.measures)[varies]
+
+    def _guessed_size(self, pieces: Pieces) -> Array:
+        """Interval arithmetic finds no bound on 1 / (a g + b (1 - g)) where the step or peak g goes from 0 to 1."""
+        points, _ = quadrature(self._count - 1, self._degree)
+        values = self._formula.evaluate({**self._variables, **self._at(pieces, points)})
+        return np.asarray(_GUESSED[self._count > 2] * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=1))
 
     def _pooled(self, found: list[tuple[Pieces, Array]]) -> tuple[Pieces, Array]:
         return _joined([self._done[0], *(own for own, _ in found)]), np.concatenate([[], *(own for _, own in found)])
@@ -158,17 +194,35 @@ class Subdivision:
             if error <= _ACCURATE or self._made > MOST_PIECES:
                 break
             limit /= _TIGHTER
-        self.resolved = error <= _TOLERATED
+        if error > _TOLERATED:
+            raise InputError(
+                f"{self._formula.key}: varies too much within the mesh's cells to be integrated. Refine the mesh "
+                "there, or give a thin layer as a condition on a boundary or as an [[interface]]."
+            )
         self._done.append(pool.take(np.abs(np.linalg.det(pool.corners)) < 0.75))
+
+    def _samples(self) -> Iterator[tuple[Pieces, Array, Array, Array]]:
+        """For some pieces at a time: the rule's points, and its weights and the formula as (piece, point)."""
+        points, weights = quadrature(self._count - 1, self._degree)
+        for pieces in self._pieces.chunks():
+            place = self._at(pieces, points)
+            turn = 2 * math.pi * place["x"] if self._space.mesh.axisymmetric else 1
+            values = self._formula.finite({**self._variables, **place})
+            yield pieces, points, pieces.measures[:, None] * weights * turn, values
 
     def rules(self) -> Iterator[tuple[Array, Array, Array]]:
         """For some pieces at a time: their parents' nodes, the basis as (piece, point, node), and weights * formula."""
-        space = self._space
-        element = space.element_of(self._kind)
-        points, weights = quadrature(element.dimension, self._degree)
-        for pieces in self._pieces.chunks():
-            place = self._at(pieces, points)
-            turn = 2 * math.pi * place["x"] if space.mesh.axisymmetric else 1
-            weighted = pieces.measures[:, None] * weights * turn * self._formula.finite({**self._variables, **place})
+        element = self._space.element_of(self._kind)
+        for pieces, points, weights, values in self._samples():
             basis = element.values((points @ pieces.corners).reshape(-1, self._count))
-            yield space.nodes_of(Patch(self._kind, pieces.parents)), basis.reshape(*weighted.shape, -1), weighted
+            nodes = self._space.nodes_of(Patch(self._kind, pieces.parents))
+            yield nodes, basis.reshape(*weights.shape, -1), weights * values
+
+    def means(self) -> Array:
+        """The formula's mean in each simplex that is `cut`."""
+        integrals, measures = np.zeros((2, len(self.cut.members)))
+        for pieces, _, weights, values in self._samples():
+            parents = self.cut.members.searchsorted(pieces.parents)
+            np.add.at(integrals, parents, (weights * values).sum(axis=1))
+            np.add.at(measures, parents, weights.sum(axis=1))
+        return np.asarray(integrals / measures)

@@ -16,6 +16,7 @@ from hpcocp.runtime.recent import Recent
 from hpcocp.stepping.nonlinear import NonlinearStage
 from hpcocp.stepping.recurrence import Balance, Recurrence
 from hpcocp.stepping.scheme import Evaluation, course
+from hpcocp.stepping.staged import Joined, Staged
 
 Entries = Iterator[tuple[Account, float]]  # this rank's part of the heat that goes into the body, or is stored
 _KINDS = ("controls", "boundaries", "pipes")
@@ -136,10 +137,20 @@ class Energy:
         supplied = np.bincount(dirichlet.holders, balance.supplied, len(dirichlet.accounts))
         yield from zip(dirichlet.accounts, supplied, strict=True)
 
+    def _gained_at_joints(self, m: int, x: Array, balance: Balance) -> float:
+        """In joules: what the body holds as step m begins, beyond what its parts brought. No account pays for it."""
+        recurrence = self._recurrence
+        gained = recurrence.gain_at_start(x) if m == 0 and isinstance(recurrence, Joined) else 0.0
+        if m in self._stepper.arrivals and isinstance(recurrence, Staged):
+            gained += recurrence.arriving(m, x).gain(balance.levels[0])
+        return gained
+
     def record(self, m: int, x: Array, x_next: Array) -> None:
         heat = np.zeros(len(self._columns))
-        for account, amount in self._entries(m, self._recurrence.balance(m, x, x_next)):
+        balance = self._recurrence.balance(m, x, x_next)
+        for account, amount in self._entries(m, balance):
             heat[self._columns[account]] += amount
+        heat[self._columns[STORED]] += self._gained_at_joints(m, x, balance) / self._seconds[m]
         self.table[m] = self._model.space.team.sum(heat) * self._seconds[m]
 
     def summary(self) -> dict[str, Any]:

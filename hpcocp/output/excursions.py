@@ -59,9 +59,7 @@ class RangeWatch:
             self._reached[node], self._imposed[node] = team.max([extremes(state), extremes(imposed)])
         if arrival := stepper.arrivals.get(piece):
             placed = stepper.layout.state(self._recurrence.arrived(piece, self._path.read(piece)))
-            self._imposed[piece + 1] = np.maximum(
-                self._imposed[piece + 1], team.max(extremes(placed[arrival.share > 0]))
-            )
+            self._imposed[piece + 1] = np.maximum(self._imposed[piece + 1], team.max(extremes(placed[arrival.nodes])))
 
     def excursion(self) -> Excursion:
         """That of the time nodes that have been recorded."""

@@ -1,53 +1,192 @@
-"""A stage's arrival: its nodes take their initial state. At the joint both sides mix by their lumped capacities,
+"""Cells that arrive, at t = 0 or with a stage: their nodes take their initial state.
 
-    T = (C_old T_old + C_new T_new) / (C_old + C_new) = T_old + share (T_new - T_old),
-
-which conserves the heat, and cannot overshoot.
+Where they meet each other or the older cells, a node mixes the enthalpies of all sides (`joints.py`).
+A variable is mixed by volume there, so that a fresh part keeps all of its heat of reaction.
 """
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.physics import initial
-from hpcocp.physics.actuators import Actuator
+from hpcocp.expr.formula import ONE, Formula
+from hpcocp.expr.pointwise import T, Values
+from hpcocp.fem.assembly import AtNodes, Integrand, row_sums
+from hpcocp.fem.forms import Lumped
+from hpcocp.fem.separated import nodal
+from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.actuators import Action, Actuator
+from hpcocp.physics.joints import Joint, common, side_temperature
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Inputs, row
+from hpcocp.physics.term import Inputs, Point, row
 
 
-class Arrival:
-    """T_new is the initial state of the stage's own cells, with the initial controls on those cells."""
+class _Initial:
+    """A field's initial values at some `nodes`, with the initial controls that act on them."""
 
-    def __init__(self, setting: Setting, phase: int) -> None:
-        space = setting.space
-        presence = setting.presence
-        self.phase = phase
-        lumped = [initial.capacities(setting, own) for own in range(phase + 1)]
-        self.share = np.divide(lumped[-1], sum(lumped), out=np.zeros(space.size), where=lumped[-1] > 0)
-        self._values = initial.arriving(setting, phase)
-        controls = [control for control in setting.tables.control if control.type == "initial"]
-        actuators = [Actuator(setting.space, c, setting.control_patches[c.name], presence, phase) for c in controls]
-        self._actions = [actuator.along({"t": np.zeros(1)}) for actuator in actuators]
-        self._parameters = sorted(frozenset[str]().union(*(f.changing_symbols for f in self._values.formulas)))
+    def __init__(self, setting: Setting, formula: Formula, nodes: Array, actions: Sequence[Action] = ()) -> None:
+        self.nodes = nodes
+        self._size = setting.space.size
+        self._values = nodal(setting.space, [AtNodes(formula, nodes)])
+        self._actions = actions
+        self._parameters = sorted(formula.changing_symbols - {"t"})
 
-    def _vector(self, name: str | None, m: int, u: Inputs) -> Array:
-        """T_new without the controls, or its derivative by a parameter."""
-        at_step = {"t": np.zeros(1)} | {own: row(u[own], m) for own in self._parameters}
-        return (self._values.derivative(name) if name else self._values).along(at_step).vector(0)
+    def _vector(self, at: Point, by: str | None = None) -> Array:
+        """The values without the initial controls, or their derivative by a parameter."""
+        course = {"t": np.zeros(1)} | {name: row(at.u[name], at.step) for name in self._parameters}
+        return (self._values.derivative(by) if by else self._values).along(course).vector(0)
 
     def _with_controls(self, values: Array, u: Inputs) -> Array:
         for action in self._actions:
-            action.apply_B(values, 0, u[action.name][0], 1.0)
+            if action.name in u:  # the fast paths linearise without the actuators
+                action.apply_B(values, 0, u[action.name][0], 1.0)
         return values
 
-    def values(self, m: int, u: Inputs) -> Array:
-        return self._with_controls(self._vector(None, m, u), u)
+    def values(self, at: Point) -> Array:
+        return self._with_controls(self._vector(at), at.u)
 
-    def change(self, m: int, u: Inputs, du: Inputs) -> Array:
-        changes = (row(du[name], m)[0] * self._vector(name, m, u) for name in self._parameters)
-        return self._with_controls(sum(changes, np.zeros_like(self.share)), du)
+    def change(self, at: Point, du: Inputs) -> Array:
+        changes = (row(du[name], at.step)[0] * self._vector(at, name) for name in self._parameters)
+        return self._with_controls(sum(changes, np.zeros(self._size)), du)
 
-    def pull_back(self, m: int, u: Inputs, bar: Array, gradient: Inputs) -> None:
+    def pull_back(self, at: Point, bar: Array, gradient: Inputs) -> None:
         for name in self._parameters:
-            row(gradient[name], m)[0] += bar @ self._vector(name, m, u)
+            row(gradient[name], at.step)[0] += bar @ self._vector(at, name)
         for action in self._actions:
             gradient[action.name][0] += action.apply_B_transposed(0, bar)
+
+
+def _sides(setting: Setting, phase: int) -> Iterator[tuple[Formula, Patch, list[str]]]:
+    """The cells of a phase, in parts that have one initial formula and the same initial controls."""
+    team = setting.space.team
+    controls = [control for control in setting.tables.control if control.type == "initial"]
+    for formula, patch in setting.materials.initial:
+        # A control in space has a value of its own at each node, so it acts on all sides alike.
+        parts = [(setting.presence.part(patch, phase).members, [c.name for c in controls if c.in_space])]
+        for name in (control.name for control in controls if not control.in_space):
+            inside = setting.control_patches[name].members
+            split = [(np.intersect1d(cells, inside), [*names, name]) for cells, names in parts]
+            split += [(np.setdiff1d(cells, inside), names) for cells, names in parts]
+            parts = [(cells, names) for cells, names in split if team.any(len(cells))]
+        at_arrival = formula.substitute({"t": setting.presence.edges[phase]})
+        yield from ((at_arrival, Patch("region", cells), names) for cells, names in parts if team.any(len(cells)))
+
+
+def _fresh_variables(setting: Setting, phase: int, older: Patch) -> Iterator[tuple[int, _Initial, Array]]:
+    """Each variable's place among the fields, its initial values, and the share of its volume that arrives."""
+    space = setting.space
+    for index, (table, patch) in enumerate(zip(setting.tables.variable, setting.variable_patches, strict=True), 1):
+        old, new = (
+            row_sums(space, Integrand(ONE, cells, Lumped()), {})
+            for cells in (common(patch, older), setting.presence.part(patch, phase))
+        )
+        share = np.divide(new, old + new, out=np.zeros(space.size), where=new > 0)
+        yield index, _Initial(setting, table.initial, np.flatnonzero(share)), share
+
+
+class Arrival:
+    """It maps the state and the variables before it to those after it, which differ at its `nodes`.
+
+    Those of phase 0 are its joints alone, as the first level has the initial state elsewhere.
+    """
+
+    def __init__(self, setting: Setting, phase: int) -> None:
+        space = setting.space
+        self.phase = phase
+        self.fields = setting.fields
+        self.size = space.size
+        actions = {
+            c.name: Actuator(space, c, setting.control_patches[c.name], setting.presence, phase).along(
+                {"t": np.zeros(1)}
+            )
+            for c in setting.tables.control
+            if c.type == "initial"
+        }
+        self.sides = []
+        patches = []
+        for formula, patch, names in _sides(setting, phase):
+            self.sides.append(_Initial(setting, formula, space.owned_nodes(patch), [actions[name] for name in names]))
+            patches.append(patch)
+        older = Patch("region", np.flatnonzero(setting.presence.phases.of_cell < phase))
+        self.variables = list(_fresh_variables(setting, phase, older)) if phase else []
+        self.joint = Joint(setting, [*patches, older])
+        self.nodes = np.unique(np.concatenate([self.joint.nodes, *(side.nodes for side in self.sides if phase)]))
+        # The nodes that have one side alone, and take its values.
+        self.inner_nodes = [np.setdiff1d(np.intersect1d(s.nodes, self.nodes), self.joint.nodes) for s in self.sides]
+
+    def at(self, before: Point) -> "Arriving":
+        return Arriving(self, before)
+
+
+def first_arrival(setting: Setting) -> Arrival | None:
+    """That at t = 0, if the initial temperature differs by region."""
+    holds_heat = setting.tables.time and setting.tables.equation.type == "heat"
+    return Arrival(setting, 0) if holds_heat and len(list(_sides(setting, 0))) > 1 else None
+
+
+class Arriving:
+    """An arrival at a point, whose x has the state and the variables. So have its changes and adjoints."""
+
+    def __init__(self, arrival: Arrival, before: Point) -> None:
+        self._arrival = arrival
+        self._joint = arrival.joint
+        self._before = before
+        self._side_names = [side_temperature(side).value for side in range(len(arrival.sides) + 1)]
+        fresh = [initial.values(before) for _, initial, _ in arrival.variables]
+        self._placed, self._values = self._place(before.x, [s.values(before) for s in arrival.sides], fresh, before.u)
+        self._values["t"] = before.t
+
+    def _place(self, x: Array, sides: Sequence[Array], fresh: Sequence[Array], u: Inputs) -> tuple[Array, Values]:
+        """All that is linear: the fields but for the joint's state, and the values that this follows from."""
+        arrival = self._arrival
+        fields = x.reshape(len(arrival.fields), arrival.size).copy()
+        for nodes, side in zip(arrival.inner_nodes, sides, strict=True):
+            fields[0, nodes] = side[nodes]
+        for (index, _, share), values in zip(arrival.variables, fresh, strict=True):
+            fields[index] += share * (values - fields[index])
+        names = [*self._side_names, *arrival.fields[1:]]  # the last side is the older cells'
+        at_joint = {name: values[self._joint.nodes] for name, values in zip(names, [*sides, *fields], strict=True)}
+        controls = (name for name in self._joint.inputs if name not in (T.value, *names))
+        return fields, at_joint | {name: row(u[name], self._before.step)[0] for name in controls}
+
+    @cached_property
+    def _mixed(self) -> Array:
+        return self._joint.mixed(self._values)
+
+    def value(self) -> Array:
+        fields = self._placed.copy()
+        fields[0, self._joint.nodes] = self._mixed
+        return fields.ravel()
+
+    def gain(self, state: Array) -> float:
+        """This rank's part of the heat that the body gains from nowhere, if its joints take this state."""
+        return float(self._joint.gain(self._values, state[self._joint.nodes]).sum())
+
+    def change(self, dx: Array, du: Inputs) -> Array:
+        sides = [side.change(self._before, du) for side in self._arrival.sides]
+        fresh = [initial.change(self._before, du) for _, initial, _ in self._arrival.variables]
+        fields, changes = self._place(dx, sides, fresh, du)
+        fields[0, self._joint.nodes] = self._joint.change(self._values, self._mixed, changes)
+        return fields.ravel()
+
+    def pull_back(self, bar_after: Array, gradient: Inputs) -> Array:
+        """The transpose of `change`."""
+        arrival = self._arrival
+        joint = self._joint.nodes
+        bar = bar_after.reshape(len(arrival.fields), arrival.size).copy()
+        bars = self._joint.pull_back(self._values, self._mixed, bar[0, joint])
+        for side, nodes, name in zip(arrival.sides, arrival.inner_nodes, self._side_names[:-1], strict=True):
+            bar_side = np.zeros(arrival.size)
+            bar_side[nodes] = bar[0, nodes]
+            bar_side[joint] = bars.pop(name, 0.0)
+            side.pull_back(self._before, bar_side, gradient)
+        bar[0, arrival.nodes] = 0
+        for bar_field, name in zip(bar, [self._side_names[-1], *arrival.fields[1:]], strict=True):
+            bar_field[joint] += bars.pop(name, 0.0)
+        for index, initial, share in arrival.variables:
+            initial.pull_back(self._before, share * bar[index], gradient)
+            bar[index] *= 1 - share
+        for name, bar_control in bars.items():
+            row(gradient[name], self._before.step)[0] += bar_control.sum()
+        return bar.ravel()

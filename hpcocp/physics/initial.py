@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcocp.case.state_rules import is_state_dependent
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula, Variables, number
 from hpcocp.fem.assembly import AtNodes
@@ -19,13 +18,11 @@ _ABSENT = 1e-30  # the weight of a cell that arrives later: it counts only at th
 
 
 def interpolated(setting: Setting, layout: Layout[Formula]) -> Separated[Array]:
-    """At t = 0."""
+    """At t = 0. Where regions meet, `arrivals.py` then mixes a temperature by its enthalpy."""
     space = setting.space
     presence = setting.presence
     if setting.tables.time is None:  # the first guess of Newton's method
-        return nodal(
-            space, [AtNodes(number(setting.typical_temperature * is_state_dependent(setting.tables)), slice(None))]
-        )
+        return nodal(space, [AtNodes(number(setting.typical_temperature), slice(None))])
     if len(entries := list(layout)) == 1:
         return nodal(space, [AtNodes(entries[0][0], slice(None))])
     return _averaged(
@@ -35,15 +32,6 @@ def interpolated(setting: Setting, layout: Layout[Formula]) -> Separated[Array]:
             for phase in range(presence.count)
             for formula, lumped in _pieces(setting, layout, phase)
         ],
-    )
-
-
-def arriving(setting: Setting, phase: int) -> Separated[Array]:
-    """Of that phase's cells, at the time when they arrive."""
-    when = {"t": setting.presence.edges[phase]}
-    pieces = _pieces(setting, setting.materials.initial, phase)
-    return _averaged(
-        setting.space, [(formula.substitute(when).labelled(formula.key), lumped) for formula, lumped in pieces]
     )
 
 
@@ -61,7 +49,7 @@ def _pieces(setting: Setting, layout: Layout[Formula], phase: int) -> Iterator[t
 
 
 def _averaged(space: Space, pieces: Sequence[tuple[Formula, Array]]) -> Separated[Array]:
-    """Where regions meet, values are averaged by the capacity on each side, so that heat is conserved."""
+    """Where regions meet, values are averaged by the capacity on each side, which keeps a wave's momentum."""
     total = np.sum([lumped for _, lumped in pieces], axis=0)
     places = [np.flatnonzero(lumped) for _, lumped in pieces]
     return nodal(

@@ -28,21 +28,21 @@ def _nodal(
         )
 
 
-def _products(formula: Formula) -> list[tuple[Formula, Formula]]:
-    """Each is taken at the nodes, times a factor of space that is integrated."""
+def products(formula: Formula) -> list[tuple[Formula, Formula]]:
+    """The formula as a sum of products: a factor that is taken at the nodes, and one of space that is integrated."""
     terms, rest = separate(formula)
     return [*terms, *([(rest, ONE)] if rest != ZERO else [])]
 
 
 def flux_terms(setting: Setting, integrand: Integrand, account: Account) -> Iterator[Term]:
     """The formula itself, tested with each basis function."""
-    for at_nodes, in_space in _products(integrand.formula):
+    for at_nodes, in_space in products(integrand.formula):
         yield from _nodal(setting, integrand, in_space, at_nodes, account)
 
 
 def enthalpy_terms(setting: Setting, integrand: Integrand, account: Account) -> Iterator[Term]:
     """The same for the formula's integral over T."""
-    for at_nodes, in_space in _products(integrand.formula):
+    for at_nodes, in_space in products(integrand.formula):
         enthalpy = antiderivative(at_nodes, T.value, setting.typical_temperature)
         yield from _nodal(setting, integrand, in_space, enthalpy, account)
 

@@ -6,7 +6,7 @@ from hpcocp.physics.term import Inputs
 from hpcocp.stepping.closed_loop import ClosedLoop
 from hpcocp.stepping.nonlinear_recurrence import NonlinearRecurrence
 from hpcocp.stepping.recurrence import Recurrence
-from hpcocp.stepping.staged import Staged
+from hpcocp.stepping.staged import Joined, Staged
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.stressed import Stressed
 
@@ -21,6 +21,7 @@ def recurrence_of(stepper: Stepper, u: Inputs) -> Recurrence:
         Stressed: stepper.stress_history,
         ClosedLoop: stepper.loops,
         Staged: stepper.arrivals,
+        Joined: stepper.first_arrival,
         NonlinearRecurrence: stepper.implicit,
     }
     return _combined(*(kind for kind, present in needed.items() if present), Recurrence)(stepper, u)

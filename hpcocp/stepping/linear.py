@@ -17,7 +17,8 @@ from hpcocp.physics.term import STATE, Inputs, Loads
 from hpcocp.runtime.matrix import Combination, merged
 from hpcocp.stepping.affine import AffineStage, AffineSteps
 from hpcocp.stepping.implicit import StageSolvers, StageSystem
-from hpcocp.stepping.recurrence import Recurrence, apply_B, apply_B_transposed
+from hpcocp.stepping.kinds import recurrence_of
+from hpcocp.stepping.recurrence import apply_B, apply_B_transposed
 from hpcocp.stepping.stepper import Stepper
 
 
@@ -67,7 +68,7 @@ class LinearSystem:
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
-        self._recurrence = Recurrence(stepper, stepper.starts)
+        self._recurrence = recurrence_of(stepper, stepper.starts)
         affine, self._slopes = stepper.at_start
         self._capacity = [matrix for _, matrix in affine.storage]
         self.space = stepper.space

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.actuators import Action
+from hpcocp.physics.arrivals import first_arrival
 from hpcocp.physics.model import AffinePart, Model
 from hpcocp.physics.term import Inputs
 from hpcocp.stepping.affine import AffineSteps
@@ -51,6 +52,7 @@ class Stepper:
         first_steps = np.searchsorted(midpoints(scheme.nodes), model.setting.presence.starts)
         self.first_levels = np.append(0, first_steps[1:] + 1)  # that hold each phase's cells
         self.arrivals = {int(first_steps[arrival.phase]): arrival for arrival in model.arrivals}
+        self.first_arrival = first_arrival(model.setting)
 
         self._slopes = {name: slope for name in parameters if _acts(slope := model.affine.derivative(name))}
         self.at_start = self._tabulate(parameters)

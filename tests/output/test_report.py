@@ -78,7 +78,7 @@ def test_a_stress_above_the_strength_is_a_warning_of_its_own(run):
 @pytest.mark.parametrize(
     ("changes", "warning", "banner"),
     [
-        ({"equation.source": "abs(x - 0.51) < 1e-8"}, "varies too much", "warning"),
+        ({"parameters.q": {"points": [[-9, 1], [-8, 1]], "of": "T"}, "equation.source": "q"}, "table goes", "warning"),
         ({"output.probes.a": [1.001, 0.5]}, "just outside", "good"),
     ],
 )

@@ -26,7 +26,7 @@ def wax(peak, zero=0.0):
 @pytest.mark.parametrize(("peak", "zero"), [(GAUSSIAN, 0), (BOX, 273.15)])
 def test_a_peak_that_controls_move_keeps_its_heat(run, peak, zero):
     """Closed form."""
-    summary = run.simulate(wax(peak.format("Tm"), zero) | {"control": MOVED[1:]}).summary
+    summary = run.simulate(wax(peak.format("Tm"), zero) | {"control": MOVED}).summary
     assert summary["probes"]["p"] == approx(zero + 20 + 1.4e8 / 1.8e6, abs=1e-4)
 
 

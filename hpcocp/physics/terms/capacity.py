@@ -17,7 +17,7 @@ def capacity(setting: Setting) -> Iterator[Storage | Term]:
     per_unit = setting.per_unit**2 if is_wave else setting.per_unit
     constant = []
     for formula, patch in setting.materials.capacity:
-        integrand = Integrand((formula * per_unit).labelled(formula.key), patch, setting.storage_form)
+        integrand = Integrand((formula * per_unit).labelled(formula.key), patch, setting.storage_form, subdivided=True)
         for part in setting.lumping.of_storage(integrand):
             if fields_in(formula):
                 yield from enthalpy_terms(setting, part, STORED)

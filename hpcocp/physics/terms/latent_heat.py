@@ -14,4 +14,4 @@ def latent_heat(setting: Setting) -> Iterator[Term]:
         return
     for (heat, liquid), patch in setting.materials.melting or ():
         stored = (heat * liquid * setting.per_unit).labelled(heat.key)
-        yield from flux_terms(setting, Integrand(stored, patch, Lumped()), STORED)
+        yield from flux_terms(setting, Integrand(stored, patch, Lumped(), subdivided=True), STORED)
