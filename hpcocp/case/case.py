@@ -34,6 +34,7 @@ class Case:
     end: Formula = ZERO  # in the parameter controls
     earlier: Mapping[str, Path] = field(default_factory=dict)  # the results that controls start from, by name
     readings: Mapping[str, Series] = field(default_factory=dict)  # of the measurements, by key
+    simulated: bool = False  # its controls stay at their starts, which are then data
 
     @property
     def driven(self) -> set[str]:

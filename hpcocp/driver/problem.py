@@ -1,13 +1,13 @@
 """A case made discrete: mesh, space, model, controls and objectives."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcocp.case.case import Case, keyed, time_nodes, with_edges
+from hpcocp.case.case import Case, keyed
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS
 from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.case.tables import Control
@@ -21,6 +21,7 @@ from hpcocp.control.tracking import Tracking
 from hpcocp.driver.goals import Goals, Where, looks_at_stress, where
 from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import parameter_inputs, start_of, starts_of
+from hpcocp.driver.time_axis import TimeAxis
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, counted
 from hpcocp.expr.formula import Variables
@@ -36,20 +37,17 @@ from hpcocp.output.probes import Probes
 from hpcocp.output.recorder import Watched
 from hpcocp.output.results import Results
 from hpcocp.physics import plausibility
-from hpcocp.physics.clock import Clock
 from hpcocp.physics.interfaces import Interfaces
-from hpcocp.physics.layers import warn_of_layers
+from hpcocp.physics.layers import refuse_lost_layers
 from hpcocp.physics.model import IMPLICIT, Model
 from hpcocp.physics.presence import Presence
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.uniqueness import refuse_floating_pieces
 from hpcocp.runtime.team import Team
-from hpcocp.stepping.averaging import averaged, missed_between_levels
 from hpcocp.stepping.feedback import Loop, Loops
-from hpcocp.stepping.grid import make_scheme
 from hpcocp.stepping.kinds import recurrence_of
 from hpcocp.stepping.loop import check_options
-from hpcocp.stepping.scheme import Scheme, course
+from hpcocp.stepping.scheme import course
 from hpcocp.stepping.solution import Solution
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.sweeps import Sweeps
@@ -70,18 +68,6 @@ class Body:
         self.interfaces = Interfaces(self.mesh, tables.interface)
         self.space = Space(self.mesh, METHODS[tables.solver.method].degree or tables.mesh.degree)
         self.keeping: dict[Hashable, Any] = {}
-
-
-def _scheme_of(case: Case, nodes: Array | None, damped: Collection[int] = ()) -> Scheme:
-    tables = case.tables
-    method = METHODS[tables.solver.method]
-    name = method.scheme
-    time = tables.time
-    if time and not name and not time.given("scheme") and (tables.equation.type == "wave" or not method.takes_stages):
-        name = "cn1"
-    if time and tables.stage and nodes is None:
-        nodes = with_edges(time_nodes(time), Clock(case.phase_edges, case.numbers).nominal_edges)
-    return make_scheme(time, name, nodes, damped)
 
 
 class Problem:
@@ -107,14 +93,15 @@ class Problem:
         self.body = body or Body(team, case)
         self.mesh = self.body.mesh
         self.space = self.body.space
-        self.scheme = _scheme_of(case, nodes)
+        self.axis = TimeAxis(case, self.space, nodes)
+        self.clock = self.axis.clock
+        self.scheme = self.axis.scheme()
         self.safeguards = self._fitting(safeguards)
         if self.safeguards.damped:
-            self.scheme = _scheme_of(case, self.scheme.nodes, self.safeguards.damped)
+            self.scheme = self.axis.scheme(self.safeguards.damped)
         if tables.time and tables.time.given("scheme") and self.scheme.name != tables.time.scheme:
             team.warn(f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time.")
-        self.clock = Clock(case.phase_edges, case.numbers)
-        tables = averaged(tables, self.scheme, self.clock, case.numbers)
+        tables = self.axis.tables
         in_formulas = [self._block(c) for c in case.unknowns if c.type == "parameter" and not c.is_field]
         parameters = parameter_inputs(team, case, in_formulas, case.starts)
         times = course(self.scheme.coefficient_times, parameters)
@@ -129,7 +116,6 @@ class Problem:
             self._loops(setting, list(parameters)),
             lean and model.solid_grows and not looks_at_stress(tables),
         )
-        self._warn_of_missed_pulses()
         mistakes = Mistakes()
         goals = Goals(self.stepper, self.probes, self.clock, places, mistakes)
         goals.add_measurements(case)
@@ -209,7 +195,7 @@ class Problem:
             at_start,
             body.keeping,
             presence,
-            self.clock.stretch,
+            self.axis.events,
             self.safeguards,
             self.scheme.nodes,
         )
@@ -229,7 +215,7 @@ class Problem:
         others = [(weight, place) for weight, place in weights if isinstance(place, Patch)]
         others += [(contact.formula, contact.patch) for contact in setting.interfaces.integrands(self.space)]
         plausibility.check_signs(self.mesh, setting, times, others)
-        warn_of_layers(setting, moment(times, 0))
+        refuse_lost_layers(setting, times)
         plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
         setting.stabilised = plausibility.needs_stabilising(self.mesh, setting, times, self.space.degree)
         model = Model(setting)
@@ -238,13 +224,6 @@ class Problem:
         if self.scheme.stationary:
             refuse_floating_pieces(model, moment(times, 0))
         return model
-
-    def _warn_of_missed_pulses(self) -> None:
-        for table in self.case.tables.boundary if self.case.tables.time else ():
-            if table.type == "dirichlet" and (t := missed_between_levels(table.value, self.scheme.nodes)) is not None:
-                self.team.warn(
-                    f"{table.value.key}: has a peak within the step at t = {t:g}, which is missed. Take more steps."
-                )
 
     def _steps(self) -> int:
         """The last half step of pg serves a terminal objective alone."""

@@ -1,6 +1,7 @@
 """Controls that were found on one grid, on another."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.control.block import ControlBlock
 from hpcocp.driver import iterates
 from hpcocp.driver.problem import Problem
+from hpcocp.driver.time_axis import case_nodes
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, blame
 from hpcocp.fem.transfer import interpolation
@@ -65,7 +67,8 @@ def stored_run(team: Team, path: Path, scratch: Path) -> tuple[Problem, Array, s
     keys, _ = team.on_root(lambda: fingerprint(case, command == "simulate"))
     if changes := differences(point.record["problem"], keys):
         raise InputError(f"its case has changed since the run: {'; '.join(changes[:4])}. Run it again.")
-    nodes = np.array(point.record["nodes"]) if "nodes" in point.record else None
+    nodes = np.array(point.record["nodes"]) if "nodes" in point.record else case_nodes(case)
+    case = replace(case, simulated=command == "simulate")
     safeguards = Safeguards.of(point.record["safeguards"]) if "safeguards" in point.record else None
     problem = Problem(team, case, nodes, lean=True, safeguards=safeguards)
     u = iterates.load(problem.reduced(scratch), restarts, point)[0].u if command == "solve" else first_controls(problem)

@@ -23,6 +23,7 @@ from hpcocp.driver import needs
 from hpcocp.driver.problem import Body, Problem
 from hpcocp.driver.replay import first_controls
 from hpcocp.driver.safeguarding import MOST_RERUNS, refuse_out_of_range, safer
+from hpcocp.driver.time_axis import case_nodes
 from hpcocp.driver.time_grid import MOST_SPLITS, automatic_nodes, split_step
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Interrupted, StepFailure, blame, quoted
@@ -76,7 +77,7 @@ class Run:
         self.problem_keys, self.other_keys = team.on_root(lambda: fingerprint(case, with_starts=command == "simulate"))
         self.figures: dict[str, Any] = {}
         self.words: list[str] = []  # the command's own arguments
-        self.nodes: Array | None = None  # where they are not the case's
+        self.nodes: Array | None = None  # once they are known
         self._safeguards = case.tables.safeguards
         self._reruns = 0
         self._begun = self._resumed = False
@@ -114,7 +115,8 @@ class Run:
         if changes := differences(point.record["problem"], self.problem_keys):
             more = f"; and {len(changes) - 8} more" if len(changes) > 8 else ""
             raise self._refusal("the problem has changed: " + "; ".join(changes[:8]) + more)
-        self.nodes = np.array(point.record["nodes"]) if "nodes" in point.record else None
+        if self._command != "converge":  # each of its levels has its own
+            self.nodes = np.array(point.record["nodes"]) if "nodes" in point.record else case_nodes(self.case)
         if "safeguards" in point.record:
             self._safeguards = Safeguards.of(point.record["safeguards"])
         self._resumed = True
@@ -163,6 +165,8 @@ class Run:
         problem = Problem(self.team, case, self.nodes, body, optimising, self._safeguards)
         if self._safeguards not in (None, problem.safeguards):
             self.team.listener.note("The safeguards were found for other grids, so they are left out.")
+        if self._command != "converge" and case.tables.time:
+            self.nodes = problem.scheme.nodes
         self._safeguards = problem.safeguards if problem.safeguards.entries else None
         self.figures |= {
             "unknowns": problem.space.total,
@@ -244,7 +248,8 @@ class Run:
         }
 
     def save(self, restarts: Restarts, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
-        record = record if self.nodes is None else record | {"nodes": self.nodes.tolist()}
+        if self.nodes is not None and not np.array_equal(self.nodes, case_nodes(self.case)):
+            record = record | {"nodes": self.nodes.tolist()}
         record = record | {"safeguards": self._safeguards.entries} if self._safeguards else record
         with PETSc.Log.Event("RestartSave"):  # for -log_view
             restarts.save(

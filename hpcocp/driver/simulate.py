@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _SHARE_OF_TIME_FOR_SAVES = 0.03
 
 
 def simulate(team: Team, case: Case, options: Options) -> Result:
-    with running(team, case, "simulate", options) as run:
+    with running(team, replace(case, simulated=True), "simulate", options) as run:
         restarts = Restarts(team, run.folder)
         point = run.resume_from(restarts)
         if result := run.finished_before():

@@ -14,6 +14,7 @@ from hpcocp.case import limits
 from hpcocp.driver.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import StepFailure
+from hpcocp.stepping.added_nodes import split
 
 _MOST_ROUNDS = 40
 _SHARE = 0.4  # of the tolerance: the error that one step may make
@@ -28,12 +29,6 @@ Controls = Callable[[Problem], Array]  # those that the grid is to suit, on any 
 class _Errors(NamedTuple):
     whole: Array  # at the end of each step
     own: Array
-
-
-def split(nodes: Array, parts: Array) -> Array:
-    """Step m into parts[m] equal ones."""
-    positions = np.append(0, np.cumsum(parts))
-    return np.interp(np.arange(positions[-1] + 1), positions, nodes)
 
 
 def split_step(nodes: Array, step: int) -> Array:

@@ -1,5 +1,6 @@
 """The verify command: how wrong the grids make a result. It replays the controls on finer ones, and compares."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,13 @@ from hpcocp.driver.optimisation import solution_of
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried, first_controls, stored_run
 from hpcocp.driver.safeguarding import MOST_RERUNS, safer
-from hpcocp.driver.time_grid import split
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import blame
 from hpcocp.output.accuracy import ACCURACY, Replayed, accuracy
 from hpcocp.output.result import Result
 from hpcocp.output.summary import as_json
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.added_nodes import split
 from hpcocp.store.folder import Folder
 from hpcocp.store.ledger import REPORT
 
@@ -61,6 +62,7 @@ def verify(team: Team, path: Path, scratch: Path | None = None) -> dict[str, Any
                 )
         with team.scope():
             refined = team.on_root(lambda: load_case(case, {"mesh.refine": case.tables.mesh.refine + 1}))
+            refined = replace(refined, simulated=case.simulated)
             finer["space"] = on(Problem(team, refined, nodes if case.tables.time else None, lean=True))
     found = accuracy(own, finer, first_order=problem.scheme.name == "euler")
     team.on_root(lambda: folder.remove(REPORT))

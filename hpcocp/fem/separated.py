@@ -14,21 +14,29 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula, Variables
+from hpcocp.expr.formula import ZERO, Formula, Variables, symbols_of
 from hpcocp.expr.separate import separate
+from hpcocp.expr.windows import WINDOWS, Moments, at_time, is_time
 from hpcocp.fem.assembly import AtNodes, Integrand, assemble_load, assemble_matrix, assemble_values
 from hpcocp.fem.space import Space
-from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.matrix import Matrix, summed
 from hpcocp.runtime.recent import Recent
 
 X = TypeVar("X", Matrix, Array)
-Course: TypeAlias = Mapping[str, Array]  # time and the parameters that are controls, at each of several moments
+# Time and the parameters that are controls, at each of several moments. With WINDOWS, some moments take means.
+Course: TypeAlias = Mapping[str, Any]
 
 _KEPT = 5  # assembled rests: a step may see four, and the next step a fifth
 
 
 def moment(course: Course, index: int) -> dict[str, Any]:
-    return {name: values[index] for name, values in course.items()}
+    return {name: values[index] for name, values in course.items() if name != WINDOWS}
+
+
+def _windows_of(formulas: Sequence[Formula], course: Course) -> Moments | None:
+    """Gives the course's windows, if they matter to these formulas."""
+    moments: Moments | None = course.get(WINDOWS)
+    return moments if moments and len(moments.rough) and any(map(is_time, symbols_of(formulas))) else None
 
 
 def tabulate(formulas: Sequence[Formula], course: Course) -> Array:
@@ -36,6 +44,8 @@ def tabulate(formulas: Sequence[Formula], course: Course) -> Array:
     table = np.empty((len(course["t"]), len(formulas)))
     for column, formula in enumerate(formulas):
         table[:, column] = formula.finite(course)
+        if moments := _windows_of([formula], course):
+            table[moments.rough, column] = moments.means(formula, course)
     return table
 
 
@@ -54,7 +64,7 @@ class Separated(Generic[X]):
             if rest != ZERO:
                 self.rest.append(replace(part, formula=rest))
                 # A rule that moved with a control would give the objective steps.
-                if isinstance(part, Integrand) and any(name.split(":")[0] != "t" for name in rest.changing_symbols):
+                if isinstance(part, Integrand) and not all(map(is_time, rest.changing_symbols)):
                     self.rest[-1] = replace(self.rest[-1], subdivided=False)
         self.factors: list[Formula] = list(groups)
         self.pieces: list[X] = [self._assemble(group, {}) for group in groups.values()]
@@ -91,6 +101,27 @@ class Separated(Generic[X]):
         rest: X = self._recent.get(key, lambda: self._assemble(self.rest, variables))
         return rest
 
+    def summed_rest(self, key: Hashable, variables: Variables, times: Array, weights: Array) -> X:
+        """Gives the rest's weighted sum over times. It is assembled once for all of them at which it is the same."""
+
+        def make() -> X:
+            course = {name: np.full(len(times), value) for name, value in variables.items()}
+            inputs = changing_inputs([part.formula for part in self.rest], at_time(course, times))
+            _, firsts, which = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+            total: Any = None
+            for t, weight in zip(times[firsts], np.bincount(which.ravel(), weights), strict=True):
+                piece: Any = self._assemble(self.rest, at_time(variables, t))
+                if isinstance(piece, Matrix):
+                    parts = [(weight, piece), *([] if total is None else [(1.0, total)])]
+                    total = summed(parts)
+                    self.space.team.release(*(matrix for _, matrix in parts))
+                else:
+                    total = weight * piece if total is None else total + weight * piece
+            return total  # type: ignore[no-any-return]
+
+        rest: X = self._recent.get(key, make)
+        return rest
+
 
 def matrices(space: Space, integrands: Sequence[Integrand]) -> Separated[Matrix]:
     return Separated(space, integrands, assemble_matrix)
@@ -111,7 +142,13 @@ class Timeline(Generic[X]):
         self.source: Separated[X] = source
         self._course = course
         self.coefficients = tabulate(source.factors, course)
-        self._rest_inputs = changing_inputs([part.formula for part in source.rest], course)
+        rests = [part.formula for part in source.rest]
+        self._rest_inputs = changing_inputs(rests, course)
+        self._averages = np.zeros(len(self._rest_inputs), bool)  # where the rest takes a mean, and not its sample
+        if moments := _windows_of(rests, course):
+            for part, samples in zip(_changing_parts_of(rests), self._rest_inputs.T, strict=True):
+                self._averages[moments.rough] |= moments.differs(part, course, samples)
+            self._rest_inputs = np.column_stack([self._rest_inputs, self._averages * (1 + moments.steps)])
 
     def __bool__(self) -> bool:
         return bool(self.source)
@@ -129,10 +166,24 @@ class Timeline(Generic[X]):
             return []
         pairs = zip(self.coefficients[index].tolist(), self.source.pieces, strict=True)
         terms = [(scale * coefficient, piece) for coefficient, piece in pairs if coefficient]
-        if self.source.rest:
+        if self._averages[index]:
+            terms += self._rest_over_window(index, scale)
+        elif self.source.rest:
             key = self._rest_inputs[index].tobytes()
             terms.append((scale, self.source.assembled_rest(key, moment(self._course, index))))
         return terms
+
+    def _rest_over_window(self, index: int, scale: float) -> list[tuple[float, X]]:
+        """The stages of a step share its mean and its slope."""
+        variables = moment(self._course, index)
+        window = self._course[WINDOWS].window(index, variables["t"])
+        times, *rules = window.few
+        key = (window.key, *(value for name, value in variables.items() if not is_time(name)))
+        return [
+            (scale * factor, self.source.summed_rest((*key, order), variables, times, rules[order]))
+            for order, factor in enumerate([1.0, window.tilt])
+            if factor
+        ]
 
     def add_to(self: "Timeline[Array]", total: Array, index: int, scale: float = 1.0) -> Array:
         for coefficient, piece in self.terms(index, scale):
@@ -149,11 +200,15 @@ class Timeline(Generic[X]):
 
 def changing_inputs(formulas: Sequence[Formula], course: Course) -> Array:
     """As (moment, input). At moments with equal rows the formulas are the same functions of space."""
-    inputs = list(dict.fromkeys(found for formula in formulas for found in _changing_parts(formula)))
+    inputs = _changing_parts_of(formulas)
     table = np.empty((len(course["t"]), len(inputs)))
     for column, formula in enumerate(inputs):
         table[:, column] = formula.evaluate(course)
     return table
+
+
+def _changing_parts_of(formulas: Sequence[Formula]) -> list[Formula]:
+    return list(dict.fromkeys(part for formula in formulas for part in _changing_parts(formula)))
 
 
 def _changing_parts(formula: Formula) -> Iterator[Formula]:

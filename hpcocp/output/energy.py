@@ -10,12 +10,12 @@ from hpcocp.expr.arrays import Array
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.forms import Advection, Mass
 from hpcocp.fem.separated import Separated, loads, matrices
-from hpcocp.physics.term import COEFFICIENT_TIME, SOURCES, STATE, STORED, Account, Point, WeakForm, row
+from hpcocp.physics.term import SOURCES, STATE, STORED, Account, WeakForm, row
 from hpcocp.runtime.matrix import apply
 from hpcocp.runtime.recent import Recent
 from hpcocp.stepping.nonlinear import NonlinearStage
 from hpcocp.stepping.recurrence import Balance, Recurrence
-from hpcocp.stepping.scheme import Evaluation, course
+from hpcocp.stepping.scheme import Evaluation
 from hpcocp.stepping.staged import Joined, Staged
 
 Entries = Iterator[tuple[Account, float]]  # this rank's part of the heat that goes into the body, or is stored
@@ -46,8 +46,8 @@ class _Fluxes:
         self._recurrence = recurrence
         self._model = model = stepper.model
         self._evaluation = evaluation
-        data = course(evaluation.data_times, {name: recurrence.u[name] for name in stepper.starts})
-        data = {**data, COEFFICIENT_TIME: evaluation.coefficient_times}
+        parameters = {name: recurrence.u[name] for name in stepper.starts}
+        data = stepper.scheme.course_of(evaluation, len(evaluation.data_times), parameters)
         coefficients = {**data, "t": evaluation.coefficient_times}
         self._parts = [
             (own.account, own.losses.along(coefficients), own.flows.along(coefficients), own.load.along(data))
@@ -75,7 +75,9 @@ class _Fluxes:
         for name, loss in self._pipes.losses(m, y).items() if self._pipes else ():
             yield ("pipes", name), -dt * loss / self._model.space.team.size
         for level, weight in weights.items():
-            at = Point(levels[level], self._recurrence.u, m, self._evaluation.data_times[m])
+            at = self._recurrence.stepper.scheme.point(
+                levels[level], self._recurrence.u, m, self._evaluation.data_times[m]
+            )
             for term in self._model.nonlinear_fluxes:
                 if term.account:
                     yield term.account, -weight * term.value(at).sum()

@@ -7,9 +7,9 @@ import numpy as np
 from hpcocp.case.tables import Control
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import ONE
+from hpcocp.expr.formula import ONE, ZERO, apply
 from hpcocp.fem.assembly import AtNodes, Integrand
-from hpcocp.fem.separated import Course, Timeline, loads, nodal
+from hpcocp.fem.separated import Course, Timeline, loads, nodal, tabulate
 from hpcocp.fem.space import Space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.mesh.mesh import Patch
@@ -71,7 +71,10 @@ class Actuator:
             np.abs(net) <= _NO_INTEGRAL * gross
         )[~off].any():
             raise InputError(f"{self.control.shape.key}: integrates to 0, so it cannot be scaled to 1. Drop normalize.")
-        return np.asarray(np.divide(1, net, out=np.zeros(len(net)), where=~off)[which.ravel()])
+        scales = np.divide(1, net, out=np.zeros(len(net)), where=~off)[which.ravel()]
+        # A shape that is there for a share of a step gives its power for that share.
+        size = sum((apply("abs", factor) for factor in self._integrals.factors), ZERO)
+        return np.asarray(scales if self._integrals.rest else scales * tabulate([apply(">", size, 0)], course)[:, 0])
 
 
 class Uniform:

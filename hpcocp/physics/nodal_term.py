@@ -13,6 +13,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ONE, ZERO, Formula
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
@@ -70,16 +71,18 @@ class PointFormula:
 
     def variables(self, at: Point) -> dict[str, Any]:
         variables: dict[str, Any] = {name: own.operator @ self.part(at.x, name) for name, own in self.arguments.items()}
-        return {**variables, **self._place, "t": at.t, **{n: row(at.u[n], at.step)[0] for n in self.parameters}}
+        return {**variables, **self._place, **at.when, **{n: row(at.u[n], at.step)[0] for n in self.parameters}}
 
     def value(self, at: Point) -> Array:
-        return self.formula.evaluate(self.variables(at))
+        return evaluate_in_step(self.formula, self.variables(at), {})
 
     def slopes(self, at: Point, names: Sequence[str] | Mapping[str, Any]) -> dict[str, Array]:
         """A root's infinite slope at 0 counts as none."""
         variables = self.variables(at)
         shared: dict[Formula, Any] = {}
-        found = {name: self._slopes[name].evaluate(variables, shared) for name in names if name in self._slopes}
+        found = {
+            name: evaluate_in_step(self._slopes[name], variables, shared) for name in names if name in self._slopes
+        }
         return {name: finite_or_zero(slope) for name, slope in found.items()}
 
 

@@ -17,6 +17,7 @@ from hpcocp.fem.forms import Lumped, Mass
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.conditions import control_patches, lay_out_conditions
+from hpcocp.physics.events import Events
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.lumping import Lumping
 from hpcocp.physics.materials import Materials
@@ -43,7 +44,7 @@ class Setting:
         at_start: Variables,
         keeping: dict[Hashable, Any],
         presence: Presence,
-        stretch: Formula,
+        events: Events,
         safeguards: Safeguards,
         nodes: Array,
     ) -> None:
@@ -53,7 +54,8 @@ class Setting:
         self.space = space
         self.tables = case.tables
         self.seconds_per_unit = case.seconds_per_unit
-        self.stretch = stretch  # the true length of a unit of the steps' time
+        self.events = events
+        self.stretch = events.clock.stretch  # the true length of a unit of the steps' time
         # Material data are in SI, and each derivative in time is by the case's own unit.
         self.per_unit = ONE / (self.stretch * case.seconds_per_unit)
         self.zero_celsius = KELVIN * (case.tables.equation.temperature_unit == "K")

@@ -7,10 +7,11 @@ Beside its terms, a physics may give `Inflow`s, which say where the terms draw t
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
+from hpcocp.expr.windows import WINDOW, Window
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.separated import Course, Separated
 from hpcocp.mesh.mesh import Patch
@@ -47,6 +48,12 @@ class Point(NamedTuple):
     u: Inputs
     step: int = 0
     t: float = 0.0
+    window: Window | None = None  # if the data act by their mean over the step
+
+    @property
+    def when(self) -> dict[str, Any]:
+        """The variables with which `evaluate_in_step` takes a formula at this time."""
+        return {"t": self.t, WINDOW: self.window}
 
 
 class Map(Protocol):

@@ -15,7 +15,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.fem.separated import Timeline
 from hpcocp.physics.model import AffinePart
-from hpcocp.physics.term import COEFFICIENT_TIME, Affine, AffineTimeline, Inputs, Loads
+from hpcocp.physics.term import Affine, AffineTimeline, Inputs, Loads
 from hpcocp.runtime.matrix import Combination, Linear, Matrix, apply, merged
 from hpcocp.stepping.scheme import Evaluation, Scheme, course
 
@@ -145,7 +145,7 @@ class AffineSteps:
     def __init__(
         self, part: AffinePart, scheme: Scheme, steps: int, responses: Mapping[str, Array], parameters: Inputs
     ) -> None:
-        in_steps = course(scheme.load_times[:steps], parameters)
+        in_steps = scheme.course_of_steps(steps, parameters)
         self.storage = [(term.field, term.matrix.along(in_steps)) for term in part.storage]
         mass = [(responses[field][:steps], matrix) for field, matrix in self.storage if field in responses]
         timelines: dict[tuple[int, int], list[AffineTimeline]] = {}
@@ -154,16 +154,13 @@ class AffineSteps:
             """The later stages of a Runge-Kutta method evaluate F at the times of the earlier ones again."""
             times = (id(evaluation.data_times), id(evaluation.coefficient_times))
             if times not in timelines:
-                moments = {
-                    **course(evaluation.data_times[:steps], parameters),
-                    COEFFICIENT_TIME: evaluation.coefficient_times[:steps],
-                }
+                moments = scheme.course_of(evaluation, steps, parameters)
                 timelines[times] = [term.along(moments) for term in part.fluxes]
             return timelines[times]
 
         indices = range(1, len(scheme.stages) + 1)
         self.stages = [AffineStage(index, scheme, steps, mass, part.fluxes, along) for index in indices]
-        self.at_levels = course(scheme.level_times[: steps + 1], parameters, np.append(0, np.arange(steps)))
+        self.at_levels = course(scheme.boundary_times[: steps + 1], parameters, np.append(0, np.arange(steps)))
         self.boundary_values = part.boundary_values.along(self.at_levels)
         self.initial = {field: values.along(course(np.zeros(1), parameters)) for field, values in part.initial.items()}
 

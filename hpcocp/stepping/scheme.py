@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.windows import WINDOWS, Moments, Windows
 from hpcocp.fem.separated import Course
-from hpcocp.physics.term import Inputs
+from hpcocp.physics.term import COEFFICIENT_TIME, Inputs, Point
 
 
 class Evaluation(NamedTuple):
@@ -54,7 +55,9 @@ class Scheme:
     tracking: Sequence[Samples]  # the quadrature rule of the objectives
     staggered: bool = False
     damped: frozenset[int] = frozenset()  # the steps that are taken by implicit Euler instead
-    sudden: frozenset[int] = frozenset()  # the steps at whose start a Dirichlet value jumps
+    sudden: frozenset[int] = frozenset()  # the levels at which a Dirichlet value jumps
+    windows: Windows | None = None  # between the nodes, where F takes means in place of samples
+    step_windows: Windows | None = None  # the same between the levels, for E and B
 
     @property
     def stationary(self) -> bool:
@@ -85,6 +88,33 @@ class Scheme:
     @property
     def node_weights(self) -> Array:
         return trapezoid(np.diff(self.nodes))
+
+    @property
+    def boundary_times(self) -> Array:
+        """When each level takes its Dirichlet values. One at which they jump ends the step before the jump."""
+        times = self.level_times.copy()
+        sudden = np.array(sorted(self.sudden - {0}), int)
+        times[sudden] = just_before(times[sudden], times[sudden] - times[sudden - 1])
+        return times
+
+    def point(self, x: Array, u: Inputs, m: int, t: float) -> Point:
+        """Gives the point at which step m takes a term that is not affine."""
+        return Point(x, u, m, t, self.windows.of(m, t) if self.windows else None)
+
+    def course_of(self, evaluation: Evaluation, steps: int, parameters: Inputs) -> Course:
+        """Gives the moments at which an evaluation takes F."""
+        middles = evaluation.coefficient_times[:steps]
+        moments = {**course(evaluation.data_times[:steps], parameters), COEFFICIENT_TIME: middles}
+        if self.windows is None:
+            return moments
+        return moments | {WINDOWS: Moments(self.windows, np.searchsorted(self.nodes, middles) - 1)}
+
+    def course_of_steps(self, steps: int, parameters: Inputs) -> Course:
+        """Gives the moments at which the steps take E and B."""
+        moments = dict(course(self.load_times[:steps], parameters))
+        if self.step_windows is None:
+            return moments
+        return moments | {WINDOWS: Moments(self.step_windows, np.arange(steps))}
 
 
 def midpoints(nodes: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcocp.expr.arrays import Array
+from hpcocp.fem.separated import Course
 from hpcocp.physics.actuators import Action
 from hpcocp.physics.arrivals import first_arrival
 from hpcocp.physics.model import AffinePart, Model
@@ -56,10 +56,10 @@ class Stepper:
 
         self._slopes = {name: slope for name in parameters if _acts(slope := model.affine.derivative(name))}
         self.at_start = self._tabulate(parameters)
-        self.loaders = self._actions(("source", "flux"), scheme.load_times[:steps])
-        self.setters = self._actions(("dirichlet",), scheme.level_times[: steps + 1])
-        self.starters = self._actions(("initial",), np.zeros(1))
-        self.coefficients = self._actions(("parameter",), np.zeros(1))
+        self.loaders = self._actions(("source", "flux"), scheme.course_of_steps(steps, {}))
+        self.setters = self._actions(("dirichlet",), course(scheme.boundary_times[: steps + 1], {}))
+        self.starters = self._actions(("initial",), course(np.zeros(1), {}))
+        self.coefficients = self._actions(("parameter",), course(np.zeros(1), {}))
         self.steers_boundary = bool(self.setters) or any(slope.boundary_values for slope in self._slopes.values())
         self.solvers = StageSolvers(
             self.space, model.dirichlet, steps, self._distinct_matrices(parameters), scheme.stationary
@@ -89,10 +89,8 @@ class Stepper:
 
         return along(self.model.affine), {name: along(slope) for name, slope in self._slopes.items()}
 
-    def _actions(self, types: tuple[str, ...], times: Array) -> list[Action]:
-        return [
-            actuator.along(course(times, {})) for actuator in self.model.actuators if actuator.control.type in types
-        ]
+    def _actions(self, types: tuple[str, ...], moments: Course) -> list[Action]:
+        return [actuator.along(moments) for actuator in self.model.actuators if actuator.control.type in types]
 
     def _distinct_matrices(self, parameters: Inputs) -> int:
         """How many matrices a sweep has to factor. A schedule may be flat at the start, but will not stay so."""

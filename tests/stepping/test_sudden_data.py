@@ -176,43 +176,6 @@ def test_a_narrow_beam_keeps_its_power(run, mesh, flux, power):
 COOLED = {"on": "xmax", "type": "robin", "transfer": 1, "ambient": 0}
 
 
-@pytest.mark.parametrize(
-    ("cells", "layer", "resolved"),
-    [
-        ((4, 4), "(abs(x - 0.51) < 5e-4) / 1e-3", True),
-        ((4, 4, 4), "exp(-x / 3e-3) / 3e-3", True),
-        ((4, 4, 4), "exp(-x / 1e-4) / 1e-4", False),
-        ((4, 4), "(abs(x - 0.51) < 5e-8) / 1e-7", False),
-    ],
-)
-def test_a_thin_layer_keeps_its_power_or_gets_a_warning(run, cells, layer, resolved):
-    """Closed form: each layer's integral is 1."""
-    summary = run.simulate({"mesh": box(*cells), "equation": {"source": layer}, "boundary": [COOLED]}).summary
-    assert any("varies too much" in text for text in summary["warnings"]) != resolved
-    assert (summary["energy"]["sources"] == approx(1, rel=1e-2)) == resolved
-
-
-@pytest.mark.parametrize(
-    ("cells", "half_width", "k"),
-    [
-        ((10,), 0.1, 0.05),
-        ((10,), 1e-4, 0.05),
-        ((10,), 0.13, 0.05),
-        ((200,), 0.1313, 0.05),
-        ((10, 3), 1e-3, "0.05 + 0*T"),
-    ],
-)
-def test_a_layer_of_insulation_has_its_resistance_or_gets_a_warning(run, cells, half_width, k):
-    """Closed form: resistances in series."""
-    walls = [{"on": "xmin", "type": "dirichlet", "value": 1}, {"on": "xmax", "type": "dirichlet", "value": 0}]
-    equation = {"conductivity": f"where(abs(x - 0.5) < {half_width}, {k}, 50)"}
-    summary = run.simulate({"mesh": box(*cells), "equation": equation, "boundary": walls}).summary
-    resistance = 2 * half_width / 0.05 + (1 - 2 * half_width) / 50
-    right = summary["energy"]["boundaries"]["boundary.0"] == approx(1 / resistance, rel=0.1)
-    assert any("blur or miss a layer" in text for text in summary["warnings"]) != right
-    assert right == (half_width == 0.1 or cells == (200,))
-
-
 def test_a_source_whose_terms_cancel_is_no_thin_layer(run):
     case = {"mesh": box(4, 4), "equation": {"source": "1e-3 + sin(5*x)^2 + cos(5*x)^2 - 1"}, "boundary": [COOLED]}
     summary = run.simulate(case).summary

@@ -1,0 +1,184 @@
+"""A case laid out in time: its nodes, its scheme, and its data as the steps take them."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from hpcocp.case.case import Case, time_nodes, with_edges
+from hpcocp.case.roles import Marks, Role, marked, rewritten_by_marks
+from hpcocp.case.tables import CaseTables, Control
+from hpcocp.driver.methods import METHODS
+from hpcocp.driver.starts import is_own_table, start_formula
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import is_affine
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import Formula, apply, number
+from hpcocp.fem.space import Space
+from hpcocp.physics.clock import Clock
+from hpcocp.physics.events import Events
+from hpcocp.stepping.added_nodes import TimeNodes, add_nodes_of_data, is_followed, missed_pulses, split
+from hpcocp.stepping.grid import make_scheme
+from hpcocp.stepping.scheme import Scheme, midpoints
+from hpcocp.stepping.survey import Survey
+
+_STEPS_OF_A_RAMP = 4  # a parameter has one value in a step; with so many, its square's mean is off by under 2 %
+
+
+def case_nodes(case: Case) -> Array | None:
+    """Gives the nodes that `[time]` asks for, with the stages' times among them."""
+    if (time := case.tables.time) is None:
+        return None
+    nodes = time_nodes(time)
+    if case.tables.stage:
+        nodes = with_edges(nodes, Clock(case.phase_edges, case.numbers).nominal_edges)
+    return make_scheme(time, "euler", nodes).nodes
+
+
+def _scheme_name(tables: CaseTables) -> str | None:
+    """Gives the scheme that replaces the table's, if there is one."""
+    method = METHODS[tables.solver.method]
+    is_open = tables.time and not tables.time.given("scheme")
+    return method.scheme or ("cn1" if is_open and (tables.equation.type == "wave" or not method.takes_stages) else None)
+
+
+def _with_formulas(tables: CaseTables, formulas: dict[str, Formula]) -> CaseTables:
+    """Puts formulas in the place of parameter controls, in the model's data."""
+
+    def substituted(formula: Formula, marks: Marks) -> Formula:
+        is_datum = any(isinstance(mark, Role) for mark in marks - {Role.AT_LEVELS})
+        return formula.substitute(formulas) if is_datum else formula
+
+    return rewritten_by_marks(tables, substituted) if formulas else tables
+
+
+class TimeAxis:
+    """`nodes` are taken as they are. Without them, those of the case get more where its data or controls need them.
+
+    `tables` have the data in the steps' own time, except those of the keys whose terms call `events` themselves.
+    """
+
+    def __init__(self, case: Case, space: Space, nodes: Array | None) -> None:
+        self._case = case
+        self._space = space
+        self._name = _scheme_name(case.tables)
+        self.clock = Clock(case.phase_edges, case.numbers)
+        self._given = case_nodes(case)
+        self._applied = self._applied_starts()
+        self._data = case.tables
+        self.nodes = nodes
+        if self._given is None:
+            self._bins = 0
+            self.events = Events(np.array([0.0, 1.0]), self.clock, ())
+            self.tables = case.tables
+            return
+        self._survey = self._surveyed(case.tables)
+        self.nodes = self._with_added_nodes(self._given) if nodes is None else nodes
+        scheme = make_scheme(case.tables.time, self._name, self.nodes)
+        if rough := {name: start for name, start in self._applied.items() if self._is_rough_parameter(name, scheme)}:
+            # The mean of a parameter over a step would pass through squares and products.
+            self._data = _with_formulas(case.tables, rough)
+            self._survey = self._surveyed(self._data)
+        self._refuse_pulses_between_moving_nodes(scheme)
+        self._bins = self._survey.bins(scheme.nodes)
+        levels = scheme.level_times
+        self._at_levels = Events(levels, self.clock, case.numbers)
+        self.events = Events(split(levels, np.full(len(levels) - 1, max(self._bins, 1))), self.clock, case.numbers)
+        self.tables = rewritten_by_marks(self._data, self._in_steps)
+
+    def scheme(self, damped: Collection[int] = ()) -> Scheme:
+        scheme = make_scheme(self._case.tables.time, self._name, self.nodes, damped)
+        if scheme.stationary:
+            return scheme
+        return self._survey.with_windows(scheme, self._bins, self._jumps_of_controls(scheme))
+
+    def _in_steps(self, formula: Formula, marks: Marks) -> Formula:
+        if "t" not in formula.symbols or Role.WHOLE_TERM in marks or marks.isdisjoint(Role):
+            return formula
+        is_at_levels = Role.DIRICHLET in marks or Role.AT_LEVELS in marks
+        return self._at_levels.with_shares(formula) if is_at_levels else self.events.mean(formula)
+
+    # What the data are.
+
+    def _applied_starts(self) -> dict[str, Formula]:
+        """Gives the starts that are data in time: a simulation's, and those to which a controller adds."""
+        case = self._case
+        starts = {}
+        for control in case.tables.control if self._given is not None else ():
+            start = start_formula(case, control, case.starts.get(control.name))
+            is_stepwise = control.in_time and not (control.knots or control.segments)
+            is_applied = control.name in case.driven or (case.simulated and control.name not in case.earlier)
+            if is_stepwise and is_applied and "t" in start.symbols and not self._is_table_on_steps(start):
+                lower, upper = control.lower or number(-np.inf), control.upper or number(np.inf)
+                starts[control.name] = apply("clip", start, lower, upper).labelled(start.key)
+        return starts
+
+    def _is_table_on_steps(self, start: Formula) -> bool:
+        scheme = make_scheme(self._case.tables.time, self._name, self._given)
+        return is_own_table(start, scheme.load_times)
+
+    def _surveyed(self, tables: CaseTables, more: Collection[tuple[Formula, Marks]] = ()) -> Survey:
+        case = self._case
+        assert self._given is not None
+        parameters = [control for control in case.unknowns if control.type == "parameter" and not control.is_field]
+        middle = {"t": self._given[-1] / 2}
+        starts = {c.name: float(start_formula(case, c, case.starts.get(c.name)).evaluate(middle)) for c in parameters}
+        return Survey(self._space, [*marked(tables), *more], starts, bool(self.clock.parameters))
+
+    def _is_rough_parameter(self, name: str, scheme: Scheme) -> bool:
+        if not any(name in formula.symbols for formula, _ in marked(self._case.tables)):
+            return False
+        survey = Survey(self._space, [(self._applied[name], frozenset([Role.LOAD]))], {}, False)
+        return any(signal.rough_steps().any() for signal, _ in survey.resolved(scheme.nodes))
+
+    def _refuse_pulses_between_moving_nodes(self, scheme: Scheme) -> None:
+        for signal, roles in self._survey.resolved(scheme.nodes) if self.clock.parameters else ():
+            if is_followed(roles) and (missed := missed_pulses(signal)).any():
+                raise InputError(
+                    f"{signal.signal.formula.key}: has a pulse within the step at t = "
+                    f"{midpoints(scheme.nodes)[missed.argmax()]:g}, and steps that move with a control cannot follow "
+                    "it. Take more time.steps, or fix the end time."
+                )
+
+    # The nodes.
+
+    def _with_added_nodes(self, given: Array) -> Array:
+        tables = self._case.tables
+        assert tables.time
+        nodes = TimeNodes(given, self.clock.nominal_edges)
+        if self.clock.parameters or METHODS[tables.solver.method].scheme:
+            return nodes.nodes
+        is_default = not self._name and not tables.time.given("scheme")
+        for control in tables.control if is_default else ():
+            if control.interpolation == "hold" or control.type in ("dirichlet", "parameter"):
+                nodes.add(self._fixed_knots(control))
+        roles = {c.name: Role.DIRICHLET if c.type == "dirichlet" else Role.LOAD for c in tables.control}
+        starts = [(start, frozenset([roles[name]])) for name, start in self._applied.items()]
+        survey = self._surveyed(_with_formulas(tables, self._applied), starts) if starts else self._survey
+        add_nodes_of_data(nodes, given, survey, is_default)
+        for control in tables.control if is_default else ():
+            if control.type == "parameter" and control.interpolation == "linear" and self._acts_nonlinearly(control):
+                nodes.cut_ramps(self._fixed_knots(control), _STEPS_OF_A_RAMP)
+        return nodes.nodes
+
+    def _fixed_knots(self, control: Control) -> Array:
+        if control.segments:
+            return np.linspace(0, self.clock.nominal_edges[-1], control.segments + 1)
+        return np.array([knot.value for knot in control.knots or () if knot.is_number])
+
+    def _acts_nonlinearly(self, control: Control) -> bool:
+        uses = [(formula, marks) for formula, marks in marked(self._case.tables) if control.name in formula.symbols]
+        return any(Role.WHOLE_TERM in marks or not is_affine(formula, [control.name]) for formula, marks in uses)
+
+    def _jumps_of_controls(self, scheme: Scheme) -> Iterator[int]:
+        """Gives the levels at which a Dirichlet value changes to that of a control in the next step."""
+        held = [formula for formula, marks in marked(self._data) if Role.DIRICHLET in marks]
+        for control in self._case.tables.control:
+            is_held = control.interpolation == "hold"
+            if (control.type == "dirichlet" and is_held) or any(control.name in formula.symbols for formula in held):
+                knots = self._fixed_knots(control)
+                if is_held and len(knots) == len(control.knots or knots):
+                    yield from np.abs(scheme.level_times - knots[:-1, None]).argmin(axis=1).tolist()
+                elif control.in_time:
+                    yield from range(scheme.intervals)
+            elif control.type == "dirichlet" and not control.in_time:
+                yield 0

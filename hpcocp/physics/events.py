@@ -1,0 +1,119 @@
+"""Means over a step of data whose jumps move with a control, or across which the steps move.
+
+They are formulas, so they have derivatives. A comparison such as t < p holds for a share of the step, which is linear
+in p. Under moving steps, a factor in time takes the difference quotient of its integral.
+"""
+
+from collections.abc import Collection
+from functools import cache
+
+from hpcocp.case.control_rules import is_event
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, apply, symbol
+from hpcocp.expr.primitive import Primitive
+from hpcocp.expr.separate import separate
+from hpcocp.expr.series import Series
+from hpcocp.expr.signals import Resolved, Signal
+from hpcocp.physics.clock import Clock
+
+_MOST_EVENTS = 6  # in one product: each may double its size
+_AFTER = 3e-12  # of a time: a sample at a node belongs to the step before it
+
+
+def _replaced(formula: Formula, old: Formula, new: Formula) -> Formula:
+    if formula == old:
+        return new
+    if not old.symbols <= formula.symbols:
+        return formula
+    args = tuple(_replaced(arg, old, new) for arg in formula.args)
+    if args == formula.args:
+        return formula
+    return Formula("series", args, formula.value) if formula.operation == "series" else apply(formula.operation, *args)
+
+
+class Events:
+    """For the steps between `edges`. `numbers` are the controls that may move a time.
+
+    Its methods take a formula in the true time, and give one in the steps' own.
+    """
+
+    def __init__(self, edges: Array, clock: Clock, numbers: Collection[str]) -> None:
+        self._edges = edges
+        self.clock = clock
+        self._numbers = frozenset(numbers)
+        start, end = (Series(edges[:-1] * (1 + _AFTER), t, True, "a step").formula() for t in (edges[:-1], edges[1:]))
+        self._ends = ({"t": start}, {"t": end})
+        self._of_factor = cache(self._factor_mean)
+
+    def sample(self, formula: Formula) -> Formula:
+        return self.clock.in_true_time(formula)
+
+    def with_shares(self, formula: Formula) -> Formula:
+        """Gives the sample, in which each event counts by its share of the step."""
+        return self._split(self.sample(formula), ZERO, ONE).labelled(formula.key)
+
+    def mean(self, formula: Formula) -> Formula:
+        """Gives that of a whole term."""
+        if not self.clock.parameters or "t" not in formula.symbols:
+            return self.with_shares(formula)
+        products, rest = separate(formula, second=formula.symbols - {"t"})
+        if all(self._of_factor(factor) == self.sample(factor) for factor, _ in products):
+            products, rest = [], formula
+        # Beside a control or the place, a series is no factor, and its own mean must do.
+        tables = dict.fromkeys(
+            node for node in rest.nodes() if isinstance(node.value, Series) and node.symbols == {"t"}
+        )
+        names = {f"series:{index}": series for index, series in enumerate(tables)}
+        for name, series in names.items():
+            rest = _replaced(rest, series, symbol(name))
+        total = self.with_shares(rest).substitute({name: self._of_factor(series) for name, series in names.items()})
+        return sum((self._of_factor(factor) * others for factor, others in products), total).labelled(formula.key)
+
+    def _factor_mean(self, factor: Formula) -> Formula:
+        """Of a formula in t alone. One that is smooth over twice the run keeps its samples."""
+        has_breaks = any(node.operation in ("series", *COMPARISONS) for node in factor.nodes())
+        if "t" not in factor.symbols or not (
+            has_breaks or Resolved(Signal(factor), 2 * self._edges).rough_steps().any()
+        ):
+            return self.sample(factor)
+        integral = Primitive(factor, self._edges[-1])
+        first, last = (self.clock.true.substitute(end) for end in self._ends)
+        return (Formula("series", (last,), integral) - Formula("series", (first,), integral)) / (last - first)
+
+    def _crossing(self, event: Formula) -> tuple[Formula, Formula]:
+        """Gives the share of the step at which the event changes, and whether it holds before that."""
+        below, above = event.args if event.operation in ("<", "<=") else event.args[::-1]
+        first, last = ((above - below).substitute(end) for end in self._ends)
+        is_level = apply("==", first, last)
+        crossing = apply("where", is_level, 1, apply("clip", first / (first - last), 0, 1))
+        return crossing, apply("where", is_level, apply(">", first, 0), apply(">", first, last))
+
+    def _split(self, formula: Formula, start: Formula, end: Formula) -> Formula:
+        """Gives the integral between two shares of the step. Each event splits the whole product that it stands in."""
+        events = list(dict.fromkeys(node for node in formula.nodes() if is_event(node, self._numbers)))
+        if not events:
+            length = end - start
+            # A branch that has no share may have no value.
+            is_safe = length == ONE or formula.is_number
+            return length * formula if is_safe else apply("where", apply(">", length, 0), length * formula, 0)
+        if formula.operation == "+":
+            return apply("+", *(self._split(arg, start, end) for arg in formula.args))
+        if len(events) > _MOST_EVENTS:
+            return self._split_branches(formula, start, end)
+        return self._split_at(formula, events[0], start, end)
+
+    def _split_branches(self, formula: Formula, start: Formula, end: Formula) -> Formula:
+        """Of so many events, a chain of choices is split link by link, and anything else part by part."""
+        if formula.operation == "where" and is_event(formula.args[0], self._numbers):
+            return self._split_at(formula, formula.args[0], start, end)
+        args = tuple(self._split(arg, ZERO, ONE) for arg in formula.args)
+        return Formula(formula.operation, args, formula.value) * (end - start)
+
+    def _split_at(self, formula: Formula, event: Formula, start: Formula, end: Formula) -> Formula:
+        crossing, holds_first = self._crossing(event)
+        cut = crossing if (start, end) == (ZERO, ONE) else apply("clip", crossing, start, end)
+        holding = (apply("where", holds_first, start, cut), apply("where", holds_first, cut, end))
+        failing = (apply("where", holds_first, cut, start), apply("where", holds_first, end, cut))
+        return self._split(_replaced(formula, event, ONE), *holding) + self._split(
+            _replaced(formula, event, ZERO), *failing
+        )

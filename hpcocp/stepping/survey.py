@@ -1,0 +1,186 @@
+"""What a case's data do in time: where they jump, and in which steps samples would not do for their means."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from hpcocp.case.roles import Marks, Role
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import is_affine
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import COMPARISONS, COORDINATES, ONE, ZERO, Formula, apply, number
+from hpcocp.expr.pointwise import T
+from hpcocp.expr.separate import separate
+from hpcocp.expr.series import Series
+from hpcocp.expr.signals import Resolved, Signal, signals_of
+from hpcocp.expr.windows import Windows
+from hpcocp.fem.space import Space
+from hpcocp.stepping.scheme import Scheme
+
+_AVERAGED = {Role.LOAD, Role.COEFFICIENT, Role.FOLLOWED}
+_MULTIPLYING = {Role.COEFFICIENT, Role.FOLLOWED}
+_ANY_TEMPERATURE = 300.0  # at which to look at a formula in which T and t do not separate
+_ANY_FIELD = 0.5
+_BIN = 0.6  # of a pulse's width: five Gauss points integrate so much of it to six digits
+_MOST_BINS = 1024
+_MOST_TRAVEL_BINS = 256  # by then the points of a path lie closer than the cells
+_SCANS = 12  # times at which a peak's speed is looked at
+_RESOLVED_TRAVEL = 0.15  # of a term's change over the run: its second difference between neighbouring points
+
+
+def _free_parts(formula: Formula, others: frozenset[str]) -> Iterator[Formula]:
+    """Gives the largest parts that depend on t and on none of the `others`."""
+    if "t" in formula.symbols and formula.symbols.isdisjoint(others):
+        yield formula
+    elif "t" in formula.symbols:
+        for arg in formula.args:
+            yield from _free_parts(arg, others)
+
+
+def _replaced(formula: Formula, replacement: Callable[[Formula], Formula | None]) -> Formula:
+    if (replaced := replacement(formula)) is not None or not formula.args:
+        return replaced or formula
+    args = tuple(_replaced(arg, replacement) for arg in formula.args)
+    return Formula("series", args, formula.value) if formula.operation == "series" else apply(formula.operation, *args)
+
+
+def _travelling_part(formula: Formula) -> Formula:
+    """Drops the factors and tests in t alone, which switch a peak on and off but do not move it."""
+    if formula.operation == "*":
+        return apply("*", *(_travelling_part(arg) for arg in formula.args if arg.space_symbols), 1)
+    if formula.operation == "where" and not formula.args[0].space_symbols:
+        return _travelling_part(formula.args[1]) + _travelling_part(formula.args[2])
+    return apply("+", *map(_travelling_part, formula.args)) if formula.operation == "+" else formula
+
+
+class Survey:
+    """The `signals` are the data's factors in time, with the roles of their keys.
+
+    They are free of controls, so a solve and its replay get the same steps. `starts` has a value of each parameter
+    control, which only tells how wide a peak is that a control moves. If the steps are `moving`, it moves them all.
+    Data that do not depend on the place need no `space`.
+    """
+
+    def __init__(
+        self, space: Space | None, data: Iterable[tuple[Formula, Marks]], starts: Mapping[str, float], moving: bool
+    ) -> None:
+        self._space = space
+        corners = zip(space.mesh.low, space.mesh.high, strict=True) if space else ()
+        self._box = dict(zip(COORDINATES, corners, strict=False))
+        self._starts = starts
+        self._moving = moving
+        self.signals: dict[Signal, set[Role]] = defaultdict(set)
+        self._moved: list[Signal] = []
+        self._travelling: list[Formula] = []
+        self._resolved: dict[bytes, list[tuple[Resolved, set[Role]]]] = {}
+        for formula, marks in data:
+            if "t" in formula.symbols and (roles := {mark for mark in marks if isinstance(mark, Role)}):
+                self._add(formula, roles)
+
+    def _value_of(self, name: str) -> float:
+        return self._starts.get(name, _ANY_TEMPERATURE if name == T.value else _ANY_FIELD)
+
+    def _signals_of(self, formula: Formula, key: str) -> list[Signal]:
+        """The place is anywhere in the body's box, and whatever else it names has one value."""
+        formula = formula.substitute({n: number(self._value_of(n)) for n in formula.symbols - {"t", *COORDINATES}})
+        return signals_of(formula.labelled(key), self._box) if "t" in formula.symbols else []
+
+    def _add(self, formula: Formula, roles: set[Role]) -> None:
+        others = formula.changing_symbols - {"t"}
+        products, rest = separate(formula, second=others)
+        is_steered = not rest.symbols.isdisjoint(self._starts)
+        for part in (*(factor for factor, _ in products), *_free_parts(rest, others), *([] if is_steered else [rest])):
+            for signal in self._signals_of(part, formula.key):
+                self.signals[signal] |= roles
+        if roles.isdisjoint(_AVERAGED):
+            return
+        moved = separate(formula, second=formula.symbols - {"t"})[1] if self._moving else rest
+        for holds in (ONE, ZERO) if is_steered or self._moving else ():
+            self._moved += self._signals_of(self._without_switches(moved, holds), formula.key)
+        travelling = _travelling_part(separate(formula)[1])
+        if "t" in travelling.symbols and travelling.space_symbols:
+            self._travelling.append(travelling)
+
+    def _without_switches(self, formula: Formula, holds: Formula) -> Formula:
+        """Fixes the series and the plain steps in time, whose means are exact wherever they lie."""
+
+        def fixed(node: Formula) -> Formula | None:
+            if isinstance(node.value, Series) and "t" in node.symbols:
+                return number(node.value.values.mean())
+            if node.operation not in COMPARISONS or "t" not in node.symbols or node.space_symbols:
+                return None
+            stays = node.symbols == {"t"} and not self._moving
+            return holds if stays or is_affine(node.args[0] - node.args[1], {"t"}) else None
+
+        return _replaced(formula, fixed)
+
+    def resolved(self, edges: Array) -> list[tuple[Resolved, set[Role]]]:
+        """Gives the signals that change, on the steps between these edges."""
+        if (key := edges.tobytes()) not in self._resolved:
+            pairs = [(Resolved(signal, edges), roles) for signal, roles in self.signals.items()]
+            self._resolved[key] = [pair for pair in pairs if pair[0].span > pair[0].noise or pair[0].jumps.any()]
+        return self._resolved[key]
+
+    def bins(self, nodes: Array) -> int:
+        """Tells into how many parts each step must be cut for the peaks that move; 0 if samples do."""
+        dt = np.diff(nodes).max()
+        counts = [self._travel_bins(formula, nodes) for formula in self._travelling]
+        for signal in self._moved:
+            count = dt / (_BIN * Resolved(signal, nodes).width)
+            if count > _MOST_BINS:
+                raise InputError(
+                    f"{signal.formula.key}: a control moves a peak in it that lasts less than a thousandth of a step. "
+                    "Take more time.steps, or write the pulse with two comparisons, such as p < t < p + 0.01."
+                )
+            counts.append(2 ** int(np.ceil(np.log2(count))) if count > 1 else 0)
+        return max(counts, default=0)
+
+    def _travel_bins(self, formula: Formula, nodes: Array) -> int:
+        """Halves the distance in time until the term is smooth from point to point, at the mesh's nodes."""
+        space = self._space
+        assert space
+        variables = {name: self._value_of(name) for name in formula.changing_symbols}
+        place = space.variables_at(slice(None), formula.space_symbols)
+        scans = nodes[-1] * (np.arange(1, _SCANS + 1) * (np.sqrt(5) - 1) / 2 % 1)  # in step with no period
+
+        def at(t: float) -> Array:
+            return np.nan_to_num(formula.evaluate(variables | place | {"t": t}), posinf=0, neginf=0)
+
+        pairs = zip(scans, np.roll(scans, 1), strict=True)
+        change = space.team.sum(sum(np.abs(at(first) - at(second)).sum() for first, second in pairs))
+        for bins in (0, *2 ** np.arange(np.log2(_MOST_TRAVEL_BINS))):
+            gap = 0.27 * np.diff(nodes).max() / (bins or 1 / 1.1)  # the widest between Gauss points, or between stages
+            bend = space.team.sum(sum(np.abs(at(t - gap) - 2 * at(t) + at(t + gap)).sum() for t in scans))
+            if bend <= _RESOLVED_TRAVEL * change or not change:
+                return int(bins)
+        return _MOST_TRAVEL_BINS
+
+    def windows(self, edges: Array, bins: int, may_tilt: Array, samples_at_edges: bool) -> Windows | None:
+        """Gives the rules for means between these edges, if any step needs one."""
+        averaged = [(signal, roles) for signal, roles in self.resolved(edges) if roles & _AVERAGED]
+        rough = np.full(len(edges) - 1, bins > 0)
+        tilts = 1.0 * (may_tilt & ~rough)
+        for signal, roles in averaged:
+            rough |= signal.rough_steps(samples_at_edges)
+            # A coefficient has one value in a step, so that the stages share a matrix. Its load must go with it.
+            tilts = np.minimum(tilts, signal.level_steps if roles & _MULTIPLYING else signal.tilts_in_range)
+        if not rough.any():
+            return None
+        cuts = np.concatenate([edges, *(signal.cuts for signal, _ in averaged)])
+        return Windows(edges, cuts, rough, tilts, [signal.signal for signal, _ in averaged], max(bins, 1))
+
+    def with_windows(self, scheme: Scheme, bins: int, sudden: Iterable[int]) -> Scheme:
+        """Gives the scheme with its rules for means, and with the `sudden` levels beside those that the data have."""
+        levels = scheme.level_times
+        # The slope adds no heat only if the stages integrate a line exactly.
+        may_tilt = np.full(scheme.intervals, len(scheme.stages) > 1)
+        may_tilt[list(scheme.damped)] = False
+        at_edges = not np.array_equal(scheme.load_times, scheme.coefficient_times)
+        windows = of_steps = self.windows(scheme.nodes, bins, may_tilt, at_edges)
+        if scheme.staggered:
+            of_steps = self.windows(levels, bins, np.zeros(len(levels) - 1, bool), False)
+        held = [signal for signal, roles in self.resolved(levels) if Role.DIRICHLET in roles and not self._moving]
+        jumps = [int(level) for signal in held for level in np.flatnonzero(signal.jumps_at_edges)]
+        return replace(scheme, windows=windows, step_windows=of_steps, sudden=frozenset([*jumps, *sudden]))
