@@ -32,12 +32,14 @@ def seeds_in(text):
 
 
 def tried(seed, folder, keep):
+    trial = draw(seed)
     try:
-        verdict = judge(draw(seed), folder, COMM)
+        verdict = judge(trial, folder, COMM)
     except Exception:  # it is reported, and the other seeds still run
         verdict = Verdict("failed", [traceback.format_exc(limit=-3)])
     if verdict.status != "right":
-        say(f"{seed} {verdict.status}{' on the finer grids' * verdict.refined}:", "; ".join(verdict.reasons))
+        say(f"{seed} {verdict.status}{' on the finer grids' * verdict.refined}:", *trial.features)
+        say(*(f"    {reason}" for reason in verdict.reasons))
         if not keep and (folder / "case.toml").exists():
             say((folder / "case.toml").read_text())
     COMM.barrier()

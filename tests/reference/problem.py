@@ -126,10 +126,15 @@ class Problem:
         return spans
 
     @property
+    def data(self) -> list[Datum | None]:
+        """All that may depend on the time."""
+        sources = [layer.source for layer in self.layers]
+        return [*self.left.data, *self.right.data, *sources, self.loop and self.loop.setpoint]
+
+    @property
     def breaks(self) -> list[float]:
         """The times between which all data are smooth."""
-        data = [*self.left.data, *self.right.data, *(layer.source for layer in self.layers)]
-        return breaks([*data, self.loop and self.loop.setpoint], self.end)
+        return breaks(self.data, self.end)
 
     def layer_at(self, x: float) -> int:
         """Returns the index of the layer that holds x; at a joint, of the left one."""
