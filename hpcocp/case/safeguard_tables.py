@@ -37,7 +37,11 @@ class Safeguards(Table):
 
     @property
     def summary(self) -> dict[str, Any]:
-        return {"lumped": self.lumped or self.lumped_losses, "smoothed_steps": len(self.smoothed), "limiter": self.limiter > 0}
+        return {
+            "lumped": self.lumped or self.lumped_losses,
+            "smoothed_steps": len(self.smoothed),
+            "limiter": self.limiter > 0,
+        }
 
     def changed(self, **entries: Any) -> "Safeguards":
         return self.of(dict(self) | entries)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from hpcocp.expr.formula import apply, symbol
+from hpcocp.expr.formula import Formula, apply, symbol
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand
 from hpcocp.physics.setting import Setting
@@ -12,27 +12,34 @@ from hpcocp.physics.term import COEFFICIENT_TIME, Inflow, Term, WeakForm
 
 
 def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
+    sample, mean = setting.events.sample, setting.events.mean
     for condition in setting.conditions:
         table = condition.table
         if table.type == "dirichlet":
             continue
         # A condition has some of these keys, and the others are 0.
         exchange = apply("abs", table.transfer + table.emissivity)
-        yield Inflow((exchange * (table.ambient - T) + table.value).labelled(condition.key), condition.patch)
+        yield Inflow((sample(exchange * (table.ambient - T)) + table.value).labelled(condition.key), condition.patch)
         account = ("boundaries", condition.key)
         on_patch = partial(Integrand, patch=condition.patch, subdivided=True)
-        loss = table.transfer * (T - table.ambient) - table.value
-        if table.type == "radiation":
-            loss = table.emissivity * (setting.emission(T) - setting.emission(table.ambient))
-        data = table.value + table.transfer + table.ambient
-        if table.type == "radiation" or fields_in(data):
-            for part in setting.lumping.of_loss(on_patch(loss.labelled(condition.key))):
-                yield from flux_terms(setting, part, account)
-        elif table.type == "neumann":
+        if table.type == "neumann" and not fields_in(table.value):
             yield WeakForm(load=[on_patch(table.value)], account=account)
-        elif table.type == "robin":
-            # The load takes the transfer when the matrix does, or a body at the ambient temperature would not stay
-            # there when the transfer jumps.
-            transfer = table.transfer.substitute({"t": symbol(COEFFICIENT_TIME)})
-            inflow = (transfer * table.ambient).labelled(table.ambient.key)
-            yield WeakForm(setting.lumping.of_loss(on_patch(table.transfer)), [on_patch(inflow)], account)
+        elif table.type == "robin" and not fields_in(table.transfer + table.ambient):
+            inflow = on_patch(_robin_load(setting, table.transfer, table.ambient))
+            yield WeakForm(setting.lumping.of_loss(on_patch(mean(table.transfer))), [inflow], account)
+        else:
+            loss = table.transfer * (T - table.ambient)
+            if table.type == "radiation":
+                loss = table.emissivity * (setting.emission(T) - setting.emission(table.ambient))
+            for part in setting.lumping.of_loss(on_patch((mean(loss) - table.value).labelled(condition.key))):
+                yield from flux_terms(setting, part, account)
+
+
+def _robin_load(setting: Setting, transfer: Formula, ambient: Formula) -> Formula:
+    """It takes the transfer when the matrix does, or a body at the ambient temperature would not stay there."""
+    events = setting.events
+    product = (transfer * ambient).labelled(ambient.key)
+    if events.mean(transfer) != events.sample(transfer) and "t" in ambient.symbols:
+        return events.mean(product)
+    with_matrix = events.mean(transfer).substitute({"t": symbol(COEFFICIENT_TIME)})
+    return (with_matrix * events.mean(ambient)).labelled(ambient.key)
