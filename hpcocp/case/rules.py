@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcocp.case import construction_rules, control_rules, limits, schedule_rules, state_rules
 from hpcocp.case.case import Case, formulas, keyed, time_nodes
+from hpcocp.case.rewriting import changed
 from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.expr.errors import Mistakes, listing, near_miss, quoted
 
@@ -172,7 +173,8 @@ def _series_length(case: Case) -> Iterator[str]:
     time = case.tables.time
     if time is None:
         return
-    data = [formula for formula in formulas(case.tables) if not formula.key.endswith(".start")]
+    # A control's start is only a guess, and may be shorter than the run.
+    data = formulas(changed(case.tables, control=tuple(changed(c, start=None) for c in case.tables.control)))
     used = {
         node.value: None
         for formula in data

@@ -1,54 +1,32 @@
 """Checks of data that depend on the temperature or on variables."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from hpcocp.case.case import Case, formulas, keyed
-from hpcocp.case.tables import CaseTables
+from hpcocp.case.case import Case, keyed
+from hpcocp.case.roles import Marks, Uses, marked
 from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.expr.errors import listing, quoted
-from hpcocp.expr.formula import Formula
-from hpcocp.expr.pointwise import T, fields_in
-
-# The keys whose formulas may use T and the variables, and those that may use T alone.
-_WITH_FIELDS = re.compile(
-    r"equation\.(capacity|density|specific_heat|conductivity|reaction|source)\b.*"
-    r"|boundary\..*\.(value|transfer|ambient|emissivity)|interface\..*\.transfer|variable\..*\.rate"
-    r"|enclosure\..*\.(emissivity(\..*)?|ambient)|(objective|constraint)\..*\.of"
-)
-_WITH_STATE = re.compile(r"concrete\.(.*\.)?(maturity|mechanics)\..*|mechanics\.(young|poisson|expansion)\b.*")
+from hpcocp.expr.pointwise import T, field, fields_in
 
 
-def is_state_dependent(tables: CaseTables) -> bool:
-    """Whether the equation has terms or kinetics that Newton's method solves for."""
-    radiates = tables.enclosure or any(table.type == "radiation" for table in tables.boundary)
-    melts = tables.equation.latent_heat is not None
-    data = formulas((tables.equation, tables.boundary, tables.interface))
-    fields = any(control.type == "parameter" and control.in_space for control in tables.control)
-    return bool(radiates or melts or fields or tables.variable or any(map(fields_in, data)))
+def _allowed(marks: Marks, case: Case) -> set[str]:
+    """The names of the fields that a key may use, unless it may use all."""
+    names = {Uses.T: {T.value}, Uses.AGE: _symbols(["hydration", "maturity"]), Uses.DRIVEN: _symbols(case.driven)}
+    return {name for mark, named in names.items() if mark in marks for name in named}
 
 
-def _named(formula: Formula) -> str:
-    return listing(sorted("T" if name == T.value else name[:-1] for name in fields_in(formula)))
+def _symbols(names: Iterable[str]) -> set[str]:
+    return {field(name).value for name in names}
+
+
+def _named(symbols: Iterable[str]) -> str:
+    return listing(sorted("T" if name == T.value else name[:-1] for name in symbols))
 
 
 def places(case: Case) -> Iterator[str]:
-    tables = case.tables
-    held = {id(table.value) for table in tables.boundary if table.type == "dirichlet"}
-    for formula in (*formulas(tables), *case.starts.values()):
-        used = fields_in(formula)
-        allowed: object = _WITH_FIELDS.fullmatch(formula.key) or (
-            used == {T.value} and _WITH_STATE.fullmatch(formula.key)
-        )
-        if re.fullmatch(r"concrete\..*mechanics\.shrinkage", formula.key):
-            allowed = used <= {"hydration:", "maturity:"}
-        of_room = (
-            formula.key.startswith("enclosure.")
-            and formula.key.endswith(".ambient")
-            and not {n[:-1] for n in used} <= case.driven
-        )
-        if used and (not allowed or of_room or id(formula) in held):
-            yield f"{formula.key}: cannot depend on {_named(formula)}."
+    for formula, marks in (*marked(case.tables), *marked(case.starts)):
+        if Uses.FIELDS not in marks and (barred := fields_in(formula) - _allowed(marks, case)):
+            yield f"{formula.key}: cannot depend on {_named(barred)}."
 
 
 def variables(case: Case) -> Iterator[str]:

@@ -20,6 +20,7 @@ from hpcocp.case.fingerprint import as_toml, differences, fingerprint, seen_from
 from hpcocp.case.inputs import case_file, files_behind, files_read, is_same_file, refuse_replacing
 from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.driver import needs
+from hpcocp.driver.methods import method_for
 from hpcocp.driver.problem import Body, Problem
 from hpcocp.driver.replay import first_controls
 from hpcocp.driver.safeguarding import MOST_RERUNS, refuse_out_of_range, safer
@@ -163,6 +164,8 @@ class Run:
         for key, heading in case.time_columns.items():
             self.team.listener.note(f"{key}: its time is the column {quoted(heading)}")
         problem = Problem(self.team, case, self.nodes, body, optimising, self._safeguards)
+        if optimising and case.unknowns:
+            method_for(case, problem.stepper.model)  # for its refusal
         if self._safeguards not in (None, problem.safeguards):
             self.team.listener.note("The safeguards were found for other grids, so they are left out.")
         if self._command != "converge" and case.tables.time:

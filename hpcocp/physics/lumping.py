@@ -1,5 +1,7 @@
 """What is added to the mass-like matrices, whose positive entries off the diagonal let the state leave its range."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcocp.case.safeguard_tables import Safeguards
@@ -44,4 +46,4 @@ class Lumping:
         formula = (integrand.formula * strength).labelled(integrand.formula.key)
         if formula == ZERO or not self._space.element_of(integrand.patch.kind).dimension:
             return [integrand]
-        return [integrand, Integrand(formula, integrand.patch, Smoothing())]
+        return [integrand, replace(integrand, formula=formula, form=Smoothing())]

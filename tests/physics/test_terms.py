@@ -48,6 +48,42 @@ def test_a_glowing_body_cools_at_the_schemes_order(run, radiation, scheme, order
     assert np.log2(coarse / fine) == approx(order, abs=0.15)
 
 
+def glowing(**equation):
+    return bar(equation={"capacity": 1e6, "conductivity": 20} | equation, time={"end": 600, "steps": 8})
+
+
+def test_an_added_term_may_cool_the_body_without_a_warning(run, radiation):
+    """The room at 20 degrees is among the data, though no table of the case names it."""
+    summary = run.simulate(glowing(initial=900)).summary
+    assert 20 < summary["state"]["min"] < 700 and summary["scheme"] == "sdirk42" and not summary["warnings"]
+
+
+def test_an_added_term_is_kept_within_its_range(run, radiation):
+    """By the maximum principle nothing is warmer than 900."""
+    case = glowing(initial=900, conductivity=0.1)
+    assert "above 900" in run.simulate(case, {"equation.lumped": False}).summary["warnings"][0]
+    assert run.simulate(case).summary["state"]["max"] < 904
+
+
+def test_an_added_term_fixes_a_stationary_level(run, radiation):
+    """Closed form: the end radiates what the other end takes up."""
+    case = bar(equation={"conductivity": 20}, boundary=[{"on": "xmin", "type": "neumann", "value": loss(500)}])
+    assert run.simulate(case).summary["state"]["min"] == approx(500, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ({"time.scheme": "pg"}, "pg cannot handle data that depend on T"),
+        ({"equation.type": "wave"}, "a wave cannot have data that depend on T"),
+        ({"solver.method": "dual-newton"}, "dual-newton cannot handle data that depend on T"),
+    ],
+)
+def test_an_added_term_is_refused_where_a_linear_model_is_needed(run, radiation, overrides, words):
+    heater = {"name": "q", "type": "source", "varies": "time", "cost": 1}
+    assert words in run.refusal(glowing() | {"control": [heater], "objective": [{"target": 100}]}, overrides)
+
+
 def test_a_nonlinear_storage_conserves_heat(run, monkeypatch):
     """Closed form: T + T^3 = 10, however long the step."""
     cubic = lambda setting: [NodalTerm(setting.space, setting.space.mesh.everywhere, T**3)]
