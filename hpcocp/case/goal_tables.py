@@ -131,4 +131,4 @@ class Controller(Entry):
         "Without it there is no integral.", None
     )
     derivative_time: Annotated[NonNegativeData, Uniform, Role.AT_LEVELS] = key("It acts on the measurement.", 0)
-    period: PositiveConstant | None = key("Between two samples; by default a step.", None)
+    period: PositiveConstant | None = key("Between two samples. Without it the loop is continuous.", None)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcocp.case import limits
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS, Goal
 from hpcocp.case.values import CONCRETE_FIELDS, MECHANICS_FIELDS
@@ -88,8 +89,16 @@ def controllers(case: Case) -> Iterator[str]:
             yield f"control.{control.name}: a controller drives it, so it takes no {' or '.join(unused)}."
         if tables.time and (tables.time.scheme == "pg" or tables.equation.type == "wave"):
             yield f"{key}: cannot run under the scheme pg, or on a wave."
-        if controller.period and (case.moving_times or (tables.time and tables.time.steps == "auto")):
-            yield f"{key}.period: needs steps that stay where they are, not automatic or moving ones."
+        if controller.period and case.moving_times:
+            yield (
+                f"{key}.period: its samples cannot keep their times while {listing(sorted(case.moving_times))} moves "
+                "the steps. Leave it out, for a continuous loop."
+            )
+        if controller.period and tables.time and tables.time.end > limits.STEPS * controller.period:
+            yield (
+                f"{key}.period: each sample takes a step, and there would be more than {limits.STEPS:,}. "
+                "Leave it out, for a continuous loop."
+            )
 
 
 def measurements(case: Case) -> Iterator[str]:

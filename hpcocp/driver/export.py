@@ -94,7 +94,9 @@ def _entries(stepper: Stepper, names: Iterable[str]) -> Array:
     return np.array([fields[field(name).value] for name in names], int)
 
 
-def _large_model(plain: Problem, inputs: list[str], point: OperatingPoint, stack: ExitStack) -> LargeModel:
+def _large_model(
+    plain: Problem, inputs: list[str], point: OperatingPoint, shortest: float, stack: ExitStack
+) -> LargeModel:
     """The tangent of a step at the point. Its last input is 1, and gives the step that the point itself takes.
 
     Its state is the temperature, the variables and the maturity. The hydration is a function of the maturity.
@@ -134,6 +136,7 @@ def _large_model(plain: Problem, inputs: list[str], point: OperatingPoint, stack
         plain.team,
         plain.scheme.weights[0],
         plain.scheme.intervals,
+        shortest,
         propagate,
         np.array([gain[moving] for gain in (*gains, drift)]),
         stepper.model.dirichlet.nodes,
@@ -172,7 +175,7 @@ def export(team: Team, case: Case, path: Path, tolerance: float, overwrite: bool
                 f"the model is linearised about its end state, and starts there, as {plain.stepper.nonlinearity}."
             )
         inputs = [block.name for block in plain.blocks if block.table.in_time]
-        large = _large_model(plain, inputs, point, stack)
+        large = _large_model(plain, inputs, point, problem.scheme.weights.min(), stack)
         model, error = reduce(large, tolerance)
     if error > tolerance:
         team.warn(f"--tolerance {tolerance:g} is not reached: the error is {error:.1e}.")

@@ -25,7 +25,6 @@ from hpcocp.driver.time_axis import TimeAxis
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, counted
 from hpcocp.expr.formula import Variables
-from hpcocp.expr.pointwise import field
 from hpcocp.fem.assembly import AtNodes, assemble_values
 from hpcocp.fem.separated import Course, moment
 from hpcocp.fem.space import Space
@@ -113,7 +112,7 @@ class Problem:
             self.scheme,
             self._steps(),
             parameters,
-            self._loops(setting, list(parameters)),
+            self._loops(setting),
             lean and model.solid_grows and not looks_at_stress(tables),
         )
         mistakes = Mistakes()
@@ -163,22 +162,17 @@ class Problem:
         mistakes.raise_any()
         return [blocks[control.name] for control in self.case.tables.control]
 
-    def _loops(self, setting: Setting, parameters: list[str]) -> Loops | None:
+    def _loops(self, setting: Setting) -> Loops | None:
         loops = []
         for table in setting.tables.controller:
             (block,) = (block for block in self.blocks if block.name == table.drives)
             ahead = start_of(self.case, block, self.case.starts.get(block.name), self.case.numbers)
             by_step = (np.broadcast_to(values, block.shape)[:, 0] for values in (ahead, block.lower, block.upper))
-            key = field(block.name).value if block.table.type == "parameter" else block.name
             probe = self.probes.sample.matrix[[self.probes.names.index(table.probe)]]
             if setting.presence.of_rows(probe)[0]:
                 raise InputError(f"controller of {block.name}: its probe must be there from the start, not in a stage.")
-            loops.append(Loop(table, key, probe, *by_step))
-            if table.period and table.period < (1 - 1e-9) * self.scheme.weights.max():
-                self.team.warn(
-                    f"controller of {block.name}: samples only once a step, which is longer than its period."
-                )
-        return Loops(self.team, loops, self.scheme.nodes[:-1], parameters, self.clock.stretch) if loops else None
+            loops.append(Loop(table, block.table, probe, *by_step))
+        return Loops(self.team, loops, self.scheme, self.clock.stretch) if loops else None
 
     def _lay_out(self, case: Case, at_start: Variables) -> tuple[Setting, dict[str, Where]]:
         """Finds every set and point that the case names, and gives those of objectives and constraints by key."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.case.case import Case
+from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
 from hpcocp.driver.run import Options, Run, running
@@ -36,7 +37,9 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
             simulation.march(point if first_try else None)
             return simulation
 
-        problem, simulation = run.with_split_steps(run.first_problem(optimising=False), False, marched)
+        problem = run.first_problem(optimising=False)
+        problem = following_cycles(run, problem, first_controls, optimising=False) or problem
+        problem, simulation = run.with_split_steps(problem, False, marched)
         point = None
         while safer := run.safer_problem(problem, simulation.u, simulation.results, optimising=False):
             problem, simulation = run.with_split_steps(safer, False, marched)

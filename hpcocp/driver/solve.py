@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import partial
 
 from hpcocp.case.case import Case
+from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.optimisation import Optimisation, method_to_solve
 from hpcocp.driver.problem import Problem
-from hpcocp.driver.replay import carried
+from hpcocp.driver.replay import carried, first_controls
 from hpcocp.driver.run import Options, Run, running
 from hpcocp.driver.time_grid import automatic_nodes
 from hpcocp.expr.arrays import Array
@@ -26,7 +27,14 @@ def _optimised(run: Run, restarts: Restarts, point: Point | None) -> tuple[Probl
         optimisation = Optimisation(run, problem, restarts, point if first_try else None)
         return optimisation, optimisation.solve()
 
-    problem, (optimisation, solution) = run.with_split_steps(run.first_problem(optimising=True), True, first_round)
+    problem = run.first_problem(optimising=True)
+    problem = following_cycles(run, problem, first_controls, optimising=True) or problem
+    problem, (optimisation, solution) = run.with_split_steps(problem, True, first_round)
+    # Tuned gains may have made a loop oscillate, which the steps have hidden from the optimiser.
+    while finer := following_cycles(run, problem, found := partial(carried, problem, solution.controls), True):
+        problem = finer
+        optimisation = Optimisation(run, problem, restarts, None, start=problem.controls.clip(found(problem)))
+        solution = optimisation.solve()
     time = run.case.tables.time
     for count in range(1, _MOST_ROUNDS + 1 if time and time.steps == "auto" else 0):
         if optimisation.status != "converged":

@@ -17,6 +17,7 @@ from hpcocp.fem.space import Space
 from hpcocp.physics.clock import Clock
 from hpcocp.physics.events import Events
 from hpcocp.stepping.added_nodes import TimeNodes, add_nodes_of_data, is_followed, missed_pulses, split
+from hpcocp.stepping.feedback import sample_times
 from hpcocp.stepping.grid import make_scheme
 from hpcocp.stepping.scheme import Scheme, midpoints
 from hpcocp.stepping.survey import Survey
@@ -147,6 +148,7 @@ class TimeAxis:
         nodes = TimeNodes(given, self.clock.nominal_edges)
         if self.clock.parameters or METHODS[tables.solver.method].scheme:
             return nodes.nodes
+        nodes.add(sample_times(self._case))
         is_default = not self._name and not tables.time.given("scheme")
         for control in tables.control if is_default else ():
             if control.interpolation == "hold" or control.type in ("dirichlet", "parameter"):

@@ -22,6 +22,7 @@ from hpcocp.runtime.team import Team
 _SPACING = 1.12  # from one snapshot's time to the next: all time scales get as many
 _DEPENDENT = 1e-8  # of a snapshot
 _MARGINAL = 1e-2  # over the run: a growth that is an insulated body's 0, truncated
+_EARLY = (0.1, 16)  # Euler's steps: the times within which they blur a response, and the projection still tells it
 _AT_REST = 1e-6  # of the temperatures and the inputs' effects: a smaller drift need not be followed
 
 
@@ -41,6 +42,17 @@ class StateSpace(NamedTuple):
             found.append(self.C @ x + self.D)
         return np.array(found)
 
+    def exact_responses(self, times: Array) -> Array:
+        """By the matrix exponential, as (time, output, input)."""
+        states, inputs = self.B.shape
+        rates = np.pad(np.hstack([self.A, self.B]), ((0, inputs), (0, 0)))
+        return np.array([self.C @ linalg.expm(t * rates)[:states, states:] + self.D for t in times])
+
+    @property
+    def growth(self) -> float:
+        """The rate of its least stable mode."""
+        return float(np.linalg.eigvals(self.A).real.max())
+
 
 @dataclass(frozen=True)
 class LargeModel:
@@ -52,6 +64,7 @@ class LargeModel:
     team: Team
     dt: float
     steps: int
+    shortest: float  # of the case's own steps
     propagate: Callable[[Array], Array]
     gains: Array
     fixed: Array  # the Dirichlet nodes
@@ -153,12 +166,17 @@ def _smallest(large: LargeModel, model: StateSpace, outputs: Array, tolerance: f
     dt = large.dt
     end = dt * len(outputs)
     sizes = _sizes(large, outputs)
+    # The projection holds a whole Krylov space of S, so it also follows what is quicker than a step.
+    times = np.geomspace(np.clip(large.shortest, _EARLY[0] * dt, dt), _EARLY[1] * dt, 12)
+    early = model.exact_responses(times) if model.growth * end <= _MARGINAL else None
     best = None
     for small in _truncations(model, sizes, end):
-        if (growth := np.linalg.eigvals(small.A).real.max()) * end > _MARGINAL:
+        if (growth := small.growth) * end > _MARGINAL:
             continue
         small = small._replace(A=small.A - max(growth, 0) * np.eye(len(small.A)))
         error = float((np.abs(small.step_responses(dt, len(outputs)) - outputs) / sizes).max())
+        if early is not None:
+            error = max(error, float((np.abs(small.exact_responses(times) - early) / sizes).max()))
         best = (small, error) if best is None or error < best[1] else best
         if error <= tolerance:
             break

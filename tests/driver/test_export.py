@@ -172,6 +172,18 @@ def test_the_scale_of_temperature_changes_no_error(team):
         assert response(model, model["u0"], t) == approx([1000 + far], abs=2e-3)
 
 
+@pytest.mark.parametrize("time", [{"steps": 200}, {"steps": 20, "grading": "s^2"}], ids=str)
+def test_the_tolerance_holds_from_the_first_step_on(team, time):
+    """Near a wall that jumps, against Fourier's series."""
+    wall = {"name": "wall", "type": "dirichlet", "on": "xmin", "varies": "time"}
+    case = lump(mesh=box(200), time={"end": 1} | time, control=[wall], output={"probes": {"p": [0.03]}})
+    model = exported(team, case, tolerance=1e-3)
+    k = (np.arange(200) + 0.5) * np.pi
+    for t in np.array([1, 2, 4, 9]) / (400 if "grading" in time else 200):
+        exact = 1 - np.sum(2 * np.sin(0.03 * k) / k * np.exp(-(k**2) * t))
+        assert response(model, [1, 1], t) == approx([exact], abs=1.2e-3)
+
+
 def test_an_export_replaces_no_file_that_it_reads(run, team):
     run.write("air.mat", "t,air\n0,5\n9,30\n")
     case = load_case(ROD | {"parameters": {"air": {"file": "air.mat"}}})
