@@ -33,7 +33,7 @@ class Cut:
     def __init__(self, team: Team, whole: Part, pairs: dict[str, tuple[Array, Array]]) -> None:
         self._team = team
         self._whole = whole
-        zones = self._zones([cells for pair in pairs.values() for cells in pair])
+        self.zones = zones = self._zones([cells for pair in pairs.values() for cells in pair])
         self.facets, self._mixed = facets_between(team, whole, zones)
         self.pairing = Numbering(team, whole.vertex_ids[whole.facet_vertices(self.facets)], whole.vertex_total)
         self.first_sides: dict[str, Array] = {}  # by key: a mask over `facets`

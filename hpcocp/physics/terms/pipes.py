@@ -1,90 +1,66 @@
-"""Heat exchange with pipes, F = R' q: the solid loses on a ring about each segment what the water takes up there."""
+"""Heat exchange with pipes, F = R' q: the solid loses on each arc of a bore what the water takes up there."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from hpcocp.case.case import keyed
-from hpcocp.case.concrete_tables import Pipe
-from hpcocp.case.rewriting import rewritten
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.errors import InputError, Mistakes
-from hpcocp.expr.formula import ONE, ZERO, Formula, Variables, apply, symbol
-from hpcocp.expr.pointwise import T
+from hpcocp.expr.formula import ZERO, Formula, Variables
+from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.separated import Course, changing_inputs, moment, tabulate
-from hpcocp.fem.space import Space
-from hpcocp.physics.materials import Layout
-from hpcocp.physics.presence import Presence
-from hpcocp.physics.rings import lay_pipe
+from hpcocp.physics.pipes.data import PipeData
+from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
+from hpcocp.physics.pipes.water import Coefficients, Exchange, Water
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Affine, Inflow, Loads
-from hpcocp.physics.water import Exchange, ExchangeSlope, Network
+from hpcocp.physics.term import Affine, Inflow, Loads, Term
 from hpcocp.runtime.matrix import Combination
 from hpcocp.runtime.recent import Recent
 
-_LENGTH = symbol("segment:length")
-_RADIUS = symbol("segment:radius")
-_PHASE = symbol("segment:phase")
-_STANDING = 1e-30  # W/K: the capacity rate of water that does not flow, so that nothing is divided by 0
 _KEPT = 3  # exchanges: a step may see two
 
 
-def pipes(setting: Setting) -> Iterator[Affine | Inflow]:
+def pipes(setting: Setting) -> Iterator[Affine | Term | Inflow]:
     if setting.tables.pipe:
-        yield Pipes(setting)
+        data = PipeData(setting)
+        yield NonlinearPipes(setting, data) if any(map(fields_in, data.entries)) else Pipes(data)
     yield from (Inflow(pipe.inlet - T) for pipe in setting.tables.pipe)
 
 
-def _across(conductivity: Any) -> Formula:
-    """Of a matrix, the geometric mean along the two normals."""
-    if isinstance(conductivity, Formula):
-        return conductivity
+class _AffineExchange(Exchange):
+    """`fed` is (inlet, pipe), and 1 where a pipe has that inlet temperature."""
 
-    def along(normal: int) -> Formula:
-        n = [symbol(f"segment:{normal}{axis}") for axis in range(3)]
-        return apply("+", *(conductivity[i][j] * n[i] * n[j] for i, j in np.ndindex(3, 3)))
+    def __init__(self, exchange: Exchange, fed: Array) -> None:
+        super().__init__(exchange.network, exchange.coefficients, exchange.phase)
+        self.fed = fed
 
-    return apply("sqrt", along(0) * along(1))
+    @cached_property
+    def inlet_loads(self) -> list[Array]:
+        """What the solid gains for each degree of each inlet temperature."""
+        return [-(self.spread @ self.taken(self.solved(0.0, unit))) for unit in self.fed]
 
 
-class _Line:
-    """One pipe. Its `formulas` give each segment's capacity rate and closing share; `data` is what they depend on."""
+class _ExchangeSlope:
+    """The derivative of an exchange by a parameter, given that of its coefficients."""
 
-    def __init__(self, space: Space, key: str, pipe: Pipe, conductivities: Layout[Any], presence: Presence) -> None:
-        self.pipe = pipe
-        self.segments = segments = lay_pipe(space, key, pipe, presence.phases.of_cell)
-        self._place = segments.place | {_LENGTH.value: segments.lengths, _RADIUS.value: segments.radii}
-        self._place |= {f"segment:{n}{axis}": segments.frames[:, n, axis] for n, axis in np.ndindex(2, 3)}
-        self.data = [pipe.transfer, pipe.flow, pipe.capacity]
-        conductivity = ONE
-        for index, (value, patch) in enumerate(conductivities):
-            here = space.team.max(np.isin(segments.cells, patch.members) * (segments.lengths > 0) * 1.0)
-            if here.any():
-                self._place[f"segment:in{index}"] = here
-                conductivity = apply("where", symbol(f"segment:in{index}"), _across(value), conductivity)
-                self.data += [value] if isinstance(value, Formula) else [entry for row in value for entry in row]
-        # For each length: through the pipe's wall, and by steady conduction from there to the ring.
-        resistance = ONE / (pipe.transfer * (math.pi * pipe.diameter))
-        resistance += apply("log", _RADIUS * (2 / pipe.diameter)) / (conductivity * (2 * math.pi))
-        capacity_rate = apply("max", pipe.capacity * pipe.flow, _STANDING)
-        # closing = 1 - exp(-2a) = 2 tanh a / (1 + tanh a), without cancellation
-        tanh = apply("tanh", _LENGTH / (resistance * capacity_rate * 2))
-        closing = apply("where", apply(">", _LENGTH, 0), tanh * 2 / (tanh + 1), 0)
-        if presence.count > 1:  # the water passes unchanged through what is not there yet
-            self._place[_PHASE.value] = segments.phases
-            closing = closing * presence.factor(_PHASE)
-            self.data += [presence.since(int(phase)) for phase in np.unique(segments.phases)]
-        self.formulas = [capacity_rate.labelled(key), closing.labelled(key)]
+    def __init__(self, base: _AffineExchange, change: Coefficients) -> None:
+        self._base = base
+        self._change = change
+        self._lags = base.lags_change(change)
 
-    def evaluate(self, formulas: Sequence[Formula], variables: Variables) -> Array:
-        """As (formula, segment)."""
-        shape = self.segments.lengths.shape
-        return np.array([np.broadcast_to(f.finite({**variables, **self._place}), shape) for f in formulas])
+    def _loss(self, water: Water) -> Array:
+        return np.asarray(self._base.spread @ self._base.taken_change(water, self._change, self._lags))
+
+    def __matmul__(self, y: Array) -> Array:
+        return self._loss(self._base.solved(self._base.network.arc_means(y)))
+
+    def transposed(self, y: Array) -> Array:
+        raise NotImplementedError("a derivative by a parameter is only ever applied to the state")
+
+    @cached_property
+    def inlet_loads(self) -> list[Array]:
+        return [-self._loss(self._base.solved(0.0, unit)) for unit in self._base.fed]
 
 
 class Pipes:
@@ -92,34 +68,13 @@ class Pipes:
 
     assembled = False
 
-    def __init__(self, setting: Setting) -> None:
-        space = setting.space
-        tables = setting.tables.pipe
-        self.lines: list[_Line] = []
-        mistakes = Mistakes()
-        for key, pipe in keyed("pipe", tuple(tables)):
-            with mistakes.catch():
-                # The ring is small, so its conductivity is about that at the water's temperature.
-                at_wall = partial(rewritten, rewrite=partial(setting.typical, temperature=pipe.inlet))
-                self.lines.append(
-                    _Line(space, key, pipe, setting.materials.conductivity.mapped(at_wall), setting.presence)
-                )
-        mistakes.raise_any()
-        self.matrix_formulas = [formula for line in self.lines for formula in line.data]
-        self.load_formulas = list(dict.fromkeys(pipe.inlet for pipe in tables))  # most pipes share one inlet
-        self.ends = np.cumsum([len(line.segments.lengths) for line in self.lines])
-        inlets = np.zeros((len(self.load_formulas), self.ends[-1]))
-        inlets[[self.load_formulas.index(pipe.inlet) for pipe in tables], np.append(0, self.ends[:-1])] = 1
-        means = sparse.csr_array(sparse.vstack([line.segments.means for line in self.lines]))
-        self.network = Network(space.team, means, sparse.csr_array(means.T), 1 - inlets.sum(axis=0), inlets)
-        self.exchanges: Recent[Exchange] = Recent(space.team, _KEPT)
-
-    def at(self, variables: Variables) -> Exchange:
-        for flow in (line.pipe.flow for line in self.lines):
-            if flow.finite(variables) < 0:
-                place = flow.place(variables, np.array(True))
-                raise InputError(f"{flow.key}: is negative{place}. To turn the flow round, reverse the path.")
-        return Exchange(self.network, *np.hstack([line.evaluate(line.formulas, variables) for line in self.lines]))
+    def __init__(self, data: PipeData) -> None:
+        self.data = data
+        self.network = data.network
+        self.matrix_formulas = data.formulas
+        self.load_formulas = list(dict.fromkeys(data.inlets))  # most pipes share one inlet
+        self.fed = np.array([[inlet == own for own in data.inlets] for inlet in self.load_formulas], float)
+        self.exchanges: Recent[_AffineExchange] = Recent(self.network.team, _KEPT)
 
     def along(self, course: Course) -> "_Timeline":
         return _Timeline(self, course, self.load_formulas)
@@ -128,11 +83,12 @@ class Pipes:
         slope = _Slope(self, name)
         return slope if slope.matrix_formulas or slope.load_formulas else None
 
-    def outlets(self, variables: Variables, y: Array) -> dict[str, float]:
-        """The water's temperature as it leaves each pipe."""
-        inlets = np.array([inlet.finite(variables) for inlet in self.load_formulas])
-        leaving = self.at(variables).leaving(y, inlets)
-        return {line.pipe.name: float(leaving[end - 1]) for line, end in zip(self.lines, self.ends, strict=True)}
+    def outlets(self, variables: Variables, x: Array) -> dict[str, float]:
+        """The water's temperature as it leaves each pipe. The unknowns x begin with the state."""
+        exchange = self.data.exchange(variables)
+        inlets = np.array([inlet.finite(variables) for inlet in self.data.inlets])
+        means = self.network.arc_means(x[: self.network.means.shape[1]])
+        return self.data.named(exchange.outlets(exchange.solved(means, inlets)))
 
 
 class _Timeline:
@@ -143,9 +99,11 @@ class _Timeline:
         self.inlets = tabulate(inlets, course)
         self.matrix_separates = bool((self._signatures == self._signatures[:1]).all())
 
-    def exchange(self, index: int) -> Exchange:
-        key = self._signatures[index].tobytes()
-        return self._pipes.exchanges.get(key, lambda: self._pipes.at(moment(self._course, index)))
+    def exchange(self, index: int) -> _AffineExchange:
+        def make() -> _AffineExchange:
+            return _AffineExchange(self._pipes.data.exchange(moment(self._course, index)), self._pipes.fed)
+
+        return self._pipes.exchanges.get(self._signatures[index].tobytes(), make)
 
     def matrix(self, index: int, scale: float) -> Combination:
         return [(scale, self.exchange(index))] if scale else []
@@ -155,8 +113,10 @@ class _Timeline:
 
     def losses(self, index: int, y: Array) -> dict[str, float]:
         """The heat that each pipe takes from the solid."""
-        taken = np.split(self.exchange(index).taken(y, self.inlets[index]), self._pipes.ends[:-1])
-        return {line.pipe.name: float(own.sum()) for line, own in zip(self._pipes.lines, taken, strict=True)}
+        network = self._pipes.network
+        exchange = self.exchange(index)
+        water = exchange.solved(network.arc_means(y), self.inlets[index] @ self._pipes.fed)
+        return self._pipes.data.named(network.by_pipe(exchange.taken(water)))
 
     def signature(self) -> Array:
         return self._signatures
@@ -172,9 +132,10 @@ class _Slope:
 
     def __init__(self, pipes: Pipes, name: str) -> None:
         self.pipes = pipes
-        self.of_lines = [[derivative(formula, name) for formula in line.formulas] for line in pipes.lines]
+        self.name = name
         self.of_inlets = [derivative(inlet, name) for inlet in pipes.load_formulas]
-        self.matrix_formulas = [slope for slopes in self.of_lines for slope in slopes if slope != ZERO]
+        slopes = (derivative(formula, name) for formula in pipes.matrix_formulas)
+        self.matrix_formulas = [slope for slope in slopes if slope != ZERO]
         self.load_formulas = [slope for slope in self.of_inlets if slope != ZERO]
 
     def along(self, course: Course) -> "_SlopeTimeline":
@@ -191,15 +152,15 @@ class _SlopeTimeline(_Timeline):
         super().__init__(slope.pipes, course, slope.of_inlets)
         self._slope = slope
         self._own_inlets = tabulate(slope.pipes.load_formulas, course)
-        self._recent: Recent[ExchangeSlope] = Recent(slope.pipes.network.team, _KEPT)
+        self._changes = np.hstack([self._signatures, changing_inputs(slope.matrix_formulas, course)])
+        self._recent: Recent[_ExchangeSlope] = Recent(slope.pipes.network.team, _KEPT)
 
-    def _exchange_slope(self, index: int) -> ExchangeSlope:
-        def make() -> ExchangeSlope:
-            lines = zip(self._pipes.lines, self._slope.of_lines, strict=True)
-            slopes = np.hstack([line.evaluate(formulas, moment(self._course, index)) for line, formulas in lines])
-            return ExchangeSlope(self.exchange(index), *slopes)
+    def _exchange_slope(self, index: int) -> _ExchangeSlope:
+        def make() -> _ExchangeSlope:
+            change = self._pipes.data.slopes(self._slope.name, moment(self._course, index))
+            return _ExchangeSlope(self.exchange(index), change)
 
-        return self._recent.get(self._signatures[index].tobytes(), make)
+        return self._recent.get(self._changes[index].tobytes(), make)
 
     def matrix(self, index: int, scale: float) -> Combination:
         return [(scale, self._exchange_slope(index))] if scale and self._slope.matrix_formulas else []

@@ -1,0 +1,91 @@
+"""The pipes' formulas, evaluated on their arcs and segments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import derivative
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import ONE, Formula, Variables, apply, symbol
+from hpcocp.physics.pipes.bores import lay_bores
+from hpcocp.physics.pipes.water import Coefficients, Exchange, Network
+from hpcocp.physics.setting import Setting
+
+_STANDING = 1e-30  # W/K: the capacity rate of water that does not flow, so that nothing is divided by 0
+
+
+def _across(conductivity: Any) -> Formula:
+    """Of a matrix, the geometric mean in the plane of the two normals."""
+    if isinstance(conductivity, Formula):
+        return conductivity
+
+    def between(first: int, second: int) -> Formula:
+        terms = (conductivity[i][j] * symbol(f"normal:{first}{i}") * symbol(f"normal:{second}{j}") for i, j in np.ndindex(3, 3))
+        return apply("+", *terms)
+
+    mixed = (between(0, 1) + between(1, 0)) / 2
+    return apply("sqrt", between(0, 0) * between(1, 1) - mixed * mixed).labelled(conductivity[0][0].key)
+
+
+def _entries(conductivity: Any) -> list[Formula]:
+    return [conductivity] if isinstance(conductivity, Formula) else [entry for row in conductivity for entry in row]
+
+
+class PipeData:
+    """`conductivities` has one formula for each material that a bore touches, and `entries` what those are made of."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.tables = setting.tables.pipe
+        self._presence = setting.presence
+        self.bores = bores = setting.kept("bores", lambda: lay_bores(setting))
+        self.network = Network(setting.space.team, bores)
+        materials = [conductivity for conductivity, _ in setting.materials.conductivity]
+        touched = np.unique(bores.materials)
+        self._arcs_in = [np.flatnonzero(bores.materials == index) for index in touched]
+        self._arcs_of = [np.flatnonzero(self.network.pipe_of_arc == index) for index in range(len(self.tables))]
+        self._in_solid = bores.in_solid | {f"normal:{n}{i}": bores.normals[:, n, i] for n, i in np.ndindex(2, 3)}
+        self.conductivities = [_across(materials[index]) for index in touched]
+        self.entries = [entry for index in touched for entry in _entries(materials[index])]
+        self._resistivities = [(ONE / setting.typical(k)).labelled(k.key) for k in self.conductivities]
+        self._transfers = [pipe.transfer for pipe in self.tables]
+        self._rates = [apply("max", pipe.capacity * pipe.flow, _STANDING).labelled(pipe.flow.key) for pipe in self.tables]
+        self.inlets = [pipe.inlet for pipe in self.tables]
+        # What the coefficients depend on.
+        self.formulas = [formula for pipe in self.tables for formula in (pipe.transfer, pipe.flow, pipe.capacity)]
+        self.formulas += [setting.typical(entry) for entry in self.entries]
+        self.formulas += [self._presence.since(phase) for phase in range(1, self._presence.count)]
+
+    def in_solid(self, formulas: list[Formula], variables: Variables, on_arcs: Variables | None = None) -> Array:
+        """On each arc, the value of its material's formula."""
+        place = {**self._in_solid, **(on_arcs or {})}
+        values = np.empty(len(self.bores.areas))
+        for formula, arcs in zip(formulas, self._arcs_in, strict=True):
+            values[arcs] = formula.evaluate({**variables, **{name: own[arcs] for name, own in place.items()}})
+        return values
+
+    def _evaluated(self, variables: Variables, of: Callable[[Formula], Formula]) -> Coefficients:
+        bores = self.bores
+        films = bores.areas * (bores.phases <= self._presence.at(variables["t"]))
+        for transfer, arcs in zip(self._transfers, self._arcs_of, strict=True):
+            place = {name: bores.on_axis[name][arcs] for name in transfer.space_symbols}
+            films[arcs] *= of(transfer).finite({**variables, **place})
+        rates = np.array([of(rate).finite(variables) for rate in self._rates])
+        resistivities = self.in_solid([of(formula) for formula in self._resistivities], variables)
+        return Coefficients(films, resistivities, rates[self.network.pipe_of_segment])
+
+    def exchange(self, variables: Variables) -> Exchange:
+        """With the conductivity at a typical temperature."""
+        for flow in (pipe.flow for pipe in self.tables):
+            if flow.finite(variables) < 0:
+                place = flow.place(variables, np.array(True))
+                raise InputError(f"{flow.key}: is negative{place}. To turn the flow round, reverse the path.")
+        return Exchange(self.network, self._evaluated(variables, lambda f: f), self._presence.at(variables["t"]))
+
+    def slopes(self, name: str, variables: Variables) -> Coefficients:
+        """The derivatives of the exchange's coefficients by a parameter."""
+        return self._evaluated(variables, lambda formula: derivative(formula, name))
+
+    def named(self, of_pipes: Array) -> dict[str, float]:
+        return {pipe.name: float(value) for pipe, value in zip(self.tables, of_pipes, strict=True)}

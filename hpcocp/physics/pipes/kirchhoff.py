@@ -1,0 +1,194 @@
+"""Pipes in a solid whose conductivity depends on the temperature, on a variable or on an unknown field.
+
+Between the mesh's mean r on an arc and the wall, conduction is steady, and so linear in the conductivity's integral:
+
+    Theta(r) - Theta(wall) = C q
+
+Linearised about a wall temperature, that is the exchange of `water.py` with the conductivity k at the wall, and with
+
+    wall + (Theta(r) - Theta(wall)) / k
+
+in place of r. Newton's method repeats it.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcocp.expr.antiderivative import antiderivative
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import derivative
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import Formula, Variables, symbols_of
+from hpcocp.expr.pointwise import T, fields_in
+from hpcocp.physics.pipes.data import PipeData
+from hpcocp.physics.pipes.water import Exchange, Water
+from hpcocp.physics.setting import Setting
+from hpcocp.physics.term import Account, Inputs, Point, Projector, row
+from hpcocp.runtime.matrix import Matrix, from_entries
+
+_TOLERANCE = 1e-9  # of the temperatures, for Newton's last step; the error after it is about its square
+_FULL_STEPS = 10  # then they are halved, as a jump in the conductivity can make them cycle
+_MOST_STEPS = 80
+
+
+class _Solution(NamedTuple):
+    variables: Variables
+    means: dict[str, Array]  # of each field, on the arcs
+    typical: Exchange  # it gives the lags
+    exchange: Exchange
+    water: Water
+    walls: Array
+
+
+class NonlinearPipes:
+    """A Term. Only what each node loses to the water beside it is assembled."""
+
+    complete = False
+    account: Account | None = None  # `losses` has each pipe's
+
+    def __init__(self, setting: Setting, data: PipeData) -> None:
+        self.data = data
+        self.network = data.network
+        self.space = setting.space
+        for entry in data.entries:
+            if not fields_in(entry) <= {*setting.fields}:
+                raise InputError(f"{entry.key}: cannot depend on a controller's output where a pipe passes.")
+        used = symbols_of(data.entries)
+        self.fields = {name: index for index, name in enumerate(setting.fields) if name in used or not index}
+        self.integrals = [antiderivative(k, T.value, setting.typical_temperature) for k in data.conductivities]
+        changing = {name for formula in (*data.formulas, *data.entries, *data.inlets) for name in formula.changing_symbols}
+        self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
+
+    def part(self, x: Array, name: str) -> Array:
+        """A view of one field of the unknowns."""
+        return x[self.fields[name] * self.space.size :][: self.space.size]
+
+    def across(self, formulas: list[Formula], variables: Variables, means: dict[str, Array], walls: Array) -> Array:
+        """The formulas at the means, less their values at the walls."""
+        return self.data.in_solid(formulas, variables, means) - self.data.in_solid(formulas, variables, means | {T.value: walls})
+
+    def _solved(self, variables: Variables, x: Array) -> _Solution | None:
+        """None if the conductivity is not positive on the way, or the state is not finite."""
+        data = self.data
+        means = {name: self.network.arc_means(self.part(x, name)) for name in self.fields}
+        inlets = np.array([inlet.finite(variables) for inlet in data.inlets])
+        typical = data.exchange(variables)
+        walls = means[T.value]
+        tolerance = _TOLERANCE * max(np.abs(walls).max(), np.abs(inlets).max())
+        for step in range(_MOST_STEPS):
+            conductivities = data.in_solid(data.conductivities, variables, means | {T.value: walls})
+            seen = walls + self.across(self.integrals, variables, means, walls) / conductivities
+            if not ((conductivities > 0).all() and np.isfinite(seen).all()):
+                return None
+            coefficients = typical.coefficients._replace(resistivities=1 / conductivities)
+            exchange = Exchange(self.network, coefficients, typical.phase, typical.lags)
+            water = exchange.solved(seen, inlets)
+            change = exchange.walls(water) - walls
+            if np.abs(change).max() <= tolerance:
+                return _Solution(variables, means, typical, exchange, water, walls)
+            walls = walls + change * (1 if step < _FULL_STEPS else 0.5)
+        return None
+
+    def _at(self, at: Point) -> _Solution | None:
+        return self._solved({"t": at.t, **{name: row(at.u[name], at.step)[0] for name in self.parameters}}, at.x)
+
+    def _taken(self, at: Point) -> Array:
+        solution = self._at(at)
+        return solution.exchange.taken(solution.water) if solution else np.full(len(self.data.bores.areas), np.nan)
+
+    def value(self, at: Point) -> Array:
+        return np.asarray(self.network.spread @ self._taken(at))
+
+    def losses(self, at: Point) -> dict[str, float]:
+        """The heat that each pipe takes from the solid."""
+        return self.data.named(self.network.by_pipe(self._taken(at)))
+
+    def outlets(self, variables: Variables, x: Array) -> dict[str, float]:
+        """The water's temperature as it leaves each pipe."""
+        solution = self._solved(variables, x)
+        assert solution, "the last step has found it"
+        return self.data.named(solution.exchange.outlets(solution.water))
+
+    def linearised(self, at: Point) -> "_Slopes":
+        solution = self._at(at)
+        if not solution:  # Newton's method is far off, and any matrix will do to lead it back
+            variables = {"t": at.t, **{name: row(at.u[name], at.step)[0] for name in self.parameters}}
+            return _Slopes(self, at.step, self.data.exchange(variables), None)
+        return _Slopes(self, at.step, solution.exchange, solution)
+
+
+class _Slopes:
+    """dq = K (the change of what the arcs see) + (the change with the parameters)."""
+
+    def __init__(self, term: NonlinearPipes, step: int, exchange: Exchange, solution: _Solution | None) -> None:
+        self._term = term
+        self._network = term.network
+        self._step = step
+        self._exchange = exchange
+        self._solution = solution
+        self._by_field: dict[str, Any] = {T.value: 1.0}
+        if solution:
+            self._by_field = {name: self._seen_slope(solution, name) for name in term.fields if name != T.value}
+            at_means = term.data.in_solid(term.data.conductivities, solution.variables, solution.means)
+            self._by_field[T.value] = at_means * exchange.coefficients.resistivities
+
+    def _seen_slope(self, solution: _Solution, name: str) -> Array:
+        slopes = [derivative(integral, name) for integral in self._term.integrals]
+        across = self._term.across(slopes, solution.variables, solution.means, solution.walls)
+        return np.asarray(across * self._exchange.coefficients.resistivities)
+
+    @cached_property
+    def _by_parameter(self) -> dict[str, Array]:
+        data = self._term.data
+        exchange = self._exchange
+        slopes = {}
+        for name in self._term.parameters if (solution := self._solution) else ():
+            assert solution
+            change = data.slopes(name, solution.variables)
+            lags = solution.typical.lags_change(change)
+            inlets = np.array([derivative(inlet, name).finite(solution.variables) for inlet in data.inlets])
+            slopes[name] = exchange.taken(exchange.solved(self._seen_slope(solution, name), inlets))
+            change = change._replace(resistivities=np.zeros(len(change.films)))
+            slopes[name] += exchange.taken_change(solution.water, change, lags)
+        return slopes
+
+    def jvp(self, dx: Array | None, du: Inputs | None) -> Array:
+        taken = np.zeros(len(self._exchange.conductances))
+        if dx is not None:
+            seen = [slope * self._network.arc_means(self._term.part(dx, name)) for name, slope in self._by_field.items()]
+            taken += self._exchange.core(np.sum(seen, axis=0))
+        for name, slope in self._by_parameter.items() if du else ():
+            assert du
+            taken += slope * row(du[name], self._step)[0]
+        return np.asarray(self._network.spread @ taken)
+
+    def vjp(self, seed: Array, bar: Array, gradient: Inputs | None) -> None:
+        network = self._network
+        of_seen = self._exchange.core(network.arc_means(seed), transposed=True)
+        for name, slope in self._by_field.items():
+            self._term.part(bar, name)[:] += network.spread @ (slope * of_seen)
+        if gradient:
+            for name, slope in self._by_parameter.items():
+                row(gradient[name], self._step)[0] += slope @ (network.means @ seed)
+
+    @cached_property
+    def _lumped(self) -> Array:
+        return np.asarray(np.abs(self._network.spread @ (self._exchange.diagonal * self._by_field[T.value])))
+
+    def assembled(self, response: Array, symmetric: bool) -> Matrix:
+        space = self._term.space
+        nodes = np.flatnonzero(self._lumped)
+        rows = space.start + nodes
+        return Matrix(space.team, from_entries(space.team, (space.size,) * 2, rows, rows, self._lumped[nodes]), True)
+
+    def add_weights(self, response: Array, scale: float, total: Array) -> None:
+        total += scale * self._lumped
+
+    def projected(self, projector: Projector) -> Array:
+        """Each rank has its part of the test functions' means, and all of the trial functions'."""
+        tests = self._network.means @ projector.basis.T
+        seen = (self._network.team.sum(tests).T * self._by_field[T.value]).T
+        return np.asarray(tests.T @ self._exchange.core(seen))

@@ -1,0 +1,181 @@
+"""The quasi-steady water in the pipes, at one moment.
+
+The water enters a segment at w, and warms by d in it. Its mean there is w + lag * d, where the lag is that of an
+exponential approach. An arc of the segment's wall sees the solid's mean r, and takes the heat q from it:
+
+    q / film + resistivity * C q + w + lag * d = r        for each arc,
+    capacity_rate * d = the sum of its arcs' q            for each segment,
+    w = w + d of the segment before, or the inlet.
+
+The unknown in place of q is the gap z = q / conductance, where the conductance joins the film and C's diagonal. So all
+unknowns are temperatures, also where no water flows or an arc is not there yet.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hpcocp.expr.arrays import Array
+from hpcocp.physics.pipes.bores import Bores
+from hpcocp.runtime.team import Team
+
+_SLOW_RISE = 1e-2  # transfer units, below which the lag's closed form cancels
+
+
+class Network:
+    """The segments of all pipes, one pipe after the other."""
+
+    def __init__(self, team: Team, bores: Bores) -> None:
+        self.team = team
+        self.bores = bores
+        self.means = bores.means
+        self.spread = sparse.csr_array(bores.means.T)
+        self.count = int(bores.ends[-1])
+        self.firsts = np.append(0, bores.ends[:-1])
+        self.pipe_of_segment = np.repeat(np.arange(len(bores.ends)), bores.ends - self.firsts)
+        self.pipe_of_arc = self.pipe_of_segment[bores.segments]
+        self.own = [np.maximum(matrix.diagonal(), 0) for matrix in bores.resistances]  # C's diagonal, by phase
+        self.mutual = [sparse.coo_array(m - sparse.diags_array(m.diagonal())) for m in bores.resistances]
+
+    def arc_means(self, y: Array) -> Array:
+        return np.asarray(self.team.sum(self.means @ y))
+
+    def by_segment(self, of_arcs: Array) -> Array:
+        return np.bincount(self.bores.segments, of_arcs, self.count)
+
+    def by_pipe(self, of_arcs: Array) -> Array:
+        return np.bincount(self.pipe_of_arc, of_arcs, len(self.firsts))
+
+
+class Coefficients(NamedTuple):
+    """Or their changes."""
+
+    films: Array  # W/K of each arc; 0 until it is there
+    resistivities: Array  # 1 / conductivity at each arc
+    capacity_rates: Array  # W/K of each segment's water
+
+
+class Water(NamedTuple):
+    """The unknowns."""
+
+    gaps: Array
+    rises: Array
+    entering: Array
+
+
+def _lag(units: Array) -> tuple[Array, Array]:
+    """1 / (1 - exp(-a)) - 1 / a for a transfer units, and its slope."""
+    slow = units < _SLOW_RISE
+    a = np.where(slow, 1, units)
+    closed = -np.expm1(-a)
+    small = np.where(slow, units, 0)
+    return (
+        np.where(slow, 1 / 2 + small / 12 - small**3 / 720, 1 / closed - 1 / a),
+        np.where(slow, 1 / 12 - small**2 / 240, 1 / a**2 - (1 - closed) / closed**2),
+    )
+
+
+class Exchange:
+    """A LowRank: with the inlets at 0 the solid loses R' K R y. It takes the `lags` of another, if it is given them."""
+
+    def __init__(self, network: Network, coefficients: Coefficients, phase: int, lags: Array | None = None) -> None:
+        self.network = network
+        self.means = network.means
+        self.spread = network.spread
+        self.coefficients = coefficients
+        self.phase = phase
+        self._own = network.own[phase]
+        self._mutual = network.mutual[phase]
+        self._in_film = 1 / (1 + coefficients.films * coefficients.resistivities * self._own)  # that share of a gap
+        self.conductances = coefficients.films * self._in_film
+        self._totals = network.by_segment(self.conductances)
+        self._units = self._totals / coefficients.capacity_rates
+        self.lags = _lag(self._units)[0] if lags is None else lags
+        self._scales = 1 / (coefficients.capacity_rates + self._totals)  # of the segments' balances
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """About what each arc takes for each degree of a uniform solid."""
+        crowding = np.maximum(self.coefficients.resistivities * (self._mutual @ self.conductances), 0)
+        return np.asarray(self.conductances / (1 + crowding + (self.lags * self._units)[self.network.bores.segments]))
+
+    @cached_property
+    def _factor(self) -> Any:
+        from scipy.sparse.linalg import splu  # slow to import, and most runs have no pipes
+
+        network = self.network
+        segments = network.bores.segments
+        gaps = np.arange(len(segments))
+        rises = len(gaps) + np.arange(network.count)
+        entering = rises + network.count
+        continued = np.setdiff1d(np.arange(network.count), network.firsts)
+        near, far = self._mutual.coords
+        blocks = [
+            (gaps, gaps, 1.0),
+            (near, far, self.coefficients.resistivities[near] * self._mutual.data * self.conductances[far]),
+            (gaps, rises[segments], self.lags[segments]),
+            (gaps, entering[segments], 1.0),
+            (rises, rises, self.coefficients.capacity_rates * self._scales),
+            (rises[segments], gaps, -self.conductances * self._scales[segments]),
+            (entering, entering, 1.0),
+            (entering[continued], entering[continued - 1], -1.0),
+            (entering[continued], rises[continued - 1], -1.0),
+        ]
+        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True))
+        return splu(sparse.csc_array((values, (rows, columns))))
+
+    def solved(self, means: Array | float, inlets: Array | float = 0.0, gains: Array | float = 0.0) -> Water:
+        """`inlets` are those of the pipes, and `gains` is other heat that each segment's water takes up."""
+        network = self.network
+        right = np.zeros(len(self.conductances) + 2 * network.count)
+        places = (len(self.conductances), len(right) - network.count)
+        at_arcs, balances, entering = np.split(right, places)
+        at_arcs[:] = means
+        balances[:] = gains * self._scales
+        entering[network.firsts] = inlets
+        return Water(*np.split(self._factor.solve(right), places))
+
+    def core(self, means: Array, transposed: bool = False) -> Array:
+        """Applies K, also to several columns."""
+        right = np.zeros((len(means) + 2 * self.network.count, *means.shape[1:]))
+        if transposed:
+            right[: len(means)] = (means.T * self.conductances).T
+            return np.asarray(self._factor.solve(right, "T")[: len(means)])
+        right[: len(means)] = means
+        return np.asarray((self._factor.solve(right)[: len(means)].T * self.conductances).T)
+
+    def __matmul__(self, y: Array) -> Array:
+        return np.asarray(self.spread @ self.core(self.network.arc_means(y)))
+
+    def transposed(self, y: Array) -> Array:
+        return np.asarray(self.spread @ self.core(self.network.arc_means(y), transposed=True))
+
+    def taken(self, water: Water) -> Array:
+        """q."""
+        return np.asarray(self.conductances * water.gaps)
+
+    def walls(self, water: Water) -> Array:
+        """The temperature of the solid on each arc."""
+        return np.asarray((water.entering + self.lags * water.rises)[self.network.bores.segments] + self._in_film * water.gaps)
+
+    def outlets(self, water: Water) -> Array:
+        return np.asarray((water.entering + water.rises)[self.network.bores.ends - 1])
+
+    def _conductances_change(self, change: Coefficients) -> Array:
+        return np.asarray(change.films * self._in_film**2 - self.conductances**2 * self._own * change.resistivities)
+
+    def lags_change(self, change: Coefficients) -> Array:
+        totals = self.network.by_segment(self._conductances_change(change))
+        units = (totals - self._units * change.capacity_rates) / self.coefficients.capacity_rates
+        return np.asarray(_lag(self._units)[1] * units)
+
+    def taken_change(self, water: Water, change: Coefficients, lags: Array) -> Array:
+        """The change of q with those of the coefficients and the lags, while the means and the inlets stay."""
+        direct = self._conductances_change(change) * water.gaps
+        drops = change.resistivities * (self._mutual @ self.taken(water))
+        drops += self.coefficients.resistivities * (self._mutual @ direct)
+        drops += (lags * water.rises)[self.network.bores.segments]
+        gains = self.network.by_segment(direct) - change.capacity_rates * water.rises
+        return np.asarray(direct + self.taken(self.solved(-drops, gains=gains)))
