@@ -21,13 +21,14 @@ from hpcocp.physics.pipes.ground import Solid
 from hpcocp.physics.pipes.slices import edges_of, refined, sliced
 
 REACH = 2.2  # of the sink, in cell widths from the bore
-_SINK = 3.0  # times conductivity / reach^2
-_FAINT = 1e-6  # of the sink, beyond its reach: a piece that is cut off there still has a solution
+_SINK_FROM = 1.0
+_SINK = 1.0  # times conductivity / reach^2
+_FAINT = 0.003  # of the sink, everywhere else: a piece of the body that does not reach it still has a solution
 _GRADING = 0.8  # an edge's length, over its distance from the axis
 _AT_THE_BORE = 0.6  # and over the bore's radius
 _HELD = 1e5  # the Biot number at the bore that stands for a held or a bonded facet
 _ON_A_FACET = 1e-9
-_REGULAR = 1e-10  # of the diagonal: the sections do not determine every node of the cells that they cut
+_REGULAR = 1e-13  # of the diagonal: the sections do not determine every node of the cells that they cut
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,10 @@ class NearField:
         stiffness = np.einsum("q,qka,qlb->klab", weights, slopes, slopes).reshape(4, -1)
         gradients = geometry.gradients(self._corners)
         metrics = gradients @ self._solid.conductivities[self._parents, :2, :2] @ gradients.swapaxes(1, 2)
-        bump = np.maximum(1 - (disc.from_bore(self._corners.mean(axis=1)) / REACH) ** 2, 0) ** 2 + _FAINT
+        # The sink keeps away from the bore, where the mesh's error in it would pass for a resistance.
+        centroids = self._corners.mean(axis=1)
+        outwards = np.clip((disc.from_bore(centroids) - _SINK_FROM) / (REACH - _SINK_FROM), 0, 1)
+        bump = np.sin(np.pi * outwards) ** 2 * (np.linalg.norm(centroids, axis=1) > disc.radius) + _FAINT
         sink = _SINK * bump * self.conductivities[self._parents] / (REACH * disc.width) ** 2
         local = metrics.reshape(-1, 4) @ stiffness + np.outer(sink, _mass(self._fine))
         return np.asarray(local * geometry.measures(self._corners)[:, None])
