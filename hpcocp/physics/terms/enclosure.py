@@ -144,7 +144,11 @@ class _Enclosure:
         arguments = {name: Argument(index, facets.mean) for index, name in enumerate(setting.fields)}
         grey = apply("clip", emissivity, 0, 1)
         surface = symbol("area:") * (grey + _NEARLY) / (-grey + (1 + _NEARLY))
-        formulas = (setting.emission(T), surface, setting.emission(table.ambient or ZERO))  # E, W, E_ambient
+        formulas = (
+            setting.emission(T),
+            surface,
+            setting.events.mean(setting.emission(table.ambient or ZERO)),
+        )  # E, W, E_ambient
         self.functions = [PointFormula(formula, arguments, place, space.size) for formula in formulas]
         self.parameters: Sequence[str] = sorted({name for own in self.functions for name in own.parameters})
         # About half of what a surface emits does not come back to it.
