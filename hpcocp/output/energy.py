@@ -10,7 +10,9 @@ from hpcocp.expr.arrays import Array
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.forms import Advection, Mass
 from hpcocp.fem.separated import Separated, loads, matrices
+from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
 from hpcocp.physics.term import SOURCES, STATE, STORED, Account, WeakForm, row
+from hpcocp.physics.terms.pipes import Pipes
 from hpcocp.runtime.matrix import apply
 from hpcocp.runtime.recent import Recent
 from hpcocp.stepping.nonlinear import NonlinearStage
@@ -59,7 +61,7 @@ class _Fluxes:
         )
         whole: Separated[Array] = model.assembled.load if has_source else loads(model.space, [])
         self._whole_load = whole.along(data)
-        self._pipes = model.pipes.along(data) if model.pipes else None
+        self._pipes = model.pipes.along(data) if isinstance(model.pipes, Pipes) else None
 
     def entries(self, m: int, levels: Sequence[Array]) -> Entries:
         weights = {level: own[m] for level, own in self._evaluation.weights.items() if own[m]}
@@ -81,6 +83,9 @@ class _Fluxes:
             for term in self._model.nonlinear_fluxes:
                 if term.account:
                     yield term.account, -weight * term.value(at).sum()
+                elif isinstance(term, NonlinearPipes):
+                    for name, loss in term.losses(at).items():
+                        yield ("pipes", name), -weight * loss / self._model.space.team.size
 
 
 class Energy:

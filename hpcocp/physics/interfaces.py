@@ -1,6 +1,5 @@
 """Where the mesh is cut open, so that the state may jump."""
 
-
 from hpcocp.case.case import keyed
 from hpcocp.case.concrete_tables import Interface
 from hpcocp.expr.arrays import Array

@@ -20,6 +20,7 @@ from hpcocp.physics.inflows import inflows_of
 from hpcocp.physics.initial import interpolated
 from hpcocp.physics.kinetics import Kinetics
 from hpcocp.physics.mechanics.solid import ElasticSolid
+from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import RATE, STATE, Affine, Inflow, Storage, Term, WeakForm
 from hpcocp.physics.terms.absence import absence
@@ -122,7 +123,7 @@ class Model:
         ]
         self.assembled = Assembled.of(self.space, self.weak_forms)
         others = [term for term in fluxes if not isinstance(term, WeakForm | Term)]
-        self.pipes = next((term for term in others if isinstance(term, Pipes)), None)
+        self.pipes = next((term for term in fluxes if isinstance(term, Pipes | NonlinearPipes)), None)
 
         patches = setting.control_patches
         self.actuators = [

@@ -59,6 +59,8 @@ class Setting:
         # Material data are in SI, and each derivative in time is by the case's own unit.
         self.per_unit = ONE / (self.stretch * case.seconds_per_unit)
         self.zero_celsius = KELVIN * (case.tables.equation.temperature_unit == "K")
+        # The parameter controls as the case declares them. What is made from these does not depend on a run's start.
+        self.defaults = {c.name: case.parameters[c.name] for c in case.tables.control if c.type == "parameter"}
         # A parameter that varies in space is stepped as a variable that never changes.
         self.coefficients = {c.name: case.parameters[c.name] for c in case.tables.control if c.is_field}
         names = [*(variable.name for variable in case.tables.variable), *self.coefficients]

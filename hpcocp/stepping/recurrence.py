@@ -340,4 +340,4 @@ class Recurrence:
         """The water's temperature as it leaves each pipe, for the level at the end."""
         pipes = self.stepper.model.pipes
         at_end = moment(self._affine.at_levels, -1) | {"t": self.stepper.scheme.nodes[-1]}
-        return pipes.outlets(at_end, self._layout.state(x)) if pipes else {}
+        return pipes.outlets(at_end, self._layout.unknowns(x)) if pipes else {}

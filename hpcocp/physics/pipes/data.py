@@ -22,7 +22,10 @@ def _across(conductivity: Any) -> Formula:
         return conductivity
 
     def between(first: int, second: int) -> Formula:
-        terms = (conductivity[i][j] * symbol(f"normal:{first}{i}") * symbol(f"normal:{second}{j}") for i, j in np.ndindex(3, 3))
+        terms = (
+            conductivity[i][j] * symbol(f"normal:{first}{i}") * symbol(f"normal:{second}{j}")
+            for i, j in np.ndindex(3, 3)
+        )
         return apply("+", *terms)
 
     mixed = (between(0, 1) + between(1, 0)) / 2
@@ -50,7 +53,9 @@ class PipeData:
         self.entries = [entry for index in touched for entry in _entries(materials[index])]
         self._resistivities = [(ONE / setting.typical(k)).labelled(k.key) for k in self.conductivities]
         self._transfers = [pipe.transfer for pipe in self.tables]
-        self._rates = [apply("max", pipe.capacity * pipe.flow, _STANDING).labelled(pipe.flow.key) for pipe in self.tables]
+        self._rates = [
+            apply("max", pipe.capacity * pipe.flow, _STANDING).labelled(pipe.flow.key) for pipe in self.tables
+        ]
         self.inlets = [pipe.inlet for pipe in self.tables]
         # What the coefficients depend on.
         self.formulas = [formula for pipe in self.tables for formula in (pipe.transfer, pipe.flow, pipe.capacity)]

@@ -1,7 +1,7 @@
 """The solid about the pipes, as numbers for each cell.
 
-They are taken at t = 0, at a typical temperature, and with the parameters as the case declares them. They only shape the
-field between a bore and the nodes about it; its size follows the conductivity at every moment.
+They are taken at t = 0, at a typical temperature, and with the parameters as the case declares them. They only
+shape the field between a bore and the nodes about it; its size follows the conductivity at every moment.
 """
 
 from typing import Any, NamedTuple

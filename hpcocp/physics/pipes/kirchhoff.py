@@ -23,6 +23,7 @@ from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import Formula, Variables, symbols_of
 from hpcocp.expr.pointwise import T, fields_in
+from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.physics.pipes.data import PipeData
 from hpcocp.physics.pipes.water import Exchange, Water
 from hpcocp.physics.setting import Setting
@@ -59,7 +60,9 @@ class NonlinearPipes:
         used = symbols_of(data.entries)
         self.fields = {name: index for index, name in enumerate(setting.fields) if name in used or not index}
         self.integrals = [antiderivative(k, T.value, setting.typical_temperature) for k in data.conductivities]
-        changing = {name for formula in (*data.formulas, *data.entries, *data.inlets) for name in formula.changing_symbols}
+        changing = {
+            name for formula in (*data.formulas, *data.entries, *data.inlets) for name in formula.changing_symbols
+        }
         self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
 
     def part(self, x: Array, name: str) -> Array:
@@ -68,13 +71,15 @@ class NonlinearPipes:
 
     def across(self, formulas: list[Formula], variables: Variables, means: dict[str, Array], walls: Array) -> Array:
         """The formulas at the means, less their values at the walls."""
-        return self.data.in_solid(formulas, variables, means) - self.data.in_solid(formulas, variables, means | {T.value: walls})
+        return self.data.in_solid(formulas, variables, means) - self.data.in_solid(
+            formulas, variables, means | {T.value: walls}
+        )
 
     def _solved(self, variables: Variables, x: Array) -> _Solution | None:
         """None if the conductivity is not positive on the way, or the state is not finite."""
         data = self.data
         means = {name: self.network.arc_means(self.part(x, name)) for name in self.fields}
-        inlets = np.array([inlet.finite(variables) for inlet in data.inlets])
+        inlets = np.array([evaluate_in_step(inlet, variables, {}) for inlet in data.inlets])
         typical = data.exchange(variables)
         walls = means[T.value]
         tolerance = _TOLERANCE * max(np.abs(walls).max(), np.abs(inlets).max())
@@ -92,11 +97,11 @@ class NonlinearPipes:
             walls = walls + change * (1 if step < _FULL_STEPS else 0.5)
         return None
 
-    def _at(self, at: Point) -> _Solution | None:
-        return self._solved({"t": at.t, **{name: row(at.u[name], at.step)[0] for name in self.parameters}}, at.x)
+    def _variables(self, at: Point) -> Variables:
+        return at.when | {name: row(at.u[name], at.step)[0] for name in self.parameters}
 
     def _taken(self, at: Point) -> Array:
-        solution = self._at(at)
+        solution = self._solved(self._variables(at), at.x)
         return solution.exchange.taken(solution.water) if solution else np.full(len(self.data.bores.areas), np.nan)
 
     def value(self, at: Point) -> Array:
@@ -113,10 +118,9 @@ class NonlinearPipes:
         return self.data.named(solution.exchange.outlets(solution.water))
 
     def linearised(self, at: Point) -> "_Slopes":
-        solution = self._at(at)
+        solution = self._solved(self._variables(at), at.x)
         if not solution:  # Newton's method is far off, and any matrix will do to lead it back
-            variables = {"t": at.t, **{name: row(at.u[name], at.step)[0] for name in self.parameters}}
-            return _Slopes(self, at.step, self.data.exchange(variables), None)
+            return _Slopes(self, at.step, self.data.exchange(self._variables(at)), None)
         return _Slopes(self, at.step, solution.exchange, solution)
 
 
@@ -149,7 +153,9 @@ class _Slopes:
             assert solution
             change = data.slopes(name, solution.variables)
             lags = solution.typical.lags_change(change)
-            inlets = np.array([derivative(inlet, name).finite(solution.variables) for inlet in data.inlets])
+            inlets = np.array(
+                [evaluate_in_step(derivative(inlet, name), solution.variables, {}) for inlet in data.inlets]
+            )
             slopes[name] = exchange.taken(exchange.solved(self._seen_slope(solution, name), inlets))
             change = change._replace(resistivities=np.zeros(len(change.films)))
             slopes[name] += exchange.taken_change(solution.water, change, lags)
@@ -158,7 +164,9 @@ class _Slopes:
     def jvp(self, dx: Array | None, du: Inputs | None) -> Array:
         taken = np.zeros(len(self._exchange.conductances))
         if dx is not None:
-            seen = [slope * self._network.arc_means(self._term.part(dx, name)) for name, slope in self._by_field.items()]
+            seen = [
+                slope * self._network.arc_means(self._term.part(dx, name)) for name, slope in self._by_field.items()
+            ]
             taken += self._exchange.core(np.sum(seen, axis=0))
         for name, slope in self._by_parameter.items() if du else ():
             assert du

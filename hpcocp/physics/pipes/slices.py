@@ -9,7 +9,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.mesh.geometry import facet_corners
 from hpcocp.mesh.rows import group_rows
 
-# With a tetrahedron's corners sorted by height, and so many of them below the plane: the edges that each triangle joins.
+# For so many corners below the plane, which come first: the edges of a tetrahedron that each triangle joins.
 _TRIANGLES = (
     (1, [(0, 1), (0, 2), (0, 3)]),
     (2, [(0, 2), (0, 3), (1, 3)]),

@@ -123,7 +123,9 @@ class Exchange:
             (entering[continued], entering[continued - 1], -1.0),
             (entering[continued], rises[continued - 1], -1.0),
         ]
-        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True))
+        rows, columns, values = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
+        )
         return splu(sparse.csc_array((values, (rows, columns))))
 
     def solved(self, means: Array | float, inlets: Array | float = 0.0, gains: Array | float = 0.0) -> Water:
@@ -158,7 +160,9 @@ class Exchange:
 
     def walls(self, water: Water) -> Array:
         """The temperature of the solid on each arc."""
-        return np.asarray((water.entering + self.lags * water.rises)[self.network.bores.segments] + self._in_film * water.gaps)
+        return np.asarray(
+            (water.entering + self.lags * water.rises)[self.network.bores.segments] + self._in_film * water.gaps
+        )
 
     def outlets(self, water: Water) -> Array:
         return np.asarray((water.entering + water.rises)[self.network.bores.ends - 1])

@@ -1,0 +1,207 @@
+"""Divides the walls of some segments into arcs, and finds the resistances between those and the mesh."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hpcocp.case.concrete_tables import Pipe
+from hpcocp.expr.arrays import Array
+from hpcocp.mesh.mesh import Patch
+from hpcocp.mesh.rows import group_rows
+from hpcocp.physics.pipes.graded_field import GradedField
+from hpcocp.physics.pipes.ground import Ground, Solid
+from hpcocp.physics.pipes.open_field import OpenField
+from hpcocp.physics.pipes.route import Segments
+from hpcocp.physics.pipes.sections import REACH, Disc, Sections, Spots
+
+# Of the sections along a segment: Gauss's points, moved a little so that they miss the vertices of a regular mesh.
+_STATIONS = np.array([-1, 1]) / np.sqrt(12) + 5.772e-4
+_POINTS = 48  # on a bore that is no wider than two cells
+_FEW_POINTS = 12  # on other circles
+_SECTORS = 6
+# The bore is filled with solid, which conducts round it as a film of Biot number 1 would. Beyond twice that, a film
+# draws heat unevenly enough for sectors to be the better model.
+_BIOT_FOR_SECTORS = 2.0
+_CLEAR = 4.0  # radii: a surface that is further from the axis hardly bends the heat flow at the bore
+_RESOLVED = 0.2  # the radius in cell widths, from which the mesh can tell the sides of a bore apart
+_IN_A_BATCH = 8  # segments
+_STRAIGHT = math.cos(math.radians(20))
+_ALONGSIDE = math.cos(math.radians(50))  # a pipe that crosses more steeply is near for too short a way to matter
+_NEIGHBOURS = 1.3  # cell widths: the mesh resolves what pipes do to each other from further away
+
+
+class Arcs(NamedTuple):
+    """What a batch of segments has found."""
+
+    keys: Array  # segment, zone and sector
+    areas: Array
+    phases: Array
+    materials: Array
+    places: Array
+    means: tuple[Array, Array, Array]  # arc, node and weight
+    resistances: dict[int, tuple[Array, Array, Array]]  # from a phase on: arc, key and value. Sector -1 stands for all
+
+
+def straight_runs(segments: Segments, pipes: Array) -> Iterator[Array]:
+    """Runs of segments that are nearly straight, and in like cells."""
+    batch: list[int] = []
+    for index in np.flatnonzero(segments.widths):
+        if batch and not (
+            len(batch) < _IN_A_BATCH
+            and index == batch[-1] + 1
+            and (pipes[index], segments.zones[index]) == (pipes[batch[0]], segments.zones[batch[0]])
+            and segments.frames[index, 2] @ segments.frames[batch[0], 2] > _STRAIGHT
+            and 0.51 < segments.widths[index] / segments.widths[batch].mean() < 1.9
+        ):
+            yield np.array(batch)
+            batch = []
+        batch.append(index)
+    if batch:
+        yield np.array(batch)
+
+
+class Batch:
+    """Some segments of one pipe, with their sections."""
+
+    def __init__(self, segments: Segments, members: Array) -> None:
+        self._segments = segments
+        self.members = np.repeat(members, len(_STATIONS))  # the segment of each section
+        self.frames = segments.frames[self.members]
+        offsets = np.tile(_STATIONS, len(members)) * segments.lengths[self.members]
+        self.centres = segments.middles[self.members] + offsets[:, None] * self.frames[:, 2]
+        first = members[0]
+        self.disc = Disc(segments.radii[first], segments.widths[members].mean(), segments.metrics[first])
+
+    def cut_cells(self, ground: Ground) -> Array:
+        """This rank's cells in the discs, as rows of section and cell."""
+        extent = self.disc.extent
+        spans = extent * np.linalg.norm(self.frames[:, :2], axis=1)
+        cells = ground.in_box((self.centres - spans).min(axis=0), (self.centres + spans).max(axis=0))
+        corners = ground.mesh.corners(Patch("region", cells))
+        heights = corners @ self.frames[:, 2].T < (self.centres * self.frames[:, 2]).sum(axis=1)
+        below = heights.sum(axis=1)
+        cut, sections = np.nonzero((below > 0) & (below < 4))
+        flat = (corners[cut] - self.centres[sections, None]) @ self.frames[sections, :2].swapaxes(1, 2)
+        middles = flat.mean(axis=1)
+        sizes = self.disc.from_axis(flat - middles[:, None]).max(axis=1, initial=0) / self.disc.width
+        near = self.disc.from_bore(middles) < np.maximum(REACH, 1 + sizes)
+        return np.column_stack([sections[near], cells[cut[near]]])
+
+    def _neighbours(self, circle: Array) -> tuple[Array, Array, Array, Array]:
+        """The other segments that pass through the discs: the section, the segment, their slant, and their walls."""
+        segments = self._segments
+        disc = self.disc
+        reach = np.ptp(self.centres, axis=0).sum() + disc.extent + segments.lengths + segments.radii
+        others = np.flatnonzero(np.linalg.norm(segments.middles - self.centres[0], axis=1) < reach)
+        middles = (segments.middles[others] - self.centres[:, None]) @ self.frames.swapaxes(1, 2)
+        slants = self.frames[:, 2] @ segments.frames[others, 2].T
+        crosses = (np.abs(slants) > _ALONGSIDE) & (others != self.members[:, None])
+        crosses &= np.abs(middles[:, :, 2]) < np.abs(slants) * segments.lengths[others] / 2
+        sections, which = np.nonzero(crosses)
+        others, middles = others[which], middles[sections, which]
+        tangents = np.einsum("sij,sj->si", self.frames[sections], segments.frames[others, 2])
+        axes = (middles - tangents * middles[:, 2:] / tangents[:, 2:])[:, :2]
+        near = disc.from_bore(axes) < _NEIGHBOURS + segments.radii[others] / disc.width
+        walls = axes[:, None] + segments.radii[others, None, None] * circle
+        return sections[near], others[near], np.abs(tangents[near, 2]), walls[near]
+
+    def _sections(self, solid: Solid, of_cell: Array, degree: int) -> Sections:
+        frames = self.frames[of_cell]
+        corners = (solid.corners - self.centres[of_cell, None]) @ frames.swapaxes(1, 2)
+        solid = solid._replace(corners=corners, conductivities=frames @ solid.conductivities @ frames.swapaxes(1, 2))
+        cut = np.flatnonzero((corners[:, :, 2] < 0).sum(axis=1) % 4)  # as round-off has it here
+        return Sections(solid.taken(cut), of_cell[cut], self.disc, degree)
+
+    def _on_circles(self, sections: Sections, radius: float, count: int) -> tuple[Spots, Array]:
+        """The spots on a circle about the axis in each section, and their places on it."""
+        of_point = np.repeat(np.arange(len(self.members)), count)
+        spots, inside = sections.spots(of_point, np.tile(radius * _circle(count), (len(self.members), 1)))
+        return spots, inside % count
+
+    def _needs_sectors(self, sections: Sections, bore: Spots, transfers: Array) -> bool:
+        disc = self.disc
+        if not (transfers * disc.radius / sections.across[bore.cells] > _BIOT_FOR_SECTORS).any():
+            return False
+        around, _ = self._on_circles(sections, _CLEAR * disc.radius, _FEW_POINTS)
+        crowded = len(around.cells) < _FEW_POINTS * len(self.members) or np.ptp(sections.solid.zones[around.cells])
+        return bool(crowded or disc.radius > _RESOLVED * disc.width)
+
+    def arcs(self, ground: Ground, pipe: Pipe, solid: Solid, of_cell: Array) -> Arcs | None:
+        """`solid` has the cells of all ranks, each cut by the section `of_cell`. None if the bore touches none."""
+        disc = self.disc
+        sections = self._sections(solid, of_cell, ground.space.degree)
+        solid = sections.solid
+        count = _POINTS * math.ceil(0.7 * disc.radius * ground.space.degree / disc.width)
+        bore, places = self._on_circles(sections, disc.radius, count)
+        if not len(places):
+            return None
+        place = dict(zip(ground.symbols, solid.places[bore.cells].T, strict=True))
+        sectors = _SECTORS if self._needs_sectors(sections, bore, ground.typical(pipe.transfer).evaluate(place)) else 1
+        labels = np.column_stack([solid.zones[bore.cells], places * sectors // count])
+        keys = np.column_stack([self.members[bore.sections], labels])
+        first, arc = group_rows(keys)
+        sizes = np.bincount(arc)
+        nodes = solid.nodes[bore.cells]
+        weights = sections.basis(bore.cells, bore.points) / sizes[arc, None]
+        girths = sizes / (count * len(_STATIONS)) * 2 * math.pi * disc.radius
+        typical = solid.taken(bore.cells[first])
+        return Arcs(
+            keys[first],
+            girths * self._segments.lengths[keys[first, 0]],
+            typical.phases,
+            typical.materials,
+            typical.places,
+            (np.repeat(arc, nodes.shape[1]), nodes.ravel(), weights.ravel()),
+            self._resistances(sections, bore, keys),
+        )
+
+    def _resistances(self, sections: Sections, bore: Spots, keys: Array) -> dict[int, tuple[Array, Array, Array]]:
+        """`keys` has the arc of each spot of the `bore`.
+
+        By reciprocity, what an arc's heat does at a neighbour is what the neighbour's heat does at the arc.
+        """
+        first, arc = group_rows(keys)
+        shares = 1 / np.bincount(arc)[arc]
+        label = group_rows(keys[:, 1:])[1]
+        has_label = np.eye(label.max() + 1)[label]
+        loads = has_label * (shares * len(_STATIONS))[:, None]  # 1 W/m on each arc, in the column of its label
+        # A window ends where the arcs change.
+        counts = np.zeros((len(self.members), loads.shape[1]))
+        np.add.at(counts, bore.sections, has_label)
+        windows = np.cumsum(np.append(0, (np.abs(np.diff(counts, axis=0)) > 1).any(axis=1)))
+
+        walls, wall_keys, wall_shares = self._neighbouring_walls(sections)
+        probes = Spots(*map(np.concatenate, zip(bore, walls, strict=True)))
+        pairs = np.column_stack([self.members[probes.sections], np.vstack([keys, wall_keys])])
+        first_of_mean, mean = group_rows(pairs + 1)
+        means = sparse.csr_array((np.append(shares, wall_shares), (mean, np.arange(len(mean)))))
+        rows, columns = np.nonzero(keys[first, :1] == pairs[first_of_mean, 0])
+        targets = pairs[first_of_mean[columns], 1:]
+        scales = sections.across[bore.cells[first[rows]]] / self._segments.lengths[targets[:, 0]]
+
+        in_the_open = OpenField(sections, bore)
+        even = loads.shape[1] == 1 and np.ptp(counts) == 0
+        field = in_the_open if even and in_the_open.holds(probes) else GradedField(sections)
+        resistances = {}
+        for phase in field.phases():
+            errors = field.unresolved(bore, loads, probes, windows, phase)
+            resistances[int(phase)] = (rows, targets, (means @ errors)[columns, label[first[rows]]] * scales)
+        return resistances
+
+    def _neighbouring_walls(self, sections: Sections) -> tuple[Spots, Array, Array]:
+        """Spots on them, their keys, and their weights in the means along a segment of this batch."""
+        of_wall, others, slants, points = self._neighbours(_circle(_FEW_POINTS))
+        spots, inside = sections.spots(np.repeat(of_wall, _FEW_POINTS), points.reshape(-1, 2))
+        wall = inside // _FEW_POINTS
+        zones = sections.solid.zones[spots.cells]
+        part = group_rows(np.column_stack([wall, zones]))[1]
+        keys = np.column_stack([others[wall], zones, np.full(len(wall), -1)])
+        return spots, keys, 1 / (np.bincount(part)[part] * slants[wall] * len(_STATIONS))
+
+
+def _circle(count: int) -> Array:
+    angles = 2 * np.pi * (np.arange(count) + 0.5) / count
+    return np.column_stack([np.cos(angles), np.sin(angles)])
