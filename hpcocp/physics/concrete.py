@@ -29,6 +29,9 @@ def concrete_fields(setting: Setting) -> NodalFields | None:
     if setting.concrete is None:
         return None
     nodes = setting.space.owned_nodes(setting.concrete)
+    where = slice(None) if len(nodes) == setting.space.size else nodes
+    if setting.concrete_flows:
+        return NodalFields(where, outputs={"hydration": maturity_laws(setting)[1], "maturity": field("maturity")})
     rates = {}
     functions = {}
     for layer in setting.layers:
@@ -40,13 +43,25 @@ def concrete_fields(setting: Setting) -> NodalFields | None:
     outputs = {
         name: _shown(setting, [layer.field(name) for layer in setting.layers]) for name in ("hydration", "maturity")
     }
-    fields = NodalFields(slice(None) if len(nodes) == setting.space.size else nodes, rates, functions, outputs=outputs)
+    fields = NodalFields(where, rates, functions, outputs=outputs)
     if not any(mix.mechanics for _, mix in setting.tables.mixes):
         return fields
     grown = {name: _shown(setting, [grown_in(layer, name) for layer in setting.layers]) for name in laws.PROPERTIES}
     if setting.tables.mechanics is None:
         fields = _with_stress(fields, setting)
     return replace(fields, outputs={**fields.outputs, **grown})
+
+
+def maturity_laws(setting: Setting) -> tuple[Formula, Formula]:
+    """For a concrete that flows: its maturity's rate in the case's unit of time, and its degree of hydration."""
+    pour, *others = setting.pours
+    if others:
+        raise InputError("equation.velocity: a concrete that flows must be one mix, and arrive in one stage.")
+    if pour.mix.mechanics:
+        raise InputError(f"{pour.key}.mechanics: equation.velocity does not carry stress. Remove one of them.")
+    _check_laws(setting, pour)
+    rate = _maturity_rate(setting, pour.mix) * (setting.seconds_per_unit / 3600)
+    return rate.labelled(f"{pour.key}.maturity"), _hydration(pour.mix, field("maturity"))
 
 
 def _shown(setting: Setting, values: Sequence[Formula]) -> Formula:

@@ -1,6 +1,6 @@
 """The case's variables a, with da/dt = r(T, a) at each node. A stage takes them implicitly, so stiff ones are safe."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,31 +8,51 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, apply, symbol, symbols_of
+from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.physics.nodal_term import finite_or_zero
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Point, row
+from hpcocp.physics.variables import Variable
 
 _TOLERANCE = 1e-13  # of a variable's size
 _NOTHING = 1e-30
 _MOST_ITERATIONS = 200
-_LEAST_SLOPE = 0.1  # of 1 - w dr/da: a reaction that feeds itself must not be led to a root behind it
+LEAST_SLOPE = 0.1  # of 1 - w dr/da: a reaction that feeds itself must not be led to a root behind it
+
+
+class NodalJacobian:
+    """I - w dr/da, the derivative of a stage's equation by the variables, given the `feedback` w dr/da."""
+
+    local = True  # whether `near` is exact
+
+    def __init__(self, feedback: Array) -> None:
+        self._feedback = feedback
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        return solve_at_nodes(self._feedback.swapaxes(0, 1) if transposed else self._feedback, right)
+
+    def near(self, right: Array) -> Array:
+        """What each node gives without its neighbours."""
+        return self.solve(right)
 
 
 class Kinetics:
     """Arrays are (variable, node). A variable's rate is 0 at the nodes outside its regions."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, variables: list[Variable]) -> None:
         space = setting.space
         self._fields = setting.fields
         self._size = space.size
         self._place: dict[str, Array] = {}
         self._rates = []
-        for variable, patch in zip(setting.tables.variable, setting.variable_patches, strict=True):
+        self._bounds: Array | None = None  # the least and the greatest value of each variable
+        for variable in variables:
+            patch = variable.patch
             rate = variable.rate * setting.stretch
             if setting.presence.count > 1:
                 phases = space.nodal_symbol(f"{variable.name}:phase", setting.presence.of_nodes(patch))
                 rate = rate * setting.presence.factor(phases)
-            if variable.given("on"):
+            if patch is not space.mesh.everywhere:
                 inside = symbol(f"{variable.name}:inside")
                 self._place[inside.value] = np.isin(np.arange(space.size), space.owned_nodes(patch)) * 1.0
                 rate = apply("where", inside, rate, 0)
@@ -47,40 +67,53 @@ class Kinetics:
         }
         self._explicit = symbols.isdisjoint(self._fields[1:])
 
+    def _fields_of(self, at: Point) -> Array:
+        return at.x.reshape(len(self._fields), self._size)
+
     def _variables(self, at: Point, fields: Array, nodes: Array | slice = slice(None)) -> dict[str, Any]:
         variables: dict[str, Any] = {name: values[nodes] for name, values in self._place.items()}
         variables |= {name: row(at.u[name], at.step)[0] for name in self.parameters}
-        return variables | dict(zip(self._fields, fields, strict=True)) | {"t": at.t}
+        return variables | dict(zip(self._fields, fields, strict=True)) | at.when
 
     def _evaluated(self, formulas: list[Formula], variables: Mapping[str, Any], shared: dict[Formula, Any]) -> Array:
         found = np.empty((self.count, len(variables[self._fields[0]])))
         for own, formula in zip(found, formulas, strict=True):
-            own[:] = formula.evaluate(variables, shared)
+            own[:] = evaluate_in_step(formula, variables, shared)
         return found
 
     def rates(self, at: Point) -> Array:
         """A rate that has no value, as (1 - a)^1.5 beyond 1, is 0."""
-        found = self._evaluated(self._rates, self._variables(at, at.x.reshape(len(self._fields), self._size)), {})
+        found = self._evaluated(self._rates, self._variables(at, self._fields_of(at)), {})
         return np.where(np.isnan(found), 0, found)
 
     def slopes(self, at: Point) -> tuple[Array, dict[str, Array]]:
         """By the state and the variables, as (variable, field, node); and by each parameter."""
-        variables = self._variables(at, at.x.reshape(len(self._fields), self._size))
+        variables = self._variables(at, self._fields_of(at))
         shared: dict[Formula, Any] = {}
         found = {
             name: finite_or_zero(self._evaluated(slopes, variables, shared)) for name, slopes in self._slopes.items()
         }
         return np.stack([found.pop(name) for name in self._fields], axis=1), found
 
-    def solved(self, at: Point, known: Array, w: float) -> Array:
+    def carried(self, at: Point, values: Array, transposed: bool = False) -> Array:
+        """What a flow takes from the rates for a change of the variables. `slopes` leaves that out."""
+        return np.zeros_like(values)
+
+    def jacobian(self, at: Point, w: float, by_variable: Array, known: Callable[[], Array]) -> NodalJacobian:
+        """At a solution of a = known + w r."""
+        return NodalJacobian(w * by_variable)
+
+    def solved(self, at: Point, known: Array, w: float | Array) -> Array:
         """The root of a = known + w r(T, a), from the variables of `at`, by Newton's method at each node.
 
         Where steps turn back, or leave the rate's domain, they are halved. So a rate that jumps, or has no root within
         its domain, holds the variable at that place.
         """
-        fields = at.x.reshape(len(self._fields), self._size).copy()
+        fields = self._fields_of(at).copy()
         if self._explicit:
-            return known + w * self._evaluated(self._rates, self._variables(at, fields), {})
+            values = known + w * self._evaluated(self._rates, self._variables(at, fields), {})
+            return values if self._bounds is None else np.clip(values, *self._bounds)
+        weights = np.broadcast_to(w, known.shape)
         nodes = np.arange(self._size)
         last = np.zeros_like(known)
         sound = np.full_like(known, np.nan)  # the last values at which the rates had one
@@ -89,12 +122,12 @@ class Kinetics:
             own = fields[:, nodes]
             variables = self._variables(at, own, nodes)
             shared: dict[Formula, Any] = {}
-            defect = known[:, nodes] + w * self._evaluated(self._rates, variables, shared) - own[1:]
+            defect = known[:, nodes] + weights[:, nodes] * self._evaluated(self._rates, variables, shared) - own[1:]
             slopes = np.stack(
                 [finite_or_zero(self._evaluated(self._slopes[f], variables, shared)) for f in self._fields[1:]], 1
             )
             lost = ~np.isfinite(defect).all(axis=0)
-            step = solve_at_nodes(w * slopes, np.where(lost, 0, defect), _LEAST_SLOPE)
+            step = self._step(own[1:], weights[:, None, nodes] * slopes, np.where(lost, 0, defect))
             turned = (step * last).sum(axis=0) < 0
             reach = np.where(turned | lost, np.abs(last).sum(axis=0) / 2, reach)
             step *= np.minimum(1, reach / np.maximum(np.abs(step).sum(axis=0), 1e-300))
@@ -109,6 +142,15 @@ class Kinetics:
                 break
         sound[:, nodes] = np.nan
         return sound
+
+    def _step(self, values: Array, feedback: Array, defect: Array) -> Array:
+        """Newton's step, within the bounds."""
+        if self._bounds is None:
+            return solve_at_nodes(feedback, defect, LEAST_SLOPE)
+        low, high = self._bounds
+        free = np.where(defect > 0, values < high, values > low)
+        step = solve_at_nodes(feedback * free[:, None], defect * free, LEAST_SLOPE)
+        return np.asarray(np.clip(values + step, low, high) - values)
 
 
 def solve_at_nodes(slopes: Array, right: Array, least: float = -np.inf) -> Array:

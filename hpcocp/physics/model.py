@@ -14,6 +14,7 @@ from hpcocp.fem.separated import Separated, nodal
 from hpcocp.physics.actuators import Actuator
 from hpcocp.physics.arrivals import Arrival
 from hpcocp.physics.assembled import Assembled
+from hpcocp.physics.carried import CarriedKinetics
 from hpcocp.physics.concrete import concrete_fields
 from hpcocp.physics.dirichlet import Dirichlet
 from hpcocp.physics.inflows import inflows_of
@@ -38,6 +39,7 @@ from hpcocp.physics.terms.reaction import reaction
 from hpcocp.physics.terms.reaction_heat import reaction_heat
 from hpcocp.physics.terms.source import source
 from hpcocp.physics.terms.stabilisation import stabilisation
+from hpcocp.physics.variables import variables_of
 
 # What makes a model implicit, for messages.
 IMPLICIT = "data that depend on T, radiation, latent heat, variables or unknown fields"
@@ -138,11 +140,13 @@ class Model:
         self.elastic_solid = ElasticSolid(setting) if setting.tables.mechanics and not self.solid_grows else None
         self.second_order = any(term.field == RATE for term in stored)
         initial = {STATE: interpolated(setting, setting.materials.initial)}
-        initial |= {v.name: nodal(self.space, [AtNodes(v.initial, slice(None))]) for v in setting.tables.variable}
+        variables = variables_of(setting)
+        initial |= {v.name: nodal(self.space, [AtNodes(v.initial, slice(None))]) for v in variables}
         for name, default in setting.coefficients.items():  # where the control does not give it
             outside = np.setdiff1d(np.arange(self.space.size), self.space.owned_nodes(patches[name]))
             initial[name] = nodal(self.space, [AtNodes(default, outside)])
-        self.kinetics = Kinetics(setting) if len(setting.fields) > 1 else None
+        kinetics = CarriedKinetics if any(variable.carried for variable in variables) else Kinetics
+        self.kinetics = kinetics(setting, variables) if len(setting.fields) > 1 else None
         self.implicit = bool(self.nonlinear_storage or self.nonlinear_fluxes or self.kinetics)  # stages need Newton
         if self.second_order and self.implicit:
             raise InputError(f'equation.type: a wave cannot have {IMPLICIT}. Remove them, or use "heat".')

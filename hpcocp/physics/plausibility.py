@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp.case.rewriting import rewritten
 from hpcocp.case.tables import CaseTables
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes
-from hpcocp.expr.formula import ONE, ZERO, Formula
+from hpcocp.expr.formula import ONE, Formula
 from hpcocp.expr.pointwise import fields_in
-from hpcocp.fem.separated import Course, moment
-from hpcocp.mesh import geometry
+from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.physics.flow import Sampler
 from hpcocp.physics.setting import Setting
+from hpcocp.physics.transport import Transport
 
 _MOMENTS = 9  # at which data that vary in both space and time are looked at
 
@@ -81,35 +81,23 @@ def _check_sign(mesh: Mesh, value: Any, patch: Patch, course: Course, strictly: 
 
 
 def needs_stabilising(mesh: Mesh, setting: Setting, course: Course, degree: int) -> bool:
-    """Plain Galerkin elements oscillate once the cell Peclet number passes 1. It warns of that."""
-    worst = 0.0
-    for velocity, capacity, conductivity, patch in setting.materials.flows():
-        if all(component == ZERO for component in velocity):
-            continue
-        capacity, conductivity = rewritten((capacity, conductivity), setting.typical)
-        with mesh.team.together():
-            for chunk, variables in _samples(mesh, [*velocity, capacity, *_entries(conductivity)], patch, course):
-                flow = np.column_stack([np.broadcast_to(c.finite(variables), len(chunk.members)) for c in velocity])
-                slopes = np.einsum("cki,ci->ck", geometry.gradients(mesh.corners(chunk)), flow)
-                crossing_rate = (np.abs(slopes).sum(axis=1) + np.abs(slopes.sum(axis=1))) / 2  # speed / cell length
-                tensor = _matrices(conductivity, variables)
-                speed2 = (flow**2).sum(axis=1)
-                along = (
-                    tensor[:, 0, 0] * speed2
-                    if tensor.shape[1] == 1
-                    else (flow[:, None] @ tensor @ flow[..., None]).ravel()
-                )
-                peclet = capacity.finite(variables) * speed2**2 / np.maximum(2 * degree * along * crossing_rate, 1e-300)
-                worst = max(worst, float(peclet.max()))
-    if (worst := mesh.team.max(worst)) <= 1 + 1e-9:
+    """Whether a cell's Peclet number may pass 1. Galerkin's elements then oscillate."""
+    if setting.flow is None:
         return False
-    stabilise = setting.tables.equation.stabilise
-    effect = "diffusion is added along the flow, which smears fronts" if stabilise else "the solution may oscillate"
-    mesh.team.warn(
-        f"equation.velocity: the cell Peclet number reaches {worst:.3g}, and above 1 {effect}. "
-        f"Make the cells {worst:.3g} times shorter along the flow (mesh.refine)."
-    )
-    return stabilise
+    transport = Transport(setting)
+    matrix = transport.stabilisation([])
+    inputs = changing_inputs(matrix.formulas, course)
+    spread = np.linspace(0, len(inputs) - 1, _MOMENTS).astype(int) if inputs.size else [0]
+    samples = (Sampler(mesh, moment(course, i)) for i in np.unique([*spread, *inputs.argmin(0), *inputs.argmax(0)]))
+    too_fast = any(mesh.team.any(transport.excess(sample, setting.flow.stream(sample))) for sample in samples)
+    if setting.tables.equation.stabilise:
+        return too_fast or bool(matrix.parameters)
+    if too_fast:
+        mesh.team.warn(
+            "equation.stabilise: is off, but the cell Peclet number passes 1, so the solution may oscillate. "
+            "Remove the key, or make the cells shorter along the flow."
+        )
+    return False
 
 
 def warn_of_millimetres(mesh: Mesh, tables: CaseTables, setting: Setting, course: Course) -> None:

@@ -18,6 +18,7 @@ from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.conditions import control_patches, lay_out_conditions
 from hpcocp.physics.events import Events
+from hpcocp.physics.flow import Flow
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.lumping import Lumping
 from hpcocp.physics.materials import Materials
@@ -63,8 +64,7 @@ class Setting:
         self.defaults = {c.name: case.parameters[c.name] for c in case.tables.control if c.type == "parameter"}
         # A parameter that varies in space is stepped as a variable that never changes.
         self.coefficients = {c.name: case.parameters[c.name] for c in case.tables.control if c.is_field}
-        names = [*(variable.name for variable in case.tables.variable), *self.coefficients]
-        self.fields = [T.value, *(field(name).value for name in names)]
+        self.numbers = case.numbers
         self.stabilised = False
         self.interfaces = interfaces
         self.safeguards = safeguards
@@ -77,8 +77,13 @@ class Setting:
         self.pours = sorted((pour for layer in self.layers for pour in layer.pours), key=lambda pour: pour.phase)
         cells = [pour.patch.members for pour in self.pours]
         self.concrete = Patch("region", np.sort(np.concatenate(cells))) if cells else None
+        self.flow: Flow | None = None
         with mistakes.catch():
             self.materials = Materials(mesh, case.tables.equation)
+            self.flow = Flow(space, self.materials.velocity, presence) if self.materials.velocity else None
+        self.concrete_flows = bool(self.flow and self.concrete and self.flow.moves(self.concrete))
+        names = [*(variable.name for variable in case.tables.variable), *["maturity"] * self.concrete_flows]
+        self.fields = [T.value, *(field(name).value for name in (*names, *self.coefficients))]
         with mistakes.catch():
             self.conditions = lay_out_conditions(mesh, case.tables.boundary)
         with mistakes.catch():

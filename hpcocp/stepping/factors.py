@@ -65,7 +65,7 @@ class Factors:
             solver = self._solvers.factor(parts, pipes, _LOOSE)
         finally:
             self._team.release(*(matrix for _, matrix in parts if matrix not in lasting))
-        whole = not (symmetric or pipes) and solver.direct and all(use.term.complete for use, _ in system.implicit)
+        whole = not (symmetric or pipes) and solver.direct and system.complete
         self._kept.append(Factor(solver, self._logarithms(system), system if whole else None))
         self._wasted = 0
         return self._kept[-1]

@@ -5,17 +5,17 @@ The unknowns Z = (X, a) are the state and the variables. With J and b as in `rec
     J (X_i - X_0) + N = b,        N = E(Z_i) - E(Z_0) + sum over j <= i of w_ij F(Z_j),
     a_i - a_0 = sum over j <= i of w_ij r(Z_j).
 
-The second equation holds node by node, so a_i is a function of X_i there, and only the state is solved for.
+The second equation makes a_i a function of X_i, so only the state is solved for. Without a flow it holds node by node.
 """
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.physics.kinetics import solve_at_nodes
 from hpcocp.physics.model import Model
 from hpcocp.physics.term import STORED, Inputs, Point, Slopes, Term, row
 from hpcocp.runtime.matrix import Matrix, apply
@@ -46,6 +46,7 @@ class NonlinearStage:
         self.size = model.space.size
         self.kinetics = model.kinetics
         self._u = u
+        self._scheme = scheme
         self.weights = [  # w_ij, j, and the time of the data
             (weights[m], level, evaluation.data_times[m])
             for evaluation in scheme.stages[self.index - 1]
@@ -69,7 +70,13 @@ class NonlinearStage:
         return np.concatenate([levels[use.state][: self.size], levels[use.variables][self.size :]])
 
     def point(self, x: Array, t: float) -> Point:
-        return Point(x, self._u, self.m, t)
+        return self._scheme.point(x, self._u, self.m, t)
+
+    def known(self, levels: Sequence[Array]) -> Array:
+        """The variables of X_0, with what the earlier stages add to them."""
+        assert self.kinetics
+        earlier = (w * self.kinetics.rates(self.point(levels[j], t)) for w, j, t in self.weights if j < self.index)
+        return sum(earlier, levels[0][self.size :].reshape(self.kinetics.count, self.size))
 
     def is_implicit(self, use: Use) -> bool:
         return self.index in (use.state, use.variables)
@@ -86,16 +93,19 @@ class StageEquation:
         self.stage = stage
         self.levels = levels
         self.fixed = fixed
+        self._b = b
         self._jacobian = stage.affine.jacobian(stage.m)
         self._implicit = [use for use in stage.uses if stage.is_implicit(use)]
         self._constant = sum(stage.values([use for use in stage.uses if not stage.is_implicit(use)], levels), -b)
         self._variables = levels[-1][stage.size :]  # the last that were found, as the next first guess
         if stage.kinetics:
-            earlier = ((w, stage.point(levels[j], t)) for w, j, t in stage.weights if j < stage.index)
-            self._known = sum(
-                (w * stage.kinetics.rates(at) for w, at in earlier),
-                levels[0][stage.size :].reshape(stage.kinetics.count, stage.size),
-            )
+            self._known = stage.known(levels)
+
+    def with_terms(self, replacements: Mapping[Term, Term]) -> "StageEquation":
+        """The same equation with other terms in the place of some."""
+        stage = copy.copy(self.stage)
+        stage.uses = [use._replace(term=replacements.get(use.term, use.term)) for use in stage.uses]
+        return StageEquation(stage, self.levels, self._b, self.fixed)
 
     def completed(self, state: Array) -> Array:
         """Z_i."""
@@ -122,7 +132,10 @@ class StageEquation:
 
 
 class LinearisedStage:
-    """At `levels` Z_0 to Z_i. A change d of X_i takes the variables along: dZ_i = response * d, node by node."""
+    """At `levels` Z_0 to Z_i. A change of X_i takes the variables `along`.
+
+    `response` is dZ_i / dX_i node by node. That is all of it unless a flow carries the variables.
+    """
 
     def __init__(self, stage: NonlinearStage, levels: Sequence[Array]) -> None:
         self.stage = stage
@@ -131,11 +144,32 @@ class LinearisedStage:
         self._jacobian = stage.affine.jacobian(stage.m)
         self.implicit = [(use, self._slopes(use)) for use in stage.uses if stage.is_implicit(use)]
         self.response = np.ones((1, stage.size))
+        self._local = True
         if stage.kinetics:
-            self._rates = [(w, j, *stage.kinetics.slopes(stage.point(levels[j], t))) for w, j, t in stage.weights]
-            w, _, slopes, _ = max(self._rates, key=lambda entry: entry[1])
-            self._feedback = w * slopes[:, 1:]  # w_ii dr/da
-            self.response = np.vstack([np.ones(stage.size), solve_at_nodes(self._feedback, w * slopes[:, 0])])
+            points = [(w, j, stage.point(levels[j], t)) for w, j, t in stage.weights]
+            self._rates = [(w, j, at, *stage.kinetics.slopes(at)) for w, j, at in points]
+            w, _, at, slopes, _ = max(self._rates, key=lambda entry: entry[1])
+            self._by_variables = stage.kinetics.jacobian(at, w, slopes[:, 1:], lambda: stage.known(levels))
+            self._by_state = w * slopes[:, 0]
+            self._local = self._by_variables.local
+            self.response = np.vstack([np.ones(stage.size), self._by_variables.near(self._by_state)])
+
+    @property
+    def complete(self) -> bool:
+        """Whether `assembled` can give all of the Jacobian."""
+        return self._local and all(use.term.complete for use, _ in self.implicit)
+
+    def along(self, change: Array) -> Array:
+        """dZ_i for a change of X_i."""
+        if self._local:
+            return np.asarray(self.response * change).ravel()
+        return np.append(change, self._by_variables.solve(self._by_state * change))
+
+    def along_transposed(self, bar: Array) -> Array:
+        bar = bar.reshape(self.response.shape)
+        if self._local:
+            return np.asarray((self.response * bar).sum(axis=0))
+        return np.asarray(bar[0] + (self._by_state * self._by_variables.solve(bar[1:], transposed=True)).sum(axis=0))
 
     def _slopes(self, use: Use) -> Slopes:
         return use.term.linearised(self.stage.point(self.stage.mixed(use, self._levels), use.t))
@@ -145,23 +179,26 @@ class LinearisedStage:
         return self.implicit + [(use, self._slopes(use)) for use in self.stage.uses if not self.stage.is_implicit(use)]
 
     def response_of(self, use: Use) -> Array:
-        """What of it the use sees."""
+        return self._seen_by(use, self.response.ravel())
+
+    def _seen_by(self, use: Use, change: Array) -> Array:
+        """What the use sees of a change of Z_i. This map is its own transpose."""
         if use.state == use.variables:
-            return self.response.ravel()
-        levels = [np.zeros(self.response.size)] * self.stage.index + [self.response.ravel()]
-        return self.stage.mixed(use, levels)
+            return change
+        return self.stage.mixed(use, [np.zeros(len(change))] * self.stage.index + [change])
 
     def product(self, v: Array, transposed: bool = False) -> Array:
         """With the derivative of the state's equation by X_i."""
         total = apply(self._jacobian, v, transposed)
-        for use, slopes in self.implicit:
-            response = self.response_of(use).reshape(self.response.shape)
-            if transposed:
-                bar = np.zeros(response.size)
+        if transposed:
+            bars = np.zeros((len(self.implicit), self.response.size))
+            for (use, slopes), bar in zip(self.implicit, bars, strict=True):
                 slopes.vjp(use.weight * v, bar, None)
-                total += (response * bar.reshape(response.shape)).sum(axis=0)
-            else:
-                total += use.weight * slopes.jvp((response * v).ravel(), None)
+                bar[:] = self._seen_by(use, bar)
+            return np.asarray(total + self.along_transposed(bars.sum(axis=0)))
+        change = self.along(v)
+        for use, slopes in self.implicit:
+            total += use.weight * slopes.jvp(self._seen_by(use, change), None)
         return total
 
     def affine_parts(self) -> tuple[Matrices, Matrices]:
@@ -183,23 +220,25 @@ class LinearisedStage:
             return changes[0]
         first = changes[0].reshape(self.response.shape)
         total = first[1:].copy()
-        for w, j, slopes, by_parameter in self._rates:
+        for w, j, at, slopes, by_parameter in self._rates:
             if j < self.stage.index:
-                total += w * np.einsum("vfn,fn->vn", slopes, changes[j].reshape(first.shape))
+                change = changes[j].reshape(first.shape)
+                total += w * (np.einsum("vfn,fn->vn", slopes, change) - self.stage.kinetics.carried(at, change[1:]))
             else:
                 total += w * slopes[:, 0] * first[0]
             total += sum(w * slope * row(du[name], self.stage.m)[0] for name, slope in by_parameter.items())
-        return np.append(first[0], solve_at_nodes(self._feedback, total))
+        return np.append(first[0], self._by_variables.solve(total))
 
     def held_transposed(self, bar: Array, bars: Sequence[Array], gradient: Inputs) -> None:
         bars[0][: self._size] += bar[: self._size]
         if not self.stage.kinetics:
             return
-        seed = solve_at_nodes(self._feedback.swapaxes(0, 1), bar.reshape(self.response.shape)[1:])
+        seed = self._by_variables.solve(bar.reshape(self.response.shape)[1:], transposed=True)
         bars[0][self._size :] += seed.ravel()
-        for w, j, slopes, by_parameter in self._rates:
+        for w, j, at, slopes, by_parameter in self._rates:
             by_field = w * np.einsum("vfn,vn->fn", slopes, seed)
             if j < self.stage.index:
+                by_field[1:] -= w * self.stage.kinetics.carried(at, seed, transposed=True)
                 bars[j][:] += by_field.ravel()
             else:
                 bars[0][: self._size] += by_field[0]

@@ -100,7 +100,7 @@ class NonlinearRecurrence(Recurrence):
             change = solve(b)
             if lift is not None:
                 change[self._fixed] = stage.reach[m] * lift[self._fixed]
-            return np.asarray(held + (system.response * change).ravel())
+            return np.asarray(held + system.along(change))
 
         yield tangent
 
@@ -111,7 +111,7 @@ class NonlinearRecurrence(Recurrence):
         bar_held = bars[stage.index].copy()
         if bars[stage.index] is bars[0]:
             bars[0][:] = 0
-        right = (system.response * bar_held.reshape(system.response.shape)).sum(axis=0)
+        right = system.along_transposed(bar_held)
         p = _Solver(self, m, system)(right.copy(), transposed=True)
         if self._steered[m]:
             bar_lift += stage.reach[m] * (right - system.product(p, transposed=True))[self._fixed]

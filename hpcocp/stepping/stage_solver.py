@@ -17,6 +17,7 @@ from hpcocp.physics.term import STORED
 from hpcocp.runtime.snes import Anderson, Newton
 from hpcocp.stepping.factors import Factors
 from hpcocp.stepping.implicit import StageSolvers
+from hpcocp.stepping.melting import near_the_front
 from hpcocp.stepping.nonlinear import LinearisedStage, StageEquation
 
 _STEEP = 3.0  # times the enthalpy that a node's step was meant to take up
@@ -120,6 +121,11 @@ class StageSolver:
 
     def solve(self, equation: StageEquation, guess: Array, safe: Array) -> Array | None:
         """`guess` is extrapolated, and `safe` is the state before, with the new Dirichlet values."""
+        stage = equation.stage
+        if not stage.affine.mass(stage.m):
+            near = near_the_front(self._solvers.team, self.factors, equation, safe)
+            if near is not None and (solution := self._newton(equation, equation.residual, near)) is not None:
+                return solution
         if not self._melts and (solution := self._frozen(equation, guess)) is not None:
             return solution
         solution = self._newton(equation, equation.residual, safe)

@@ -146,11 +146,12 @@ def test_floating_stationary_state_is_refused(run):
     assert "dirichlet or robin" in run.refusal({"mesh": box(4), "equation": {"source": 1}}, command="simulate")
 
 
-def test_coarse_cells_in_a_fast_flow_are_warned_of(run):
+def test_a_fast_flow_is_warned_of_only_if_it_is_not_stabilised(run):
     """By the definition: 2 * 25 * 0.1 / 2."""
     case = {"mesh": box(10), "equation": {"capacity": 2, "velocity": [25]}, "boundary": [dirichlet(0)]}
-    assert "Peclet number reaches 2.5," in run.simulate(case).summary["warnings"][0]
-    assert not run.simulate(case, {"mesh.refine": 2}).summary["warnings"]
+    assert not run.simulate(case).summary["warnings"]
+    assert "Peclet number passes 1" in run.simulate(case, {"equation.stabilise": False}).summary["warnings"][0]
+    assert not run.simulate(case, {"equation.stabilise": False, "mesh.refine": 2}).summary["warnings"]
 
 
 @pytest.mark.parametrize(

@@ -1,36 +1,38 @@
-"""Heat that a flow carries, F = velocity . grad H, with the enthalpy H."""
+"""Heat that a flow carries, F = velocity . grad H, with the enthalpy H less what reactions have given off."""
 
 from collections.abc import Iterator
 
-from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import ZERO
 from hpcocp.expr.pointwise import fields_in
-from hpcocp.expr.separate import separate
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.forms import Advection
+from hpcocp.physics.flow_terms import FLOW, CarriedMelting, CarriedTerm
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.state_dependent import flux_terms, gradient_terms
-from hpcocp.physics.term import Term, WeakForm
+from hpcocp.physics.state_dependent import gradient_terms
+from hpcocp.physics.term import SOURCES, Inflow, Term, WeakForm
+from hpcocp.physics.transport import Transport
+from hpcocp.physics.variables import variables_of
 
-_FLOW = ("boundaries", "flow")
 
-
-def advection(setting: Setting) -> Iterator[WeakForm | Term]:
+def advection(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
     materials = setting.materials
-    if materials.velocity is None:
+    if materials.velocity is None or setting.flow is None:
         return
+    yield Inflow(ZERO)  # the heat of reactions is declared with their part of E
     for (velocity, capacity), patch in materials.velocity.paired(materials.capacity):
         flows = [Integrand((capacity * v).labelled(v.key), patch, Advection(axis)) for axis, v in enumerate(velocity)]
         if fields_in(capacity):
-            yield from (term for flow in flows for term in gradient_terms(setting, flow, _FLOW))
+            yield from (term for flow in flows for term in gradient_terms(setting, flow, FLOW))
         else:
-            yield WeakForm(flows, account=_FLOW)
-    for (velocity, (heat, liquid)), patch in materials.velocity.paired(materials.melting) if materials.melting else ():
-        for axis, component in enumerate(velocity):
-            carried = (component * heat * liquid).labelled(component.key)
-            if separate(carried)[1] != ZERO:
-                raise InputError(
-                    f"{component.key}: with latent heat, it must be a sum of products f(t) g(x), and the "
-                    "melting range the same throughout a region."
-                )
-            yield from flux_terms(setting, Integrand(carried, patch, Advection(axis)), _FLOW)
+            yield WeakForm(flows, account=FLOW)
+    transport = Transport(setting)
+    if materials.melting and materials.melting_ranges:
+        for ((heat, liquid), ends), patch in materials.melting.paired(materials.melting_ranges):
+            if heat != ZERO and setting.flow.moves(patch):
+                latent_heat = [(heat, patch)]
+                matrix = transport.upwinded(latent_heat)
+                yield CarriedMelting(setting, matrix, liquid, ends, patch, transport.span(latent_heat))
+    for variable in variables_of(setting):
+        if variable.carried and variable.heat != ZERO:
+            matrix = transport.stabilised([((-variable.heat).labelled(variable.heat.key), variable.patch)])
+            yield CarriedTerm(setting, matrix, variable.progress, variable.patch, SOURCES)

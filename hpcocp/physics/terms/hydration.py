@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.separated import matrices
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Storage
+from hpcocp.physics.term import Inflow, Storage
 
 
-def hydration_heat(setting: Setting) -> Iterator[Storage]:
-    for layer in setting.layers:
+def hydration_heat(setting: Setting) -> Iterator[Storage | Inflow]:
+    """The heat of a concrete that flows is that of a variable."""
+    for layer in () if setting.concrete_flows else setting.layers:
+        yield from (Inflow(pour.mix.heat) for pour in layer.pours)
         released = [
             Integrand((-pour.mix.heat * setting.per_unit).labelled(pour.mix.heat.key), pour.patch, setting.storage_form)
             for pour in layer.pours

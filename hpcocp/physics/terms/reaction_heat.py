@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 
-from hpcocp.expr.pointwise import field
 from hpcocp.fem.assembly import Integrand
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import flux_terms
-from hpcocp.physics.term import SOURCES, Term
+from hpcocp.physics.term import SOURCES, Inflow, Term
+from hpcocp.physics.variables import variables_of
 
 
-def reaction_heat(setting: Setting) -> Iterator[Term]:
-    for variable, patch in zip(setting.tables.variable, setting.variable_patches, strict=True):
-        released = (-variable.heat * field(variable.name) * setting.per_unit).labelled(variable.heat.key)
-        yield from flux_terms(setting, Integrand(released, patch, setting.storage_form), SOURCES)
+def reaction_heat(setting: Setting) -> Iterator[Term | Inflow]:
+    for variable in variables_of(setting):
+        released = (-variable.heat * variable.progress * setting.per_unit).labelled(variable.heat.key)
+        yield from flux_terms(setting, Integrand(released, variable.patch, setting.storage_form), SOURCES)
+        yield Inflow(variable.heat * variable.rate)

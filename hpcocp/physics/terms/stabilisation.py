@@ -1,52 +1,33 @@
-"""Diffusion along the flow, in the cells that it crosses faster than heat is conducted.
-
-Galerkin's elements oscillate once a cell's Peclet number Pe passes 1. Adding (Pe - 1) times the conductivity along the
-velocity brings it back to 1, which is the least that keeps a rod's temperature monotone.
-"""
+"""What keeps the heat in a fast flow from oscillating. `physics/transport.py` has the matrix."""
 
 from collections.abc import Iterator
-from typing import Any
 
-import numpy as np
-
-from hpcocp.expr.formula import FIELD, Formula, apply, symbol
-from hpcocp.mesh import geometry
-from hpcocp.mesh.mesh import Mesh
+from hpcocp.expr.antiderivative import antiderivative
+from hpcocp.expr.formula import ONE, ZERO
+from hpcocp.expr.pointwise import T, fields_in
+from hpcocp.expr.separate import separate
+from hpcocp.physics.flow_terms import AffineFlow, CarriedTerm
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Term, WeakForm
-from hpcocp.physics.terms.conduction import diffusion
-
-_AT_REST = 1e-100
+from hpcocp.physics.term import Affine, Inflow, Term
+from hpcocp.physics.transport import Transport
 
 
-def _barycentric_slopes(mesh: Mesh) -> list[list[Formula]]:
-    """As fields of the mesh, for each corner and axis."""
-    slopes = geometry.gradients(mesh.corners(mesh.everywhere))
-    for corner, axis in np.ndindex(mesh.dimension, mesh.dimension):
-        mesh.part.fields[f"cell:{corner}{axis}"] = np.broadcast_to(slopes[:, corner, axis, None], mesh.part.cells.shape)
-    found = [
-        [symbol(f"{FIELD}cell:{corner}{axis}") for axis in range(mesh.dimension)] for corner in range(mesh.dimension)
-    ]
-    return [*found, [apply("+", *column) for column in zip(*found, strict=True)]]
-
-
-def _dot(a: Any, b: Any) -> Formula:
-    return apply("+", *(x * y for x, y in zip(a, b, strict=True)))
-
-
-def stabilisation(setting: Setting) -> Iterator[WeakForm | Term]:
-    materials = setting.materials
-    if not setting.stabilised:
+def stabilisation(setting: Setting) -> Iterator[Affine | Term | Inflow]:
+    """A capacity in T acts through its enthalpy, with the variables as they start."""
+    if not setting.stabilised or setting.flow is None:
         return
-    slopes = _barycentric_slopes(setting.space.mesh)
-    for velocity, capacity, k, patch in materials.flows():
-        squared = _dot(velocity, velocity) + _AT_REST
-        # The speed over the cell's length along the flow.
-        crossings = apply("+", *(apply("abs", _dot(velocity, own)) for own in slopes)) * 0.5 + _AT_REST
-        along = k if isinstance(k, Formula) else _dot(velocity, [_dot(row, velocity) for row in k]) / squared
-        added = apply("max", capacity / (crossings * (2 * setting.space.degree)) - along / squared, 0)
-        axes = range(len(velocity))
-        entries = [[velocity[min(i, j)] * velocity[max(i, j)] * added for j in axes] for i in axes]
-        yield from diffusion(
-            setting, [[entry.labelled("equation.velocity") for entry in row] for row in entries], patch
-        )
+    yield Inflow(ZERO)
+    transport = Transport(setting)
+    constant = []
+    for capacity, patch in setting.materials.capacity:
+        if fields_in(capacity):
+            capacity = setting.typical(capacity, T)
+        if not fields_in(capacity):
+            constant.append((capacity, patch))
+        elif setting.flow.moves(patch):
+            products, rest = separate(capacity)
+            for at_nodes, in_space in [*products, *[(rest, ONE)] * (rest != ZERO)]:
+                enthalpy = antiderivative(at_nodes, T.value, setting.typical_temperature)
+                yield CarriedTerm(setting, transport.stabilisation([(in_space, patch)]), enthalpy, patch, None)
+    if constant:
+        yield AffineFlow(transport.stabilisation(constant))
