@@ -45,6 +45,11 @@ def mechanics(case: Case) -> Iterator[str]:
             yield f"{formula.key}: is a datum of the material, so it cannot depend on t."
     if tables.time is None and tables.mechanics.reference is None:
         yield "mechanics.reference: a stationary problem has no initial state, so give the temperature of no strain."
+    if tables.mechanics.degree == 1:
+        case.warnings.append(
+            "mechanics.degree: linear elements are too stiff in bending, and show too little stress at a surface. "
+            "Leave it out."
+        )
     for key, mix in tables.mixes:
         if mix.mechanics and (unused := mix.mechanics.given("restraint", "restrained_axes")):
             case.warnings.append(

@@ -7,6 +7,8 @@ from pydantic import model_validator
 from hpcocp.case.roles import Uses
 from hpcocp.case.values import (
     ByName,
+    Constant,
+    Count,
     Data,
     Entry,
     Fixed,
@@ -35,10 +37,19 @@ class Elasticity(Table):
         "Poisson's ratio.", None
     )
     expansion: Annotated[ByName[Data] | None, Uses.T] = key(
-        "1/K: the free strain is expansion * (T - reference).", None
+        "1/K: the mean coefficient between expansion_from and T.", None
     )
-    reference: ByName[Data] | None = key("The temperature of no strain; by default equation.initial.", None)
+    expansion_from: ByName[Constant] | None = key(
+        "The temperature from which a coefficient in T counts; by default the reference, if that is room temperature.",
+        None,
+    )
+    reference: ByName[Data] | None = key(
+        "The temperature of no strain; by default, and in a stage, equation.initial.", None
+    )
     plane: Literal["strain", "stress"] = key("For a flat 2D mesh: a long body, or a thin one.", "strain")
+    degree: Count | None = key(
+        "Of the displacement's elements; by default mesh.degree, and at least 2.", None, ge=1, le=3
+    )
 
 
 class Support(Entry):

@@ -25,12 +25,14 @@ from hpcocp.mesh.phases import PHASE
 from hpcocp.output.probes import Probes
 from hpcocp.physics.clock import Clock
 from hpcocp.physics.concrete import SIGNED_STRESS_RATIO
+from hpcocp.physics.mechanics.sides import Pick, Sided, Sides
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE, Map
-from hpcocp.stepping.observables import Composed
+from hpcocp.stepping.observables import Composed, side_by_side
 from hpcocp.stepping.stepper import Stepper
 
 Where = Patch | list[int]  # a set, or some of the probes
+_WORST = {"maximum": Pick.GREATEST, "crack": Pick.GREATEST, "minimum": Pick.LEAST, "minimax": Pick.LARGEST}
 
 
 def where(setting: Setting, probes: Sequence[str], key: str, goal: Any) -> Where:
@@ -125,10 +127,35 @@ class Goals:
                 raise InputError(f"{key}.during: must end after it begins.")
         return Window.between(scheme, first, last)
 
-    def _observable(self, formula: Formula, place: Nodes | Sums) -> Map:
+    def _sides_seen(self, key: str, sides: Sides, place: Nodes | Sums, found: Where) -> Array:
+        """At each node of a joint, the sides that the set or the probes lie in."""
+        if isinstance(found, Patch):
+            return sides.in_patch(found)
+        assert isinstance(place, Sums)
+        inside = sides.at_points(self._probes.points[found])
+        sampled = (abs(place.matrix) > 1e-9).astype(float)
+        seen: Array = (inside @ sampled > 0) & sides.nodes
+        if self._space.team.any((seen @ sampled.T > 0) & ~inside):
+            raise InputError(
+                f"{key}: has probes on both sides of a joint, within a cell of it. Give each its own entry."
+            )
+        return seen
+
+    def _composed(self, key: str, kind: str, formula: Formula, place: Nodes | Sums, found: Where) -> Composed:
+        """Where a stress jumps, a bound holds on the worst side, and any other goal sees the mean."""
+        maps = self._stepper.observables
+        for name in fields_in(formula):
+            if isinstance(stress := maps[name[:-1]], Sided) and len(stress.sides) > 1:
+                seen = self._sides_seen(key, stress.sides, place, found)
+                return side_by_side(self._space, formula, maps, place.nodes, _WORST.get(kind, Pick.MEAN), seen)
+        return Composed(self._space, formula, maps, place.nodes)
+
+    def _observable(self, key: str, kind: str, formula: Formula, place: Nodes | Sums, found: Where) -> Map:
         if formula.operation == "symbol" and fields_in(formula):
-            return self._stepper.observables[formula.value[:-1]]
-        return Composed(self._space, formula, self._stepper.observables, place.nodes)
+            observable = self._stepper.observables[formula.value[:-1]]
+            if not isinstance(observable, Sided):
+                return observable
+        return self._composed(key, kind, formula, place, found)
 
     def _limit(
         self, key: str, goal: Constraint | Objective, found: Where, given: Formula, weight: float = 0.0
@@ -139,7 +166,7 @@ class Goals:
         if goal.type == "rate":
             window = window.rates(self._stepper.scheme)
             formula = formula / self._clock.stretch
-        observable = self._observable(formula, place)
+        observable = self._observable(key, goal.type, formula, place, found)
         if goal.type == "difference" and isinstance(place, Sums):
             place = Sums(self._space, place.matrix[[0]] - place.matrix[[1]], place.points[:1], {})
         phases, first, last = self._phases(place)
@@ -159,7 +186,7 @@ class Goals:
         over_time = table.type != "terminal" and table.at is None
         weight = (table.weight * self._clock.stretch).labelled(table.weight.key) if over_time else table.weight
         if table.type == "integral":
-            observable = Composed(self._space, weight * table.of, self._stepper.observables, place.nodes)
+            observable = self._composed(key, table.type, weight * table.of, place, found)
             return Integral(key, self._stepper, observable, self._masses(place), self._window(key, table))
         if self._presence.count > 1:
             phase = symbol(FIELD + PHASE)
@@ -170,7 +197,8 @@ class Goals:
         groups = (scheme.terminal,) if table.type == "terminal" else scheme.tracking
         if table.given("during", "at"):
             groups = (self._window(key, table).samples(),)
-        return Tracking(key, table.target, weight, place, groups, self._observable(table.of, place), self._stepper)
+        observable = self._observable(key, table.type, table.of, place, found)
+        return Tracking(key, table.target, weight, place, groups, observable, self._stepper)
 
     def add_measurements(self, case: Case) -> None:
         """They come last among the objectives. Between two time nodes the model is taken as linear."""

@@ -7,6 +7,8 @@ from pathlib import Path
 from hpcocp.driver.methods import METHODS, method_for
 from hpcocp.driver.problem import Problem
 from hpcocp.output.recorder import frames
+from hpcocp.physics.mechanics import stiffness
+from hpcocp.physics.mechanics.spaces import spaces_of
 from hpcocp.runtime import machine
 
 _LATE_IMPORTS = 12e6
@@ -28,20 +30,23 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
     model = problem.stepper
     tables = problem.case.tables
     vector = 8.0 * space.size
+    level = 8.0 * model.layout.size
     controls = 8.0 * problem.controls.size
     count = len(frames(problem.scheme.nodes, tables.output.every))
     fields = len(model.outputs) + optimising + sum(bool(block.vertices) for block in problem.controls.blocks)
     cells = len(space.cell_nodes) * space.degree**space.mesh.dimension
     results = bool(count) * (vector * (3 + count * fields) + 4 * cells * (space.mesh.dimension + 1))
-    restart_point = controls if optimising else vector * model.layout.blocks
+    restart_point = controls if optimising else level
     results += 3 * restart_point  # two are kept, and one is in the making
     # The state, its tangent for Hessian products, and the adjoint.
-    scratch = optimising * vector * (model.steps + 1) * (2 * model.layout.blocks + 1)
+    scratch = optimising * (model.steps + 1) * (2 * level + vector)
     multipliers = 8.0 * optimising * len(problem.scheme.nodes) * sum(limit.size for limit in problem.limits)
     method = METHODS[tables.solver.method]
     memory = _LATE_IMPORTS + model.solvers.workload.memory(symmetric=tables.equation.velocity is None)
-    memory += _WORK_VECTORS * model.layout.blocks * vector + controls * (method.control_vectors if optimising else 2)
+    memory += _WORK_VECTORS * level + controls * (method.control_vectors if optimising else 2)
     memory += optimising * method.trajectories * (model.steps + 1) * vector
+    if tables.mechanics:
+        memory += stiffness.memory(spaces_of(model.model.setting).displacement, not model.model.solid_grows)
     # Each of three iterates has its excesses and its multipliers.
     return Needs(memory, scratch + 6 * multipliers, results + 3 * multipliers)
 

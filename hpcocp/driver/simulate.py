@@ -100,6 +100,9 @@ class _Simulation:
         if point.record["recorded"] != self._recorded:
             self._team.warn("[output] or [exact] has changed, so the simulation starts again from its first step.")
             return False
+        if self._problem.stepper.stress_history and "solid" not in point.arrays:
+            self._team.warn("the restart point lacks the body's strains, so the simulation starts again to find them.")
+            return False
         return "offsets" not in point.arrays or self._team.on_root(unfinished.is_file)
 
     def _offsets(self, point: Point | None) -> Array | None:
@@ -113,10 +116,11 @@ class _Simulation:
         space = self._problem.space
         tables = {name: Stored(table.reshape(1, -1)) for name, table in self.results.recorder.tables.items()}
         layout = self._problem.stepper.layout
-        blocks = level[: layout.size - layout.scalars].reshape(layout.blocks, space.size)
+        if solid := self._problem.stepper.stress_history:
+            tables["solid"] = Stored(solid.vectors_in(level), solid.space.slabs)
         if layout.scalars:
             tables["controllers"] = Stored(level[None, -layout.scalars :])
-        return tables | {"state": Stored(blocks, space.slabs), "objectives": Stored(values[None, :])}
+        return tables | {"state": Stored(layout.fields(level), space.slabs), "objectives": Stored(values[None, :])}
 
     def _saved_rows(self, point: Point) -> list[int]:
         """The level's fields that the point holds. One of a scheme with fewer stages lacks the earlier inner ones.

@@ -68,6 +68,18 @@ def refine(team: Team, part: Part) -> Part:
     )
 
 
+def original_corners(part: Part, cells: Array, times: int) -> Array:
+    """The vertices of the cells that these were cut from, if the part has been refined so many `times`.
+
+    A cell's children follow each other, and child k has the cell's corner k as its own corner k.
+    """
+    count = 2**part.dimension
+    corners = np.arange(part.dimension + 1)
+    firsts = cells - cells % count**times
+    vertices: Array = part.cells[firsts[:, None] + corners * sum(count**level for level in range(times)), corners]
+    return vertices
+
+
 def _shortest_diagonal(part: Part) -> Array:
     """Cutting along it keeps tetrahedra from flattening, level after level."""
     if part.dimension < 3:

@@ -1,6 +1,6 @@
 """The points at which fields are recorded, and the values there."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from hpcocp.expr.errors import Mistakes, printable
 from hpcocp.fem.sampling import Sampler
 from hpcocp.fem.space import Space
 from hpcocp.mesh.locate import NEAR
+from hpcocp.physics.mechanics.sides import Sided
+from hpcocp.physics.term import Point
 from hpcocp.stepping.stepper import Stepper
 
 
@@ -51,10 +53,27 @@ class ProbeValues:
         in_concrete = probes.sample(stepper.layout.extended(np.array(1.0))) > 1 - 1e-9
         self._mask = np.array([in_concrete | (name not in CONCRETE_FIELDS) for name in self._fields], float)
         self.table = np.zeros((len(true_nodes), len(self._fields), len(self._names)))
+        self._beside_joints = list(self._one_sided(probes, stepper))
 
-    def record(self, node: int, fields: Mapping[str, Array], phase: int) -> None:
+    def _one_sided(self, probes: Probes, stepper: Stepper) -> Iterator[tuple[int, Array, Sided]]:
+        """A probe beside a joint sees the stress of its own side. Gives a field's index, some probes and their map."""
+        stresses = {index: sided for index, sided in enumerate(stepper.outputs.values()) if isinstance(sided, Sided)}
+        if not (stresses and self._names):
+            return
+        sides = next(iter(stresses.values())).sides
+        beside = np.flatnonzero(self._team.sum(abs(self._rows) @ (sides.nodes.sum(axis=0) > 1)))
+        if len(beside):
+            kinds, kind_of = np.unique(sides.at_points(probes.points[beside]).T, axis=0, return_inverse=True)
+            for kind, inside in enumerate(kinds):
+                for index, sided in stresses.items():
+                    yield index, beside[kind_of.ravel() == kind], sided.within(inside[:, None])
+
+    def record(self, node: int, at: Point, fields: Mapping[str, Array], phase: int) -> None:
         if self._names:
-            values = self._mask * self._team.sum([self._rows @ field for field in fields.values()])
+            sums = np.array([self._rows @ field for field in fields.values()])
+            for index, probes, stress in self._beside_joints:
+                sums[index, probes] = (self._rows @ stress.value(at))[probes]
+            values = self._mask * self._team.sum(sums)
             self.table[node] = np.where(self._phases <= phase, values, np.nan)
 
     def columns(self) -> dict[str, Array]:

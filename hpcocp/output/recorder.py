@@ -126,7 +126,7 @@ class Recorder:
     def record(self, piece: int) -> None:
         for node in range(self._first_node[piece], self._first_node[piece + 1]):
             at = Point(self._path.at(self._nodes[node], piece), self._recurrence.u, piece, self._nodes[node])
-            self._record_node(node, self._fields(node, at))
+            self._record_node(node, at)
             self._watch.record(at)
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._recurrence.outlets(at.x).values())
@@ -150,14 +150,15 @@ class Recorder:
         left_out = MECHANICS_FIELDS if self._stepper.model.elastic_solid and not shown else ()
         return {name: own.value(at) for name, own in self._stepper.outputs.items() if name not in left_out}
 
-    def _record_node(self, node: int, fields: Mapping[str, Array]) -> None:
+    def _record_node(self, node: int, at: Point) -> None:
+        fields = self._fields(node, at)
         presence = self._stepper.model.setting.presence
         phase = presence.at(self._nodes[node])
         present = presence.of_all_nodes <= phase
         self._ranges.record(node, fields, present)
         ratio = fields.get("stress_ratio")
         self._lifts.record(node, fields["state"], lambda pour: np.zeros(0) if ratio is None else ratio[pour.nodes])
-        self.probes.record(node, fields, phase)
+        self.probes.record(node, at, fields, phase)
         if presence.count > 1:
             fields = {name: np.where(present, field, np.nan) for name, field in fields.items()}
             fields["present"] = present.astype(float)

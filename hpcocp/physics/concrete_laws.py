@@ -4,6 +4,9 @@ from hpcocp.case.concrete_tables import Hydration, Maturity, Mechanics
 from hpcocp.case.values import Table
 from hpcocp.expr.formula import Formula
 from hpcocp.expr.parser import parse
+from hpcocp.expr.pointwise import T
+
+ROOM = 20.0  # degrees Celsius: from where handbooks count a mean coefficient of expansion
 
 # docs/methods.md has them with their sources. "it" is the argument: a temperature, a maturity or a hydration.
 _RATES = {
@@ -42,6 +45,14 @@ def grown(table: Mechanics, name: str, hydration: Formula) -> Formula:
     """One of PROPERTIES."""
     power = parse(repr(table.exponents[list(PROPERTIES).index(name)]))
     return _law(_GROWTH, table, "concrete.mechanics", it=hydration, final=getattr(table, PROPERTIES[name]), power=power)
+
+
+def thermal_strain(expansion: Formula, origin: Formula, first: Formula, second: Formula) -> Formula:
+    """From the first temperature to the second. `expansion` is the mean coefficient between the `origin` and T."""
+    if T.value not in expansion.symbols:
+        return expansion * (second - first)
+    strain = expansion * (T - origin)
+    return strain.substitute({T.value: second}) - strain.substitute({T.value: first})
 
 
 def stress_increment(table: Mechanics, stiffness: Formula, warming: Formula, mean_warming: Formula) -> Formula:

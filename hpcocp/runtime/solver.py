@@ -1,6 +1,7 @@
 """Linear solvers whose every solve is checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,7 +19,7 @@ _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items
 class LinearSolver:
     """Owns its matrix. A `prefix` keeps the user's -ksp and -pc options away from an auxiliary solver.
 
-    `choices` replace the policy's.
+    `choices` replace the policy's. `prepare` gives each choice's PC what options cannot, before it is set up.
     """
 
     def __init__(
@@ -28,7 +29,9 @@ class LinearSolver:
         prefix: str = "",
         tolerance: float | None = None,
         choices: Sequence[Mapping[str, object]] = (),
+        prepare: Callable[[Any], None] | None = None,
     ) -> None:
+        self._prepare = prepare
         self._team = matrix.team
         self._matrix = matrix
         self._prefix = prefix
@@ -58,6 +61,8 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix.mat)
         with options.defaults({self._prefix + name: value for name, value in choice.items()}):
             self._ksp.setFromOptions()
+            if self._prepare:
+                self._prepare(self._ksp.getPC())
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
         self._unproven = self.direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY

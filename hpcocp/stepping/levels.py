@@ -25,14 +25,16 @@ class Layout:
         parameters: Collection[str],
         unknowns: int = 1,
         scalars: int = 0,
+        others: int = 0,
     ) -> None:
         self._space = space
         self.names = names
         self.unknown_names = names[:unknowns]  # the state and the variables
         self._unknowns = slice(unknowns * space.size)
         self.blocks = len(names)
-        self.scalars = scalars  # numbers after the fields, which every rank has
-        self.size = self.blocks * space.size + scalars
+        self._others = others  # entries after the fields, which lie in another space
+        self.scalars = scalars  # numbers after those, which every rank has
+        self.size = self.blocks * space.size + others + scalars
         self.nodes = nodes
         self._symbols = [field(name).value for name in names]
         self._symbols_at_end = [following(name).value for name in names]
@@ -49,7 +51,9 @@ class Layout:
 
     def on(self, nodes: Array | slice) -> "Layout":
         """The same levels, for formulas at other nodes."""
-        return Layout(self._space, self.names, nodes, self._parameters, len(self.unknown_names), self.scalars)
+        return Layout(
+            self._space, self.names, nodes, self._parameters, len(self.unknown_names), self.scalars, self._others
+        )
 
     def extended(self, values: Array) -> Array:
         """At all owned nodes. It may be `values` itself."""
@@ -59,12 +63,13 @@ class Layout:
         vector[self.nodes] = values
         return vector
 
-    def _fields(self, x: Array) -> Array:
-        return x[: self.size - self.scalars].reshape(self.blocks, self._space.size)
+    def fields(self, x: Array) -> Array:
+        """A view, as (field, node)."""
+        return x[: self.blocks * self._space.size].reshape(self.blocks, self._space.size)
 
     def named(self, x: Array, at_end: bool = False, whole: bool = False) -> Values:
         symbols = self._symbols_at_end if at_end else self._symbols
-        return dict(zip(symbols, self._fields(x) if whole else self._fields(x)[:, self.nodes], strict=True))
+        return dict(zip(symbols, self.fields(x) if whole else self.fields(x)[:, self.nodes], strict=True))
 
     def changes(self, change: Point) -> Values:
         return self.named(change.x) | {name: row(change.u[name], change.step)[0] for name in self._parameters}
@@ -74,7 +79,7 @@ class Layout:
 
     def add_bars(self, bars: Values, total: Point) -> None:
         """The transpose of `changes`."""
-        for symbol, block in zip(self._symbols, self._fields(total.x), strict=True):
+        for symbol, block in zip(self._symbols, self.fields(total.x), strict=True):
             if symbol in bars:
                 block[self.nodes] += bars[symbol]
         for name in self._parameters:
@@ -88,7 +93,7 @@ class Layout:
         level = np.zeros(self.size)
         level[: len(first)] = first
         given = len(first) // max(self._space.size, 1)
-        for symbol, block in zip(self._symbols_at_end[given:], self._fields(level)[given:], strict=True):
+        for symbol, block in zip(self._symbols_at_end[given:], self.fields(level)[given:], strict=True):
             block[:] = self.extended(values.get(symbol, 0.0))
         return level
 

@@ -86,7 +86,8 @@ class NodalSteps:
         self.stress_history = None if lean else self.stress_history  # its mistakes have shown
         names += self.stress_history.names if self.stress_history else []
         self.idle = not (model.nodal_fields or model.second_order or self.stress_history)
-        self.layout = Layout(model.space, names, fields.nodes, parameters, unknowns, scalars)
+        others = self.stress_history.vector_size if self.stress_history else 0
+        self.layout = Layout(model.space, names, fields.nodes, parameters, unknowns, scalars, others)
 
     def predict(self, m: int, x: Array, u: Inputs, x_next: Array | None = None) -> Values:
         """The values of the step's programs so far. What `x_next` holds is not worked out again."""

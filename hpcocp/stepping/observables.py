@@ -10,8 +10,9 @@ from hpcocp.expr.calculus import derivative, is_affine
 from hpcocp.expr.formula import ZERO, Formula, apply
 from hpcocp.expr.pointwise import T, field, fields_in
 from hpcocp.fem.space import Space
-from hpcocp.physics.concrete import SIGNED_STRESS_RATIO, grown_in, worst
-from hpcocp.physics.mechanics.fields import principal_of_layers, solid_fields
+from hpcocp.physics.concrete import SIGNED_STRESS_RATIO, grown_in
+from hpcocp.physics.mechanics.fields import solid_fields
+from hpcocp.physics.mechanics.sides import Pick, Sided
 from hpcocp.physics.mechanics.solid import Solid
 from hpcocp.physics.model import Model
 from hpcocp.physics.setting import Setting
@@ -90,21 +91,38 @@ class Scalar:
 _LEAST_STRENGTH = 0.1  # of the final one: at setting, a node's own strength says nothing of its cells' stress
 
 
-def _of_concrete_in(solid: Solid, setting: Setting, layout: Layout) -> dict[str, Map]:
-    """Its stress is its largest principal one."""
-    assert setting.concrete
-    maps = principal_of_layers(setting, solid) | {name: layout.output(field(name)) for name in layout.names}
-    stresses = []
-    ratios = []
-    for layer in setting.layers:
-        stresses.append(layer.field("own principal") if layer in solid.layers else ZERO)
+def _of_concrete(setting: Setting, layout: Layout, principal: Map) -> dict[str, Map]:
+    """Its stress is its largest principal one. No other material's is held against its strength."""
+    assert setting.concrete and isinstance(principal, Sided)
+    nodes = setting.space.owned_nodes(setting.concrete)
+    fields = {name: layout.output(field(name)) for name in layout.names}
+    by_side: dict[str, dict[int, Map]] = {"stress": {}, "stress_ratio": {}, SIGNED_STRESS_RATIO: {}}
+    for side, layer in enumerate(principal.sides.layers):
         least = layer.by_mix(lambda mix: mix.mechanics.tensile_strength * _LEAST_STRENGTH if mix.mechanics else ZERO)
         strength = apply("max", grown_in(layer, "tensile_strength"), least)
-        ratios.append(apply("where", strength, stresses[-1] / strength, 0))
-    ratio = worst(setting, ratios)
-    formulas = {"stress": worst(setting, stresses), "stress_ratio": apply("max", ratio, 0), SIGNED_STRESS_RATIO: ratio}
-    nodes = setting.space.owned_nodes(setting.concrete)
-    return {name: Composed(setting.space, formula, maps, nodes) for name, formula in formulas.items()}
+        ratio = apply("where", strength, field("principal") / strength, 0)
+        maps = fields | {"principal": principal.maps[side]}
+        by_side["stress"][side] = principal.maps[side]
+        by_side["stress_ratio"][side] = Composed(setting.space, apply("max", ratio, 0), maps, nodes)
+        by_side[SIGNED_STRESS_RATIO][side] = Composed(setting.space, ratio, maps, nodes)
+    return {name: Sided(principal.sides, maps, Pick.GREATEST) for name, maps in by_side.items()}
+
+
+def side_by_side(
+    space: Space, formula: Formula, maps: Mapping[str, Map], nodes: Array, pick: Pick, seen: Array
+) -> Composed:
+    """A formula in stresses, worked out on each side of a joint before one value is picked from those `seen`."""
+    stresses = {
+        name: sided for name in maps if isinstance(sided := maps[name], Sided) and f"{name}:" in formula.symbols
+    }
+    sides = next(iter(stresses.values())).sides
+    by_side: dict[int, Map] = {
+        side: Composed(space, formula, {**maps, **{name: sided.maps[side] for name, sided in stresses.items()}}, nodes)
+        for side in range(len(sides))
+        if all(side in sided.maps for sided in stresses.values()) and space.team.any(seen[side])
+    }
+    picked = {"picked": Sided(sides, by_side, pick, seen)}
+    return Composed(space, field("picked") if by_side else ZERO, picked, nodes)
 
 
 def observed(model: Model, layout: Layout, solid: Solid | None) -> tuple[dict[str, Map], dict[str, Map]]:
@@ -123,10 +141,11 @@ def observed(model: Model, layout: Layout, solid: Solid | None) -> tuple[dict[st
             layout, [(liquid, space.owned_nodes(patch)) for (_, liquid), patch in melting], space.size
         )
     others = {name: layout.output(formula) for name, formula in fields.unwritten.items()} if fields else {}
-    if solid and solid.layers:
-        outputs |= _of_concrete_in(solid, setting, layout)
+    of_solid = solid_fields(setting, solid) if solid else {}
+    if solid and solid.sides.layers:
+        outputs |= _of_concrete(setting, layout, of_solid["principal"])
         others[SIGNED_STRESS_RATIO] = outputs.pop(SIGNED_STRESS_RATIO)
-    outputs |= solid_fields(setting, solid) if solid else {}
+    outputs |= of_solid
     others |= {name: layout.output(field(name)) for name in setting.coefficients}
     for index, controller in enumerate(setting.tables.controller):
         others[controller.drives] = Scalar(len(STATES) * index - layout.scalars, space.size)

@@ -1,4 +1,7 @@
-"""The steps of a body whose stress depends on its past. The stress follows each step, and does not act on it."""
+"""The steps of a body whose stress depends on its past. The stress follows each step, and does not act on it.
+
+The first level's stress is that of a step of no length from that level to itself, which has the number -1.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,13 +9,16 @@ from contextlib import contextmanager
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.pointwise import Values, field, following
+from hpcocp.expr.pointwise import Program, Values, field, following
 from hpcocp.physics.mechanics.equilibrium import DISPLACEMENT
-from hpcocp.physics.mechanics.laws import settled
+from hpcocp.physics.mechanics.laws import arriving
+from hpcocp.physics.mechanics.solid import LAST_STEP
 from hpcocp.physics.nodal_fields import DT, MIDDLE
 from hpcocp.physics.term import Inputs, row
 from hpcocp.stepping.recurrence import Recurrence
 from hpcocp.stepping.stepper import Stepper
+
+_START = -1
 
 
 class Stressed(Recurrence):
@@ -21,35 +27,71 @@ class Stressed(Recurrence):
         assert stepper.stress_history
         self._solid = stepper.stress_history
 
+    def _program(self, m: int) -> Program:
+        phase = int(np.searchsorted(self.stepper.first_levels, m + 1, side="right")) - 1
+        return self._solid.program(phase) if phase >= self._solid.first_phase else Program([])
+
     def _history(self, x: Array, at_end: bool = False) -> Values:
         """Views."""
-        blocks = self._solid.blocks
-        parts = np.split(self._solid.own(x), np.cumsum(list(blocks.values()))[:-1])
-        return {(following if at_end else field)(name).value: part for name, part in zip(blocks, parts, strict=True)}
+        return {(following if at_end else field)(name).value: part for name, part in self._solid.history(x).items()}
 
     def _fields(self, x: Array, x_next: Array) -> Values:
         """Views of what the stress follows from: the other fields at both ends of the step, and its own past."""
         others = self._layout.named(x, whole=True) | self._layout.named(x_next, at_end=True, whole=True)
         history = {symbol(name).value for name in self._solid.names for symbol in (field, following)}
-        return {name: own for name, own in others.items() if name not in history} | self._history(x)
+        return {name: values for name, values in others.items() if name not in history} | self._history(x)
 
     def _inputs(self, m: int, x: Array, x_next: Array, u: Inputs) -> Values:
-        return self._fields(x, x_next) | {name: row(u[name], m)[0] for name in self._solid.parameters}
+        parameters = {name: row(u[name], max(m, 0))[0] for name in self._solid.parameters}
+        return self._fields(x, x_next) | parameters | {c.name: u[c.name][0] for c in self._solid.initial_controls}
 
     def _values(self, m: int, x: Array, x_next: Array, solved: bool) -> Values:
         values = self._solid.place | self._inputs(m, x, x_next, self.u)
-        values |= {DT.value: self._dt[m], MIDDLE.value: self.stepper.scheme.coefficient_times[m]}
-        values |= {
-            settled(phase).value: float(m >= max(first, 1)) for phase, first in enumerate(self.stepper.first_levels)
-        }
+        values[DT.value] = 0.0 if m == _START else self._dt[m]
+        values[MIDDLE.value] = self.stepper.scheme.coefficient_times[max(m, 0)]
+        values |= {arriving(phase).value: float(m + 1 == at) for phase, at in enumerate(self.stepper.first_levels)}
         if solved:
-            values[DISPLACEMENT] = self._history(x_next)[field("moved").value] - values[field("moved").value]
-        return self._solid.program.run(values)
+            values[DISPLACEMENT] = self._solid.history(x_next)[LAST_STEP]
+        return self._program(m).run(values)
 
     def _filled(self, x_next: Array, values: Values) -> Array:
-        for name, own in self._history(x_next, at_end=True).items():
-            own[:] = values[name]
+        for name, part in self._history(x_next, at_end=True).items():
+            part[:] = values.get(name, 0.0)
         return x_next
+
+    def _pull_back(self, m: int, values: Values, bar: Array, bar_next: Array, gradient: Inputs) -> None:
+        """Adds what the history in `bar_next` passes to the fields of both levels, and to the controls."""
+        bars = self._program(m).adjoint(values, self._history(bar_next, at_end=True))
+        for name, total in self._fields(bar, bar_next).items():
+            total += bars.get(name, 0.0)
+        for name in self._solid.parameters:
+            row(gradient[name], max(m, 0))[0] += bars.get(name, 0.0)
+        for control in self._solid.initial_controls:
+            gradient[control.name][0] += bars.get(control.name, 0.0)
+
+    def _is_seen(self, bar: Array) -> bool:
+        return self.stepper.space.team.any([part.any() for part in self._solid.history(bar).values()])
+
+    def start(self) -> Array:
+        x = super().start()
+        return self._filled(x.copy(), self._values(_START, x, x, solved=False))
+
+    def _values_at_start(self) -> Values:
+        x = super().start()
+        return self._values(_START, x, x, solved=False)
+
+    def tangent_start(self, du: Inputs) -> Array:
+        dx = super().tangent_start(du)
+        of_stress = self._program(_START).tangent(self._values_at_start())
+        return self._filled(dx.copy(), of_stress(self._inputs(_START, dx, dx, du)))
+
+    def adjoint_start(self, bar: Array, gradient: Inputs) -> None:
+        if self._is_seen(bar):
+            bar = bar.copy()
+            before = np.zeros_like(bar)
+            self._pull_back(_START, self._values_at_start(), before, bar, gradient)
+            bar += before
+        super().adjoint_start(bar, gradient)
 
     def step(self, m: int, x: Array) -> Array:
         x_next = super().step(m, x)
@@ -57,7 +99,7 @@ class Stressed(Recurrence):
 
     @contextmanager
     def tangent(self, m: int, x: Array, x_next: Array) -> Iterator[Callable[[Array, Inputs], Array]]:
-        of_stress = self._solid.program.tangent(self._values(m, x, x_next, solved=True))
+        of_stress = self._program(m).tangent(self._values(m, x, x_next, solved=True))
 
         def apply(dx: Array, du: Inputs) -> Array:
             dx_next = of_step(dx, du)
@@ -67,14 +109,8 @@ class Stressed(Recurrence):
             yield apply
 
     def adjoint(self, m: int, x: Array, x_next: Array, bar_next: Array, gradient: Inputs) -> tuple[Array, Array]:
-        own = np.zeros_like(x)
-        if self.stepper.space.team.any(self._solid.own(bar_next)):
-            bars = self._solid.program.adjoint(
-                self._values(m, x, x_next, solved=True), self._history(bar_next, at_end=True)
-            )
-            for name, total in self._fields(own, bar_next).items():
-                total += bars.get(name, 0.0)
-            for name in self._solid.parameters:
-                row(gradient[name], m)[0] += bars.get(name, 0.0)
+        of_stress = np.zeros_like(x)
+        if self._is_seen(bar_next):
+            self._pull_back(m, self._values(m, x, x_next, solved=True), of_stress, bar_next, gradient)
         bar, p = super().adjoint(m, x, x_next, bar_next, gradient)
-        return bar + own, p
+        return bar + of_stress, p

@@ -74,15 +74,13 @@ def test_a_cube_that_is_held(run, support, expected):
 
 
 def test_springs_take_their_share_across_a_bonded_interface(run):
-    """A thin bar of length 1 between two springs as stiff as its halves has half the stress of one that is held."""
-    mesh = box(4, 2, regions={"a": "x < 0.5", "b": "x > 0.5"})
+    """A slender bar of length 1 between two springs as stiff as its halves has half the stress of one that is held."""
+    mesh = {"box": [[0, 0], [1, 0.02]], "cells": [4, 1], "regions": {"a": "x < 0.5", "b": "x > 0.5"}}
     case = heated(
         mesh, support=[{"on": ["xmin", "xmax"], "stiffness": 4e11}], interface=[{"between": ["a", "b"], "transfer": 1}]
     )
-    stress = run.simulate(
-        case, {"mechanics.poisson": 0, "mechanics.plane": "stress", "mechanics.expansion": "1e-5"}
-    ).field("stress_xx")
-    assert stress.mean() == approx(-1e8, rel=0.03)
+    stress = run.simulate(case, {"mechanics.poisson": 0, "mechanics.plane": "stress"}).field("stress_xx")
+    assert stress == approx(-1e8, rel=0.01)
 
 
 def test_a_part_that_arrives_is_free_of_stress_then(run):

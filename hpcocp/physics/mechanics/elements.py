@@ -1,18 +1,25 @@
-"""Displacements in the state's own elements: their strains, the forces of a stress, and that stress at the nodes.
+"""The cells of one part of a solid: their strains, the forces of a stress, and that stress at the nodes.
 
-A displacement is (axis, node), and a tensor (component, point). The three normal components come first.
+A displacement is (axis, node), and a tensor (component, point). The three normal components come first. Points are
+ordered by their place in the cell and then by cell, so that arrays are long in their last index.
 """
 
 import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from hpcocp.expr.arrays import Array
 from hpcocp.fem.element import element, quadrature
-from hpcocp.fem.forms import Cells
 from hpcocp.fem.space import Space
+from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.physics.mechanics.spaces import Spaces, accumulated, with_ghosts
+
+_ENTRIES_AT_ONCE = 300_000  # of element matrices, so that they stay in the cache
 
 
 def components(mesh: Mesh) -> list[tuple[int, int]]:
@@ -21,85 +28,117 @@ def components(mesh: Mesh) -> list[tuple[int, int]]:
     return [(axis, axis) for axis in (*axes, *sorted({0, 1, 2} - {*axes}))] + list(itertools.combinations(axes, 2))
 
 
-class Elements:
-    """Of one patch. `strains` takes this rank's nodes, axis by axis, to all components at all points."""
+def _symmetric_parts(dimension: int) -> Array:
+    """What takes du_i/dx_j to the strain, as (component, i, j)."""
+    places = [*enumerate((axis, axis) for axis in range(dimension))]
+    places += enumerate(itertools.combinations(range(dimension), 2), 3)
+    parts = np.zeros((places[-1][0] + 1, dimension, dimension))
+    for component, (i, j) in places:
+        parts[component, i, j] += 0.5
+        parts[component, j, i] += 0.5
+    return parts
 
-    def __init__(self, space: Space, patch: Patch) -> None:
+
+class Gather:
+    """A linear map from rows over a space's nodes to rows over the points. `table` is (point, node of a cell)."""
+
+    def __init__(self, space: Space, patch: Patch, table: Array) -> None:
         self._space = space
+        self.nodes = np.ascontiguousarray(space.nodes_of(patch).T)
+        self.table = table
+
+    def __call__(self, rows: Array) -> Array:
+        values = self.table @ with_ghosts(self._space, rows).take(self.nodes, axis=1)
+        return np.asarray(values.reshape(len(rows), -1))
+
+    def transposed(self, rows: Array) -> Array:
+        shares = self.table.T @ rows.reshape(len(rows), len(self.table), self.nodes.shape[1])
+        sums = [np.bincount(self.nodes.ravel(), row.ravel(), self._space.local_size) for row in shares]
+        return accumulated(self._space, np.array(sums, float))
+
+
+class Elements:
+    """Of one patch. `volumes` has, for each node of the state, the volume of its cells."""
+
+    def __init__(self, spaces: Spaces, patch: Patch) -> None:
+        self._spaces = spaces
+        self._mesh = mesh = spaces.mesh
         self.patch = patch
-        self._cells = cells = Cells(space, patch, 2 * space.degree - 1)
-        self.weights = cells.weights.ravel()
-        self._count = len(components(space.mesh))
-        self.work = np.where(np.arange(self._count) < 3, 1.0, 2.0)[:, None] * self.weights  # a shear works twice
-        self._values = self._at_points(cells.basis)
-        self.strains = self._strains()
-        volumes = cells.weights.sum(axis=1)
-        self._recovery = self._at_points(volumes[:, None, None] * self._projection().T).T
+        space = spaces.displacement
+        order = 2 * max(space.degree - 1, spaces.state.degree) + mesh.axisymmetric
+        if spaces.bulge is not None:  # a uniform stress must be in balance in curved cells too
+            order = max(order, mesh.dimension * (space.degree - 1) + mesh.axisymmetric * space.degree)
+        self._points, rule = quadrature(mesh.dimension, order)
+        self._shape = (len(rule), len(patch.members))
+        self._values = Gather(space, patch, space.element.values(self._points))
+        self._slopes = Gather(space, patch, np.concatenate(space.element.derivatives(self._points).swapaxes(0, 1)))
+        self._symmetric = _symmetric_parts(mesh.dimension)
+        self.nodes = self._values.nodes
+
+        corners = mesh.corners(patch)
+        self._inverses = geometry.gradients(corners).transpose(1, 2, 0)[:, :, None]  # d(reference k) / dx_j
+        weights = rule[:, None] * geometry.measures(corners)
+        self._radii = self._points @ corners[:, :, 0].T
+        if spaces.bulge is not None:
+            bulge = spaces.bulge[:, : space.size]
+            stretch = np.eye(mesh.dimension) + self._gradient(bulge).transpose(2, 3, 0, 1)
+            self._inverses = np.einsum("klc,qclj->kjqc", self._inverses[:, :, 0], np.linalg.inv(stretch))
+            weights = weights * np.linalg.det(stretch)
+            self._radii = self._radii + self._values(bulge[:1]).reshape(self._shape)
+        self._inverses = np.ascontiguousarray(self._inverses)
+        weights = weights * (2 * math.pi * self._radii if mesh.axisymmetric else 1)
+        self.weights = weights.ravel()
+        self.work = np.where(np.arange(len(self._symmetric)) < 3, 1.0, 2.0)[:, None] * self.weights  # a shear: twice
+
+        self._state = Gather(spaces.state, patch, spaces.state.element.values(self._points))
+        nodes = spaces.state.element.lattice / spaces.state.degree
+        self._recovery = Gather(spaces.state, patch, self._projection(rule, space.degree - 1, nodes).T)
+        self.follows_state = space.degree > spaces.state.degree
+        self._beyond = np.eye(len(rule)) - self._projection(rule, space.degree - 1, self._points)
+        self._full_recovery = Gather(spaces.state, patch, self._projection(rule, spaces.state.degree, nodes).T)
+        self.cell_volumes = weights.sum(axis=0)
+        self._volumes_at_points = np.tile(self.cell_volumes, len(rule))
         self.volumes = self.recovered(np.ones((1, len(self.weights))))[0]
 
-    def _at_points(self, entries: Array, stride: int = 1, axis: int = 0) -> sparse.csr_array:
-        """From entries as (cell, point, node)."""
-        cells = self._cells
-        shape = (*cells.weights.shape, cells.nodes.shape[1])
-        columns = np.broadcast_to(stride * cells.nodes[:, None, :] + axis, shape).ravel()
-        starts = np.arange(0, len(columns) + 1, shape[2])
-        return sparse.csr_array(
-            (np.broadcast_to(entries, shape).ravel().copy(), columns.copy(), starts),
-            (len(self.weights), stride * self._space.local_size),
-        )
-
-    def _strains(self) -> sparse.csr_array:
-        cells = self._cells
-        mesh = self._space.mesh
-        slopes = np.einsum("cki,qka->icqa", cells.gradients, cells.element.derivatives(cells.points))
-
-        def slope(of: int, along: int) -> sparse.csr_array:
-            return self._at_points(slopes[along], mesh.dimension, of)
-
-        rows = [slope(axis, axis) for axis in range(mesh.dimension)]
-        if mesh.axisymmetric:  # the hoop strain is u_r / r
-            rows.append(self._at_points(cells.basis / (cells.corners[:, :, 0] @ cells.points.T)[:, :, None], 2))
-        elif mesh.dimension == 2:
-            rows.append(sparse.csr_array(rows[0].shape))
-        rows += [(slope(i, j) + slope(j, i)) / 2 for i, j in itertools.combinations(range(mesh.dimension), 2)]
-        return sparse.csr_array(sparse.vstack(rows))
-
-    def _projection(self) -> Array:
-        """From a cell's points to its nodes, through the best polynomial of a degree less than the displacement's.
-
-        The strain has that degree. What the thermal strain has beyond it, no displacement could follow.
-        """
-        space = self._space
-        cells = self._cells
-        nodes = cells.element.lattice / space.degree
-        _, weights = quadrature(space.mesh.dimension, 2 * space.degree - 1 + space.mesh.axisymmetric)
-        if space.degree == 1:
-            return np.tile(weights, (len(nodes), 1))
-        lower = element(space.mesh.dimension, space.degree - 1)
-        basis = lower.values(cells.points)
-        return np.asarray(lower.values(nodes) @ np.linalg.solve(basis.T * weights @ basis, basis.T * weights))
+    def _projection(self, rule: Array, degree: int, targets: Array) -> Array:
+        """From a cell's points to some `targets` in it, through the best polynomial of that degree."""
+        if degree == 0:
+            return np.tile(rule, (len(targets), 1))
+        polynomials = element(self._mesh.dimension, degree)
+        basis = polynomials.values(self._points)
+        return np.asarray(polynomials.values(targets) @ np.linalg.solve(basis.T * rule @ basis, basis.T * rule))
 
     def place(self, names: frozenset[str]) -> dict[str, Array]:
-        found = self._space.mesh.variables(names, self.patch, self._cells.points)
-        return {name: values.ravel() for name, values in found.items()}
-
-    def _local(self, rows: Array) -> Array:
-        return np.array([self._space.with_ghosts(np.ascontiguousarray(row)) for row in rows]).T
-
-    def _owned(self, columns: Array) -> Array:
-        return np.array([self._space.accumulate(np.ascontiguousarray(column)) for column in columns.T])
+        variables = self._mesh.variables(names, self.patch, self._points)
+        return {name: values.T.ravel() for name, values in variables.items()}
 
     def interpolated(self, values: Array) -> Array:
-        return np.asarray(self._values @ self._space.with_ghosts(values))
+        """From the nodes of the state."""
+        return np.asarray(self._state(values[None])[0])
 
     def interpolated_transposed(self, values: Array) -> Array:
-        return self._space.accumulate(self._values.T @ values)
+        return np.asarray(self._state.transposed(values[None])[0])
+
+    def _gradient(self, displacement: Array) -> Array:
+        """du_i/dx_j, as (i, j, point, cell)."""
+        axes = len(displacement)
+        along = self._slopes(displacement).reshape(axes, axes, *self._shape)
+        return np.asarray(np.einsum("ikqc,kjqc->ijqc", along, self._inverses))
 
     def strain(self, displacement: Array) -> Array:
-        return np.asarray(self.strains @ self._local(displacement).ravel()).reshape(self._count, -1)
+        axes = len(displacement)
+        strain = self._symmetric.reshape(-1, axes**2) @ self._gradient(displacement).reshape(axes**2, -1)
+        if self._mesh.axisymmetric:  # the hoop strain is u_r / r
+            strain[2] = self._values(displacement[:1])[0] / self._radii.ravel()
+        return np.asarray(strain)
 
     def strain_transposed(self, tensor: Array) -> Array:
-        return self._owned((self.strains.T @ tensor.ravel()).reshape(-1, self._space.mesh.dimension))
+        axes = self._mesh.dimension
+        matrices = (self._symmetric.reshape(-1, axes**2).T @ tensor).reshape(axes, axes, *self._shape)
+        forces = self._slopes.transposed(np.einsum("ijqc,kjqc->ikqc", matrices, self._inverses).reshape(axes, -1))
+        if self._mesh.axisymmetric:
+            forces[:1] += self._values.transposed(tensor[2:3] / self._radii.ravel())
+        return forces
 
     def forces(self, stress: Array) -> Array:
         return self.strain_transposed(self.work * stress)
@@ -108,8 +147,84 @@ class Elements:
         return np.asarray(self.work * self.strain(displacement))
 
     def recovered(self, tensor: Array) -> Array:
-        """At each node, the sum over its cells of their volume times their value there."""
-        return self._owned(self._recovery @ tensor.T)
+        """At each node of the state, the sum over its cells of their volume times their value there.
+
+        That value is from the best polynomial of the strain's degree: no displacement could follow any more of it.
+        """
+        return self._recovery.transposed(self._volumes_at_points * tensor)
 
     def recovered_transposed(self, sums: Array) -> Array:
-        return np.asarray(self._recovery.T @ self._local(sums)).T
+        return np.asarray(self._volumes_at_points * self._recovery(sums))
+
+    def beyond_strains(self, values: Array, transposed: bool = False) -> Array:
+        """What values at the points have beyond that polynomial."""
+        matrix = self._beyond.T if transposed else self._beyond
+        return np.asarray(matrix @ np.broadcast_to(values, self.weights.shape).reshape(self._shape)).ravel()
+
+    def fully_recovered(self, values: Array) -> Array:
+        """As `recovered`, for one value at each point and with the state's degree."""
+        return np.asarray(self._full_recovery.transposed((self._volumes_at_points * values)[None])[0])
+
+    def fully_recovered_transposed(self, sums: Array) -> Array:
+        return np.asarray(self._volumes_at_points * self._full_recovery(sums[None])[0])
+
+    # Means about the vertices, for the pressure of a nearly incompressible material.
+
+    @cached_property
+    def hats(self) -> Gather:
+        """The linear functions, each of which is 1 at one vertex."""
+        return Gather(self._spaces.linear, self.patch, self._points)
+
+    @cached_property
+    def per_volume(self) -> Array:
+        """1 over the integral of each hat function, or 0 beyond the patch."""
+        volumes = self.hats.transposed(self.weights[None])[0]
+        return np.asarray(np.divide(1, volumes, out=np.zeros_like(volumes), where=volumes > 0))
+
+    def means(self, values: Array) -> Array:
+        """At each vertex, weighted by its hat function."""
+        return np.asarray(self.per_volume * self.hats.transposed((self.weights * values)[None])[0])
+
+    def between_vertices(self, values: Array) -> Array:
+        return np.asarray(self.hats(values[None])[0])
+
+    # Matrices.
+
+    def _strain_matrices(self) -> Iterator[tuple[slice, Array]]:
+        """Some cells, and for each the matrix B of its strains, as (cell, component, point, node * axis)."""
+        axes = self._mesh.dimension
+        points, cells = self._shape
+        slopes = self._slopes.table.reshape(axes, points, -1).transpose(1, 2, 0)
+        size = max(1, _ENTRIES_AT_ONCE // (axes * len(self.nodes)) ** 2)
+        for chunk in (slice(start, start + size) for start in range(0, cells, size)):
+            gradients = slopes @ self._inverses[..., chunk].transpose(3, 2, 0, 1)  # (cell, point, node, j)
+            matrices = np.zeros((len(gradients), len(self._symmetric), *gradients.shape[1:]))
+            for component, i, j in np.argwhere(self._symmetric):
+                matrices[:, component, :, :, i] = self._symmetric[component, i, j] * gradients[..., j]
+            if self._mesh.axisymmetric:
+                matrices[:, 2, :, :, 0] = self._values.table / self._radii.T[chunk, :, None]
+            yield chunk, matrices.reshape(*matrices.shape[:3], -1)
+
+    def stiffness_matrices(self, mu: Array, lam: Array) -> Iterator[tuple[Array, Array]]:
+        """The nodes of some cells, and for each cell  B' (2 mu + lambda tr) B  over (node * axis)."""
+        factors = np.vstack([2 * mu * self.work, lam * self.weights]).reshape(len(self.work) + 1, *self._shape)
+        roots = np.sqrt(factors).transpose(2, 0, 1)
+        for chunk, strains in self._strain_matrices():
+            rows = np.concatenate([strains, strains[:, :3].sum(axis=1, keepdims=True)], axis=1)
+            rows *= roots[chunk, :, :, None]
+            rows = rows.reshape(len(rows), -1, rows.shape[3])
+            yield self.nodes.T[chunk], rows.swapaxes(1, 2) @ rows
+
+    @cached_property
+    def divergence(self) -> sparse.csr_array:
+        """The integrals of each hat function times the strain's trace, over this rank's cells and local nodes."""
+        axes = self._mesh.dimension
+        shape = (self._spaces.linear.local_size, axes * self._spaces.displacement.local_size)
+        total = sparse.csr_array(shape)
+        weights = self.weights.reshape(self._shape).T
+        for chunk, strains in self._strain_matrices():
+            entries = self._points.T @ (weights[chunk, :, None] * strains[:, :3].sum(axis=1))
+            columns = (axes * self.nodes.T[chunk, :, None] + np.arange(axes)).reshape(len(entries), 1, -1)
+            rows, columns = np.broadcast_arrays(self.hats.nodes.T[chunk, :, None], columns)
+            total += sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape)
+        return total

@@ -1,7 +1,8 @@
 """Equilibrium as assignments of a pointwise program, which then gives its tangent and its adjoint.
 
-At the points of each part the stress is  sigma = 2 mu eps + (lambda tr eps - beta) I,  where beta is the pressure of
-the free strain. The displacement solves  K u = f + the forces of beta I.
+At the points of each part the stress is  sigma = C (eps(u) + e),  where u is the displacement that is solved for, and e
+the elastic strain without it: that of earlier displacements less the free strain. So  K u = -(the forces of C e) - f,
+where f are the forces of any other stress.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,18 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import FIELD, ONE, Formula, symbol
+from hpcocp.expr.errors import InputError
+from hpcocp.expr.formula import FIELD, ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import Assignment, Define, Link, Values
 from hpcocp.physics.mechanics.elements import Elements
-from hpcocp.physics.mechanics.stiffness import Stiffness
+from hpcocp.physics.mechanics.spaces import spaces_of
+from hpcocp.physics.mechanics.stiffness import Moduli, Stiffness
 from hpcocp.physics.setting import Setting
 
 DISPLACEMENT = "displacement"
 _UNBALANCED = "unbalanced forces"
+_MOST_LAMBDA = 9  # times mu, which is a Poisson's ratio of 0.45: more of it at each point would lock the cells
 
 
 class Law(NamedTuple):
-    """Of the cells of `elements`, as formulas in nodal fields. The final modulus is about `typical`."""
+    """Of the cells of `elements`, as formulas in nodal fields. The final modulus is about `typical`.
+
+    They are there from `phase` on. `strained_by` names the displacement that they have had since then.
+    """
 
     elements: Elements
     young: Formula
@@ -30,6 +37,8 @@ class Law(NamedTuple):
     free_strain: Formula
     typical: float
     grows: bool
+    phase: int = 0
+    strained_by: str | None = None
 
 
 class Sum:
@@ -60,132 +69,187 @@ def _summed(backward: Callable[[Array], Array], bar: Array) -> Any:
 
 
 class Hooke:
-    """The stress at the points of one part. `identity` has no entry across a thin plate."""
+    """The stress at the points of one part:  sigma = 2 mu eps + (lambda tr eps + p) I.
 
-    def __init__(self, index: int, elements: Elements, identity: Array) -> None:
-        self.name = f"stress of part {index}"
-        self.elements = elements
-        self.mu, self.lam, self.beta = (f"{name} of part {index}" for name in ("mu", "lambda", "beta"))
-        self.identity = identity[:, None]
+    A cell cannot keep its volume at all of its points. So in a nearly incompressible material most of lambda acts
+    through a pressure p that is linear between the vertices, as in Taylor and Hood's elements. At a vertex, p is the
+    mean of that `rest` of lambda times the mean of tr eps.
 
-    def moduli(self, values: Values) -> tuple[Array, Array]:
-        mu, lam = (np.broadcast_to(values[name], self.elements.weights.shape) for name in (self.mu, self.lam))
-        return mu, lam
+    `assignments` lead from the nodal fields to its moduli and to e. `place` has the symbols of space that they use.
+    `skin` names the stress along a free surface that the elements lack, if they lack any.
+    """
 
-    def _elastic(self, values: Values, strain: Array) -> Array:
-        return np.asarray(
-            2 * values[self.mu] * strain + self.identity * (values[self.lam] * (self.identity * strain).sum(axis=0))
+    def __init__(self, index: int, law: Law, thin: bool) -> None:
+        self.law = law
+        self.elements = elements = law.elements
+        self.name, self._mu, self._lam, self._rest, free, self._strain = (
+            f"{name} of part {index}" for name in ("stress", "mu", "lambda", "rest", "free strain", "strain")
         )
+        self._identity = 1.0 * (np.arange(len(elements.work)) < 3 - thin)[:, None]  # no entry across a thin plate
+        mu = law.young / (law.poisson * 2 + 2)
+        ratio = law.poisson * 2 / (ONE - law.poisson * (1 if thin else 2))  # lambda / mu
+        at_points = ratio if thin else apply("min", ratio, _MOST_LAMBDA)
+        rest = ZERO if at_points == ratio else mu * (ratio - at_points)
+        self._has_pressure = rest != ZERO
+        formulas = {self._mu: mu, self._lam: mu * at_points, self._rest: rest, free: law.free_strain}
+
+        whole = apply("max", law.young, law.poisson, law.free_strain)
+        fields = sorted(name for name in whole.symbols if name.endswith((":", ":next")))
+        renamed = {name: f"{FIELD}{name} in part {index}" for name in whole.space_symbols}
+        self.place = {renamed[name]: values for name, values in elements.place(whole.space_symbols).items()}
+        renamed |= {name: f"{name} in part {index}" for name in fields}
+        symbols = {name: symbol(other) for name, other in renamed.items()}
+        strains = [Link(free, lambda d: -self._isotropic(d), lambda bar: -self._trace(bar))]
+        strains += [Link(law.strained_by, elements.strain, elements.strain_transposed)] if law.strained_by else []
+        self.assignments: list[Assignment] = [
+            *(Sum(renamed[n], [Link(n, elements.interpolated, elements.interpolated_transposed)]) for n in fields),
+            *(Pointwise(symbol(name), formula.substitute(symbols)) for name, formula in formulas.items()),
+            Sum(self._strain, strains),
+        ]
+        self.skin = None if elements.follows_state else f"stress in the skin of part {index}"
+        if self.skin:
+            beyond = symbol(f"{free} beyond its cells' degree")
+            link = Link(free, elements.beyond_strains, partial(elements.beyond_strains, transposed=True))
+            biaxial = law.young if thin else law.young / (ONE - law.poisson)
+            self.assignments += [
+                Sum(beyond.value, [link]),
+                Pointwise(symbol(self.skin), -biaxial.substitute(symbols) * beyond),
+            ]
+
+    def _at_points(self, values: Any) -> Array:
+        return np.broadcast_to(values, self.elements.weights.shape)
+
+    def _isotropic(self, values: Any) -> Array:
+        return np.asarray(self._identity * self._at_points(values))
+
+    def _trace(self, tensor: Array) -> Array:
+        return np.asarray(self._identity[:, 0] @ tensor)
+
+    def moduli(self, values: Values) -> Moduli:
+        return Moduli(*(self._at_points(values[name]) for name in (self._mu, self._lam, self._rest)))
+
+    def check(self, values: Values) -> None:
+        """Data that are formulas can leave their range during a run."""
+        mu, lam, _ = self.moduli(values)
+        if not (mu >= 0).all():
+            raise InputError(f"{self.law.young.key}: must be above 0, but the run meets values that are not.")
+        if not ((lam >= 0).all() and np.isfinite(values[self._rest]).all()):
+            raise InputError(f"{self.law.poisson.key}: must be from 0 to below 0.5, but the run meets other values.")
+
+    def _pressure(self, first: Any, second: Any) -> Array:
+        """From the rest of lambda and the strain's trace, in either order."""
+        elements = self.elements
+        return elements.between_vertices(elements.means(first) * elements.means(second))
+
+    def _pressure_transposed(self, other: Any, bar: Array) -> Array:
+        return np.asarray(self.elements.weights * self._pressure(other, bar / self.elements.weights))
+
+    def _elastic(self, values: Values, strain: Array, transposed: bool = False) -> Array:
+        trace = self._trace(strain)
+        normal = values[self._lam] * trace
+        if self._has_pressure:
+            normal += (self._pressure_transposed if transposed else self._pressure)(values[self._rest], trace)
+        return np.asarray(2 * values[self._mu] * strain + self._isotropic(normal))
+
+    def _elastic_strain(self, values: Values) -> Array:
+        return np.asarray(self.elements.strain(values[DISPLACEMENT]) + values[self._strain])
+
+    def before_moving(self, values: Values) -> Array:
+        """C e."""
+        return self._elastic(values, values[self._strain])
 
     def evaluate(self, values: Values) -> Array:
-        return np.asarray(
-            self._elastic(values, self.elements.strain(values[DISPLACEMENT])) - self.identity * values[self.beta]
-        )
+        return self._elastic(values, self._elastic_strain(values))
 
-    def by_coefficient(self, values: Values) -> Iterator[Link]:
-        strain = self.elements.strain(values[DISPLACEMENT])
-        ones = np.ones(strain.shape[1])
-        slopes = {
-            self.mu: 2 * strain,
-            self.lam: self.identity * strain[:3].sum(axis=0),
-            self.beta: -self.identity * ones,
-        }
-        for name, slope in slopes.items():
-            yield Link(name, slope.__mul__, partial(_contracted, slope))
+    def links_but_displacement(self, values: Values) -> Iterator[Link]:
+        strain = self._elastic_strain(values)
+        trace = self._trace(strain)
+        yield Link(self._mu, lambda d: 2 * d * strain, lambda bar: 2 * (strain * bar).sum(axis=0))
+        yield Link(self._lam, lambda d: self._isotropic(d * trace), lambda bar: trace * self._trace(bar))
+        yield Link(self._strain, partial(self._elastic, values), partial(self._elastic, values, transposed=True))
+        if self._has_pressure:
+            yield Link(
+                self._rest,
+                lambda d: self._isotropic(self._pressure(trace, d)),
+                lambda bar: self._pressure_transposed(trace, self._trace(bar)),
+            )
 
     def links(self, values: Values) -> Iterator[Link]:
-        yield from self.by_coefficient(values)
+        yield from self.links_but_displacement(values)
         elements = self.elements
         yield Link(
             DISPLACEMENT,
             lambda du: self._elastic(values, elements.strain(du)),
-            lambda bar: elements.strain_transposed(self._elastic(values, bar)),
+            lambda bar: elements.strain_transposed(self._elastic(values, bar, transposed=True)),
         )
 
 
-def _contracted(slope: Array, bar: Array) -> Array:
-    return np.asarray((slope * bar).sum(axis=0))
+class _Changed:
+    """The stress C e of one part. Its change also has that of C, at the displacement that follows."""
 
-
-class _Unbalanced:
-    """Its value is the right-hand side. Its change also has that of K, at the displacement that follows."""
-
-    name = _UNBALANCED
-
-    def __init__(self, parts: Sequence[Hooke], loads: Sequence[str]) -> None:
-        self._parts = parts
-        self._loads = loads
-
-    def evaluate(self, values: Values) -> Array:
-        forces = [part.elements.forces(part.identity * values[part.beta]) for part in self._parts]
-        return np.asarray(sum(forces) + sum(values[name] for name in self._loads))
-
-    def links(self, values: Values) -> Iterator[Link]:
-        yield from (Link(name, np.asarray, np.asarray) for name in self._loads)
-        for part in self._parts:
-            yield from (_through_forces(part.elements, link) for link in part.by_coefficient(values))
-
-
-def _through_forces(elements: Elements, link: Link) -> Link:
-    return Link(
-        link.source,
-        lambda d: -elements.forces(link.forward(d)),
-        lambda bar: -link.backward(elements.forces_transposed(bar)),
-    )
+    def __init__(self, part: Hooke) -> None:
+        self.name = f"{part.name} before it moves"
+        self.evaluate = part.before_moving
+        self.links = part.links_but_displacement
 
 
 class _Solve:
     name = DISPLACEMENT
 
-    def __init__(self, parts: Sequence[Hooke], stiffness: Stiffness) -> None:
+    def __init__(self, parts: Sequence[Hooke], stiffness: Callable[[], Stiffness]) -> None:
         self._parts = parts
         self._stiffness = stiffness
 
-    def _inverse(self, values: Values) -> Callable[[Array], Array]:
-        return partial(self._stiffness.solve, [part.moduli(values) for part in self._parts])
+    def _solve(self, values: Values, forces: Array) -> Array:
+        return -self._stiffness().solve([part.moduli(values) for part in self._parts], forces)
 
     def evaluate(self, values: Values) -> Array:
-        return self._inverse(values)(values[_UNBALANCED])
+        with self._stiffness().team.together():
+            for part in self._parts:
+                part.check(values)
+        return self._solve(values, values[_UNBALANCED])
 
     def links(self, values: Values) -> Iterator[Link]:
-        yield Link(_UNBALANCED, self._inverse(values), self._inverse(values))
+        yield Link(_UNBALANCED, partial(self._solve, values), partial(self._solve, values))
 
 
 class Equilibrium:
-    """Its `assignments` lead from the nodal fields to the displacement and to each part's stress.
+    """Of what is there in each phase. `place` has the values of the symbols of space at the points."""
 
-    `loads` name more nodal forces. `place` has the values of the symbols of space at the points.
-    """
-
-    def __init__(self, setting: Setting, laws: Sequence[Law], loads: Sequence[str] = ()) -> None:
+    def __init__(self, setting: Setting, laws: Sequence[Law]) -> None:
         assert setting.tables.mechanics
-        self._thin = setting.tables.mechanics.plane == "stress"
-        identity = 1.0 * (np.arange(len(laws[0].elements.work)) < 3 - self._thin)
-        self.parts = [Hooke(index, law.elements, identity) for index, law in enumerate(laws)]
-        self.place: Values = {}
-        stiffness = Stiffness(setting, *zip(*((law.elements, law.typical, law.grows) for law in laws), strict=True))
-        self.assignments: list[Assignment] = []
-        for index, (law, part) in enumerate(zip(laws, self.parts, strict=True)):
-            self._add_coefficients(index, law, part)
-        self.assignments += [_Unbalanced(self.parts, loads), _Solve(self.parts, stiffness), *self.parts]
+        self._spaces = spaces_of(setting)
+        self.parts = [Hooke(index, law, setting.tables.mechanics.plane == "stress") for index, law in enumerate(laws)]
+        self.place: Values = {name: values for part in self.parts for name, values in part.place.items()}
+        self._stiffness: Stiffness | None = None
 
-    def _add_coefficients(self, index: int, law: Law, part: Hooke) -> None:
-        young = law.young
-        poisson = law.poisson
-        elements = law.elements
-        bulk = young / (ONE - poisson * (1 if self._thin else 2))
-        formulas = {
-            part.mu: young / (poisson * 2 + 2),
-            part.lam: bulk * poisson / (poisson + 1),
-            part.beta: bulk * law.free_strain,
-        }
-        whole = formulas[part.beta] + formulas[part.lam] + formulas[part.mu]
-        fields = sorted(name for name in whole.symbols if name.endswith((":", ":next")))
-        own = {name: f"{FIELD}{name} in part {index}" for name in whole.space_symbols}
-        self.place |= {own[name]: values for name, values in elements.place(whole.space_symbols).items()}
-        own |= {name: f"{name} in part {index}" for name in fields}
-        self.assignments += [
-            Sum(own[name], [Link(name, elements.interpolated, elements.interpolated_transposed)]) for name in fields
+    def present(self, phase: int) -> list[Hooke]:
+        return [part for part in self.parts if part.law.phase <= phase]
+
+    def stiffness(self, phase: int) -> Stiffness:
+        """Only one phase's is kept, as it is large."""
+        if self._stiffness is None or self._stiffness.phase != phase:
+            if self._stiffness:
+                self._stiffness.release()
+            laws = [part.law for part in self.present(phase)]
+            self._stiffness = Stiffness(
+                self._spaces, phase, *zip(*((law.elements, law.typical, law.grows) for law in laws), strict=True)
+            )
+        return self._stiffness
+
+    def assignments(self, phase: int, forces: Sequence[str] = ()) -> list[Assignment]:
+        """From the nodal fields to the displacement and to each part's stress. `forces` name those in f."""
+        parts = self.present(phase)
+        stresses = [_Changed(part) for part in parts]
+        loads = [Link(name, np.asarray, np.asarray) for name in forces]
+        loads += [
+            Link(stress.name, part.elements.forces, part.elements.forces_transposed)
+            for stress, part in zip(stresses, parts, strict=True)
         ]
-        symbols = {name: symbol(other) for name, other in own.items()}
-        self.assignments += [Pointwise(symbol(name), formula.substitute(symbols)) for name, formula in formulas.items()]
+        return [
+            *(assignment for part in parts for assignment in part.assignments),
+            *stresses,
+            Sum(_UNBALANCED, loads),
+            _Solve(parts, partial(self.stiffness, phase)),
+            *parts,
+        ]

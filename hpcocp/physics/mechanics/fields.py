@@ -9,6 +9,7 @@ from hpcocp.case.values import STRESSES
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COORDINATES
 from hpcocp.physics.mechanics.elements import components
+from hpcocp.physics.mechanics.sides import Pick, Sided
 from hpcocp.physics.mechanics.solid import Solid
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Map, Point
@@ -50,38 +51,38 @@ def _principal(pairs: Sequence[tuple[int, int]], stress: Array) -> tuple[Array, 
 
 
 class Derived:
-    """A Map: a function of the displacement, or of the mean stress of some `layers` at each node."""
+    """A Map: a function of the displacement, or of the stress on one `side`."""
 
     affine = False
 
-    def __init__(self, setting: Setting, solid: Solid, function: Function, layers: Sequence[int] = ()) -> None:
+    def __init__(self, setting: Setting, solid: Solid, function: Function, side: int | None = None) -> None:
         self._solid = solid
         self._function = function
-        self._presence = setting.presence
         axes = setting.space.mesh.dimension
         count = len(components(setting.space.mesh))
-        self._rows = [slice(axes + count * layer, axes + count * (layer + 1)) for layer in layers] or [slice(axes)]
-        self._height = axes + count * len(solid.volumes)
-        volumes = solid.volumes[list(layers)].sum(axis=0) if layers else np.ones(solid.volumes.shape[1:])
-        self._scales = np.divide(1, volumes, out=np.zeros_like(volumes), where=volumes > 0)
+        self._rows = slice(axes) if side is None else slice(axes + count * side, axes + count * (side + 1))
+        self._height = axes + count * len(solid.sides)
+        self._side = side
 
-    def _mean(self, at: Point, rows: Array) -> Array:
-        return np.asarray(sum(rows[own] for own in self._rows) * self._scales[self._presence.at(at.t)])
+    def _scaled(self, at: Point, rows: Array) -> Array:
+        if self._side is None:
+            return rows
+        volumes = self._solid.sides.volumes(at.t)[self._side]
+        return np.asarray(np.divide(rows, volumes, out=np.zeros_like(rows), where=volumes > 0))
+
+    def _evaluated(self, at: Point) -> tuple[Array, Array]:
+        return self._function(self._scaled(at, self._solid.rows(at)[self._rows]))
 
     def value(self, at: Point) -> Array:
-        return self._function(self._mean(at, self._solid.rows(at)))[0]
-
-    def _slopes(self, at: Point) -> Array:
-        return self._function(self._mean(at, self._solid.rows(at)))[1]
+        return self._evaluated(at)[0]
 
     def jvp(self, at: Point, change: Point) -> Array:
-        return np.asarray((self._slopes(at) * self._mean(at, self._solid.change(at, change))).sum(axis=0))
+        changes = self._scaled(at, self._solid.change(at, change)[self._rows])
+        return np.asarray((self._evaluated(at)[1] * changes).sum(axis=0))
 
     def vjp(self, at: Point, seed: Array, total: Point) -> None:
         rows = np.zeros((self._height, len(seed)))
-        slopes = self._slopes(at) * seed * self._scales[self._presence.at(at.t)]
-        for own in self._rows:
-            rows[own] = slopes
+        rows[self._rows] = self._scaled(at, self._evaluated(at)[1] * seed)
         self._solid.pull_back(at, rows, total)
 
 
@@ -99,13 +100,7 @@ def solid_fields(setting: Setting, solid: Solid) -> dict[str, Map]:
         pair = (COORDINATES.index(name[-2]), COORDINATES.index(name[-1]))
         functions[name] = partial(_component, pairs.index(pair) if pair in pairs else None)
     functions |= {"von_mises": _von_mises, "principal": partial(_principal, pairs)}
-    return fields | {name: Derived(setting, solid, own, range(len(solid.volumes))) for name, own in functions.items()}
-
-
-def principal_of_layers(setting: Setting, solid: Solid) -> dict[str, Map]:
-    """Each of the concrete's layers has its own, so that no other material's stress is held against its strength."""
-    function = partial(_principal, components(setting.space.mesh))
-    return {
-        layer.named("own principal"): Derived(setting, solid, function, [index])
-        for index, layer in enumerate(solid.layers)
-    }
+    for name, function in functions.items():
+        maps = {side: Derived(setting, solid, function, side) for side in range(len(solid.sides))}
+        fields[name] = Sided(solid.sides, maps, Pick.LARGEST if name in STRESSES else Pick.GREATEST)
+    return fields

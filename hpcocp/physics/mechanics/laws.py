@@ -1,109 +1,188 @@
 """The elastic data of each part of the body: of [mechanics], or of concrete that has its own."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import ONE, ZERO, Formula, apply
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.errors import InputError, listing
+from hpcocp.expr.formula import ZERO, Formula, apply, number
 from hpcocp.expr.pointwise import T, field, following, given
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics import concrete_laws
-from hpcocp.physics.materials import lay_out
+from hpcocp.physics.concrete_laws import ROOM, thermal_strain
+from hpcocp.physics.materials import Layout, lay_out
 from hpcocp.physics.mechanics.elements import Elements
 from hpcocp.physics.mechanics.equilibrium import Law
-from hpcocp.physics.nodal_fields import MIDDLE
+from hpcocp.physics.mechanics.spaces import spaces_of
 from hpcocp.physics.pours import Layer, Pour
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE
 
 _NEXT = following(STATE)
+_ROOM_RANGE = (15, 30)  # degrees Celsius
 
 
-def settled(phase: int) -> Formula:
-    """0 up to the first step of that phase, and then 1."""
-    return given(f"settled {phase}")
+def arriving(phase: int) -> Formula:
+    """1 in the first step of that phase, and else 0."""
+    return given(f"arriving {phase}")
 
 
-def _elements(setting: Setting, patch: Patch) -> Elements:
-    digest = tuple(setting.space.team.comm.allgather(hash(patch.members.tobytes())))
-    return setting.kept(("elements", digest), lambda: Elements(setting.space, patch))
+def preheat(phase: int) -> Formula:
+    """What initial controls add to the temperature at which that phase's cells arrive."""
+    return field(f"preheat {phase}")
+
+
+def _elements(setting: Setting, cells: Array) -> Elements:
+    digest = tuple(setting.space.team.comm.allgather(hash(cells.tobytes())))
+    return setting.kept(("elements", digest), lambda: Elements(spaces_of(setting), Patch("region", cells)))
+
+
+def _at_start(setting: Setting, datum: Formula, elements: Elements) -> Array:
+    formula = setting.typical(datum).labelled(datum.key)
+    with setting.space.team.together():
+        return formula.finite({**setting.at_start, **elements.place(formula.space_symbols)})
 
 
 def _typical(setting: Setting, young: Formula, elements: Elements) -> float:
-    formula = setting.typical(young)
-    with setting.space.team.together():
-        values = formula.labelled(young.key).finite({**setting.at_start, **elements.place(formula.space_symbols)})
-        if (values <= 0).any():
-            raise InputError(f"{young.key}: must be above 0, but it is {values.min():g} in places.")
+    values = _at_start(setting, young, elements)
+    if (least := setting.space.team.min(np.min(values, initial=np.inf))) <= 0:
+        raise InputError(f"{young.key}: must be above 0, but it is {least:g} in places.")
     return float(setting.space.team.max(np.max(values, initial=0)))
 
 
-def _materials(setting: Setting) -> Iterator[tuple[list[Formula], Patch]]:
-    """Young's modulus, Poisson's ratio, the expansion and the reference, where no concrete gives them."""
-    table = setting.tables.mechanics
+def _layout(setting: Setting, name: str) -> Layout[Formula | None]:
+    value = getattr(setting.tables.mechanics, name)
+    return setting.kept(name, lambda: lay_out(setting.space.mesh, f"mechanics.{name}", value, partial=True))
+
+
+def _at_arrival(setting: Setting, temperature: Formula, phase: int) -> Formula:
+    """It must not change afterwards."""
+    temperature = temperature.substitute({"t": setting.presence.edges[phase] if phase else ZERO})
+    if schedules := temperature.symbols & {control.name for control in setting.tables.control if control.in_time}:
+        raise InputError(
+            f"{temperature.key}: is the temperature of no strain, so it cannot follow the schedule "
+            f"{listing(sorted(schedules))}."
+        )
+    return temperature
+
+
+def _arrival_temperature(setting: Setting, initial: Formula, phase: int) -> Formula:
+    preheated = any(control.type == "initial" for control in setting.tables.control)
+    return _at_arrival(setting, initial, phase) + (preheat(phase) if preheated else ZERO)
+
+
+class _Material(NamedTuple):
+    young: Formula
+    poisson: Formula
+    expansion: Formula
+    origin: Formula | None  # from which the expansion counts
+    reference: Formula  # which may stand in for that
+    unstrained: Formula
+    phase: int
+
+
+def _materials(setting: Setting) -> dict[_Material, Array]:
+    """The cells of each, where no concrete gives the data. Regions with the same data are one material."""
     mesh = setting.space.mesh
-    assert table
-    names = ("young", "poisson", "expansion", "reference")
-    young, poisson, expansion, reference = (
-        lay_out(mesh, f"mechanics.{name}", getattr(table, name), partial=True) for name in names
-    )
+    presence = setting.presence
+    names = ("young", "poisson", "expansion", "reference", "expansion_from")
+    data = setting.materials.initial.mapped(lambda initial: (initial,))
+    for name in reversed(names):
+        data = _layout(setting, name).paired(data).mapped(lambda pair: (pair[0], *pair[1]))
     ageing = np.zeros(len(mesh.part.cells), bool)
     for pour in setting.pours:
         ageing[pour.patch.members] = pour.mix.mechanics is not None
-    moduli = young.paired(poisson)
-    strains = expansion.paired(reference.paired(setting.materials.initial))
-    for (of_moduli, (per_degree, (unstrained, initial))), patch in moduli.paired(strains):
-        cells = patch.members[~ageing[patch.members]]
-        data = [*of_moduli, per_degree, unstrained or (initial if setting.tables.time else None)]
-        if count := mesh.team.sum(len(cells)):
-            if missing := [name for name, value in zip(names, data, strict=True) if value is None]:
-                raise InputError(f"mechanics.{missing[0]}: {count:,} cells have no value. Give one for each region.")
-            yield data, Patch("region", cells)
-
-
-def elastic(setting: Setting) -> list[Law]:
-    """For the whole strain at one time."""
-    laws = []
-    for (young, poisson, expansion, reference), patch in _materials(setting):
-        elements = _elements(setting, patch)
-        strain = expansion * (T - reference.substitute({"t": ZERO}))
-        laws.append(
-            Law(
-                elements, young, poisson, strain, _typical(setting, young, elements), grows=bool(young.changing_symbols)
-            )
-        )
-    return laws
-
-
-def elastic_increments(setting: Setting) -> list[tuple[Law, int]]:
-    """For one step, with the moduli of its middle; each with its phase. A part arrives without strain."""
-    presence = setting.presence
-    laws = []
-    for (young, poisson, expansion, reference), whole in _materials(setting):
+    materials: dict[_Material, Array] = {}
+    for (young, poisson, expansion, reference, origin, initial), patch in data:
         for phase in range(presence.count):
-            if setting.space.team.any(len((patch := presence.part(whole, phase)).members)):
-                elements = _elements(setting, patch)
-                strain = expansion * (T - reference.substitute({"t": presence.edges[phase]}))
-                midway = {T.value: (T + _NEXT) / 2}
-                stiffness = young.substitute(midway) * presence.since(phase, MIDDLE)
-                increment = strain.substitute({T.value: _NEXT}) - strain * settled(phase)
-                law = Law(
-                    elements, stiffness, poisson.substitute(midway), increment, _typical(setting, young, elements), True
-                )
-                laws.append((law, phase))
+            cells = presence.part(Patch("region", patch.members[~ageing[patch.members]]), phase).members
+            if not (count := mesh.team.sum(len(cells))):
+                continue
+            needed = (young, poisson, expansion, reference or (initial if setting.tables.time else None))
+            if missing := [name for name, value in zip(names, needed, strict=False) if value is None]:
+                raise InputError(f"mechanics.{missing[0]}: {count:,} cells have no value. Give one for each region.")
+            unstrained = _at_arrival(setting, needed[-1], phase)
+            material = _Material(
+                young,
+                poisson,
+                expansion,
+                origin,
+                unstrained,
+                _arrival_temperature(setting, initial, phase) if phase else unstrained,
+                phase,
+            )
+            materials[material] = np.union1d(materials.get(material, cells), cells)
+    return materials
+
+
+def _origin(setting: Setting, material: _Material, elements: Elements) -> Formula:
+    """Handbooks count a mean coefficient from room temperature. A reference that is not that may not be meant."""
+    if material.origin is not None or T.value not in material.expansion.symbols:
+        return material.origin or ZERO
+    celsius = _at_start(setting, material.reference, elements) - setting.zero_celsius
+    low, high = _ROOM_RANGE
+    if material.reference.changing_symbols or setting.space.team.any((celsius < low) | (celsius > high)):
+        raise InputError(
+            f"mechanics.expansion_from: is needed, as {material.expansion.key} depends on T and "
+            f"{material.reference.key} is not one room temperature. Give the temperature from which that mean "
+            f"coefficient counts; in handbooks it is mostly {ROOM + setting.zero_celsius:g}."
+        )
+    return material.reference
+
+
+def _warn_of_unused_references(setting: Setting) -> None:
+    table = setting.tables.mechanics
+    mesh = setting.space.mesh
+    assert table
+    for name in table.reference if isinstance(table.reference, dict) else ():
+        cells = mesh.select("mechanics.reference", [name], "region")
+        if not mesh.team.any(len(setting.presence.part(cells, 0).members)):
+            mesh.team.warn(f"mechanics.reference.{name}: a stage arrives free of stress, whatever its reference.")
+
+
+def elastic(setting: Setting, temperature: Formula = T) -> list[Law]:
+    """For the whole strain since each part has come, at that `temperature`."""
+    _warn_of_unused_references(setting)
+    laws = []
+    for material, cells in _materials(setting).items():
+        elements = _elements(setting, cells)
+        origin = _origin(setting, material, elements)
+        strain = thermal_strain(material.expansion, origin, material.unstrained, temperature)
+        young, poisson = (datum.substitute({T.value: temperature}) for datum in (material.young, material.poisson))
+        typical = _typical(setting, material.young, elements)
+        laws.append(Law(elements, young, poisson, strain, typical, bool(young.changing_symbols), material.phase))
     return laws
 
 
-def ageing_increment(setting: Setting, layer: Layer, pour: Pour, left: Formula) -> Law:
-    """`left` is the share of a step's stress that has not relaxed by its end."""
+def ageing_increments(setting: Setting, layer: Layer, pour: Pour, left: Formula) -> Iterator[Law]:
+    """For one step, at the stiffness of its middle. `left` is the share of its stress that has not relaxed by its end.
+
+    A pour's first step starts from its own temperature, not from the joint's.
+    """
     table = pour.mix.mechanics
     assert table
-    elements = _elements(setting, pour.patch)
     names = ("hydration", "maturity")
     before = {field(name).value: apply("max", layer.field(name), 0) for name in names}
     after = {field(name).value: apply("max", following(layer.named(name)), 0) for name in names}
+    shrinkage = table.shrinkage.substitute(after) - table.shrinkage.substitute(before)
     degree = (layer.field("hydration") + following(layer.named("hydration"))) / 2
-    stiffness = concrete_laws.grown(table, "stiffness", degree) * left * (settled(pour.phase) if pour.phase else ONE)
-    strain = table.expansion * (_NEXT - T) - (table.shrinkage.substitute(after) - table.shrinkage.substitute(before))
-    return Law(elements, stiffness, table.poisson, strain, _typical(setting, table.young, elements), grows=True)
+    room = number(ROOM + setting.zero_celsius)
+    for (initial, origin), patch in setting.materials.initial.paired(_layout(setting, "expansion_from")):
+        cells = np.intersect1d(patch.members, pour.patch.members)
+        if not setting.space.team.any(len(cells)):
+            continue
+        elements = _elements(setting, cells)
+        start = T + arriving(pour.phase) * (_arrival_temperature(setting, initial, pour.phase) - T) if pour.phase else T
+        midway = {T.value: (start + _NEXT) / 2}
+        stiffness = concrete_laws.grown(table, "stiffness", degree).substitute(midway) * left
+        yield Law(
+            elements,
+            stiffness.labelled(table.young.key),
+            table.poisson.substitute(midway),
+            thermal_strain(table.expansion, origin or room, start, _NEXT) - shrinkage,
+            _typical(setting, table.young, elements),
+            grows=True,
+            phase=pour.phase,
+        )

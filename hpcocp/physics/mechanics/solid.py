@@ -1,11 +1,11 @@
-"""The two ways to a level's displacement and stress. Both give them as the rows of one array over the nodes.
+"""The two ways to a level's displacement and stress. Both give them as the rows of one array over the state's nodes.
 
 An elastic body's follow from its temperature alone, so they are solved for only when they are asked for. Those of a
 body that sets or grows depend on its past, and are part of each level.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -13,23 +13,26 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import Assignment, Link, Program, T, Values, field, following
+from hpcocp.physics.actuators import Action, Actuator
 from hpcocp.physics.concrete import Fading
 from hpcocp.physics.mechanics import laws
-from hpcocp.physics.mechanics.elements import components
-from hpcocp.physics.mechanics.equilibrium import DISPLACEMENT, Equilibrium, Hooke, Pointwise, Sum
+from hpcocp.physics.mechanics.elements import Elements, components
+from hpcocp.physics.mechanics.equilibrium import DISPLACEMENT, Equilibrium, Hooke, Law, Pointwise, Sum
+from hpcocp.physics.mechanics.sides import Sides, apart
+from hpcocp.physics.mechanics.skin import along_surface
+from hpcocp.physics.mechanics.spaces import spaces_of
 from hpcocp.physics.pours import Layer
 from hpcocp.physics.setting import Setting
-from hpcocp.physics.term import Point, row
+from hpcocp.physics.term import STATE, Point, row
+
+LAST_STEP = "displacement of the last step"
+_CARRIED = "forces carried"
 
 
 class Solid(Protocol):
-    """The rows are the displacement, and then each layer's stress times the volumes of its cells at the node.
+    """The rows are the displacement, and then each side's stress times the volumes of its cells at the node."""
 
-    `volumes` has those as (layer, phase, node). The first `layers` are the concrete's.
-    """
-
-    volumes: Array
-    layers: list[Layer]
+    sides: Sides
 
     def rows(self, at: Point) -> Array: ...
 
@@ -38,8 +41,27 @@ class Solid(Protocol):
     def pull_back(self, at: Point, seed: Array, total: Point) -> None: ...
 
 
-def _recovery(name: str, parts: Sequence[Hooke]) -> Sum:
-    return Sum(name, [Link(part.name, part.elements.recovered, part.elements.recovered_transposed) for part in parts])
+def _by_side(equilibrium: Equilibrium, groups: Sequence[Sequence[Law]]) -> list[list[Hooke]]:
+    parts = iter(equilibrium.parts)
+    return [[next(parts) for _ in group] for group in groups]
+
+
+def _in_skin(setting: Setting, phase: int, name: str, elements: Elements) -> Link:
+    along = setting.kept(("along the surface", phase), lambda: along_surface(setting, phase))
+    return Link(
+        name,
+        lambda values: along * elements.fully_recovered(values),
+        lambda bar: elements.fully_recovered_transposed((along * bar).sum(axis=0)),
+    )
+
+
+def _recovery(setting: Setting, phase: int, name: str, parts: Sequence[Hooke]) -> Sum:
+    links = [Link(part.name, part.elements.recovered, part.elements.recovered_transposed) for part in parts]
+    return Sum(name, links + [_in_skin(setting, phase, part.skin, part.elements) for part in parts if part.skin])
+
+
+def _unchanged(name: Formula) -> Link:
+    return Link(name.value, np.asarray, np.asarray)
 
 
 def _parameters(setting: Setting) -> list[str]:
@@ -50,10 +72,16 @@ class ElasticSolid:
     def __init__(self, setting: Setting) -> None:
         self._space = setting.space
         self._parameters = _parameters(setting)
-        self._equilibrium = equilibrium = Equilibrium(setting, laws.elastic(setting))
-        self._program = Program([*equilibrium.assignments, _recovery("sums", equilibrium.parts)])
-        self.volumes = np.sum([part.elements.volumes for part in equilibrium.parts], axis=0)[None, None]
-        self.layers: list[Layer] = []
+        spaces = spaces_of(setting)
+        groups = apart(setting, laws.elastic(setting))
+        self.sides = Sides(setting, groups)
+        self._equilibrium = equilibrium = Equilibrium(setting, [law for group in groups for law in group])
+        shown = [Sum("moved", [Link(DISPLACEMENT, spaces.at_state_nodes, spaces.at_state_nodes_transposed)])]
+        shown += [
+            _recovery(setting, 0, f"sums {side}", parts) for side, parts in enumerate(_by_side(equilibrium, groups))
+        ]
+        self._shown = [rows.name for rows in shown]
+        self._program = Program([*equilibrium.assignments(0), *shown])
         self._last: Values = {}
 
     def _inputs(self, at: Point) -> Values:
@@ -65,70 +93,145 @@ class ElasticSolid:
         """All fields of one level share a solve."""
         inputs = self._inputs(at)
         if self._space.team.any(
-            [not np.array_equal(own, self._last.get(name, np.nan)) for name, own in inputs.items()]
+            [not np.array_equal(value, self._last.get(name, np.nan)) for name, value in inputs.items()]
         ):
             self._last = self._program.run(inputs | self._equilibrium.place)
         return self._last
 
     def rows(self, at: Point) -> Array:
         values = self._values(at)
-        return np.vstack([values[DISPLACEMENT], values["sums"]])
+        return np.vstack([values[name] for name in self._shown])
 
     def change(self, at: Point, change: Point) -> Array:
         changes = self._program.tangent(self._values(at))(self._inputs(change._replace(step=at.step)))
-        return np.vstack([changes[DISPLACEMENT], changes["sums"]])
+        return np.vstack([changes[name] for name in self._shown])
 
     def pull_back(self, at: Point, seed: Array, total: Point) -> None:
         axes = self._space.mesh.dimension
-        bars = self._program.adjoint(self._values(at), {DISPLACEMENT: seed[:axes], "sums": seed[axes:]})
+        seeds = [seed[:axes], *np.split(seed[axes:], len(self.sides))]
+        bars = self._program.adjoint(self._values(at), dict(zip(self._shown, seeds, strict=True)))
         total.x[: self._space.size] += bars.get(T.value, 0.0)
         for name in self._parameters:
             row(total.u[name], at.step)[0] += bars.get(name, 0.0)
 
 
+def _preheating(size: int, action: Action) -> Link:
+    def forward(values: Array) -> Array:
+        added = np.zeros(size)
+        action.apply_B(added, 0, values, 1.0)
+        return added
+
+    return Link(action.name, forward, partial(action.apply_B_transposed, 0))
+
+
 class GrowingSolid:
-    """Each step solves for its own increments. The part of concrete's stress that fades in it is out of balance, so
-    each memory of the stress has one of its nodal forces beside it:
+    """Each step solves for the displacement du that brings the whole body into balance at its end.
 
-        K du = the forces of the step's free strain + sum of (1 - decay_j) forces_j.
+    An elastic part's stress is that of its strain since it arrived, at the moduli of that moment, so it has no memory.
+    Concrete and springs add to what they carry. The part of concrete's stress that fades is out of balance, so each
+    memory of the stress has one of its nodal forces beside it:
 
-    `blocks` has the count of nodal fields under each name. In a level, `first` others stand before them.
+        K du = -(the forces of each part's C e) - carried + sum of (1 - decay_j) forces_j.
+
+    `blocks` has the count of nodal fields under each name. In a level, `first` others stand before them. `vectors` name
+    the displacements and forces, which lie in the displacement's space and follow all nodal fields.
     """
 
     def __init__(self, setting: Setting, first: int) -> None:
+        self._setting = setting
         self._first = first
-        self._space = space = setting.space
+        self._spaces = spaces_of(setting)
+        self.space = self._spaces.displacement
         self.parameters = _parameters(setting)
-        self.layers = [layer for layer in setting.layers if any(pour.mix.mechanics for pour in layer.pours)]
+        self.initial_controls = [control for control in setting.tables.control if control.type == "initial"]
+        layers = [layer for layer in setting.layers if any(pour.mix.mechanics for pour in layer.pours)]
         self._fadings = {p.key: Fading(setting, p.mix.mechanics) for p in setting.pours if p.mix.mechanics}
-        groups = [
-            [
-                (laws.ageing_increment(setting, layer, p, self._fadings[p.key].left), p.phase)
-                for p in layer.pours
-                if p.mix.mechanics
-            ]
-            for layer in self.layers
-        ]
-        groups += filter(None, [laws.elastic_increments(setting)])
-        self.volumes = np.zeros((len(groups), setting.presence.count, space.size))
-        for own, group in zip(self.volumes, groups, strict=True):
-            for law, phase in group:
-                own[phase:] += law.elements.volumes
-        self._axes = space.mesh.dimension
-        self._components = len(components(space.mesh))
-        self.blocks = {"moved": self._axes} | {f"sums {index}": self._components for index in range(len(groups))}
+        groups: list[list[Law]] = []
+        mixes: list[str] = []  # of each part that is concrete
+        for layer in layers:
+            groups.append([])
+            for pour in (pour for pour in layer.pours if pour.mix.mechanics):
+                increments = list(laws.ageing_increments(setting, layer, pour, self._fadings[pour.key].left))
+                groups[-1] += increments
+                mixes += [pour.key] * len(increments)
+        for side, group in enumerate(apart(setting, laws.elastic(setting, following(STATE))), len(layers)):
+            groups.append([law._replace(strained_by=field(f"moved {side}").value) for law in group])
+        self.sides = Sides(setting, groups, layers)
+        self._equilibrium = Equilibrium(setting, [law for group in groups for law in group])
+        self._parts = _by_side(self._equilibrium, groups)
+        self._mixes = dict(zip(self._equilibrium.parts, mixes, strict=False))
+        self.place = self._equilibrium.place | setting.space.at_nodes
+        self.first_phase = min(law.phase for group in groups for law in group)
+
+        self._axes = setting.space.mesh.dimension
+        count = len(components(setting.space.mesh))
+        self.blocks = {"moved": self._axes} | {f"sums {side}": count for side in range(len(groups))}
         self._shown = sum(self.blocks.values())
-        loads = [own for index, layer in enumerate(self.layers) for own in self._fading_forces(index, layer)]
-        self._equilibrium = Equilibrium(
-            setting, [law for group in groups for law, _ in group], [own.name for own in loads]
+        for side, layer in enumerate(layers):
+            self.blocks |= {f"memory {side} {j}": count for j in range(len(self._memories(layer)))}
+        self.vectors = [LAST_STEP, _CARRIED, *(f"moved {side}" for side in range(len(layers), len(groups)))]
+        self.vectors += [f"forces of {key} {j}" for key, fading in self._fadings.items() for j in range(fading.count)]
+        self.vector_size = len(self.vectors) * self._axes * self.space.size
+        self._preheats = list(self._preheat()) if self.initial_controls else []
+        self.program = cache(self._program)
+
+    def _preheat(self) -> Iterator[Assignment]:
+        setting = self._setting
+        space = setting.space
+        for phase in range(1, setting.presence.count):
+            actuators = [
+                Actuator(space, control, setting.control_patches[control.name], setting.presence, phase)
+                for control in self.initial_controls
+            ]
+            actions = [actuator.along({"t": np.zeros(1)}) for actuator in actuators]
+            yield Sum(laws.preheat(phase).value, [_preheating(space.size, action) for action in actions])
+
+    def _program(self, phase: int) -> Program:
+        """One step of that phase. What it does not assign stays 0."""
+        spaces = self._spaces
+        to_state = Link(DISPLACEMENT, spaces.at_state_nodes, spaces.at_state_nodes_transposed)
+        carried = symbol("still carried")
+        faded = (
+            (ONE - fading.decay(j)) * field(f"forces of {key} {j}")
+            for key, fading in self._fadings.items()
+            for j in range(fading.count)
         )
-        parts = iter(self._equilibrium.parts)
-        updates = [
-            own for index, group in enumerate(groups) for own in self._updates(index, [next(parts) for _ in group])
+        program = [
+            *self._preheats,
+            Pointwise(carried, field(_CARRIED) - sum(faded, ZERO)),
+            *self._equilibrium.assignments(phase, [carried.value]),
+            Sum(following(LAST_STEP).value, [_unchanged(symbol(DISPLACEMENT))]),
+            Sum(following("moved").value, [_unchanged(field("moved")), to_state]),
+            *self._forces(phase, carried),
         ]
-        moved = Pointwise(following("moved"), field("moved") + symbol(DISPLACEMENT))
-        self.place = self._equilibrium.place | space.at_nodes
-        self.program = Program([*loads, *self._equilibrium.assignments, *updates, moved])
+        for side, all_parts in enumerate(self._parts):
+            if parts := [part for part in all_parts if part.law.phase <= phase]:
+                program += (self._ageing if side < len(self.sides.layers) else self._elastic)(phase, side, parts)
+        return Program(program)
+
+    def _elastic(self, phase: int, side: int, parts: Sequence[Hooke]) -> Iterator[Assignment]:
+        there = np.zeros(self.space.size)
+        for part in parts:
+            there[self.space.owned_nodes(part.elements.patch)] = 1
+        since = [_unchanged(field(f"moved {side}")), Link(DISPLACEMENT, there.__mul__, there.__mul__)]
+        yield Sum(following(f"moved {side}").value, since)
+        yield _recovery(self._setting, phase, following(f"sums {side}").value, parts)
+
+    def _forces(self, phase: int, carried: Formula) -> Iterator[Assignment]:
+        def of_springs(displacement: Array) -> Array:
+            return self._equilibrium.stiffness(phase).spring_forces(displacement)
+
+        total = [_unchanged(carried), Link(DISPLACEMENT, of_springs, of_springs)]
+        for key, fading in self._fadings.items():
+            if parts := [part for part in self._equilibrium.present(phase) if self._mixes.get(part) == key]:
+                pushed = symbol(f"pushed by {key}")
+                total.append(_unchanged(pushed))
+                yield Sum(pushed.value, [Link(p.name, p.elements.forces, p.elements.forces_transposed) for p in parts])
+                for j in range(fading.count):
+                    name = f"forces of {key} {j}"
+                    intake = apply("where", fading.left, fading.intake(j) / fading.left, 0)
+                    yield Pointwise(following(name), fading.decay(j) * field(name) + intake * pushed)
+        yield Sum(following(_CARRIED).value, total)
 
     def _by_mix(self, layer: Layer, formula: Callable[[Fading], Formula]) -> Formula:
         return sum((pour.inside * formula(self._fadings[pour.key]) for pour in layer.pours if pour.mix.mechanics), ZERO)
@@ -136,45 +239,44 @@ class GrowingSolid:
     def _memories(self, layer: Layer) -> list[tuple[Formula, Formula]]:
         """The decay of each, and its share of the stress that a step has added by its end."""
         count = max(self._fadings[pour.key].count for pour in layer.pours if pour.mix.mechanics)
-        left = self._by_mix(layer, lambda own: own.left)
+        left = self._by_mix(layer, lambda fading: fading.left)
         intakes = [
             apply("where", left, self._by_mix(layer, partial(Fading.intake, j=j)) / left, 0) for j in range(count)
         ]
         return [(self._by_mix(layer, partial(Fading.decay, j=j)), intake) for j, intake in enumerate(intakes)]
 
-    def _fading_forces(self, index: int, layer: Layer) -> Iterator[Assignment]:
-        for j, (decay, _) in enumerate(self._memories(layer)):
-            yield Pointwise(symbol(f"faded {index} {j}"), (ONE - decay) * field(f"forces {index} {j}"))
-
-    def _updates(self, index: int, parts: Sequence[Hooke]) -> Iterator[Assignment]:
-        added = symbol(f"added {index}")
-        pushed = symbol(f"pushed {index}")
-        yield _recovery(added.value, parts)
-        memories = self._memories(self.layers[index]) if index < len(self.layers) else []
-        if memories:
-            yield Sum(pushed.value, [Link(p.name, p.elements.forces, p.elements.forces_transposed) for p in parts])
-        sums = field(f"sums {index}") + added
-        for j, (decay, intake) in enumerate(memories):
-            memory = f"memory {index} {j}"
-            forces = f"forces {index} {j}"
-            self.blocks |= {memory: self._components, forces: self._axes}
+    def _ageing(self, phase: int, side: int, parts: Sequence[Hooke]) -> Iterator[Assignment]:
+        added = symbol(f"added {side}")
+        yield _recovery(self._setting, phase, added.value, parts)
+        sums = field(f"sums {side}") + added
+        for j, (decay, intake) in enumerate(self._memories(self.sides.layers[side])):
+            memory = f"memory {side} {j}"
             yield Pointwise(following(memory), decay * field(memory) + intake * added)
-            yield Pointwise(following(forces), decay * field(forces) + intake * pushed)
             sums -= (ONE - decay) * field(memory)
-        yield Pointwise(following(f"sums {index}"), sums)
+        yield Pointwise(following(f"sums {side}"), sums)
 
     @property
     def names(self) -> list[str]:
         return [f"{name}, part {index}" for name, count in self.blocks.items() for index in range(count)]
 
-    def own(self, x: Array) -> Array:
-        """A view of its part of a level."""
+    def _fields(self, x: Array) -> Array:
         count = sum(self.blocks.values())
-        size = self._space.size
+        size = self._setting.space.size
         return x[self._first * size : (self._first + count) * size].reshape(count, size)
 
+    def vectors_in(self, x: Array) -> Array:
+        """A view of a level, as (vector * axis, node)."""
+        start = (self._first + sum(self.blocks.values())) * self._setting.space.size
+        return x[start : start + self.vector_size].reshape(len(self.vectors) * self._axes, self.space.size)
+
+    def history(self, x: Array) -> dict[str, Array]:
+        """Views of all that it keeps in a level."""
+        blocks = np.split(self._fields(x), np.cumsum(list(self.blocks.values()))[:-1])
+        vectors = np.split(self.vectors_in(x), len(self.vectors))
+        return dict(zip([*self.blocks, *self.vectors], blocks + vectors, strict=True))
+
     def rows(self, at: Point) -> Array:
-        return self.own(at.x)[: self._shown]
+        return self._fields(at.x)[: self._shown]
 
     def change(self, at: Point, change: Point) -> Array:
         return self.rows(change)

@@ -2,146 +2,46 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from hpcocp.expr.arrays import Array
-from hpcocp.fem.assembly import assemble_matrix, distributed
-from hpcocp.physics.mechanics import supports
+from hpcocp.fem.assembly import distributed
+from hpcocp.fem.space import Space
 from hpcocp.physics.mechanics.elements import Elements
-from hpcocp.physics.setting import Setting
+from hpcocp.physics.mechanics.spaces import Spaces, interpolation, with_ghosts
 from hpcocp.runtime import policy
-from hpcocp.runtime.matrix import Matrix, indices
+from hpcocp.runtime.matrix import Matrix, from_entries, indices, triple_product
 from hpcocp.runtime.solver import LinearSolver
 
 # Thermal loads are in balance by themselves. So springs this faint at all nodes hold a free body at its mean place, and
 # take out its rigid motions without a stress.
 _FAINT = 1e-9  # of young / length^2
-_FRESH = 1e-6  # of its final stiffness: what a cell has before it arrives or sets
-_DIRECT_UP_TO = {True: 100_000, False: 12_000}  # unknowns in 3D, by whether one factorisation serves all solves
+_SOFTEST = 1e-2  # they go by the softest part, down to this share of the stiffest: round-off would drown fainter ones
+_FRESH = 1e-6  # of its final stiffness: what a cell has before it sets
+_DIRECT_UP_TO = {True: 60_000, False: 8_000}  # unknowns in 3D, by whether one factorisation serves all solves
+_TOLERANCE = {"ksp_rtol": 1e-8, "ksp_max_it": 500}
 # Chebyshev's smoother loses its definiteness between fresh concrete and rock. SOR does not.
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 1500,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "ksp_rtol": 1e-8,
-    "ksp_max_it": 3000,
-}
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+_ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1500, **_SMOOTHER}
+_BYTES_PER_ENTRY = 20  # of the cells' matrices, as measured on whole runs
 _STALE = 3.0  # multigrid is set up again once a modulus has changed by this factor
 
-Moduli = Sequence[tuple[Array, Array]]  # Lame's mu and lambda at the points of each part
+
+class Moduli(NamedTuple):
+    """Lame's constants at the points of one part. Its `rest` of lambda acts on the means about the vertices."""
+
+    mu: Array
+    lam: Array
+    rest: Array
 
 
-class Stiffness:
-    """Each part has its final Young's modulus, and whether that is still to `grow`."""
-
-    def __init__(
-        self, setting: Setting, parts: Sequence[Elements], finals: Sequence[float], grow: Sequence[bool]
-    ) -> None:
-        self._space = space = setting.space
-        self._team = space.team
-        self._parts = parts
-        self._axes = axes = space.mesh.dimension
-        self._floors = [_FRESH * final * grows for final, grows in zip(finals, grow, strict=True)]
-        self._constant = not any(grow)
-        self._free = free = supports.free_directions(setting)
-        local = np.transpose(
-            [space.with_ghosts(np.ascontiguousarray(own)) for own in free.reshape(space.size, axes**2).T]
-        )
-        projection = _block_diagonal(local.reshape(-1, axes, axes))
-        self._rows = []  # each part's strains, and under them their trace
-        for part in parts:
-            trace = sparse.kron(np.arange(len(part.work)) < 3, sparse.eye(len(part.weights))) @ part.strains
-            self._rows.append(sparse.csr_array(sparse.vstack([part.strains, trace]) @ projection))
-        self._numbers = (axes * space.global_index[:, None] + np.arange(axes)).ravel()
-        self._holding = self._holding_matrix(setting, finals)
-        self._moduli: Moduli = ()
-        self._prepared = np.zeros(0)  # the shear moduli that the solver was set up for
-        self._solver: LinearSolver | None = None
-
-    def _of_owned_rows(self, rows: sparse.sparray) -> Any:
-        """Its columns are in PETSc's numbers."""
-        rows = sparse.csr_array(rows)
-        rows.sort_indices()
-        size = (rows.shape[0], self._axes * self._space.total)
-        return PETSc.Mat().createAIJ(
-            [size] * 2, csr=(indices(rows.indptr), indices(rows.indices), rows.data), comm=self._team.comm
-        )
-
-    def _holding_matrix(self, setting: Setting, finals: Sequence[float]) -> Matrix:
-        """The springs; and in the fixed directions a diagonal of K's own size."""
-        space = self._space
-        mesh = self._space.mesh
-        length = (mesh.high - mesh.low).max()
-        stiff = sum(final * part.volumes for final, part in zip(finals, self._parts, strict=True))
-        scalar = assemble_matrix(space, supports.springs(setting, max(finals)), {})
-        starts, columns, values = scalar.mat.getValuesCSR()
-        self._team.release(scalar)
-        shift = sparse.eye(space.size, space.total, space.start)
-        springs = (
-            sparse.csr_array((values, columns, starts), shift.shape) + sparse.diags(_FAINT * stiff / length**2) @ shift
-        )
-        shift = sparse.kron(shift, sparse.eye(self._axes))
-        typical = stiff[:, None, None] * (space.total ** (1 / self._axes) / length) ** 2
-        blocks = (self._free, typical * (np.eye(self._axes) - self._free))
-        free, fixed = (self._of_owned_rows(_block_diagonal(own) @ shift) for own in blocks)
-        springs = self._of_owned_rows(sparse.kron(springs, sparse.eye(self._axes)))
-        total = springs.ptap(free)
-        total.axpy(1.0, fixed)
-        for mat in (free, fixed, springs):
-            mat.destroy()
-        return Matrix(self._team, total, symmetric=True)
-
-    def _assembled(self, moduli: Moduli) -> Matrix:
-        local = sparse.csr_array((len(self._numbers),) * 2)
-        for part, rows, (mu, lam), floor in zip(self._parts, self._rows, moduli, self._floors, strict=True):
-            local = local + rows.T @ (sparse.diags(np.append((2 * mu + floor) * part.work, lam * part.weights)) @ rows)
-        size = self._axes * self._space.size
-        mat = distributed(self._team, sparse.csr_array(local), self._numbers, (size, self._axes * self._space.total))
-        mat.axpy(1.0, self._holding.mat)
-        mat.setBlockSize(self._axes)
-        points = self._space.points[: self._space.size, self._space.mesh.part.axes].ravel()
-        places = PETSc.Vec().createWithArray(points, (size, None), self._axes, self._team.comm)
-        mat.setNearNullSpace(rigid := PETSc.NullSpace().createRigidBody(places))
-        rigid.destroy()
-        places.destroy()
-        return Matrix(self._team, mat, symmetric=True)
-
-    def _solver_for(self, moduli: Moduli) -> LinearSolver:
-        pairs = list(zip(itertools.chain(*moduli), itertools.chain(*self._moduli), strict=False))
-        if self._solver and not self._team.any([not np.array_equal(*pair) for pair in pairs]):
-            return self._solver
-        self._moduli = moduli
-        shears = np.concatenate([2 * mu + floor for (mu, _), floor in zip(moduli, self._floors, strict=True)])
-        if (
-            self._solver
-            and not self._solver.direct
-            and not self._team.any(np.abs(np.log(shears / self._prepared)) > np.log(_STALE))
-        ):
-            self._solver.change_matrix(self._assembled(moduli))
-            return self._solver
-        self._prepared = shears
-        self._team.release(self._solver)
-        work = policy.Workload(self._axes * self._space.total, self._axes, self._team.size, steps=1)
-        direct = (
-            work.direct if self._axes == 2 else work.unknowns <= _DIRECT_UP_TO[self._constant] and self._team.size <= 4
-        )
-        choice = policy.direct(work, symmetric=True) if direct else _MULTIGRID
-        self._solver = LinearSolver(self._assembled(moduli), work, "mechanics_", choices=[choice])
-        return self._solver
-
-    def solve(self, moduli: Moduli, forces: Array) -> Array:
-        """Nothing is assembled while there are no forces."""
-        forces = np.einsum("nij,jn->ni", self._free, forces)
-        if not self._team.any(forces):
-            return np.zeros(forces.T.shape)
-        found = self._solver_for(moduli).solve(forces.ravel()).reshape(forces.shape)
-        return np.asarray(np.einsum("nij,nj->in", self._free, found))
+def _numbers(space: Space, axes: int) -> Array:
+    """PETSc's, of each local node's axes."""
+    return np.asarray(axes * space.global_index[:, None] + np.arange(axes)).ravel()
 
 
 def _block_diagonal(blocks: Array) -> sparse.csr_array:
@@ -149,3 +49,223 @@ def _block_diagonal(blocks: Array) -> sparse.csr_array:
     matrix = sparse.csr_array(sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)), (count * width,) * 2))
     matrix.eliminate_zeros()
     return matrix
+
+
+def _with_rigid_motions(mat: Any, space: Space) -> Any:
+    """Algebraic multigrid builds its coarse spaces from them."""
+    axes = space.mesh.dimension
+    points = space.points[: space.size, space.mesh.part.axes].ravel()
+    places = PETSc.Vec().createWithArray(points, (len(points), None), axes, space.team.comm)
+    mat.setBlockSize(axes)
+    mat.setNearNullSpace(rigid := PETSc.NullSpace().createRigidBody(places))
+    rigid.destroy()
+    places.destroy()
+    return mat
+
+
+def _workload(space: Space) -> policy.Workload:
+    axes = space.mesh.dimension
+    return policy.Workload(axes * space.total, axes, space.team.size, steps=1)
+
+
+def _is_factored(work: policy.Workload, constant: bool) -> bool:
+    return work.direct if work.dimension == 2 else work.unknowns <= _DIRECT_UP_TO[constant] and work.ranks <= 4
+
+
+def memory(space: Space, constant: bool) -> float:
+    """Bytes on this rank, for displacements in that space: the matrices, any factor, and the values at the points."""
+    work = _workload(space)
+    entries = len(space.cell_nodes) * (space.cell_nodes.shape[1] * work.dimension) ** 2
+    return _BYTES_PER_ENTRY * entries + _is_factored(work, constant) * 9 * space.degree * work.factor_entries
+
+
+class Stiffness:
+    """Of the parts that are there in one phase. Each has its final Young's modulus, and whether that may `grow`.
+
+    Nodes that none of them has are fixed.
+    """
+
+    def __init__(
+        self, spaces: Spaces, phase: int, parts: Sequence[Elements], finals: Sequence[float], grow: Sequence[bool]
+    ) -> None:
+        self._spaces = spaces
+        self._space = space = spaces.displacement
+        self.team = space.team
+        self.phase = phase
+        self._parts = parts
+        self._axes = axes = space.mesh.dimension
+        self._floors = [_FRESH * final * grows for final, grows in zip(finals, grow, strict=True)]
+        self._constant = not any(grow)
+        volumes = [self._shares_of_volume(part) for part in parts]
+        self._free = spaces.supports.free_directions(phase) * (sum(volumes) > 0)[:, None, None]
+        self._local_free = with_ghosts(space, self._free.reshape(space.size, axes**2).T).T.reshape(-1, axes, axes)
+        self._is_held = (self._local_free != np.eye(axes)).any(axis=(1, 2))
+        self._diagonal = self._diagonal_blocks(volumes, finals)
+        self._springs = spaces.supports.springs(phase, max(finals))
+        self._row_lengths = self._counted_neighbours()
+        self._moduli: Sequence[Moduli] = ()
+        self._prepared = np.zeros(0)  # the shear moduli that the solver was set up for
+        self._solver: LinearSolver | None = None
+
+    def release(self) -> None:
+        self.team.release(self._solver, self._springs)
+
+    def spring_forces(self, displacement: Array) -> Array:
+        if self._springs is None:
+            return np.zeros_like(displacement)
+        return np.array([self._springs @ row for row in displacement])
+
+    def _shares_of_volume(self, part: Elements) -> Array:
+        shares = np.tile(part.cell_volumes / len(part.nodes), len(part.nodes))
+        return self._space.accumulate(np.bincount(part.nodes.ravel(), shares, self._space.local_size).astype(float))
+
+    def _diagonal_blocks(self, volumes: Sequence[Array], finals: Sequence[float]) -> Array:
+        """The faint springs; and in the fixed directions a diagonal of K's own size."""
+        mesh = self._space.mesh
+        length = (mesh.high - mesh.low).max()
+        faint = _FAINT * max(min(finals), _SOFTEST * max(finals)) / length**2 * np.sum(volumes, axis=0)
+        stiff = np.dot(finals, volumes) * (self._space.total ** (1 / self._axes) / length) ** 2
+        typical = np.where(stiff > 0, stiff, self.team.max(stiff.max(initial=0)))
+        return np.asarray(
+            faint[:, None, None] * self._free + typical[:, None, None] * (np.eye(self._axes) - self._free)
+        )
+
+    def _counted_neighbours(self) -> tuple[Array, Array]:
+        """For each of K's owned rows, its entries in this rank's columns and in the others."""
+        space = self._space
+        nodes = np.concatenate([part.nodes.T for part in self._parts])
+        starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+        incidence = sparse.csr_array((np.ones(nodes.size), nodes.ravel(), starts), (len(nodes), space.local_size))
+        graph = sparse.csr_array(incidence.T @ incidence + sparse.eye(space.local_size))
+        mat = distributed(self.team, graph, space.global_index, (space.size, space.total))
+        starts, columns, _ = mat.getValuesCSR()
+        mat.destroy()
+        here = np.diff(np.append(0, np.cumsum((columns >= space.start) & (columns < space.start + space.size)))[starts])
+        near, far = (indices(np.repeat(self._axes * counts, self._axes)) for counts in (here, np.diff(starts) - here))
+        return near, far
+
+    def _of_owned_rows(self, rows: sparse.sparray, numbers: Array, columns: int) -> Any:
+        """`numbers` are PETSc's for its columns, of which this rank owns `columns`."""
+        rows = sparse.csr_array(rows)
+        shape = (rows.shape[0], self.team.sum(columns))
+        rows = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape).sorted_indices()
+        return PETSc.Mat().createAIJ(
+            [(shape[0], None), (columns, None)],
+            csr=(indices(rows.indptr), indices(rows.indices), rows.data),
+            comm=self.team.comm,
+        )
+
+    def _of_cells(self, moduli: Sequence[Moduli]) -> Any:
+        space = self._space
+        axes = self._axes
+        size = (axes * space.size, axes * space.total)
+        mat = PETSc.Mat().create(self.team.comm)
+        mat.setSizes([size, size], axes)
+        mat.setType(PETSc.Mat.Type.AIJ)
+        mat.setPreallocationNNZ(self._row_lengths if space.size else 0)
+        for part, (mu, lam, _), floor in zip(self._parts, moduli, self._floors, strict=True):
+            for nodes, matrices in part.stiffness_matrices(mu + floor / 2, lam):
+                held = self._is_held[nodes].any(axis=1)
+                free = np.einsum("ab,caij->caibj", np.eye(nodes.shape[1]), self._local_free[nodes[held]])
+                free = free.reshape(-1, *matrices.shape[1:])
+                matrices[held] = free @ matrices[held] @ free
+                numbers = indices(space.global_index.take(nodes))
+                mat.setValuesBlockedRCV(numbers, numbers, matrices.reshape(len(nodes), -1), addv=True)
+        if space.size:
+            owned = indices(space.global_index[: space.size, None])
+            mat.setValuesBlockedRCV(owned, owned, self._diagonal.reshape(space.size, -1), addv=True)
+        mat.assemble()
+        return mat
+
+    def _of_springs(self, springs: Matrix) -> Any:
+        space = self._space
+        size = self._axes * space.size
+        everywhere = np.arange(self._axes * space.total)
+        starts, columns, values = springs.mat.getValuesCSR()
+        scalar = sparse.csr_array((values, columns, starts), (space.size, space.total))
+        along_axes = self._of_owned_rows(sparse.kron(scalar, sparse.eye(self._axes)), everywhere, size)
+        free = self._of_owned_rows(_block_diagonal(self._free), _numbers(space, self._axes), size)
+        mat = along_axes.ptap(free)
+        along_axes.destroy()
+        free.destroy()
+        return mat
+
+    def _of_pressure(self, part: Elements, rest: Array) -> Any:
+        """D' diag(the mean of `rest` / the hat's volume) D, where D takes a displacement to its divergence's loads."""
+        space = self._space
+        linear = self._spaces.linear
+        local = sparse.coo_array(part.divergence @ _block_diagonal(self._local_free))
+        entries = (linear.global_index[local.row], _numbers(space, self._axes)[local.col], local.data)
+        divergence = Matrix(self.team, from_entries(self.team, (linear.size, self._axes * space.size), *entries), False)
+        product = triple_product(divergence, part.means(rest) * part.per_volume, divergence)
+        mat = product.mat.copy()
+        self.team.release(divergence, product)
+        return mat
+
+    def _assembled(self, moduli: Sequence[Moduli]) -> Matrix:
+        mat = self._of_cells(moduli)
+        others = [self._of_springs(self._springs)] if self._springs else []
+        for part, (_, _, rest) in zip(self._parts, moduli, strict=True):
+            if self.team.any(rest):
+                others.append(self._of_pressure(part, rest))
+        for other in others:
+            mat.axpy(1.0, other, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            other.destroy()
+        return Matrix(self.team, _with_rigid_motions(mat, self._space), symmetric=True)
+
+    def _add_linear_level(self, pc: Any) -> None:
+        """The coarse level of multigrid is the linear elements. Their fixed directions stay at the vertices."""
+        if pc.getType() != PETSc.PC.Type.MG:
+            return
+        linear = self._spaces.linear
+        weights = interpolation(linear, self._space)
+        is_vertex = np.diff(weights.indptr) == 1
+        free = _block_diagonal(np.where(is_vertex[:, None, None], np.eye(self._axes), self._free))
+        rows = free @ sparse.kron(weights, sparse.eye(self._axes))
+        prolongation = self._of_owned_rows(rows, _numbers(linear, self._axes), self._axes * linear.size)
+        operator, fine = pc.getOperators()
+        coarse = _with_rigid_motions(fine.ptap(prolongation), linear)
+        pc.setMGInterpolation(1, prolongation)
+        below = pc.getMGCoarseSolve()
+        below.setOperators(coarse)
+        for resource in (below, coarse, prolongation, operator, fine):
+            resource.destroy()
+
+    def _choices(self, work: policy.Workload) -> list[dict[str, object]]:
+        """Multigrid can stall on a very slender or nearly incompressible body, and a factorisation then takes over."""
+        factored = policy.direct(work, symmetric=True)
+        if _is_factored(work, self._constant):
+            return [factored]
+        if self._space.degree == 1:
+            return [_TOLERANCE | _ALGEBRAIC, factored]
+        coarse = {f"mg_coarse_{name}": value for name, value in _ALGEBRAIC.items()}
+        return [{"pc_type": "mg", "pc_mg_levels": 2, **_TOLERANCE, **_SMOOTHER, **coarse}, factored]
+
+    def _solver_for(self, moduli: Sequence[Moduli]) -> LinearSolver:
+        pairs = list(zip(itertools.chain(*moduli), itertools.chain(*self._moduli), strict=False))
+        if self._solver and not self.team.any([not np.array_equal(*pair) for pair in pairs]):
+            return self._solver
+        self._moduli = moduli
+        shears = np.concatenate([2 * part.mu + floor for part, floor in zip(moduli, self._floors, strict=True)])
+        if (
+            self._solver
+            and not self._solver.direct
+            and not self.team.any(np.abs(np.log(shears / self._prepared)) > np.log(_STALE))
+        ):
+            self._solver.change_matrix(self._assembled(moduli))
+            return self._solver
+        self._prepared = shears
+        self.team.release(self._solver)
+        work = _workload(self._space)
+        self._solver = LinearSolver(
+            self._assembled(moduli), work, "mechanics_", choices=self._choices(work), prepare=self._add_linear_level
+        )
+        return self._solver
+
+    def solve(self, moduli: Sequence[Moduli], forces: Array) -> Array:
+        """Nothing is assembled while there are no forces."""
+        forces = np.einsum("nij,jn->ni", self._free, forces)
+        if not self.team.any(forces):
+            return np.zeros(forces.T.shape)
+        displacement = self._solver_for(moduli).solve(forces.ravel()).reshape(forces.shape)
+        return np.asarray(np.einsum("nij,nj->in", self._free, displacement))

@@ -1,6 +1,7 @@
 """What holds the body: the directions in which each node is fixed, springs, and the bond across interfaces."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,65 +9,159 @@ from hpcocp.case.case import keyed
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, listing
 from hpcocp.expr.formula import COORDINATES, number
-from hpcocp.fem.assembly import Integrand
+from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.space import Space
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
+from hpcocp.mesh.refine import original_corners
+from hpcocp.physics.mechanics.surfaces import Corners, fitted
 from hpcocp.physics.setting import Setting
+from hpcocp.runtime.matrix import Matrix
 
-_EDGE = 0.1  # normals that differ by more than about 35 degrees hold a node in both directions
 _BOND = 1e4  # times a cell's own stiffness
+_PARALLEL = 1e-7  # two directions hold a node twice if the square of half their angle is more
+_WELL_APART = 0.03  # the same, for two surfaces on both of which a node is to lie
 
 
-def _strong(tensors: Array, least: Array | float) -> Array:
-    """The projections on the eigenvectors whose eigenvalues pass `least`."""
-    values, vectors = np.linalg.eigh(tensors)
-    kept = vectors * (values > least)[:, None, :]
-    return np.asarray(kept @ kept.swapaxes(1, 2))
+class _Hold(NamedTuple):
+    """One direction at each node of some facets, as (facet, node, axis). The true surface lies `gaps` along it."""
+
+    patch: Patch
+    directions: Array
+    gaps: Array
 
 
-def _along_normals(space: Space, patch: Patch) -> Array:
-    dimension = space.mesh.dimension
-    cells, opposite = np.divmod(patch.members, dimension + 1)
-    slopes = geometry.gradients(space.mesh.corners(Patch("region", cells)))
-    normals = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)[np.arange(len(cells)), opposite]
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    sums = np.zeros((space.local_size, dimension, dimension))
-    np.add.at(sums, space.nodes_of(patch), (normals[:, :, None] * normals[:, None, :])[:, None])
-    columns = [space.accumulate(np.ascontiguousarray(own)) for own in sums.reshape(len(sums), -1).T]
-    tensors = np.transpose(columns).reshape(-1, dimension, dimension)
-    return _strong(tensors, _EDGE * np.trace(tensors, axis1=1, axis2=2)[:, None])
+def outward_normals(cells: Array, opposite: Array) -> Array:
+    """Of the facet that is opposite one corner of each cell. The cells are (cell, corner, axis)."""
+    slopes = geometry.gradients(cells)
+    inward = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)[np.arange(len(cells)), opposite]
+    return np.asarray(-inward / np.linalg.norm(inward, axis=1, keepdims=True))
 
 
-def free_directions(setting: Setting) -> Array:
-    """For each owned node, the projection on the directions in which it may move."""
-    space = setting.space
+def summed_at_nodes(space: Space, nodes: Array, values: Array) -> Array:
+    """At each owned node, from values as (facet, node, ...)."""
+    sums = np.zeros((space.local_size, *values.shape[2:]))
+    np.add.at(sums, nodes, values)
+    for entry in np.ndindex(values.shape[2:]):
+        sums[: space.size, *entry] = space.accumulate(sums[:, *entry].copy())
+    return sums[: space.size]
+
+
+def _original_facets(setting: Setting, patch: Patch) -> tuple[Array, Array]:
+    """For each facet the one that it was cut from, and that one's outward normal.
+
+    Refinement puts its vertices on the flat facets, so only those of the mesh file lie on the true surface.
+    """
     mesh = setting.space.mesh
-    axes = [COORDINATES[axis] for axis in mesh.part.axes]
-    held = np.zeros((space.size, mesh.dimension, mesh.dimension))
-    held[:, 0, 0] = mesh.axisymmetric & (space.points[: space.size, 0] <= mesh.tolerance)
-    for key, support in keyed("support", setting.tables.support):
-        patches = [mesh.select(f"{key}.on", [name], "boundary") for name in support.on]
-        if support.fixed == ("normal",):
-            held += sum(_along_normals(space, patch) for patch in patches)
-        elif support.fixed:
-            if beyond := set(support.fixed) - {*axes, "all"}:
+    table = setting.tables.mesh
+    cells, opposite = np.divmod(patch.members, mesh.dimension + 1)
+    corners = mesh.corners(Patch("region", cells))
+    if table.file and table.refine:
+        whole = mesh.part.points[original_corners(mesh.part, cells, table.refine)][:, :, mesh.part.axes]
+        heights = np.abs(geometry.barycentric(whole, mesh.corners(patch).mean(axis=1)))
+        on_its_side = heights.min(axis=1) < 1e-6
+        corners = np.where(on_its_side[:, None, None], whole, corners)
+        opposite = np.where(on_its_side, heights.argmin(axis=1), opposite)
+    facets = corners[np.arange(len(cells))[:, None], geometry.facet_corners(mesh.dimension)[opposite]]
+    return facets, outward_normals(corners, opposite)
+
+
+def _along_normals(setting: Setting, space: Space, faces: list[Patch]) -> _Hold:
+    """Every rank finds the normals of all these facets, as a normal depends on facets some way off."""
+    team = space.team
+    dimension = space.mesh.dimension
+    members, firsts = np.unique(np.concatenate([face.members for face in faces]), return_index=True)
+    labels = np.repeat(np.arange(len(faces)), [len(face.members) for face in faces])[firsts]
+    patch = Patch("boundary", members)
+    facets, normals = _original_facets(setting, patch)
+    everywhere = [np.concatenate(team.comm.allgather(local)) for local in (facets, normals, labels)]
+    _, distinct, copies = np.unique(
+        everywhere[0].reshape(-1, dimension**2), axis=0, return_index=True, return_inverse=True
+    )
+    mine = copies.ravel()[team.offset(len(members)) :][: len(members)]
+    corners = Corners(*(values[mine] for values in fitted(*(values[distinct] for values in everywhere))))
+    return _Hold(patch, *corners.between(facets, space.points[space.nodes_of(patch)][:, :, space.mesh.part.axes]))
+
+
+class Supports:
+    """For displacements in `space`. A support acts while its face is there."""
+
+    def __init__(self, setting: Setting, space: Space) -> None:
+        self._setting = setting
+        self._space = space
+        mesh = space.mesh
+        axes = [COORDINATES[axis] for axis in mesh.part.axes]
+        self._holds: list[_Hold] = []
+        self._springs: list[Integrand] = []
+        sliding: list[Patch] = []
+        for key, support in keyed("support", setting.tables.support):
+            patch = mesh.select(f"{key}.on", support.on, "boundary")
+            if support.stiffness:
+                if space.team.any(setting.presence.phases.spans(patch)[1] < setting.presence.count):
+                    raise InputError(f"{key}.stiffness: springs cannot act on a face that a stage covers. Use fixed.")
+                self._springs.append(Integrand(number(support.stiffness), patch))
+            elif support.fixed == ("normal",):
+                sliding += [mesh.select(f"{key}.on", [name], "boundary") for name in support.on]
+            elif beyond := set(support.fixed or ()) - {*axes, "all"}:
                 raise InputError(
                     f"{key}.fixed: the mesh has the axes {mesh.axis_names()}, and no {listing(sorted(beyond))}."
                 )
-            for patch in patches:
-                held[space.owned_nodes(patch)] += np.diag([bool({axis, "all"} & {*support.fixed}) for axis in axes])
-    return np.asarray(np.eye(mesh.dimension) - _strong(held, _EDGE))
+            else:
+                shape = space.nodes_of(patch).shape
+                self._holds += [
+                    _Hold(patch, np.broadcast_to(direction, (*shape, len(axes))), np.zeros(shape))
+                    for axis, direction in zip(axes, np.eye(len(axes)), strict=True)
+                    if {axis, "all"} & {*(support.fixed or ())}
+                ]
+        if sliding:
+            self._holds.append(_along_normals(setting, space, sliding))
 
+    def _held(self, phase: int | None) -> Array:
+        """The sum of n n' over the directions n that hold each owned node, in one phase or in any."""
+        space = self._space
+        mesh = space.mesh
+        tensors = np.zeros((space.size, mesh.dimension, mesh.dimension))
+        tensors[:, 0, 0] = mesh.axisymmetric & (space.points[: space.size, 0] <= mesh.tolerance)
+        for patch, directions, _ in self._holds:
+            first, last = self._setting.presence.phases.spans(patch)
+            acting = slice(None) if phase is None else (first <= phase) & (phase < last)
+            products = directions[acting][..., None] * directions[acting][..., None, :]
+            tensors += summed_at_nodes(space, space.nodes_of(patch)[acting], products)
+        return tensors
 
-def springs(setting: Setting, young: float) -> list[Integrand]:
-    """The same along each axis. The two sides of an interface are bonded, by springs far stiffer than the body."""
-    space = setting.space
-    mesh = setting.space.mesh
-    found = [
-        Integrand(number(support.stiffness), mesh.select(f"{key}.on", support.on, "boundary"))
-        for key, support in keyed("support", setting.tables.support)
-        if support.stiffness
-    ]
-    cell = (mesh.high - mesh.low).max() / space.total ** (1 / mesh.dimension)
-    return found + [replace(own, formula=number(_BOND * young / cell)) for own in setting.interfaces.integrands(space)]
+    def free_directions(self, phase: int) -> Array:
+        """For each owned node, the projection on the directions in which it may move."""
+        tensors = self._held(phase)
+        free = np.tile(np.eye(self._space.mesh.dimension), (len(tensors), 1, 1))
+        held = tensors.any(axis=(1, 2))
+        values, vectors = np.linalg.eigh(tensors[held])
+        free[held] = (vectors * (values < _PARALLEL * values[:, -1:])[:, None, :]) @ vectors.swapaxes(1, 2)
+        return free
+
+    def bulge(self) -> Array | None:
+        """From each node to the curved surfaces that hold it, as (axis, node); or None if they are all flat."""
+        space = self._space
+        if not space.team.any([(np.abs(hold.gaps) > space.mesh.tolerance).any() for hold in self._holds]):
+            return None
+        patch, directions, gaps = self._holds[-1]
+        pulls = summed_at_nodes(space, space.nodes_of(patch), directions * gaps[..., None])
+        offsets = np.zeros_like(pulls)
+        moved = pulls.any(axis=1)
+        inverses = np.linalg.pinv(self._held(None)[moved], _WELL_APART, hermitian=True)
+        offsets[moved] = np.einsum("nij,nj->ni", inverses, pulls[moved])
+        return offsets.T
+
+    def springs(self, phase: int, young: float) -> Matrix | None:
+        """The same along each axis. The sides of an interface are bonded, by springs far stiffer than the body."""
+        space = self._space
+        mesh = space.mesh
+        presence = self._setting.presence
+        cell = (mesh.high - mesh.low).max() / space.total ** (1 / mesh.dimension)
+        bond = number(_BOND * young / cell)
+        integrands = self._springs + [
+            replace(joint, formula=bond) for joint in self._setting.interfaces.integrands(space)
+        ]
+        if not integrands:
+            return None
+        ends = np.append(presence.starts[1:], np.inf)  # each is the last moment of its phase
+        return assemble_matrix(space, presence.switched(integrands), {"t": ends[phase]})

@@ -1,0 +1,96 @@
+"""The spaces of a solid: that of the temperature, that of the displacement, and the linear one on the same cells."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpcocp.expr.arrays import Array
+from hpcocp.fem.space import Space
+from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.mechanics.supports import Supports
+from hpcocp.physics.setting import Setting
+
+_LEAST_VOLUME = 0.25  # of a straight cell's, at any point of the curved one
+
+
+def with_ghosts(space: Space, rows: Array) -> Array:
+    return np.array([space.with_ghosts(np.ascontiguousarray(row)) for row in rows])
+
+
+def accumulated(space: Space, rows: Array) -> Array:
+    return np.array([space.accumulate(np.ascontiguousarray(row)) for row in rows])
+
+
+def interpolation(source: Space, target: Space) -> sparse.csr_array:
+    """From this rank's local nodes of one space to its owned nodes of another on the same cells."""
+    owned = np.unique(target.cell_nodes, return_index=True)[1][: target.size]
+    cells, places = np.divmod(owned, target.cell_nodes.shape[1])
+    weights = source.element.values(target.element.lattice / target.degree)
+    weights = np.where(np.abs(weights) < 1e-12, 0, weights)[places]
+    starts = np.arange(target.size + 1) * weights.shape[1]
+    matrix = sparse.csr_array(
+        (weights.ravel(), source.cell_nodes[cells].ravel(), starts), (target.size, source.local_size)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Spaces:
+    """A displacement is at least quadratic, as only then can its strain follow a linear temperature.
+
+    Cells on a curved support are curved too: its pressure is in balance only if it acts along their own normals.
+    `bulge` then has each local node's offset from the straight cell.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        assert setting.tables.mechanics
+        self.state = state = setting.space
+        self.mesh = state.mesh
+        degree = setting.tables.mechanics.degree or max(state.degree, 2)
+        self.displacement = state if degree == state.degree else Space(self.mesh, degree)
+        self.linear = next((space for space in (state, self.displacement) if space.degree == 1), None) or Space(
+            self.mesh
+        )
+        self.supports = Supports(setting, self.displacement)
+        bulge = self.supports.bulge()
+        self.bulge = None if bulge is None else self._valid(self._blended(with_ghosts(self.displacement, bulge)))
+
+    def _blended(self, bulge: Array) -> Array:
+        """Where a refined mesh's vertices move, the nodes between them and the next vertices follow."""
+        space = self.displacement
+        follows = np.empty_like(bulge)
+        corners = space.cell_nodes[:, : self.mesh.dimension + 1]
+        follows[:, space.cell_nodes] = bulge[:, corners] @ space.element.lattice.T / space.degree
+        return np.where(bulge.any(axis=0), bulge, follows)
+
+    def _valid(self, bulge: Array) -> Array:
+        """As much of it as folds no cell. That matters at a tip, and in a bore that is lined with thin cells."""
+        space = self.displacement
+        cells = np.flatnonzero(bulge.any(axis=0)[space.cell_nodes].any(axis=1))
+        nodes = space.cell_nodes[cells]
+        slopes = space.element.derivatives(space.element.lattice / space.degree)
+        straight = space.points[:, self.mesh.part.axes].T
+
+        def volumes(places: Array) -> Array:
+            return np.asarray(np.linalg.det(np.einsum("qka,ica->cqik", slopes, places[:, nodes])))
+
+        while space.team.any(folded := (volumes(straight + bulge) / volumes(straight) < _LEAST_VOLUME).any(axis=1)):
+            too_far = np.zeros(space.local_size, bool)
+            too_far[space.owned_nodes(Patch("region", cells[folded]))] = True
+            bulge = with_ghosts(space, np.where(too_far, 0.7 * bulge, bulge)[:, : space.size])
+        return bulge
+
+    @cached_property
+    def _to_state(self) -> sparse.csr_array:
+        return interpolation(self.displacement, self.state)
+
+    def at_state_nodes(self, displacement: Array) -> Array:
+        return np.asarray(self._to_state @ with_ghosts(self.displacement, displacement).T).T
+
+    def at_state_nodes_transposed(self, values: Array) -> Array:
+        return accumulated(self.displacement, (self._to_state.T @ values.T).T)
+
+
+def spaces_of(setting: Setting) -> Spaces:
+    return setting.kept("spaces of the solid", lambda: Spaces(setting))
