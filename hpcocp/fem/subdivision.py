@@ -18,7 +18,7 @@ from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import COMPARISONS, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.fem.element import quadrature
-from hpcocp.fem.forms import data_degree
+from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
@@ -226,3 +226,17 @@ class Subdivision:
             np.add.at(integrals, parents, (weights * values).sum(axis=1))
             np.add.at(measures, parents, weights.sum(axis=1))
         return np.asarray(integrals / measures)
+
+
+def cell_means(space: Space, formula: Formula, patch: Patch, variables: Variables) -> tuple[Array, Array]:
+    """A formula's true mean in each cell of a patch whose members rise, and those cells' measures."""
+    subdivision = Subdivision(space, formula, patch, variables)
+    table = [np.zeros((2, 0))]
+    with space.team.together():
+        for cells in chunks(space, patch, data_degree(space)):
+            integrals = (cells.weights * cells.evaluate(formula, variables)).sum(axis=1)
+            table.append(np.array([integrals, cells.weights.sum(axis=1)]))
+        integrals, measures = np.hstack(table)
+        means = integrals / measures
+        means[patch.members.searchsorted(subdivision.cut.members)] = subdivision.means()
+    return means, measures

@@ -6,18 +6,20 @@ A variable is mixed by volume there, so that a fresh part keeps all of its heat 
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, Formula
 from hpcocp.expr.pointwise import T, Values
-from hpcocp.fem.assembly import AtNodes, Integrand, row_sums
+from hpcocp.fem.assembly import AtNodes, Integrand
 from hpcocp.fem.forms import Lumped
 from hpcocp.fem.separated import nodal
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.actuators import Action, Actuator
-from hpcocp.physics.joints import Joint, common, side_temperature
+from hpcocp.physics.branches import within_cells
+from hpcocp.physics.joints import Joint, cells_of, masses, side_temperature
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Inputs, Point, row
 
@@ -57,30 +59,44 @@ class _Initial:
             gradient[action.name][0] += action.apply_B_transposed(0, bar)
 
 
-def _sides(setting: Setting, phase: int) -> Iterator[tuple[Formula, Patch, list[str]]]:
-    """The cells of a phase, in parts that have one initial formula and the same initial controls."""
-    team = setting.space.team
+class _Side(NamedTuple):
+    """A part of the body with one initial formula and the same initial `controls`, by its `shares` of the cells."""
+
+    initial: Formula
+    shares: Array
+    controls: list[str]
+
+
+def _shares(setting: Setting, patch: Patch) -> Array:
+    return np.bincount(patch.members, minlength=len(setting.space.mesh.part.cells)).astype(float)
+
+
+def _sides(setting: Setting, phase: int) -> list[_Side]:
+    """Those that arrive in this phase."""
+    space = setting.space
     controls = [control for control in setting.tables.control if control.type == "initial"]
+    by_formula: dict[Formula, Array] = {}
     for formula, patch in setting.materials.initial:
-        # A control in space has a value of its own at each node, so it acts on all sides alike.
-        parts = [(setting.presence.part(patch, phase).members, [c.name for c in controls if c.in_space])]
-        for name in (control.name for control in controls if not control.in_space):
-            inside = setting.control_patches[name].members
-            split = [(np.intersect1d(cells, inside), [*names, name]) for cells, names in parts]
-            split += [(np.setdiff1d(cells, inside), names) for cells, names in parts]
-            parts = [(cells, names) for cells, names in split if team.any(len(cells))]
         at_arrival = formula.substitute({"t": setting.presence.edges[phase]})
-        yield from ((at_arrival, Patch("region", cells), names) for cells, names in parts if team.any(len(cells)))
+        for branch, shares in within_cells(space, at_arrival, _shares(setting, setting.presence.part(patch, phase))):
+            by_formula[branch] = by_formula.get(branch, 0) + shares
+    # A control in space has a value of its own at each node, so it acts on all sides alike.
+    sides = [_Side(*entry, [c.name for c in controls if c.in_space]) for entry in by_formula.items()]
+    for name in (control.name for control in controls if not control.in_space):
+        inside = _shares(setting, setting.control_patches[name])
+        moved = [_Side(side.initial, side.shares * inside, [*side.controls, name]) for side in sides]
+        others = [side._replace(shares=side.shares * (1 - inside)) for side in sides]
+        sides = [side for side in moved + others if space.team.any(side.shares > 0)]
+    return [side for side in sides if space.team.any(side.shares > 0)]
 
 
-def _fresh_variables(setting: Setting, phase: int, older: Patch) -> Iterator[tuple[int, _Initial, Array]]:
+def _fresh_variables(setting: Setting, phase: int) -> Iterator[tuple[int, _Initial, Array]]:
     """Each variable's place among the fields, its initial values, and the share of its volume that arrives."""
     space = setting.space
+    of_cell = setting.presence.phases.of_cell
     for index, (table, patch) in enumerate(zip(setting.tables.variable, setting.variable_patches, strict=True), 1):
-        old, new = (
-            row_sums(space, Integrand(ONE, cells, Lumped()), {})
-            for cells in (common(patch, older), setting.presence.part(patch, phase))
-        )
+        volume = Integrand(ONE, patch, Lumped())
+        old, new = (masses(space, volume, 1.0 * cells, {}) for cells in (of_cell < phase, of_cell == phase))
         share = np.divide(new, old + new, out=np.zeros(space.size), where=new > 0)
         yield index, _Initial(setting, table.initial, np.flatnonzero(share)), share
 
@@ -91,7 +107,7 @@ class Arrival:
     Those of phase 0 are its joints alone, as the first level has the initial state elsewhere.
     """
 
-    def __init__(self, setting: Setting, phase: int) -> None:
+    def __init__(self, setting: Setting, phase: int, sides: Sequence[_Side] | None = None) -> None:
         space = setting.space
         self.phase = phase
         self.fields = setting.fields
@@ -103,14 +119,14 @@ class Arrival:
             for c in setting.tables.control
             if c.type == "initial"
         }
-        self.sides = []
-        patches = []
-        for formula, patch, names in _sides(setting, phase):
-            self.sides.append(_Initial(setting, formula, space.owned_nodes(patch), [actions[name] for name in names]))
-            patches.append(patch)
-        older = Patch("region", np.flatnonzero(setting.presence.phases.of_cell < phase))
-        self.variables = list(_fresh_variables(setting, phase, older)) if phase else []
-        self.joint = Joint(setting, [*patches, older])
+        sides = _sides(setting, phase) if sides is None else sides
+        self.sides = [
+            _Initial(setting, formula, space.owned_nodes(cells_of(shares)), [actions[name] for name in controls])
+            for formula, shares, controls in sides
+        ]
+        self.variables = list(_fresh_variables(setting, phase)) if phase else []
+        older = 1.0 * (setting.presence.phases.of_cell < phase)
+        self.joint = Joint(setting, [*(side.shares for side in sides), older])
         self.nodes = np.unique(np.concatenate([self.joint.nodes, *(side.nodes for side in self.sides if phase)]))
         # The nodes that have one side alone, and take its values.
         self.inner_nodes = [np.setdiff1d(np.intersect1d(s.nodes, self.nodes), self.joint.nodes) for s in self.sides]
@@ -120,9 +136,10 @@ class Arrival:
 
 
 def first_arrival(setting: Setting) -> Arrival | None:
-    """That at t = 0, if the initial temperature differs by region."""
+    """That at t = 0, if the initial temperature jumps somewhere."""
     holds_heat = setting.tables.time and setting.tables.equation.type == "heat"
-    return Arrival(setting, 0) if holds_heat and len(list(_sides(setting, 0))) > 1 else None
+    sides = _sides(setting, 0) if holds_heat else []
+    return Arrival(setting, 0, sides) if len(sides) > 1 else None
 
 
 class Arriving:

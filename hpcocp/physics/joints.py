@@ -10,6 +10,7 @@ same heat. Above degree 1 those sums are not positive at all nodes. Such a weak 
 masses, and the strong nodes around it make up for the heat that it has gained by that.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -18,10 +19,10 @@ import numpy as np
 from hpcocp.expr.antiderivative import antiderivative
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ONE, ZERO, Formula, apply, symbol
+from hpcocp.expr.formula import ONE, ZERO, Formula, Variables, apply, symbol
 from hpcocp.expr.pointwise import T, Values
 from hpcocp.fem.assembly import Integrand, assemble_matrix, row_sums
-from hpcocp.fem.forms import Cells, Lumped, Mass
+from hpcocp.fem.forms import Cells, Lumped, Mass, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.nodal_term import finite_or_zero
@@ -37,8 +38,21 @@ def side_temperature(side: int) -> Formula:
     return symbol(f"state of side {side}:")
 
 
-def common(patch: Patch, other: Patch) -> Patch:
-    return Patch(patch.kind, np.intersect1d(patch.members, other.members, assume_unique=True))
+def cells_of(shares: Array) -> Patch:
+    return Patch("region", np.flatnonzero(shares))
+
+
+def masses(space: Space, integrand: Integrand, shares: Array, variables: Variables) -> Array:
+    """The row sums of the integrand's matrix, where each cell counts by its share."""
+    cells = integrand.patch.members
+    local = np.zeros(space.local_size)
+    with space.team.together():
+        for chunk in Patch("region", cells[shares[cells] % 1 > 0]).chunks():
+            cut = Cells(space, chunk, data_degree(space))
+            weighted = shares[chunk.members, None] * cut.weights * cut.evaluate(integrand.formula, variables)
+            np.add.at(local, cut.nodes, integrand.form.local(cut, weighted).reshape(*cut.nodes.shape, -1).sum(axis=2))
+    whole = replace(integrand, patch=Patch("region", cells[shares[cells] == 1]))
+    return space.accumulate(local) + row_sums(space, whole, variables)
 
 
 def _enthalpies(setting: Setting) -> Iterator[tuple[Formula, Integrand]]:
@@ -52,11 +66,11 @@ def _enthalpies(setting: Setting) -> Iterator[tuple[Formula, Integrand]]:
             yield at_nodes, Integrand(in_space, patch, Lumped(), subdivided=True)
 
 
-def _cells_around(space: Space, nodes: Array) -> Patch:
-    """Those that have one of these owned nodes, on any rank."""
+def _cells_around(space: Space, nodes: Array) -> Array:
+    """For each cell, whether it has one of these owned nodes, on any rank."""
     marked = np.zeros(space.size)
     marked[nodes] = 1
-    return Patch("region", np.flatnonzero(space.with_ghosts(marked)[space.cell_nodes].any(axis=1)))
+    return np.asarray(space.with_ghosts(marked)[space.cell_nodes].any(axis=1))
 
 
 class _Neighbours(Mass):
@@ -67,65 +81,69 @@ class _Neighbours(Mass):
 
 
 class Joint:
-    """The `nodes` that belong to several of the `sides`. Arrays are at those nodes.
+    """The `nodes` that belong to several `sides`, which are given by their share of each cell. Arrays are at the nodes.
 
     The `values` that its methods take have each side's temperature, the variables, the controls and t.
     """
 
-    def __init__(self, setting: Setting, sides: Sequence[Patch]) -> None:
+    def __init__(self, setting: Setting, sides: Sequence[Array]) -> None:
         self._space = space = setting.space
-        touched = np.array([np.isin(np.arange(space.size), space.owned_nodes(side)) for side in sides])
+        touched = np.array([np.isin(np.arange(space.size), space.owned_nodes(cells_of(side))) for side in sides])
         self.nodes = np.flatnonzero(touched.sum(axis=0) > 1)
         self._touched = touched[:, self.nodes]
         around = _cells_around(space, self.nodes)
-        sides = [common(side, around) for side in sides]
-        self._is_strong = self._strong_nodes(setting, sides)
+        sides = [side * around for side in sides]
+        self._strength = self._strength_of_nodes(setting, sides)
+        self._is_strong = self._strength > 0
         self._gain = ZERO
         self._true: Values = {}  # the masses, by their symbols
         self._positive: Values = {}
         for enthalpy, integrand in _enthalpies(setting):
             for index, side in enumerate(sides):
-                if space.team.any(len((patch := common(side, integrand.patch)).members)):
-                    self._add(enthalpy, index, replace(integrand, patch=patch))
+                if space.team.any(side[integrand.patch.members] > 0):
+                    self._add(enthalpy, index, integrand, side)
         self._place = space.variables_at(self.nodes, self._gain.space_symbols)
         self.inputs = sorted(self._gain.changing_symbols - {"t", *self._true} | {T.value})
         self._slopes = {name: derivative(self._gain, name) for name in self.inputs}
         self._neighbours = None
         if space.team.any(~self._is_strong):
-            self._neighbours = assemble_matrix(space, [Integrand(ONE, around, _Neighbours())], {})
+            self._neighbours = assemble_matrix(space, [Integrand(ONE, cells_of(around), _Neighbours())], {})
 
-    def _strong_nodes(self, setting: Setting, sides: Sequence[Patch]) -> Array:
+    def _strength_of_nodes(self, setting: Setting, sides: Sequence[Array]) -> Array:
+        """A strong node's typical capacity, and 0 at a weak one."""
+        if self._space.degree == 1:
+            return np.ones(len(self.nodes))
         is_strong = np.ones(len(self.nodes), bool)
-        for capacity, patch in setting.materials.capacity if self._space.degree > 1 else ():
-            for side in sides:
-                integrand = Integrand(setting.typical(capacity), common(side, patch), subdivided=True)
-                true, lumped = (
-                    row_sums(self._space, replace(integrand, form=form), setting.at_start)[self.nodes]
-                    for form in (setting.storage_form, Lumped())
-                )
-                is_strong &= true >= _STRONG * lumped
-        return is_strong
+        total = np.zeros(len(self.nodes))
+        for (capacity, patch), side in itertools.product(setting.materials.capacity, sides):
+            integrands = (
+                Integrand(setting.typical(capacity), patch, f, True) for f in (setting.storage_form, Lumped())
+            )
+            true, lumped = (masses(self._space, one, side, setting.at_start)[self.nodes] for one in integrands)
+            is_strong &= true >= _STRONG * lumped
+            total += true
+        return total * is_strong
 
-    def _add(self, enthalpy: Formula, side: int, integrand: Integrand) -> None:
+    def _add(self, enthalpy: Formula, side: int, integrand: Integrand, shares: Array) -> None:
         """A side's enthalpy may have no value at the nodes of other sides."""
         mass = symbol(f"mass {len(self._true)}")
         before = enthalpy.substitute({T.value: side_temperature(side)})
         self._gain += apply("where", mass, mass * (enthalpy - before), 0)
-        true = lumped = row_sums(self._space, integrand, {})[self.nodes]
+        true = lumped = masses(self._space, integrand, shares, {})[self.nodes]
         if self._space.degree > 1:
-            lumped = row_sums(self._space, replace(integrand, form=Lumped()), {})[self.nodes]
+            lumped = masses(self._space, replace(integrand, form=Lumped()), shares, {})[self.nodes]
         self._true[mass.value] = true
         self._positive[mass.value] = np.where(self._is_strong, true, lumped)
 
-    def _at(self, formula: Formula, values: Values, masses: Values, state: Array) -> Array:
-        return np.broadcast_to(formula.evaluate(values | self._place | masses | {T.value: state}), state.shape)
+    def _at(self, formula: Formula, values: Values, weights: Values, state: Array) -> Array:
+        return np.broadcast_to(formula.evaluate(values | self._place | weights | {T.value: state}), state.shape)
 
     def gain(self, values: Values, state: Array) -> Array:
         """The heat that the sides gain at each node if it takes this state."""
         return self._at(self._gain, values, self._true, state)
 
     def _passed_on(self, heat: Array, transposed: bool = False) -> Array:
-        """The weak nodes' heat, shared among the strong nodes of their cells."""
+        """The weak nodes' heat, shared among the strong nodes of their cells by those nodes' capacities."""
         if (neighbours := self._neighbours) is None:
             return np.zeros(len(self.nodes))
 
@@ -134,9 +152,9 @@ class Joint:
             vector[self.nodes] = at_nodes
             return (neighbours @ vector)[self.nodes]
 
-        strong = 1.0 * self._is_strong
+        strong = self._strength
         reached = summed(strong)
-        shares = np.divide(1 - strong, reached, out=np.zeros(len(strong)), where=reached > 0)
+        shares = np.divide(~self._is_strong, reached, out=np.zeros(len(strong)), where=reached > 0)
         return np.asarray(shares * summed(strong * heat) if transposed else strong * summed(shares * heat))
 
     def _root(self, values: Values, surplus: Array | float) -> Array:
@@ -165,8 +183,8 @@ class Joint:
     def _linearised(self, values: Values, state: Array) -> list[Values]:
         """The slopes of G by each symbol: with the positive masses, and with the true ones."""
         return [
-            {name: finite_or_zero(self._at(slope, values, masses, state)) for name, slope in self._slopes.items()}
-            for masses in (self._positive, self._true)
+            {name: finite_or_zero(self._at(slope, values, weights, state)) for name, slope in self._slopes.items()}
+            for weights in (self._positive, self._true)
         ]
 
     def change(self, values: Values, state: Array, changes: Values) -> Array:

@@ -22,7 +22,7 @@ from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.fem.space import Space
-from hpcocp.fem.subdivision import Subdivision, sharp_parts
+from hpcocp.fem.subdivision import cell_means, sharp_parts
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.setting import Setting
 
@@ -48,26 +48,6 @@ def conducts_in_series(setting: Setting, conductivity: Formula) -> bool:
     return setting.space.mesh.dimension == 1 and is_product and _draws_layers(conductivity)
 
 
-class _CellMeans(NamedTuple):
-    """A formula's true mean in each cell of a patch, and those cells' measures."""
-
-    values: Array
-    measures: Array
-
-
-def _cell_means(space: Space, formula: Formula, patch: Patch, variables: Variables) -> _CellMeans:
-    subdivision = Subdivision(space, formula, patch, variables)
-    table = [np.zeros((2, 0))]
-    with space.team.together():
-        for cells in chunks(space, patch, data_degree(space)):
-            integrals = (cells.weights * cells.evaluate(formula, variables)).sum(axis=1)
-            table.append(np.array([integrals, cells.weights.sum(axis=1)]))
-        integrals, measures = np.hstack(table)
-        means = integrals / measures
-        means[patch.members.searchsorted(subdivision.cut.members)] = subdivision.means()
-    return _CellMeans(means, measures)
-
-
 def _stands_out(space: Space, patch: Patch, means: Array, is_whole: Array) -> Array:
     """For each cell, whether its mean is well above that of the whole cells around each of its nodes."""
     nodes = space.nodes_of(patch)
@@ -82,8 +62,8 @@ def _stands_out(space: Space, patch: Patch, means: Array, is_whole: Array) -> Ar
 
 
 def _refuse_lost_resistance(space: Space, conductivity: Formula, patch: Patch, variables: Variables) -> None:
-    k, measures = _cell_means(space, conductivity, patch, variables)
-    resistivity, _ = _cell_means(space, (ONE / conductivity).labelled(conductivity.key), patch, variables)
+    k, measures = cell_means(space, conductivity, patch, variables)
+    resistivity, _ = cell_means(space, (ONE / conductivity).labelled(conductivity.key), patch, variables)
     jumps = any(part.operation in COMPARISONS for part in sharp_parts(conductivity))
     is_cut = 1 - 1 / (k * resistivity) > (_CUT_BY_A_JUMP if jumps else _CUT_SMOOTHLY)
     holds_layer = _stands_out(space, patch, k, ~is_cut) | _stands_out(space, patch, resistivity, ~is_cut)
@@ -175,7 +155,3 @@ def refuse_lost_layers(setting: Setting, course: Course) -> None:
         if _draws_layers(sampled.part):
             for variables in _moments(setting.typical(sampled.datum), course):
                 _refuse_missed_part(setting, sampled, variables)
-
-
-def warn_of_layers(setting: Setting, variables: Variables) -> None:
-    refuse_lost_layers(setting, {name: np.atleast_1d(value) for name, value in variables.items()})

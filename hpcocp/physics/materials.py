@@ -8,10 +8,11 @@ import numpy as np
 from hpcocp.case.tables import Equation
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, listing
-from hpcocp.expr.formula import COMPARISONS, Formula, apply, number
+from hpcocp.expr.formula import Formula, apply
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.expr.separate import separate
 from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.physics.branches import along_facets
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -44,56 +45,20 @@ class Layout(Generic[A]):
         return Layout(self._mesh, [function(value) for value in self._values], self._choice)
 
 
-def _with_outcome(formula: Formula, test: Formula, outcome: float) -> Formula:
-    if formula == test:
-        return number(outcome)
-    args = tuple(_with_outcome(arg, test, outcome) for arg in formula.args)
-    if args == formula.args:
-        return formula
-    return Formula("series", args, formula.value) if formula.operation == "series" else apply(formula.operation, *args)
+def _by_branches(mesh: Mesh, layout: Layout[Formula], always: bool) -> Layout[Formula]:
+    """With a region for each branch of a formula that is taken at the nodes.
 
-
-def _at_corners(mesh: Mesh, formula: Formula, patch: Patch, inset: float) -> Iterator[Array]:
-    """As (cell, corner), for some cells at a time. The corners are moved inwards by this share of the cell."""
-    count = mesh.dimension + 1
-    points = np.eye(count) * (1 - inset) + inset / count
-    for chunk in patch.chunks():
-        variables = dict.fromkeys(formula.symbols, 1.0) | mesh.variables(formula.space_symbols, chunk, points)
-        yield np.broadcast_to(formula.evaluate(variables), (len(chunk.members), count))
-
-
-def _branches(mesh: Mesh, formula: Formula, patch: Patch) -> Iterator[tuple[Formula, Patch]]:
-    """The formula's branches with their cells, where its tests of the place change along facets alone."""
-    for test in dict.fromkeys(formula.nodes()):
-        if test.operation not in COMPARISONS or not test.symbols or test.changing_symbols:
-            continue
-        outcomes = np.concatenate([np.zeros(0), *(part.mean(axis=1) for part in _at_corners(mesh, test, patch, 1e-6))])
-        sides = [(_with_outcome(formula, test, o), Patch("region", patch.members[outcomes == o])) for o in (0, 1)]
-        counts = mesh.team.sum([len(cells.members) for cells in (patch, sides[0][1], sides[1][1])])
-        # A test may guard against a division by zero at the very nodes where it changes.
-        guards = any(np.isnan(part).any() for branch, cells in sides for part in _at_corners(mesh, branch, cells, 0))
-        if counts.all() and counts[0] == counts[1] + counts[2] and not mesh.team.any(guards):
-            for branch, cells in sides:
-                yield from _branches(mesh, branch.labelled(formula.key), cells)
-            return
-    yield formula, patch
-
-
-def _with_regions_of_tests(mesh: Mesh, layout: Layout[Formula], always: bool) -> Layout[Formula]:
-    """A formula that is taken at the nodes needs a value for each side of a jump, as regions give it.
-
-    Unless that is `always` so, it is so where the formula mixes T and the place.
+    Unless it `always` is, it is where it mixes T and the place.
     """
-    parts = []
-    for formula, patch in layout:
-        is_nodal = always or fields_in(separate(formula)[1])
-        parts += list(_branches(mesh, formula, patch)) if is_nodal else [(formula, patch)]
-    if len(parts) == len(list(layout)):
+    is_nodal = [bool(formula.space_symbols and (always or fields_in(separate(formula)[1]))) for formula, _ in layout]
+    if not any(is_nodal):
         return layout
+    indices: dict[Formula, int] = {}
     choice = np.empty(len(mesh.part.cells), np.int32)
-    for index, (_, patch) in enumerate(parts):
-        choice[patch.members] = index
-    return Layout(mesh, [formula for formula, _ in parts], choice)
+    for (formula, patch), is_split in zip(layout, is_nodal, strict=True):
+        for branch, cells in along_facets(mesh, formula, patch.members) if is_split else [(formula, patch.members)]:
+            choice[cells] = indices.setdefault(branch, len(indices))
+    return Layout(mesh, list(indices), choice if len(indices) > 1 else None)
 
 
 def lay_out(mesh: Mesh, key: str, value: A | dict[str, A], partial: bool = False) -> Layout[Any]:
@@ -134,7 +99,7 @@ class Materials:
         mistakes.raise_any()
         for name in ("initial", "solidus", "liquidus", "capacity", "density", "specific_heat", "source", "reaction"):
             if name in layouts:
-                layouts[name] = _with_regions_of_tests(mesh, layouts[name], name in ("initial", "solidus", "liquidus"))
+                layouts[name] = _by_branches(mesh, layouts[name], name in ("initial", "solidus", "liquidus"))
         self.positive = [layouts[name] for name in ("capacity", "density", "specific_heat") if name in layouts]
         self.capacity: Layout[Formula] = layouts["capacity"]
         if "density" in layouts:

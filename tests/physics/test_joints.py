@@ -30,7 +30,14 @@ def end_of(result):
 @pytest.mark.parametrize("staged", [False, True])
 @pytest.mark.parametrize(
     ("cells", "degree", "equation"),
-    [((4,), 1, MELTING), ((4,), 2, PEAK), ((4, 2), 2, MELTING), ((2, 2, 2), 1, PEAK), ((2, 2, 2), 2, MELTING)],
+    [
+        ((4,), 1, MELTING),
+        ((4,), 2, PEAK),
+        ((4, 2), 2, MELTING),
+        ((2, 2, 2), 1, PEAK),
+        ((2, 2, 2), 2, MELTING),
+        ((2, 1, 1), 3, MELTING),
+    ],
 )
 def test_a_joint_keeps_the_latent_heat(run, cells, degree, equation, staged):
     """Closed form."""
@@ -59,6 +66,29 @@ def test_a_jump_in_a_formula_is_a_joint_too(run):
         "liquidus": "where(x < 0.5, 1, 661)",
     }
     assert end_of(run.simulate(casting(4, 2, equation=equation))) == approx((20 + 700 + 400) / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cells", "degree", "hot", "share"),
+    [
+        ((10,), 1, "abs(x - 0.53) < 0.01", 0.02),
+        ((10,), 2, "x < 0.33", 0.33),
+        ((4, 4), 2, "(0.3 < x < 0.4) * (0.1 < y < 0.6)", 0.05),
+        ((4, 4), 1, "(x - 0.4)^2 + (y - 0.6)^2 < 0.01", np.pi / 100),
+    ],
+)
+def test_a_hot_spot_within_cells_brings_all_its_heat(run, cells, degree, hot, share):
+    """Closed form."""
+    equation = {"capacity": 1, "initial": f"where({hot}, 700, 20)", "latent_heat": 400, "solidus": 659, "liquidus": 661}
+    result = run.simulate(casting(*cells, degree=degree, equation=equation))
+    assert end_of(result) - 20 == approx(share * (680 + 400), rel=3e-3)
+    assert result.summary["energy"]["error"] == approx(0, abs=1e-5)
+
+
+def test_a_test_that_guards_a_division_is_no_jump(run):
+    """The mean of sin(x)/x is the sine integral, 0.94608."""
+    case = casting(20, equation={"capacity": 1, "initial": "where(x > 0, sin(x)/x, 1)"})
+    assert end_of(run.simulate(case)) == approx(0.94608, rel=1e-4)
 
 
 def test_controls_move_what_a_joint_mixes(run):
