@@ -116,9 +116,8 @@ class Joint:
         is_strong = np.ones(len(self.nodes), bool)
         total = np.zeros(len(self.nodes))
         for (capacity, patch), side in itertools.product(setting.materials.capacity, sides):
-            integrands = (
-                Integrand(setting.typical(capacity), patch, f, True) for f in (setting.storage_form, Lumped())
-            )
+            stored = Integrand(setting.typical(capacity), patch, setting.storage_form, subdivided=True)
+            integrands = (stored, replace(stored, form=Lumped()))
             true, lumped = (masses(self._space, one, side, setting.at_start)[self.nodes] for one in integrands)
             is_strong &= true >= _STRONG * lumped
             total += true
