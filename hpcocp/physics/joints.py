@@ -6,8 +6,8 @@ The node takes the T at which the sides together have gained nothing:
     G(T) = sum over s of m_s (h_s(T) - h_s(T_s)) = 0.
 
 The masses m_s are the row sums of the storage terms' matrices, so the steps that follow conserve the
-same heat. Above degree 1 those sums are not positive at all nodes. Such a weak node mixes by lumped
-masses, and the strong nodes around it make up for the heat that it has gained by that.
+same heat. Above degree 1 those sums are not positive at all nodes. Such a weak node takes small positive
+masses in their place, and the strong nodes around it make up for the heat that it has gained by that.
 """
 
 import itertools
@@ -29,7 +29,7 @@ from hpcocp.physics.nodal_term import finite_or_zero
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import products
 
-_STRONG = 0.1  # of its lumped mass: the least row sum of a strong node
+_STRONG = 0.1  # of its lumped mass: the least row sum of a strong node, and the least mass of a weak one
 _BISECTIONS = 64
 _MOST_WIDENINGS = 20
 
@@ -132,7 +132,8 @@ class Joint:
         if self._space.degree > 1:
             lumped = masses(self._space, replace(integrand, form=Lumped()), shares, {})[self.nodes]
         self._true[mass.value] = true
-        self._positive[mass.value] = np.where(self._is_strong, true, lumped)
+        suffices = self._is_strong | (true * lumped >= _STRONG * lumped**2)
+        self._positive[mass.value] = np.where(suffices, true, _STRONG * lumped)
 
     def _at(self, formula: Formula, values: Values, weights: Values, state: Array) -> Array:
         return np.broadcast_to(formula.evaluate(values | self._place | weights | {T.value: state}), state.shape)

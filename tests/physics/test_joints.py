@@ -36,7 +36,7 @@ def end_of(result):
         ((4, 2), 2, MELTING),
         ((2, 2, 2), 1, PEAK),
         ((2, 2, 2), 2, MELTING),
-        ((2, 1, 1), 3, MELTING),
+        ((2, 2, 2), 3, MELTING),
     ],
 )
 def test_a_joint_keeps_the_latent_heat(run, cells, degree, equation, staged):
