@@ -34,7 +34,7 @@ def _means(block: ControlBlock, start: Formula, times: Array, edges: Array) -> A
     """Gives its means between the edges; or its values at the `times`, where those do as well."""
     values = np.broadcast_to(block.evaluate(start, times), block.shape).copy()
     survey = Survey(block.vertices and block.vertices.space, [(start, frozenset([Role.LOAD]))], {}, False)
-    if (windows := survey.windows(edges, survey.bins(edges), np.zeros(len(times), bool), True)) is None:
+    if (windows := survey.windows(edges, survey.bins(edges), True)) is None:
         return values
     if not start.space_symbols:
         moments = Moments(windows, np.arange(len(times)))

@@ -27,7 +27,7 @@ SHORTEST = 1e-10  # of the run: times that are nearer count as one
 _TOLERANCE = 1e-4  # of a signal's size: how far it may be from a quartic on a piece
 _SMOOTH = 1e-3  # of its size: how far it may be from one in a step that takes samples
 _HIDDEN = 0.02  # of its size: what the bounds may leave room for
-_MOST_DOUBTED = 10_000  # pieces; among more, bounds count only where they are far wider than the samples' range
+_MOST_DOUBTED = 10_000  # pieces; among more, bounds count only if they do not shrink
 _MOST_PIECES = 1_000_000  # beyond the steps and the rows of series
 _HALVINGS = 52  # of an interval, down to round-off
 
@@ -52,7 +52,10 @@ class Signal:
         """Tells by how much its bounds between these times pass the range of its `values` there."""
         low, high = self.enclosure(first, last)
         beyond = [values.min(axis=1) - low, high - values.max(axis=1)]
-        return np.asarray(np.nan_to_num(beyond[self.side] if self.ranges else np.maximum(*beyond), posinf=0))
+        room = np.asarray(beyond[self.side] if self.ranges else np.maximum(*beyond))
+        if np.isinf(room).any():  # it tells nothing if the formula has no bounds at one time either
+            room = np.where(np.isfinite(self.enclosure(first, first)).all(axis=0), room, 0)
+        return room
 
     @property
     def rows(self) -> Array:
@@ -138,6 +141,7 @@ class Resolved:
         cuts: list[Array] = [np.zeros(0)]
         settled = 0.0  # the size on the pieces that are done
         is_seen = False  # whether samples have asked for a cut, and not bounds alone
+        room_before = np.zeros(len(starts))
         while len(starts):
             times = probe_times(starts, ends)
             values = self.signal(times)
@@ -146,17 +150,18 @@ class Resolved:
             spread = np.ptp(values, axis=1)
             misfit = np.abs(values[:, 1:-1] @ _TO_ENDS.T - values[:, [0, -1]]).max(axis=1)
             is_rough = misfit > _TOLERANCE * (size + spread) + self.noise
-            slack = _HIDDEN * size + spread * (_HIDDEN if len(starts) < _MOST_DOUBTED else 4) + self.noise
-            is_doubted = self.signal.room(times[:, 0], times[:, -1], values) > slack
+            room = self.signal.room(times[:, 0], times[:, -1], values)
+            is_doubted = room > _HIDDEN * (size + spread) + self.noise
+            if len(starts) > _MOST_DOUBTED:  # bounds that are merely wide shrink with the piece, and a pulse does not
+                is_doubted &= room > 0.75 * room_before
             is_cut = (is_rough | is_doubted) & (ends - starts > SHORTEST * self.edges[-1])
             is_seen |= bool(is_rough.any())
             if sum(map(len, cuts)) + is_cut.sum() > _MOST_PIECES:
-                if is_rough.any():
-                    raise InputError(
-                        f"{self.signal.formula.key}: changes over {_MOST_PIECES // 4:,} times in the run, which is "
-                        "too fast to integrate. Give the mean over a cycle, or shorten the run."
-                    )
-                break
+                raise InputError(
+                    f"{self.signal.formula.key}: changes too often in the run to be integrated, even in "
+                    f"{_MOST_PIECES:,} pieces. Give the mean over a cycle, or shorten the run."
+                )
+            room_before = np.tile(room[is_cut], 2)
             settled += masses[~is_cut].sum()
             cuts.append(_places_to_cut(self.signal, times[is_cut], values[is_cut]))
             starts, ends = np.append(starts[is_cut], cuts[-1]), np.append(cuts[-1], ends[is_cut])
@@ -205,6 +210,12 @@ class Resolved:
         )
         at_edges = self.jumps_at_edges & samples_at_edges
         return np.asarray(rough | at_edges[:-1] | at_edges[1:])
+
+    def missed_by(self, times: Array, weights: Array) -> Array:
+        """Tells for each step whether a rule, given as (point, step), misses a noticeable part of its integral."""
+        integrals = self.in_steps(np.add, self.values[:, 1:-1] @ GAUSS_WEIGHTS * np.diff(self.cuts))
+        errors = np.abs((self.signal(times) * weights).sum(axis=0) - integrals)
+        return np.asarray(errors > (_TOLERANCE * self.size + self.noise) * self.edges[-1])
 
     @property
     def level_steps(self) -> Array:

@@ -91,7 +91,7 @@ class Windows:
         for signal in self._signals:
             if np.ptp(values := signal(self.times[points])):
                 values = (values - values.min()) / np.ptp(values)
-                rows += [values, values * s, values * s**2, values**2]
+                rows += [values**2, *(values * s**power for power in range(6 if self._bins > 1 else 3))]
         moments = np.array(rows) / np.maximum(np.abs(rows) @ weights, 1e-300)[:, None]
         kept = nnls(moments, moments @ weights, maxiter=100 * len(points))[0]
         return points[kept > 0], kept[kept > 0]

@@ -17,12 +17,13 @@ from hpcocp.expr.series import Series
 from hpcocp.expr.signals import Resolved, Signal, signals_of
 from hpcocp.expr.windows import Windows
 from hpcocp.fem.space import Space
-from hpcocp.stepping.scheme import Scheme
+from hpcocp.stepping.scheme import Scheme, midpoints
 
 _AVERAGED = {Role.LOAD, Role.COEFFICIENT, Role.FOLLOWED}
 _MULTIPLYING = {Role.COEFFICIENT, Role.FOLLOWED}
 _ANY_TEMPERATURE = 300.0  # at which to look at a formula in which T and t do not separate
 _ANY_FIELD = 0.5
+_FAINT = 1e-4  # of a term's height: an envelope that changes less is left out
 _BIN = 0.6  # of a pulse's width: five Gauss points integrate so much of it to six digits
 _MOST_BINS = 1024
 _MOST_TRAVEL_BINS = 256  # by then the points of a path lie closer than the cells
@@ -53,6 +54,17 @@ def _travelling_part(formula: Formula) -> Formula:
     if formula.operation == "where" and not formula.args[0].space_symbols:
         return _travelling_part(formula.args[1]) + _travelling_part(formula.args[2])
     return apply("+", *map(_travelling_part, formula.args)) if formula.operation == "+" else formula
+
+
+def _without_jumps(formula: Formula, holds: Formula) -> Formula:
+    """Fixes what only jumps in time, as the windows are cut at those times."""
+
+    def fixed(node: Formula) -> Formula | None:
+        if node.symbols == {"t"} and isinstance(node.value, Series) and node.value.hold:
+            return number(node.value.values.mean())
+        return holds if node.symbols == {"t"} and node.operation in COMPARISONS else None
+
+    return _replaced(formula, fixed)
 
 
 class Survey:
@@ -91,7 +103,9 @@ class Survey:
         others = formula.changing_symbols - {"t"}
         products, rest = separate(formula, second=others)
         is_steered = not rest.symbols.isdisjoint(self._starts)
-        for part in (*(factor for factor, _ in products), *_free_parts(rest, others), *([] if is_steered else [rest])):
+        parts = [*(factor for factor, _ in products), *_free_parts(rest, others), *([] if is_steered else [rest])]
+        # The envelopes over the place may hide a gap between two pulses, which the parts in t alone show.
+        for part in (*parts, *(inner for part in parts for inner in _free_parts(part, part.symbols - {"t"}))):
             for signal in self._signals_of(part, formula.key):
                 self.signals[signal] |= roles
         if roles.isdisjoint(_AVERAGED):
@@ -99,9 +113,10 @@ class Survey:
         moved = separate(formula, second=formula.symbols - {"t"})[1] if self._moving else rest
         for holds in (ONE, ZERO) if is_steered or self._moving else ():
             self._moved += self._signals_of(self._without_switches(moved, holds), formula.key)
-        travelling = _travelling_part(separate(formula)[1])
-        if "t" in travelling.symbols and travelling.space_symbols:
-            self._travelling.append(travelling)
+        for holds in (ONE, ZERO):
+            travelling = separate(_without_jumps(_travelling_part(separate(formula)[1]), holds))[1]
+            if "t" in travelling.symbols and travelling not in self._travelling:
+                self._travelling.append(travelling)
 
     def _without_switches(self, formula: Formula, holds: Formula) -> Formula:
         """Fixes the series and the plain steps in time, whose means are exact wherever they lie."""
@@ -120,7 +135,15 @@ class Survey:
         """Gives the signals that change, on the steps between these edges."""
         if (key := edges.tobytes()) not in self._resolved:
             pairs = [(Resolved(signal, edges), roles) for signal, roles in self.signals.items()]
-            self._resolved[key] = [pair for pair in pairs if pair[0].span > pair[0].noise or pair[0].jumps.any()]
+            heights: dict[Formula, float] = defaultdict(float)  # of both envelopes, of which one may be all but 0
+            for signal, _ in pairs:
+                formula = signal.signal.formula
+                heights[formula] = max(heights[formula], np.abs(signal.values).max()) * bool(signal.signal.ranges)
+            self._resolved[key] = [
+                (signal, roles)
+                for signal, roles in pairs
+                if max(signal.span, signal.jumps.max()) > signal.noise + _FAINT * heights[signal.signal.formula]
+            ]
         return self._resolved[key]
 
     def bins(self, nodes: Array) -> int:
@@ -157,13 +180,22 @@ class Survey:
                 return int(bins)
         return _MOST_TRAVEL_BINS
 
-    def windows(self, edges: Array, bins: int, may_tilt: Array, samples_at_edges: bool) -> Windows | None:
-        """Gives the rules for means between these edges, if any step needs one."""
+    def windows(
+        self, edges: Array, bins: int, samples_at_edges: bool, stages: tuple[Array, Array] | None = None
+    ) -> Windows | None:
+        """Gives the rules for means between these edges, if any step needs one.
+
+        `stages` are the times and weights of a scheme that has several, as (stage, step).
+        """
         averaged = [(signal, roles) for signal, roles in self.resolved(edges) if roles & _AVERAGED]
         rough = np.full(len(edges) - 1, bins > 0)
-        tilts = 1.0 * (may_tilt & ~rough)
+        tilts = np.zeros(len(rough))
+        if stages and not bins:
+            # The slope adds no heat only if the stages integrate a line exactly.
+            moments = (stages[1] * (stages[0] - midpoints(edges))).sum(axis=0)
+            tilts = 1.0 * (np.abs(moments) < 1e-3 * np.diff(edges) ** 2)
         for signal, roles in averaged:
-            rough |= signal.rough_steps(samples_at_edges)
+            rough |= signal.rough_steps(samples_at_edges) | (signal.missed_by(*stages) if stages else False)
             # A coefficient has one value in a step, so that the stages share a matrix. Its load must go with it.
             tilts = np.minimum(tilts, signal.level_steps if roles & _MULTIPLYING else signal.tilts_in_range)
         if not rough.any():
@@ -174,13 +206,14 @@ class Survey:
     def with_windows(self, scheme: Scheme, bins: int, sudden: Iterable[int]) -> Scheme:
         """Gives the scheme with its rules for means, and with the `sudden` levels beside those that the data have."""
         levels = scheme.level_times
-        # The slope adds no heat only if the stages integrate a line exactly.
-        may_tilt = np.full(scheme.intervals, len(scheme.stages) > 1)
-        may_tilt[list(scheme.damped)] = False
+        stages = None
+        if len(scheme.stages) > 1:
+            last = scheme.stages[-1]
+            stages = np.array([f.data_times for f in last]), np.array([sum(f.weights.values()) for f in last])
         at_edges = not np.array_equal(scheme.load_times, scheme.coefficient_times)
-        windows = of_steps = self.windows(scheme.nodes, bins, may_tilt, at_edges)
+        windows = of_steps = self.windows(scheme.nodes, bins, at_edges, stages)
         if scheme.staggered:
-            of_steps = self.windows(levels, bins, np.zeros(len(levels) - 1, bool), False)
+            of_steps = self.windows(levels, bins, False)
         held = [signal for signal, roles in self.resolved(levels) if Role.DIRICHLET in roles and not self._moving]
         jumps = [int(level) for signal in held for level in np.flatnonzero(signal.jumps_at_edges)]
         return replace(scheme, windows=windows, step_windows=of_steps, sudden=frozenset([*jumps, *sudden]))

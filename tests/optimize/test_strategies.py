@@ -131,7 +131,7 @@ def test_a_start_that_is_optimal_is_judged_by_its_true_gradient(run):
 def test_the_summary_says_why_a_strategy_was_left_out(run):
     overrides = {"control": [parameter("air", lower=0.1)], "boundary.0.transfer": "air", "boundary.0.ambient": 1}
     summary = run.solve(PLATE, overrides | {"parameters.air": 1}).summary
-    assert summary["scheme"] == "cn1" and "boundary.0.transfer multiplies" in summary["strategies"][0]["reason"]
+    assert "boundary.0.transfer multiplies" in summary["strategies"][0]["reason"]
     assert sum(strategy["iterations"] for strategy in summary["strategies"]) == summary["iterations"]
     with_tao = run.solve(PLATE, overrides | {"parameters.air": 1, "solver.strategy": "tao"}).summary
     assert with_tao["objective"] == approx(summary["objective"], rel=1e-5)  # a consistency check

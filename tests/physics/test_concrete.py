@@ -218,7 +218,7 @@ def test_cheapest_measure_by_an_independent_solver(run, name, control, value):
         ({"boundary.0.transfer": "where(x < formwork, 5, 15)"}, "only through a step"),
         ({"boundary.0.transfer": 5}, "has no effect"),
         ({"constraint.0.limit": "formwork"}, "cannot depend on formwork"),
-        ({"time.scheme": "pg"}, "Use cn1"),
+        ({"time.scheme": "pg"}, "Leave the scheme out"),
         ({"concrete.hydration.a": 1}, "must be below 0"),
         ({"concrete.hydration.beta": 1}, "takes no beta"),
         ({"concrete.hydration.b": "1 + x"}, "must rise with maturity"),

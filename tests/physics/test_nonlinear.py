@@ -44,7 +44,7 @@ def test_wilsons_slab(run, degree):
     }
     summary = run.simulate(case).summary
     assert summary["state"]["max"] == approx(2 * (np.sqrt(1 + 2 * np.sqrt(0.25 / np.pi)) - 1), rel=1e-3)
-    assert (summary["scheme"], summary["energy"]["stored"]) == ("sdirk2", approx(0.25))
+    assert (summary["scheme"], summary["energy"]["stored"]) == ("sdirk42", approx(0.25))
 
 
 @pytest.mark.parametrize(
@@ -201,7 +201,7 @@ def test_refusals(run, overrides, words):
 def test_a_parameter_named_t_hides_the_temperature(run):
     """Closed form."""
     summary = run.simulate(lump({"end": 1, "steps": 2}, source="T"), {"parameters.T": 3}).summary
-    assert (summary["probes"]["p"], summary["scheme"]) == (approx(3), "cn1")
+    assert summary["probes"]["p"] == approx(3)
 
 
 TERMS = {

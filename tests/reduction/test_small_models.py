@@ -51,7 +51,7 @@ def test_the_krylov_hessian_of_a_rod(run):
     """Against a dense calculation with the textbook's matrices: Crank-Nicolson, a Dirichlet and a flux control."""
     case = {
         "mesh": box(4),
-        "time": {"end": 0.3, "steps": 3},
+        "time": {"end": 0.3, "steps": 3, "scheme": "cn1"},
         "control": [
             {"name": "wall", "type": "dirichlet", "on": "xmin", "varies": "time", "cost": 1},
             {"name": "flux", "type": "flux", "on": "xmax", "varies": "time", "cost": 1},

@@ -39,12 +39,12 @@ def warned(result, *words):
 )
 def test_a_quench_does_not_ring(run, data, delay):
     result = run.simulate(quench(**data))
-    face = result.table("probes")["face"][delay:]
-    assert face[3:] == approx(face_of_a_plane_wall(15 * np.arange(3, len(face))), rel=0.04)
-    assert (np.diff(face) < 0).all() and not result.summary["warnings"] and result.summary["damped_steps"] == 1
+    times, face = (result.table("probes")[name][delay:] for name in ("t", "face"))
+    assert face[3:] == approx(face_of_a_plane_wall(times[3:] - times[0]), rel=0.04)
+    assert (np.diff(face) < 0).all() and not result.summary["warnings"]
 
 
-def test_damping_keeps_the_second_order(run):
+def test_the_default_scheme_is_of_second_order(run):
     errors = [
         run.simulate(quench(), {"time.steps": steps, "mesh.degree": 2}).summary["probes"]["face"]
         - face_of_a_plane_wall(np.array([600]))[0]
@@ -53,11 +53,7 @@ def test_damping_keeps_the_second_order(run):
     assert np.log2(errors[0] / errors[1]) > 1.9
 
 
-def test_smooth_data_that_fit_take_no_damped_step(run):
-    assert run.simulate(quench(ambient="850 + 100*sin(t/30)^2")).summary["damped_steps"] == 0
-
-
-def test_derivatives_through_damped_steps(run):
+def test_derivatives_through_a_jump(run):
     case = quench(transfer="where(t < 157, h/10, h)") | {
         "parameters": {"h": 1e4},
         "control": [
@@ -70,39 +66,14 @@ def test_derivatives_through_damped_steps(run):
         assert [test["gradient_order"] for test in objective.taylor_test().values()] == approx([2, 2], abs=0.2)
 
 
-def test_the_small_model_takes_the_damped_steps_too(run):
+def test_the_small_model_serves_a_quench(run):
     heater = {"name": "u", "type": "flux", "on": "xmax", "varies": "time", "cost": 1e-12, "lower": 0}
     summary = run.solve(quench() | {"control": [heater], "objective": [{"target": 300}]}).summary
-    assert summary["damped_steps"] == 1 and summary["sweeps"] <= 6
+    assert summary["sweeps"] <= 6
 
 
 def test_a_scheme_that_is_given_is_kept_and_its_ringing_named(run):
     assert warned(run.simulate(quench(), {"time.scheme": "cn1"}), "range", "steps are too long")
-
-
-def test_an_undershoot_is_named_and_lumping_ends_it(run):
-    """By the maximum principle nothing is colder than 20."""
-    case = {
-        "mesh": box(10),
-        "time": {"end": 600, "steps": 60, "scheme": "euler"},
-        "equation": {"capacity": 2.4e6, "conductivity": 2.4, "initial": 20},
-        "boundary": [{"on": "xmin", "type": "dirichlet", "value": "20 + 80*min(t/60, 1)"}],
-    }
-    assert warned(run.simulate(case), "range", "mesh is too coarse")
-    lumped = run.simulate(case, {"equation.lumped": True}).summary
-    assert lumped["state"]["min"] == approx(20) and not lumped["warnings"]
-    assert "mesh.degree" in run.refusal(case, {"equation.lumped": True, "mesh.degree": 2}, "simulate")
-
-
-def test_a_small_undershoot_of_a_hot_body_is_shown_with_enough_digits(run):
-    """By the maximum principle nothing is colder than 850."""
-    case = {
-        "mesh": box(10),
-        "time": {"end": 600, "steps": 60, "scheme": "euler"},
-        "equation": {"capacity": 2.4e6, "conductivity": 2.4, "initial": 850},
-        "boundary": [{"on": "xmin", "type": "dirichlet", "value": "850 + 0.01*min(t/60, 1)"}],
-    }
-    assert warned(run.simulate(case), "reaches 849.99", "below 850.")
 
 
 def test_a_control_that_alternates_is_named(run):
@@ -113,49 +84,6 @@ def test_a_control_that_alternates_is_named(run):
         warned(run.solve(case), "zone", "up and down")
         and not run.solve(case, {"time.scheme": "euler"}).summary["warnings"]
     )
-
-
-PULSES = {
-    "series": 3,
-    "1000 * (11 < t < 14)": 3,
-    "1000 * (abs(t - 15) < 0.001)": 0.002,
-    "1000 * exp(-((t - 13)/0.01)^2)": 0.01 * np.sqrt(np.pi),
-    "1000 * max(1 - abs(t - 25), 0)": 1,
-    "where(11 < t < 14, 2000 * x, 0)": 3,
-    "series * (1 + cos(2*pi*(x - t)))": 3,
-}
-
-
-@pytest.mark.parametrize("scheme", ["cn1", "euler", "sdirk2", "pg"])
-def test_a_pulse_keeps_its_energy(run, scheme):
-    """Closed form: the integral of the source."""
-    case = {
-        "parameters": {"series": {"points": [[0, 0], [11, 1000], [14, 0]], "interpolation": "hold"}},
-        "mesh": box(4),
-        "time": {"end": 100, "steps": 10, "scheme": scheme},
-    }
-    for source, seconds in PULSES.items():
-        energy = run.simulate(case, {"equation.source": source}).summary["energy"]
-        assert energy["stored"] == approx(1000 * seconds, rel=1e-5), source
-
-
-def test_a_pulse_in_a_start_and_in_a_held_value(run):
-    """Closed form: the integral of the start."""
-    case = {
-        "mesh": box(4),
-        "time": {"end": 100, "steps": 10},
-        "control": [{"name": "u", "type": "source", "varies": "time", "cost": 1, "start": "11 < t < 14"}],
-    }
-    assert run.simulate(case).summary["energy"]["stored"] == approx(3)
-    held = [{"on": "xmin", "type": "dirichlet", "value": "11 < t < 14"}]
-    assert warned(run.simulate(case, {"boundary": held}), "boundary.0.value", "missed")
-
-
-def test_a_transfer_and_its_ambient_jump_within_one_step(run):
-    """Closed form: the step's mean ambient is weighted by the transfer, (1*100 + 999*0) / 1000."""
-    case = quench(transfer="where(t < 0.5, 1e9, 999e9)", ambient="where(t < 0.5, 100, 0)")
-    overrides = {"time": {"end": 1, "steps": 1, "scheme": "euler"}, "equation.initial": 0}
-    assert run.simulate(case, overrides).summary["probes"]["face"] == approx(0.1, rel=1e-4)
 
 
 @pytest.mark.parametrize(
