@@ -30,8 +30,9 @@ from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Account, Inputs, Point, Projector, row
 from hpcocp.runtime.matrix import Matrix, from_entries
 
-_TOLERANCE = 1e-9  # of the temperatures, for Newton's last step; the error after it is about its square
-_FULL_STEPS = 10  # then they are halved, as a jump in the conductivity can make them cycle
+_TOLERANCE = 1e-11  # of the temperatures, for Newton's last step
+_NEAR = 0.01  # factors for conductivities that are off by this share still gain two digits a step
+_FULL_STEPS = 12  # then they are halved, as a jump in the conductivity can make them cycle
 _MOST_STEPS = 80
 
 
@@ -42,6 +43,12 @@ class _Solution(NamedTuple):
     exchange: Exchange
     water: Water
     walls: Array
+    conductivities: Array  # there
+
+
+def _with(typical: Exchange, conductivities: Array) -> Exchange:
+    coefficients = typical.coefficients._replace(resistivities=1 / conductivities)
+    return Exchange(typical.network, coefficients, typical.phase, typical.lags)
 
 
 class NonlinearPipes:
@@ -64,16 +71,26 @@ class NonlinearPipes:
             name for formula in (*data.formulas, *data.entries, *data.inlets) for name in formula.changing_symbols
         }
         self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
+        self._walls: Array | None = None  # the latest, as the next first guess
+        self._exchange: Exchange | None = None
 
     def part(self, x: Array, name: str) -> Array:
         """A view of one field of the unknowns."""
         return x[self.fields[name] * self.space.size :][: self.space.size]
 
-    def across(self, formulas: list[Formula], variables: Variables, means: dict[str, Array], walls: Array) -> Array:
-        """The formulas at the means, less their values at the walls."""
-        return self.data.in_solid(formulas, variables, means) - self.data.in_solid(
-            formulas, variables, means | {T.value: walls}
-        )
+    def _near(self, typical: Exchange, conductivities: Array) -> Exchange:
+        """An exchange with about these conductivities. The latest one serves if it can, as its factors are dear."""
+        latest = self._exchange
+        if not (
+            latest
+            and latest.phase == typical.phase
+            and np.abs(conductivities * latest.coefficients.resistivities - 1).max() < _NEAR
+            and np.array_equal(latest.lags, typical.lags)
+            and np.array_equal(latest.coefficients.films, typical.coefficients.films)
+            and np.array_equal(latest.coefficients.capacity_rates, typical.coefficients.capacity_rates)
+        ):
+            latest = self._exchange = _with(typical, conductivities)
+        return latest
 
     def _solved(self, variables: Variables, x: Array) -> _Solution | None:
         """None if the conductivity is not positive on the way, or the state is not finite."""
@@ -81,19 +98,22 @@ class NonlinearPipes:
         means = {name: self.network.arc_means(self.part(x, name)) for name in self.fields}
         inlets = np.array([evaluate_in_step(inlet, variables, {}) for inlet in data.inlets])
         typical = data.exchange(variables)
-        walls = means[T.value]
-        tolerance = _TOLERANCE * max(np.abs(walls).max(), np.abs(inlets).max())
+        at_means = data.in_solid(self.integrals, variables, means)
+        walls = means[T.value] if self._walls is None else self._walls
+        self._walls = None
+        tolerance = _TOLERANCE * max(np.abs(means[T.value]).max(), np.abs(inlets).max(), 1)
         for step in range(_MOST_STEPS):
-            conductivities = data.in_solid(data.conductivities, variables, means | {T.value: walls})
-            seen = walls + self.across(self.integrals, variables, means, walls) / conductivities
-            if not ((conductivities > 0).all() and np.isfinite(seen).all()):
+            at_walls = means | {T.value: walls}
+            conductivities = data.in_solid(data.conductivities, variables, at_walls)
+            drops = at_means - data.in_solid(self.integrals, variables, at_walls)
+            if not ((conductivities > 0).all() and np.isfinite(drops).all()):
                 return None
-            coefficients = typical.coefficients._replace(resistivities=1 / conductivities)
-            exchange = Exchange(self.network, coefficients, typical.phase, typical.lags)
-            water = exchange.solved(seen, inlets)
+            exchange = self._near(typical, conductivities)
+            water = exchange.solved(walls + drops * exchange.coefficients.resistivities, inlets)
             change = exchange.walls(water) - walls
             if np.abs(change).max() <= tolerance:
-                return _Solution(variables, means, typical, exchange, water, walls)
+                self._walls = walls
+                return _Solution(variables, means, typical, exchange, water, walls, conductivities)
             walls = walls + change * (1 if step < _FULL_STEPS else 0.5)
         return None
 
@@ -121,7 +141,7 @@ class NonlinearPipes:
         solution = self._solved(self._variables(at), at.x)
         if not solution:  # Newton's method is far off, and any matrix will do to lead it back
             return _Slopes(self, at.step, self.data.exchange(self._variables(at)), None)
-        return _Slopes(self, at.step, solution.exchange, solution)
+        return _Slopes(self, at.step, _with(solution.typical, solution.conductivities), solution)
 
 
 class _Slopes:
@@ -141,24 +161,28 @@ class _Slopes:
 
     def _seen_slope(self, solution: _Solution, name: str) -> Array:
         slopes = [derivative(integral, name) for integral in self._term.integrals]
-        across = self._term.across(slopes, solution.variables, solution.means, solution.walls)
-        return np.asarray(across * self._exchange.coefficients.resistivities)
+        at_means = self._term.data.in_solid(slopes, solution.variables, solution.means)
+        at_walls = self._term.data.in_solid(slopes, solution.variables, solution.means | {T.value: solution.walls})
+        return np.asarray((at_means - at_walls) / solution.conductivities)
 
     @cached_property
     def _by_parameter(self) -> dict[str, Array]:
         data = self._term.data
         exchange = self._exchange
+        solution = self._solution
+        if not solution:
+            return {}
+        # The gaps of this exchange, which has the very conductivities of the walls.
+        taken = solution.exchange.taken(solution.water)
+        gaps = np.divide(taken, exchange.conductances, out=np.zeros(len(taken)), where=exchange.conductances > 0)
+        water = solution.water._replace(gaps=gaps)
         slopes = {}
-        for name in self._term.parameters if (solution := self._solution) else ():
-            assert solution
+        for name in self._term.parameters:
             change = data.slopes(name, solution.variables)
             lags = solution.typical.lags_change(change)
-            inlets = np.array(
-                [evaluate_in_step(derivative(inlet, name), solution.variables, {}) for inlet in data.inlets]
-            )
-            slopes[name] = exchange.taken(exchange.solved(self._seen_slope(solution, name), inlets))
-            change = change._replace(resistivities=np.zeros(len(change.films)))
-            slopes[name] += exchange.taken_change(solution.water, change, lags)
+            inlets = [evaluate_in_step(derivative(inlet, name), solution.variables, {}) for inlet in data.inlets]
+            slopes[name] = exchange.taken(exchange.solved(self._seen_slope(solution, name), np.array(inlets)))
+            slopes[name] += exchange.taken_change(water, change._replace(resistivities=np.zeros(len(gaps))), lags)
         return slopes
 
     def jvp(self, dx: Array | None, du: Inputs | None) -> Array:
