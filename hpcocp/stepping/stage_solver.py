@@ -31,6 +31,9 @@ def _cut_at_steep_enthalpy(equation: StageEquation, state: Array, step: Array) -
     stage = equation.stage
     uses = [use for use in stage.uses if use.term.account == STORED and use.state == stage.index]
     terms = [(use, use.term) for use in uses if isinstance(use.term, NodalTerm)]
+    if not terms:  # then a peak of the conductivity is what may be steep, in Kirchhoff's transform
+        uses = [use for use in stage.uses if use.term.account is None and use.state == stage.index]
+        terms = [(use, use.term) for use in uses if isinstance(use.term, NodalTerm)]
     if not terms:
         return step
     variables = equation.levels[-1][stage.size :]

@@ -12,5 +12,6 @@ from hpcocp.physics.variables import variables_of
 def reaction_heat(setting: Setting) -> Iterator[Term | Inflow]:
     for variable in variables_of(setting):
         released = (-variable.heat * variable.progress * setting.per_unit).labelled(variable.heat.key)
-        yield from flux_terms(setting, Integrand(released, variable.patch, setting.storage_form), SOURCES)
+        integrand = Integrand(released, variable.patch, setting.storage_form, subdivided=True)
+        yield from flux_terms(setting, integrand, SOURCES)
         yield Inflow(variable.heat * variable.rate)
