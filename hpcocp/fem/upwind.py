@@ -87,6 +87,11 @@ class Stream:
         return self.cells.at_nodes(self.leaving)
 
     @property
+    def tau(self) -> Array:
+        """Half the time of crossing each simplex; 0 at rest."""
+        return ratio(self.cells.volumes * (self.throughput != 0), 2 * self.throughput)
+
+    @property
     def starts(self) -> Array:
         """1 at a node where streamlines begin, and 0 where half of what leaves it has arrived."""
         return ratio(np.maximum(self.departures - 2 * self.arrivals, 0), self.departures)
@@ -110,6 +115,10 @@ class Stream:
         differences = np.eye(self.fluxes.shape[1]) - self.sources[:, None, :]
         return Dual.of(self.cells.space, self.cells.nodes, (weights * self.arriving)[:, :, None] * differences)
 
+    def streamline_diffusion(self, weights: Array) -> Dual:
+        """The matrix of weight * tau * (velocity . grad v) (velocity . grad y), which is of first order."""
+        return self.cells.matrix((weights * self.tau / self.cells.volumes)[:, None] * self.fluxes, self.fluxes)
+
     def upstream_gradient(self) -> list[Dual]:
         """For each axis, the matrix of a node's mean gradient in the simplices from which the flow arrives."""
         cells = self.cells
@@ -131,12 +140,13 @@ class Stream:
             sum over cells and their nodes of  weight * tau * (velocity . grad v) * velocity . (grad y - mean grad y).
 
         This is SUPG's term, in which the mean stands for all the rest of the residual (Codina's orthogonal subscales).
-        The gradients are those of the elements, of any degree, and tau is half the time of crossing a simplex.
+        The gradients are those of the elements, of any degree.
         Each of the `zones`, which are lists of cells, has its own means. So a kink between two is left alone.
         """
         cells = self.cells
-        tau = ratio(cells.volumes * (self.throughput != 0), 2 * self.throughput)
-        weights = cells.by_cell(weights * tau * cells.volumes) * (cells.per_cell / len(cells.space.element.lattice))
+        weights = cells.by_cell(weights * self.tau * cells.volumes) * (
+            cells.per_cell / len(cells.space.element.lattice)
+        )
         velocity = cells.by_cell(self.velocity)
         parts = (_gradient_jumps(cells.space, Patch("region", zone), velocity[zone], weights[zone]) for zone in zones)
         return reduce(Dual.__add__, parts)

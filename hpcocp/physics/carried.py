@@ -149,11 +149,15 @@ class CarriedKinetics(Kinetics):
 
     def solver(self, jacobian: "_Jacobian") -> LinearSolver:
         def factor() -> LinearSolver:
-            return LinearSolver(self._assembled(jacobian), self._workload, "carried_", _TOLERANCE)
+            carriers = {index: self._matrix(index, jacobian.at) for index in self._carriers}
+            matrix = self._assembled(jacobian, carriers)
+            if companions := {index: carrier.companion for index, carrier in carriers.items() if carrier.companion}:
+                matrix.companion = self._assembled(jacobian, companions)
+            return LinearSolver(matrix, self._workload, "carried_", _TOLERANCE)
 
         return self._solvers.get(jacobian, factor)
 
-    def _assembled(self, jacobian: "_Jacobian") -> Matrix:
+    def _assembled(self, jacobian: "_Jacobian", carriers: dict[int, Matrix]) -> Matrix:
         """The unknowns of a node lie side by side."""
         space = self._space
         count = self.count
@@ -162,8 +166,8 @@ class CarriedKinetics(Kinetics):
         rows = count * np.arange(space.size)[:, None, None] + np.arange(count)[:, None]
         rows, columns = np.broadcast_arrays(rows, count * space.start + rows.swapaxes(1, 2))
         entries = [(blocks.ravel(), rows.ravel(), columns.ravel())]
-        for index in self._carriers:
-            starts, columns, values = self._matrix(index, jacobian.at).mat.getValuesCSR()
+        for index, matrix in carriers.items():
+            starts, columns, values = matrix.mat.getValuesCSR()
             nodes = np.repeat(np.arange(space.size), np.diff(starts))
             values = values * jacobian.weights[index, nodes]
             entries.append((values, count * nodes + index, count * columns + index))

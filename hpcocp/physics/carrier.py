@@ -5,13 +5,15 @@ upstream, which damps them. At an inlet, a row so large that it holds the node t
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE
 from hpcocp.expr.pointwise import fields_in
-from hpcocp.fem.dual import Dual, ratio, sum_at_nodes
+from hpcocp.fem.dual import Dual, sum_at_nodes
 from hpcocp.fem.upwind import Stream
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
@@ -52,20 +54,23 @@ def _through_the_boundary(flow: Flow, sample: Sampler, patch: Patch) -> Array:
     return np.asarray(steep + np.maximum(grazing, 0))
 
 
-def _differences(stream: Stream, rows: Array, upstream: float) -> Dual:
+def _second_order(upstream: float, stream: Stream, rows: Array) -> Dual:
     """The integrals of velocity . grad against each node's function, times `rows`.
 
     `upstream` is the share of SUPG's weight. In a rod, 1/2 gives Fromm's scheme, and 1 that of Beam and Warming.
     """
     cells = stream.cells
-    tau = ratio(cells.volumes * (stream.throughput != 0), 2 * stream.throughput)
     # Where streamlines begin, a difference could only look downstream.
     rows = rows * (1 - stream.starts)
-    test = upstream * tau[:, None] * stream.fluxes * rows[cells.nodes]
+    test = upstream * stream.tau[:, None] * stream.fluxes * rows[cells.nodes]
     return stream.central(rows) + stream.upstream_jumps(test)
 
 
-def _matrix(flow: Flow, patch: Patch, upstream: float, sample: Sampler) -> Dual:
+def _first_order(stream: Stream, rows: Array) -> Dual:
+    return stream.upwind(rows[stream.cells.nodes])
+
+
+def _matrix(flow: Flow, patch: Patch, differences: Callable[[Stream, Array], Dual], sample: Sampler) -> Dual:
     """The patch's nodes see the cells beyond it only where the flow comes from there. Those carry on what leaves it."""
     cells = flow.cells
     whole = flow.stream(sample)
@@ -74,12 +79,12 @@ def _matrix(flow: Flow, patch: Patch, upstream: float, sample: Sampler) -> Dual:
     own_masses = cells.at_nodes(cells.masses * covered[:, None])
     in_patch = own_masses > 0
     per_mass = 1 / np.where(in_patch, own_masses, cells.at_nodes(cells.masses))
-    total = _differences(inside, in_patch * per_mass, upstream)
+    total = differences(inside, in_patch * per_mass)
     beside_rest = cells.at_nodes(np.broadcast_to((whole.throughput == 0)[:, None] * 1.0, cells.nodes.shape)) > 0
     inflow = _through_the_boundary(flow, sample, patch) + beside_rest * whole.starts * inside.departures
     if flow.space.team.any(~covered):
         outside = whole.within(~covered)
-        total += _differences(outside, ~in_patch * per_mass, upstream)
+        total += differences(outside, ~in_patch * per_mass)
         total += outside.upwind((_HOLDING * inside.starts * (inflow == 0) * per_mass)[cells.nodes])
         elsewhere = _through_the_boundary(flow, sample, cells.patch) + beside_rest * whole.starts * whole.departures
         inflow = np.where(in_patch, inflow, elsewhere)
@@ -94,9 +99,9 @@ def carrier(setting: Setting, variable: Variable) -> FlowMatrix:
     upstream = 1.0 if fields_in(variable.rate) else 0.5
     seconds = [(ONE / setting.per_unit, setting.space.mesh.everywhere)]
 
-    def build(sample: Sampler) -> Dual:
+    def build(differences: Callable[[Stream, Array], Dual], sample: Sampler) -> Dual:
         nodes = np.zeros(flow.space.local_size, complex if sample.by else float)
         nodes[flow.cells.nodes] = flow.on_cells(sample, seconds)[:, None]
-        return Dual.diagonal(flow.space, nodes) @ _matrix(flow, variable.patch, upstream, sample)
+        return Dual.diagonal(flow.space, nodes) @ _matrix(flow, variable.patch, differences, sample)
 
-    return FlowMatrix(flow, [seconds], build)
+    return FlowMatrix(flow, [seconds], partial(build, partial(_second_order, upstream)), partial(build, _first_order))

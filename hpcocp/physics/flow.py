@@ -20,7 +20,9 @@ from hpcocp.mesh.mesh import Mesh, Patch
 from hpcocp.physics.materials import Layout
 from hpcocp.physics.presence import Presence
 from hpcocp.physics.term import Point, row
+from hpcocp.runtime import options
 from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.policy import Workload
 from hpcocp.runtime.recent import Recent
 
 Piecewise: TypeAlias = Sequence[tuple[Formula, Patch]]  # a sum of formulas, each of which is 0 beyond its cells
@@ -57,6 +59,9 @@ class Sampler:
                     if self.by:
                         values[inside] += 1j * STEP * _mean(derivative(formula, self.by), variables)
         return values
+
+
+Build: TypeAlias = Callable[[Sampler], Dual]
 
 
 class Flow:
@@ -105,15 +110,20 @@ class Flow:
 
 
 class FlowMatrix:
-    """A matrix that `build` makes from the velocity and from more `data`. It is made again when those have changed."""
+    """A matrix that `build` makes from the velocity and from more `data`. It is made again when those have changed.
 
-    def __init__(self, flow: Flow, data: Sequence[Piecewise], build: Callable[[Sampler], Dual]) -> None:
+    `first_order` makes its companion, which is needed only where the solvers may iterate.
+    """
+
+    def __init__(self, flow: Flow, data: Sequence[Piecewise], build: Build, first_order: Build | None = None) -> None:
         self.space = flow.space
         self.formulas = [formula for datum in (*flow.velocity, *data) for formula, _ in datum]
         changing = frozenset[str]().union(*(formula.changing_symbols for formula in self.formulas))
         self.constant = not changing
         self.parameters = sorted(changing - {"t"})
         self._build = build
+        hardest = Workload(self.space.total, self.space.mesh.dimension, self.space.team.size, 1000, matrices=1000)
+        self._first_order = None if hardest.direct and not options.user_gave("pc_type") else first_order
         self._parts: dict[str | None, list[Formula]] = {}
         self._recent: Recent[Matrix] = Recent(self.space.team, _KEPT * (1 + len(self.parameters)))
 
@@ -132,11 +142,19 @@ class FlowMatrix:
         return [float(np.nan_to_num(evaluate_in_step(part, variables, {}))) for part in self._parts[by]]
 
     def _made(self, variables: Variables, by: str | None) -> Matrix:
+        sample = Sampler(self.space.mesh, variables, by)
+        matrix = self._result(self._build, sample)
+        if self._first_order and not by:
+            matrix.companion = self._result(self._first_order, sample)
+        return matrix
+
+    def _result(self, build: Build, sample: Sampler) -> Matrix:
+        """Of all the matrices that `build` makes on its way, this alone lasts."""
         team = self.space.team
         with team.scope():
-            dual = self._build(Sampler(self.space.mesh, variables, by))
-            matrix = dual.imaginary if by else dual.real
+            dual = build(sample)
+            matrix = dual.imaginary if sample.by else dual.real
             assert matrix
             mat = matrix.mat.copy()
-        mat.scale(1 / STEP if by else 1)
+        mat.scale(1 / STEP if sample.by else 1)
         return Matrix(team, mat, symmetric=False)

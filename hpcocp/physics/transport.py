@@ -9,7 +9,7 @@ Galerkin's elements oscillate once a cell's Peclet number Pe passes 1. There thr
 All three conserve heat, and the first two are 0 for a linear temperature, so no other term of the equation changes.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -129,7 +129,12 @@ class Transport:
 
     def stabilisation(self, density: Piecewise) -> FlowMatrix:
         """What is added to Galerkin's matrix."""
-        return FlowMatrix(self._flow, [density, *self.data], lambda sample: self._stabilisation(sample, density))
+
+        def diffusion(sample: Sampler) -> Dual:
+            stream = self._flow.stream(sample)
+            return stream.streamline_diffusion(self.excess(sample, stream) * self._flow.on_cells(sample, density))
+
+        return FlowMatrix(self._flow, [density, *self.data], partial(self._stabilisation, density=density), diffusion)
 
     def stabilised(self, density: Piecewise) -> FlowMatrix:
         """Galerkin's matrix with that added."""

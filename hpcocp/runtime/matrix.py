@@ -13,12 +13,16 @@ from hpcocp.runtime.team import Team
 
 
 class Matrix:
-    """`symmetric` is tracked here because every Cholesky solver accepts a matrix that is not."""
+    """`symmetric` is tracked here because every Cholesky solver accepts a matrix that is not.
+
+    Multigrid and incomplete factors fail on some matrices. Those own a `companion`, from which they are made instead.
+    """
 
     def __init__(self, team: Team, mat: Any, symmetric: bool) -> None:
         self.team = team
         self.mat = mat
         self.symmetric = symmetric
+        self.companion: Matrix | None = None
         rows, columns = mat.getSizes()
         self.shape = (rows[0], columns[0])
         self._left, self._right = (_window(team, size) for size in (rows, columns))
@@ -57,6 +61,7 @@ class Matrix:
     def destroy(self) -> None:
         for part in (self._left, self._right, self.mat):
             part.destroy()
+        self.team.release(self.companion)
 
 
 class Linear(Protocol):
@@ -110,7 +115,10 @@ def summed(combination: Sequence[tuple[float, Matrix]]) -> Matrix:
     total.scale(first_coefficient)
     for coefficient, matrix in others:
         total.axpy(coefficient, matrix.mat, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return Matrix(first.team, total, all(matrix.symmetric for _, matrix in combination))
+    result = Matrix(first.team, total, all(matrix.symmetric for _, matrix in combination))
+    if any(matrix.companion for _, matrix in combination):
+        result.companion = summed([(scale, matrix.companion or matrix) for scale, matrix in combination])
+    return result
 
 
 def diagonal(combination: Sequence[tuple[float, Matrix]]) -> Array:
@@ -128,7 +136,9 @@ def scaled(matrix: Matrix, left: Array | None, right: Array | None) -> Matrix:
     for vector in vectors:
         if vector is not None:
             vector.destroy()
-    return Matrix(matrix.team, product, symmetric=matrix.symmetric and left is right)
+    result = Matrix(matrix.team, product, symmetric=matrix.symmetric and left is right)
+    result.companion = matrix.companion and scaled(matrix.companion, left, right)
+    return result
 
 
 def triple_product(left: Matrix, factors: Array, right: Matrix) -> Matrix:

@@ -137,6 +137,12 @@ class StageSolvers:
 
     def _matrix(self, assembled: Combination, lumped: Combination) -> Matrix:
         matrix = summed(cast(list[tuple[float, Matrix]], assembled))
+        for each in filter(None, (matrix, matrix.companion)):
+            self._complete(each, lumped)
+        return matrix
+
+    def _complete(self, matrix: Matrix, lumped: Combination) -> None:
+        """Adds the lumped matrices to the diagonal, and takes the Dirichlet nodes out."""
         if self._stationary:  # without a mass, an entry of the diagonal may have cancelled and be missing
             matrix.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             matrix.mat.setDiagonal(diagonal := matrix.mat.getDiagonal())
@@ -151,7 +157,6 @@ class StageSolvers:
             typical = diagonal.norm(PETSc.NormType.N1) / diagonal.getSize()  # keeps the condition number as it is
             diagonal.destroy()
             matrix.mat.zeroRowsColumns(indices(self._space.start + self._dirichlet.nodes), diag=typical)
-        return matrix
 
 
 class StageSystem:
