@@ -61,8 +61,13 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix.mat)
         with options.defaults({self._prefix + name: value for name, value in choice.items()}):
             self._ksp.setFromOptions()
+<<<<<<< Updated upstream
             if self._prepare:
                 self._prepare(self._ksp.getPC())
+=======
+            if self._matrix.companion and self._ksp.getType() != PETSc.KSP.Type.PREONLY:
+                self._ksp.setOperators(self._matrix.mat, self._matrix.companion.mat)
+>>>>>>> Stashed changes
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
         self._unproven = self.direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
@@ -135,6 +140,8 @@ class LinearSolver:
         """A preconditioner's transpose may be a poor one: hypre's changes its smoother."""
         if self._of_transpose is None:
             transpose = Matrix(self._team, self._matrix.mat.transpose(PETSc.Mat()), symmetric=False)
+            if companion := self._matrix.companion:
+                transpose.companion = Matrix(self._team, companion.mat.transpose(PETSc.Mat()), symmetric=False)
             self._of_transpose = LinearSolver(transpose, self._work, self._prefix, self._tolerance)
         return self._of_transpose
 
