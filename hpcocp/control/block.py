@@ -34,6 +34,7 @@ class ControlBlock:
         self.cost, self.reference, self.price = map(self.evaluate, (control.cost, control.reference, control.price))
         self.sparsity = self.evaluate(control.sparsity)
         self.smoothness = 0.0 if isinstance(control.smoothness, str) else control.smoothness
+        self.jump_costs: Array | None = None  # of each jump's square; see driver/calming.py
         self._check(control.cost, self.cost < 0, "must not be negative")
         self._check(control.sparsity, self.sparsity < 0, "must not be negative")
         if control.lower and control.upper:

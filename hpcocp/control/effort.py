@@ -3,6 +3,7 @@
     integral of  cost/2 (u - reference)^2 + price u + sparsity |u - reference| + smoothness/2 |derivative of u|^2.
 
 Integrals over time take the control's own values, with weights that move if times are controls.
+A control that has alternated also pays jump_costs/2 * (u[m+1] - u[m])^2.
 """
 
 from collections import defaultdict
@@ -25,6 +26,11 @@ class _Terms:
         timing = block.timing
         self.weights = block.time_weights if marks is None else timing.weights(marks)
         self.gaps = np.diff(block.times) if marks is None else timing.gaps(marks)
+        # The smoothness in time and the jumps' costs are both springs between neighbouring values.
+        self.has_springs = bool(block.smoothness) or block.jump_costs is not None
+        self.springs = block.smoothness / self.gaps if block.smoothness else np.zeros(len(self.gaps))
+        if block.jump_costs is not None:
+            self.springs += block.jump_costs
         self.stretch = 1.0 if marks is None else (self.weights / block.time_weights)[:, None]
 
     def by_weight(self, values: Array) -> Array:
@@ -44,18 +50,25 @@ class _Terms:
     def by_inverse_gap(self, values: Array) -> Array:
         return np.asarray(self._block.smoothness / 2 * np.diff(values, axis=0) ** 2 @ self._block.space_weights)
 
+    def of_jumps(self, values: Array) -> float:
+        block = self._block
+        if block.jump_costs is None:
+            return 0.0
+        return float(block.jump_costs @ np.diff(values, axis=0) ** 2 @ block.space_weights / 2)
+
     def value(self, values: Array) -> float:
-        total = self.weights @ self.by_weight(values)
+        total = self.weights @ self.by_weight(values) + self.of_jumps(values)
         return float(total + (self.by_inverse_gap(values) / self.gaps).sum() if self._block.smoothness else total)
 
     def smoothed(self, values: Array) -> Array:
-        """The L2 gradient of the smoothness, which is linear."""
+        """The L2 gradient of the smoothness and the jumps' costs, which is linear."""
         block = self._block
-        slopes = np.diff(values, axis=0) / self.gaps[:, None]
-        total = -np.diff(slopes, axis=0, prepend=0, append=0) / block.time_weights[:, None]
-        if block.vertices:
-            total += self.stretch * np.array([block.vertices.curvature(row) for row in values]) / block.space_weights
-        return np.asarray(block.smoothness * total)
+        forces = np.diff(values, axis=0) * self.springs[:, None]
+        total = -np.diff(forces, axis=0, prepend=0, append=0) / block.time_weights[:, None]
+        if block.smoothness and block.vertices:
+            curvatures = np.array([block.vertices.curvature(row) for row in values])
+            total += block.smoothness * self.stretch * curvatures / block.space_weights
+        return np.asarray(total)
 
 
 class Effort:
@@ -72,6 +85,14 @@ class Effort:
         found = {block.name: terms.value(views[0]) for block, terms, views in self._each(u)}
         return np.asarray(self._controls.team.sum([found.get(block.name, 0.0) for block in self._controls.blocks]))
 
+    def of_jumps(self, u: Array) -> dict[str, float]:
+        """The part of `values` that each control pays for its jumps."""
+        paid = {block.name: terms.of_jumps(views[0]) for block, terms, views in self._each(u)}
+        names = [block.name for block in self._controls.blocks]
+        return dict(
+            zip(names, map(float, self._controls.team.sum([paid.get(name, 0.0) for name in names])), strict=True)
+        )
+
     def add_gradient(self, u: Array, gradient: Array) -> Array:
         """Of all but the sparsity's kink."""
         controls = self._controls
@@ -82,7 +103,7 @@ class Effort:
             slope *= block.cost * terms.stretch
             total += slope
             total += block.price * terms.stretch
-            if block.smoothness:
+            if terms.has_springs:
                 total += terms.smoothed(values)
             for name, moves in block.timing.marks.slopes(numbers).items():
                 by_times[name] += float(block.timing.weights(moves) @ terms.by_weight(values))
@@ -112,7 +133,7 @@ class Effort:
         product = np.empty_like(v)
         for block, terms, (_, change, out) in self._each(u, v, product):
             np.multiply(change, block.cost * terms.stretch, out=out)
-            if block.smoothness:
+            if terms.has_springs:
                 out += terms.smoothed(change)
         return product
 
@@ -124,25 +145,25 @@ class Effort:
         return found
 
     def smoothing(self, u: Array, gathered: Gathered) -> sparse.csr_array:
-        """The smoothness's second derivatives by the gathered values."""
+        """The second derivatives of the smoothness and the jumps' costs by the gathered values."""
         numbers = self._controls.numbers(u)
         parts = []
         for block in self._controls.blocks:
             rows, width = gathered.places(block).shape
-            if not block.smoothness:
+            terms = _Terms(block, block.timing.marks.at(numbers) if block.timing.parameters else None)
+            if not terms.has_springs:
                 parts.append(sparse.csr_array((rows * width,) * 2))
                 continue
-            terms = _Terms(block, block.timing.marks.at(numbers) if block.timing.parameters else None)
             differences = sparse.eye(rows - 1, rows, k=1) - sparse.eye(rows - 1, rows)
             masses = gathered.across(block, block.space_weights)
             total = sparse.kron(
-                differences.T @ sparse.diags(1 / terms.gaps, shape=(rows - 1,) * 2) @ differences, sparse.diags(masses)
+                differences.T @ sparse.diags(terms.springs, shape=(rows - 1,) * 2) @ differences, sparse.diags(masses)
             )
-            if block.vertices:
+            if block.smoothness and block.vertices:
                 units = (unit[block.name][0] for unit in gathered.units(block))
                 columns = [
                     sparse.csr_array(gathered.across(block, block.vertices.curvature(unit))[None]) for unit in units
                 ]
-                total = total + sparse.kron(sparse.diags(terms.weights), sparse.vstack(columns))
-            parts.append(block.smoothness * total)
+                total = total + sparse.kron(sparse.diags(block.smoothness * terms.weights), sparse.vstack(columns))
+            parts.append(total)
         return sparse.csr_array(sparse.block_diag(parts))

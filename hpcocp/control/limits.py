@@ -180,9 +180,14 @@ class Excess:
         return float(self._whole[2])
 
     @property
+    def worst(self) -> float:
+        """The largest excess."""
+        return float(self._whole[3])
+
+    @property
     def level(self) -> float:
         """Of an objective."""
-        return float(self._whole[3]) if self.limit.weight else 0.0
+        return self.worst if self.limit.weight else 0.0
 
     def read(self, rows: slice) -> Array:
         excesses = self.table.read(rows)

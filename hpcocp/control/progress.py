@@ -43,6 +43,7 @@ class Progress:
         self.judge = judge
         self.settings = settings
         self.budget = settings.iterations - done
+        self.paused = False  # `record` may set this, to take over from the method
         self.best = start
         self.replace(start)
 
@@ -105,7 +106,7 @@ class Progress:
     @property
     def finished(self) -> bool:
         solved_subproblem = self._subproblem_tolerance > 0 and self.optimality <= self.tolerance
-        return self.converged or self.budget <= 0 or solved_subproblem
+        return self.converged or self.budget <= 0 or solved_subproblem or self.paused
 
     @contextmanager
     def subproblem(self, tolerance: float) -> Iterator[None]:

@@ -45,6 +45,7 @@ class Timing:
         self._is_dirichlet = control.type == "dirichlet"
         self.linear = control.interpolation == "linear" if self.has_knots else self._is_dirichlet
         edges = scheme.level_times
+        self._edges = edges
         self.steps = len(edges) - 1
         self._windows = (edges[:-1], edges[1:])
         if self._is_dirichlet and self.linear:
@@ -89,6 +90,13 @@ class Timing:
     def gaps(self, marks: Array) -> Array:
         """From each value to the next."""
         return np.diff(self.times_at(marks))
+
+    def steps_apart(self, numbers: Numbers) -> Array:
+        """How many steps lie between each value and the next."""
+        if not self.has_knots:
+            return np.ones(len(self.times) - 1)
+        times = self.times_at(self._nominal.at(numbers))
+        return np.diff(np.interp(times, self._edges, np.arange(self.steps + 1)))
 
     def _means(self, knots: Array) -> tuple[Array, Array]:
         """As (step, segment): the step's means of the segment's falling and rising hat."""

@@ -12,6 +12,7 @@ from hpcocp.control.progress import Infeasible, Progress, Stalled
 from hpcocp.control.reduced import Iterate, Reduced, State
 from hpcocp.control.verdict import GAP, SETTLED, Judge, reference_of
 from hpcocp.driver import calibration, iterates
+from hpcocp.driver.calming import Calming
 from hpcocp.driver.methods import Method, method_for
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
@@ -19,6 +20,7 @@ from hpcocp.driver.run import HISTORY, Run
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 from hpcocp.kkt.space_time import Outcome
+from hpcocp.optimize import newton
 from hpcocp.optimize.probing import solve_and_probe
 from hpcocp.optimize.strategy import Strategy
 from hpcocp.output.tables import as_csv
@@ -70,10 +72,12 @@ class Optimisation:
         self._strategies: list[dict[str, Any]] = record.get("strategies", [])
         self._resumed = iterates.load(self._reduced, restarts, point) if point else None
         self._start = first_controls(problem) if start is None and not point else start
+        self._round_start = 0  # the row of the history from which the optimiser was last started
         self.status = "not converged"
         self.prices: dict[str, float] = {}
         self._sizes: dict[str, float] = record.get("sizes", {})  # of `scaling.py`
         self._smoothness: dict[str, float] = record.get("smoothness", {})  # where it is "auto"
+        self._calming = Calming(problem, self._reduced, run.scratch, record.get("calming"))
 
     def solve(self) -> Solution:
         solver = self._problem.case.tables.solver
@@ -95,22 +99,53 @@ class Optimisation:
         stalled = self._iterate(method, progress)
         if self._smoothness:
             progress, stalled = self._fit_smoothness(method, progress, stalled)
-        return self._conclude(progress, stalled)
+        return self._conclude(*self._calm(method, progress, stalled))
 
     def _iterate(self, method: Method, progress: Progress) -> Stalled:
         """It gives the reason, in case the progress has not converged."""
         assert method.solve
         solver = progress.settings
-        if not method.first_strategy:
-            progress.begin(solver.method, _ASKED_FOR)
         try:
+            if self._calming.record:  # not every method and strategy can handle the jumps' price
+                progress.settings = solver.model_copy(update={"strategy": self._strategy_for_calming()})
+                newton.solve(self._reduced, progress)
+                return _out_of_iterations(progress)
+            if not method.first_strategy:
+                progress.begin(solver.method, _ASKED_FOR)
             if self._reduced.nonlinearity:
                 solve_and_probe(method.solve, self._reduced, progress, first_controls(self._problem))
             else:
                 method.solve(self._reduced, progress)
         except Stalled as error:
             return error
-        return Stalled(f"solver.iterations = {solver.iterations} was not enough. Raise it and run again with --resume.")
+        return _out_of_iterations(progress)
+
+    def _strategy_for_calming(self) -> str:
+        """The one that the case names, if it can go on."""
+        name = self._problem.case.tables.solver.strategy
+        usable = (
+            strategy.name
+            for strategy in newton.STRATEGIES
+            if strategy.name == name and not strategy.obstacle(self._reduced)
+        )
+        return next(usable, "auto")
+
+    def _calm(self, method: Method, progress: Progress, stalled: Stalled) -> tuple[Progress, Stalled]:
+        """Solves again from the last optimum, for as long as that has a sawtooth to lose."""
+        while progress.budget > 0:
+            if not (progress.converged or progress.paused):
+                progress.reconsider()
+            solved = progress.converged or progress.paused
+            if (start := self._calming.next_start(progress.current, solved)) is not None:
+                progress = self._progress(progress.judge, start)
+                progress.begin("calming", self._calming.reason)
+                progress.commit(start)  # it may be the result already, which a restart point must hold
+            elif progress.paused:
+                progress.paused = False
+            else:
+                break
+            stalled = self._iterate(method, progress)
+        return progress, stalled
 
     def _smooth(self, smoothness: dict[str, float]) -> None:
         self._smoothness = smoothness
@@ -149,7 +184,9 @@ class Optimisation:
             if not (self.status == "infeasible" and as_good):
                 progress.replace(progress.best)
         found = self._reduced.settle(progress.current)
-        self._note(found.objective, progress.optimality, objective_terms=found.terms)
+        terms = self._calming.unpriced(found)
+        self._note(sum(terms.values()), progress.optimality, objective_terms=terms)
+        self._calming.warn(found.u)
         self._run.figures["gap"] = progress.gap if found.state.feasible else None
         uncertainty = None
         if self.status == "converged" and self._problem.case.tables.measurement and not self._quiet:
@@ -196,7 +233,7 @@ class Optimisation:
 
     def _progress(self, judge: Judge, first: Iterate) -> Progress:
         settings = self._problem.case.tables.solver
-        done = max(len(self._history) - 1, 0)
+        done = self._round_start = max(len(self._history) - 1, 0)
         return Progress(self._reduced, judge, first, settings, done, self._record, self._strategies)
 
     def _begin(self, strategy: Strategy | None) -> Progress:
@@ -214,6 +251,7 @@ class Optimisation:
         if self._sizes:
             scaling.adopt(self._reduced, self._sizes)
         self._smooth(self._smoothness)
+        self._calming.set_prices()
         if "gradient_scale" in self._point.record:
             judge = Judge(self._reduced, self._point.record["gradient_scale"], self._history[0][1])
         else:
@@ -238,11 +276,14 @@ class Optimisation:
     def _record(self, progress: Progress) -> None:
         record, arrays = iterates.to_save(self._reduced, progress)
         self._commit(
-            progress.current.terms,
+            self._calming.unpriced(progress.current),
             progress.optimality,
-            record | {"sizes": self._sizes, "smoothness": self._smoothness},
+            record | {"sizes": self._sizes, "smoothness": self._smoothness, "calming": self._calming.record},
             arrays,
         )
+        objectives = [row[1] for row in self._history[self._round_start :]]
+        if progress.budget > 0 and not progress.converged:
+            progress.paused |= self._calming.is_overdue(progress.current, objectives)
 
     def _commit(
         self, terms: dict[str, float], optimality: float, record: dict[str, Any], arrays: dict[str, Stored]
@@ -260,6 +301,11 @@ class Optimisation:
     def _append(self, row: list[float]) -> None:
         with naming(path := self._run.folder.path / HISTORY), path.open("ab", buffering=0) as file:
             file.write(as_csv([row]).encode())
+
+
+def _out_of_iterations(progress: Progress) -> Stalled:
+    most = progress.settings.iterations
+    return Stalled(f"solver.iterations = {most} was not enough. Raise it and run again with --resume.")
 
 
 def _prices(reduced: Reduced, at: Iterate) -> dict[str, float]:

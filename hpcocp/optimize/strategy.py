@@ -29,6 +29,8 @@ def plain_obstacle(reduced: Reduced) -> str | None:
             return f"the control {block.name} has knots or segments"
         if block.smoothness:
             return f"the control {block.name} has a smoothness"
+        if block.jump_costs is not None:
+            return f"the jumps of the control {block.name} have a price"
         if block.costless:
             return f"the control {block.name} has no cost"
     return None

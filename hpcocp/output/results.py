@@ -13,7 +13,6 @@ from hpcocp.expr.arrays import Array
 from hpcocp.output import errors, xdmf
 from hpcocp.output.best import BEST, best_case
 from hpcocp.output.controls import FoundControls, sigma_field
-from hpcocp.output.doubts import sawteeth
 from hpcocp.output.measurements import Measurements
 from hpcocp.output.recorder import Recorder, Watched, frames
 from hpcocp.output.summary import error_summary
@@ -97,7 +96,6 @@ class Results:
                 figures["controls"][name]["sigma"] = sigmas[name][0, 0]
         for doubt in (
             *self.recorder.doubts(),
-            *sawteeth(controls, optimised, self._scheme),
             *(measurements.doubts() if optimised else ()),
         ):
             self._team.warn(doubt)

@@ -11,7 +11,12 @@ import pytest
 from pytest import approx
 
 import hpcocp
+from hpcocp.driver.converge import converge
 from hpcocp.driver.convert import convert
+from hpcocp.driver.init import write_case
+from hpcocp.driver.report import write_report
+from hpcocp.driver.run import Options
+from hpcocp.driver.verify import verify
 
 LUMP = {
     "mesh": {"box": [[0], [1]], "cells": [4]},
@@ -124,3 +129,27 @@ def test_a_conversion_spares_the_arrays_of_its_source(run, team):
     shutil.move(folder / "solution.xdmf", folder / "mesh.xdmf")
     with pytest.raises(hpcocp.InputError, match="belongs to the mesh that is read"):
         convert(team, folder / "mesh.xdmf", folder / "solution.xdmf", overwrite=True)
+
+
+@pytest.mark.one_rank
+def test_no_command_takes_a_replay_its_files(run, team):
+    """Those that write a run's files refuse. Those that add a file leave all others as they are."""
+    folder = run.solve(LUMP | {"control": [POWER | {"cost": 1}], "objective": [{"target": 1}]}).folder
+    before = _contents(folder)
+    best = hpcocp.load_case(folder / "best.toml")
+    assert "is read by this command" in run.refusal(best, output=folder, overwrite=True)
+    with pytest.raises(hpcocp.InputError, match="is read by this command"), team.scope():
+        converge(team, best, Options(folder, overwrite=True), "time", 2)
+    with team.scope():
+        verify(team, folder)
+    write_report(folder)
+    after = _contents(folder)
+    assert all(after[path] == content for path, content in before.items() if path.name != ".hpcocp-files")
+
+
+@pytest.mark.one_rank
+def test_a_template_replaces_no_log(run, team):
+    log = run.write("calibration.toml", "t,T\n0,20\n1,21\n")
+    with pytest.raises(hpcocp.InputError, match="exists already"):
+        write_case(team, "calibration", run.folder, None, log)
+    assert log.read_text() == "t,T\n0,20\n1,21\n"
