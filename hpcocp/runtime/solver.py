@@ -61,13 +61,10 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix.mat)
         with options.defaults({self._prefix + name: value for name, value in choice.items()}):
             self._ksp.setFromOptions()
-<<<<<<< Updated upstream
             if self._prepare:
                 self._prepare(self._ksp.getPC())
-=======
             if self._matrix.companion and self._ksp.getType() != PETSc.KSP.Type.PREONLY:
                 self._ksp.setOperators(self._matrix.mat, self._matrix.companion.mat)
->>>>>>> Stashed changes
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
         self._unproven = self.direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
