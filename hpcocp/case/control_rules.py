@@ -1,14 +1,15 @@
 """Checks of parameter controls, constraints and concrete that span tables."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from hpcocp.case.case import Case, formulas, keyed
+from hpcocp.case.moving_steps import hides_a_jump, is_seen, steps_of
 from hpcocp.case.rewriting import changed
 from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.errors import listing, near_miss, quoted
-from hpcocp.expr.formula import COMPARISONS, ZERO, Formula
-from hpcocp.expr.pointwise import T, field
+from hpcocp.expr.errors import InputError, listing, near_miss, quoted
+from hpcocp.expr.formula import ZERO, Formula
+from hpcocp.expr.pointwise import field
 
 
 def _fixed_formulas(case: Case) -> list[Formula]:
@@ -30,32 +31,30 @@ def _acting_formulas(case: Case) -> list[Formula]:
     return formulas((*model, *more, *observed, case.end, *knots))
 
 
-def _is_integrated(key: str, step: Formula) -> bool:
-    """Whether a step in T acts through its integral over T, which moves smoothly with it."""
-    data = ("equation.capacity", "equation.density", "equation.specific_heat", "equation.conductivity")
-    return T.value in step.symbols and key.startswith(data)
-
-
 def _gradient_problems(case: Case, key: str, name: str, own: str, users: list[Formula]) -> Iterator[str]:
     """`own` is the parameter's symbol, and `users` are the formulas through which it acts."""
-    steps = [
-        (formula.key, node)
-        for formula in users
-        for node in formula.nodes()
-        if node.operation in COMPARISONS and own in node.symbols
-    ]
-    unseen = [place for place, node in steps if not (is_event(node, case.numbers) or _is_integrated(place, node))]
+    equation = case.tables.equation
+    has_seen_step = any(is_seen(step, user, equation, case.numbers) for user in users for step in steps_of(user, own))
     if not users:
         yield f"{key}: no coefficient, condition or target uses the parameter {name}, so it has no effect."
-    elif len(unseen) == len(steps) and all(derivative(formula, own) == ZERO for formula in users):
-        yield (
-            f"{key}: {name} acts only through a step, in {users[0].key}, so it has no useful gradient. Smooth the "
-            f"step, as in (1 + tanh((x - {name})/2))/2. Only a step in time, such as t < {name}, can move."
-        )
-    elif unseen:
-        case.warnings.append(
-            f"{key}: the gradient does not see how {name} moves a step in {listing(dict.fromkeys(unseen))}."
-        )
+    elif not has_seen_step and all(derivative(formula, own) == ZERO for formula in users):
+        yield f"{key}: {name} acts only through a step, in {users[0].key}, so it has no useful gradient. {_smooth(name)}"
+
+
+def _smooth(name: str) -> str:
+    return f"Smooth the step, as in (1 + tanh((x - {name})/2))/2. Only a step in time, such as t < {name}, can move."
+
+
+def refuse_hidden_jumps(case: Case) -> None:
+    """A simulation is right with them, but an optimiser would stop where there is no optimum."""
+    for key, control in keyed("control", case.tables.control):
+        name = control.name
+        own = field(name).value if control.in_space else name
+        for formula in _acting_formulas(case) if control.type == "parameter" else ():
+            if hides_a_jump(formula, own, case.tables.equation, case.numbers):
+                raise InputError(
+                    f"{key}: moves a step in {formula.key}, which its gradient does not see. {_smooth(name)}"
+                )
 
 
 def parameter_controls(case: Case) -> Iterator[str]:
@@ -78,12 +77,6 @@ def parameter_controls(case: Case) -> Iterator[str]:
                 yield f"{formula.key}: cannot depend on {name}, which is a control. Use another parameter here."
         users = [formula for formula in acting if own in formula.symbols]
         yield from _gradient_problems(case, key, name, own, users)
-
-
-def is_event(node: Formula, numbers: Collection[str]) -> bool:
-    """Whether it compares the time with parameter controls that are numbers."""
-    others = node.symbols - {"t"}
-    return node.operation in ("<", "<=", ">", ">=") and "t" in node.symbols and bool(others) and others <= set(numbers)
 
 
 def constraints(case: Case) -> Iterator[str]:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hpcocp.case.case import Case
+from hpcocp.case.control_rules import refuse_hidden_jumps
 from hpcocp.case.goal_tables import AS_LIMITS
 from hpcocp.case.load import load_case
 from hpcocp.control.reduced import Iterate, State
@@ -91,6 +92,7 @@ class ReducedObjective:
                     raise InputError(
                         "objective: minimax and spread have no gradient, so a ReducedObjective takes neither."
                     )
+                refuse_hidden_jumps(loaded)
                 problem = Problem(team, loaded, lean=True)
                 self.start: Array = first_controls(problem)
         self._reduced = problem.reduced(Path(tempfile.gettempdir() if scratch is None else scratch))

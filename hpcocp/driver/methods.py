@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hpcocp.case.case import Case
+from hpcocp.case.control_rules import refuse_hidden_jumps
 from hpcocp.case.goal_tables import AS_LIMITS
 from hpcocp.case.tables import CaseTables
 from hpcocp.case.values import MECHANICS_FIELDS
@@ -141,6 +142,7 @@ METHODS = {
 
 def method_for(case: Case, model: Model | None = None) -> Method:
     """Without the `model`, it refuses only what the tables show."""
+    refuse_hidden_jumps(case)
     solver = case.tables.solver
     time = case.tables.time
     name = solver.method

@@ -138,6 +138,15 @@ class Formula:
 
         return visit(self).labelled(self.key)
 
+    def with_parts(self, replacement: Callable[["Formula"], "Formula | None"]) -> "Formula":
+        """Replaces the largest parts for which there is a replacement."""
+        if (replaced := replacement(self)) is not None:
+            return replaced
+        args = tuple(arg.with_parts(replacement) for arg in self.args)
+        if args == self.args:
+            return self
+        return Formula("series", args, self.value) if self.operation == "series" else apply(self.operation, *args)
+
     def evaluate(self, variables: Variables, shared: dict["Formula", Any] | None = None) -> Array:
         """The values, which may be NaN or infinite. `shared` keeps common parts between calls with these variables."""
         with np.errstate(all="ignore"):

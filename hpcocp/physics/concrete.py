@@ -17,7 +17,7 @@ from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.physics import concrete_laws as laws
 from hpcocp.physics.nodal_fields import DT, MIDDLE, NodalFields
 from hpcocp.physics.pours import Layer, Pour
-from hpcocp.physics.relaxation import GOOD_FIT, Relaxation, fit_relaxation
+from hpcocp.physics.relaxation import WORST_FIT, Relaxation, fit_relaxation
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE
 from hpcocp.runtime.matrix import Matrix
@@ -138,8 +138,11 @@ class Fading:
             (mechanics.relaxation, youngest, hours[-1]),
             lambda: team.on_root(lambda: fit_relaxation(mechanics.relaxation, youngest, hours[-1])),
         )
-        if fit.error > 10 * GOOD_FIT:
-            team.warn(f"{mechanics.relaxation.key}: a sum of exponentials follows it only to {fit.error:.0%}.")
+        if fit.error > WORST_FIT:
+            raise InputError(
+                f"{mechanics.relaxation.key}: a sum of exponentials follows it only to {fit.error:.0%}. "
+                "Give a law that falls smoothly with the age, and ever more slowly."
+            )
         halves = [apply("exp", DT * _hours(setting) * (-0.5 / time)) for time in fit.times]
         self.count = len(halves)
         self._decays = [half * half for half in halves]

@@ -7,7 +7,7 @@ in p. Under moving steps, a factor in time takes the difference quotient of its 
 from collections.abc import Collection
 from functools import cache
 
-from hpcocp.case.control_rules import is_event
+from hpcocp.case.moving_steps import is_event
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.primitive import Primitive
@@ -18,17 +18,6 @@ from hpcocp.physics.clock import Clock
 
 _MOST_EVENTS = 6  # in one product: each may double its size
 _AFTER = 3e-12  # of a time: a sample at a node belongs to the step before it
-
-
-def _replaced(formula: Formula, old: Formula, new: Formula) -> Formula:
-    if formula == old:
-        return new
-    if not old.symbols <= formula.symbols:
-        return formula
-    args = tuple(_replaced(arg, old, new) for arg in formula.args)
-    if args == formula.args:
-        return formula
-    return Formula("series", args, formula.value) if formula.operation == "series" else apply(formula.operation, *args)
 
 
 class Events:
@@ -64,8 +53,7 @@ class Events:
             node for node in rest.nodes() if isinstance(node.value, Series) and node.symbols == {"t"}
         )
         names = {f"series:{index}": series for index, series in enumerate(tables)}
-        for name, series in names.items():
-            rest = _replaced(rest, series, symbol(name))
+        rest = rest.with_parts({series: symbol(name) for name, series in names.items()}.get)
         total = self.with_shares(rest).substitute({name: self._of_factor(series) for name, series in names.items()})
         return sum((self._of_factor(factor) * others for factor, others in products), total).labelled(formula.key)
 
@@ -114,6 +102,5 @@ class Events:
         cut = crossing if (start, end) == (ZERO, ONE) else apply("clip", crossing, start, end)
         holding = (apply("where", holds_first, start, cut), apply("where", holds_first, cut, end))
         failing = (apply("where", holds_first, cut, start), apply("where", holds_first, end, cut))
-        return self._split(_replaced(formula, event, ONE), *holding) + self._split(
-            _replaced(formula, event, ZERO), *failing
-        )
+        yes, no = (formula.with_parts({event: holds}.get) for holds in (ONE, ZERO))
+        return self._split(yes, *holding) + self._split(no, *failing)

@@ -8,6 +8,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
 
 GOOD_FIT = 1e-3  # far closer than any concrete's relaxation is known
+WORST_FIT = 0.03  # of the first stress; a law that is followed less well is refused
 _MOST_TERMS = 8  # each is one more field in every level
 
 

@@ -1,7 +1,7 @@
 """What a case's data do in time: where they jump, and in which steps samples would not do for their means."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -40,13 +40,6 @@ def _free_parts(formula: Formula, others: frozenset[str]) -> Iterator[Formula]:
             yield from _free_parts(arg, others)
 
 
-def _replaced(formula: Formula, replacement: Callable[[Formula], Formula | None]) -> Formula:
-    if (replaced := replacement(formula)) is not None or not formula.args:
-        return replaced or formula
-    args = tuple(_replaced(arg, replacement) for arg in formula.args)
-    return Formula("series", args, formula.value) if formula.operation == "series" else apply(formula.operation, *args)
-
-
 def _travelling_part(formula: Formula) -> Formula:
     """Drops the factors and tests in t alone, which switch a peak on and off but do not move it."""
     if formula.operation == "*":
@@ -64,7 +57,7 @@ def _without_jumps(formula: Formula, holds: Formula) -> Formula:
             return number(node.value.values.mean())
         return holds if node.symbols == {"t"} and node.operation in COMPARISONS else None
 
-    return _replaced(formula, fixed)
+    return formula.with_parts(fixed)
 
 
 class Survey:
@@ -105,7 +98,8 @@ class Survey:
         is_steered = not rest.symbols.isdisjoint(self._starts)
         parts = [*(factor for factor, _ in products), *_free_parts(rest, others), *([] if is_steered else [rest])]
         # The envelopes over the place may hide a gap between two pulses, which the parts in t alone show.
-        for part in (*parts, *(inner for part in parts for inner in _free_parts(part, part.symbols - {"t"}))):
+        parts += [inner for part in parts for inner in _free_parts(part, part.symbols - {"t"})]
+        for part in parts:
             for signal in self._signals_of(part, formula.key):
                 self.signals[signal] |= roles
         if roles.isdisjoint(_AVERAGED):
@@ -129,7 +123,7 @@ class Survey:
             stays = node.symbols == {"t"} and not self._moving
             return holds if stays or is_affine(node.args[0] - node.args[1], {"t"}) else None
 
-        return _replaced(formula, fixed)
+        return formula.with_parts(fixed)
 
     def resolved(self, edges: Array) -> list[tuple[Resolved, set[Role]]]:
         """Gives the signals that change, on the steps between these edges."""

@@ -80,11 +80,15 @@ def test_mistake_names_its_file_key_and_remedy(override, words):
     assert message.startswith(str(job("schemes"))) and words in message
 
 
-def test_a_step_in_space_that_a_control_moves_gets_a_warning():
-    case = {"mesh": box(4), "parameters": {"a": 0.5}, "equation": {"source": "a + (x < a)"}}
-    control = {"name": "a", "type": "parameter", "varies": "none", "cost": 1}
-    (warning,) = load_case(case | {"control": [control]}).warnings
-    assert "does not see how a moves a step in equation.source" in warning
+def test_a_jump_in_space_that_a_control_moves_is_simulated_but_not_optimised(run):
+    """Closed forms: a uniform body is at the mean of its source; and the mean of max(a - x, 0) is a^2/2."""
+    case = {"mesh": box(4), "parameters": {"a": 0.5}, "equation": {"reaction": 1, "conductivity": 1e4, "source": "a + (x < a)"}}
+    case |= {"control": [{"name": "a", "type": "parameter", "varies": "none", "cost": 1e-12}]}
+    case |= {"objective": [{"target": 0.18}]}
+    assert run.simulate(case).summary["state"]["max"] == pytest.approx(1, rel=1e-3)
+    assert "control.a: moves a step in equation.source" in run.refusal(case)
+    kink = {"equation.source": "where(x < a, a - x, 0)", "mesh.cells": [50]}
+    assert run.solve(case, kink).summary["controls"]["a"]["value"] == pytest.approx(0.6, abs=1e-3)
 
 
 def test_all_mistakes_come_at_once():

@@ -161,7 +161,7 @@ def test_the_peak_after_a_pulse_is_seen(run):
 
 
 def test_equal_formulas_get_equal_steps(run):
-    tent = {"parameters": {"tent": {"points": [[0, 0], [42, 0], [43, 1], [44, 0]]}}}
+    tent = {"parameters": {"tent": {"points": [[0, 0], [42, 0], [43, 1], [44, 0], [100, 0]]}}}
     ways = ["tent", "max(1 - abs(t - 43), 0)", "clip(t - 42, 0, 1) - clip(t - 43, 0, 1)"]
     cases = [half_space({"type": "neumann", "value": f"1e6 * ({way})"}) | tent for way in ways]
     first, *others = (run.simulate(case).table("probes")["p"] for case in cases)
