@@ -224,7 +224,7 @@ class Run:
         If nothing keeps it within that, the case is refused.
         """
         excursion = results.recorder.excursion
-        safeguards = safer(problem, u, excursion, self.scratch) if self._reruns < MOST_RERUNS else None
+        safeguards = safer(problem, u, excursion, self.scratch, optimising) if self._reruns < MOST_RERUNS else None
         if safeguards is None:
             refuse_out_of_range(problem, excursion, results.recorder.times)
             return None

@@ -4,7 +4,6 @@ They are tried from the most harmless on: lumping, steps of implicit Euler, smoo
 limiter, which makes a linear model nonlinear. One is kept only if it helps. docs/methods.md has more.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,10 +23,11 @@ _AIM = 4e-3  # of the state's span; the promise is 5e-3
 _NOTICED = 0.25  # of that: a step with such an excess is treated along with the worse ones
 _ENOUGH = 0.5  # of the excess: if a remedy removes more, no other is tried in this round
 _USEFUL = 0.2  # of the excess: a remedy that removes less is dropped
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 10
 _FIRST_SMOOTHING = 0.5
-_MOST_SMOOTHING = 2.0
-_BRIEF = 0.25  # of the steps: where smoothing would last longer, the limiter is far more accurate
+_MILD_SMOOTHING = 2.0
+_STRONG_SMOOTHING = 16.0
+_BRIEF = 0.25  # of the steps
 _FIRST_LIMITER = 300.0  # times the conductivity
 _LIMITER_GROWTH = 10.0
 MOST_RERUNS = 8
@@ -36,9 +36,6 @@ MOST_RERUNS = 8
 class _Trial(NamedTuple):
     safeguards: Safeguards
     excursion: Excursion
-
-
-_Remedy = Callable[[_Trial], Safeguards]
 
 
 def _prolonged(steps: Array) -> Array:
@@ -51,6 +48,18 @@ def _prolonged(steps: Array) -> Array:
 
 def _joined(numbers: tuple[int, ...], steps: Array) -> list[int]:
     return sorted({*numbers, *np.flatnonzero(steps).tolist()})
+
+
+def _limits(safeguards: Safeguards) -> Array:
+    """Both sides of the limiter, which are infinite where it does not act."""
+    lower = -np.inf if safeguards.lower is None else safeguards.lower
+    upper = np.inf if safeguards.upper is None else safeguards.upper
+    return np.array([-lower, upper])
+
+
+def _limits_are_stale(safeguards: Safeguards, run: Excursion) -> bool:
+    """Whether the limiter has acted on a state that its data allow, as after an optimiser has widened their range."""
+    return bool((np.minimum(run.of_data, run.reached.max(axis=0)) > _limits(safeguards)).any())
 
 
 class _Choices:
@@ -69,14 +78,14 @@ class _Choices:
 class _Search:
     """For one problem, and the controls `u`. `run` is its excursion over all steps."""
 
-    def __init__(self, problem: Problem, u: Array, run: Excursion, scratch: Path) -> None:
+    def __init__(self, problem: Problem, u: Array, run: Excursion, scratch: Path, optimising: bool) -> None:
+        self._optimising = optimising
         self._problem = problem
         self._u = u
         self._scratch = scratch
         self._choices = _Choices(problem)
         self._slack = run.slack(_AIM)
         self._first = _Trial(problem.safeguards, run)
-        self._gains: dict[_Remedy, float] = {}  # the excess that each removed when it was last tried
 
     def _excess(self, trial: _Trial) -> Array:
         """For each step, in units of the slack."""
@@ -129,44 +138,59 @@ class _Search:
         firsts = steps & np.diff(steps, prepend=False)
         return trial.safeguards.changed(damped=_joined(damped, firsts & self._choices.time))
 
-    def _smoothed(self, trial: _Trial) -> Safeguards:
-        """In the steps that leave the range; and more strongly, if they were smoothed already."""
-        safeguards = trial.safeguards
-        excess = self._excess(trial)
-        steps = _joined(safeguards.smoothed, _prolonged(excess > _NOTICED))
-        if not self._choices.space or self._problem.scheme.stationary:
-            return safeguards
-        lasts = len(steps) > _BRIEF * self._problem.scheme.intervals
-        if lasts and self._choices.limiter and self._beyond_data(trial) > 1:
-            return safeguards
-        strength = max(safeguards.smoothing, _FIRST_SMOOTHING)
-        if excess.argmax() in safeguards.smoothed:
-            strength = min(2 * strength, _MOST_SMOOTHING)
-        return safeguards.changed(smoothed=steps, smoothing=strength)
+    def _smoothed(self, plain: _Trial) -> _Trial:
+        """Smooths more steps, and more strongly, until the state is in range. If it never is, it gives `plain`.
 
-    def _improved(self, trial: _Trial, remedies: list[_Remedy]) -> _Trial:
-        """Applies the remedies for as long as one of them helps."""
+        Smoothing that is strong or lasts long is far less accurate than the limiter. But an
+        optimiser needs it, to keep its small models and a smooth objective.
+        """
+        choices = self._choices
+        needed = self._beyond_data(plain) > 1 and not choices.may_ring
+        limiter_is_better = needed and choices.limiter and not self._optimising
+        most_strength = _STRONG_SMOOTHING if needed and not limiter_is_better else _MILD_SMOOTHING
+        most_steps = self._problem.scheme.intervals * (_BRIEF if limiter_is_better else 1)
+        trial = plain
+        for _ in range(_MOST_ROUNDS if choices.space else 0):
+            if not self._total(trial):
+                return trial
+            excess = self._excess(trial)
+            steps = _joined(trial.safeguards.smoothed, _prolonged(excess > _NOTICED))
+            strength = max(trial.safeguards.smoothing, _FIRST_SMOOTHING)
+            if excess.argmax() in trial.safeguards.smoothed:
+                strength *= 2
+            if strength > most_strength or len(steps) > most_steps:
+                break
+            # A smoothed capacity beside a consistent transfer would pass the range on its other side.
+            safeguards = trial.safeguards.changed(smoothed=steps, smoothing=strength, lumped_losses=True)
+            if not (smoother := self._tried(safeguards, trial)):
+                break
+            trial = smoother
+        return trial if needed and self._beyond_data(trial) <= 1 else plain
+
+    def _improved(self, trial: _Trial) -> _Trial:
+        """Lumps and damps for as long as one of the two helps."""
+        gains = dict.fromkeys([self._lumped, self._damped], np.inf)  # the excess that each removed when last tried
         for _ in range(_MOST_ROUNDS):
             total = self._total(trial)
             worthwhile = _USEFUL * total
             best = trial
-            for remedy in remedies if total else ():
+            for remedy in gains if total else ():
                 safeguards = remedy(trial)
-                if safeguards.entries == trial.safeguards.entries or self._gains.get(remedy, np.inf) < worthwhile:
+                if safeguards.entries == trial.safeguards.entries or gains[remedy] < worthwhile:
                     continue
                 tried = self._tried(safeguards, trial) or trial
-                self._gains[remedy] = total - self._total(tried)
+                gains[remedy] = total - self._total(tried)
                 best = min(best, tried, key=self._total)
-                if self._gains[remedy] > _ENOUGH * total:
+                if gains[remedy] > _ENOUGH * total:
                     break
             if total - self._total(best) <= worthwhile:
                 break
             trial = best
         return trial
 
-    def _with_limits(self, safeguards: Safeguards) -> Safeguards:
-        """The limiter starts to act a little beyond the range, so that a body at rest at its edge is left alone."""
-        limits = SIDES * (self._first.excursion.of_data + _NOTICED * self._slack)
+    def _with_limits(self, safeguards: Safeguards, sides: Array) -> Safeguards:
+        """On these `sides`. The limiter starts a little beyond the range, so that a body at its edge is left alone."""
+        limits = SIDES * np.where(sides, self._first.excursion.of_data + _NOTICED * self._slack, np.inf)
         lower, upper = (float(limit) if np.isfinite(limit) else None for limit in limits)
         return safeguards.changed(lower=lower, upper=upper)
 
@@ -177,40 +201,29 @@ class _Search:
             if self._beyond_data(trial) <= 1:
                 break
             conductivity = _LIMITER_GROWTH * trial.safeguards.limiter or _FIRST_LIMITER * typical
-            safeguards = self._with_limits(trial.safeguards).changed(limiter=conductivity, lumped_losses=True)
+            passed = trial.excursion.reached.max(axis=0) > trial.excursion.of_data + self._slack
+            safeguards = self._with_limits(trial.safeguards, passed | np.isfinite(_limits(trial.safeguards)))
+            safeguards = safeguards.changed(limiter=conductivity, lumped_losses=True)
             if not (stronger := self._tried(safeguards, trial)):
                 break
             trial = stronger
         return trial
 
-    def _limits_are_stale(self) -> bool:
-        """Whether the limiter has acted on a state that its data allow. An optimiser may have widened their range."""
-        safeguards, run = self._first
-        limits = [
-            np.inf if limit is None else side * limit
-            for side, limit in zip(SIDES, (safeguards.lower, safeguards.upper), strict=True)
-        ]
-        return bool((np.minimum(run.of_data, run.reached.max(axis=0)) > limits).any())
-
     def safeguards(self) -> Safeguards:
         first = self._first
-        if first.safeguards.limiter and self._limits_are_stale():
-            return self._with_limits(first.safeguards)
-        plain = self._improved(first, [self._lumped, self._damped])
-        smoothed = self._improved(plain, [self._smoothed, self._damped])
-        if self._choices.may_ring:
-            # If an excess is left, the remedies of space have only blunted the scheme's ringing.
-            return first.safeguards if self._total(smoothed) else smoothed.safeguards
-        if self._beyond_data(smoothed) <= 1 or not self._choices.limiter:
-            return smoothed.safeguards
-        return self._limited(plain).safeguards
+        if _limits_are_stale(*first):
+            return self._with_limits(first.safeguards, np.isfinite(_limits(first.safeguards)))
+        trial = self._smoothed(self._improved(first))
+        if self._choices.may_ring and self._total(trial):
+            return first.safeguards  # lumping has only blunted the scheme's ringing
+        return (self._limited(trial) if self._choices.limiter else trial).safeguards
 
 
-def safer(problem: Problem, u: Array, run: Excursion, scratch: Path) -> Safeguards | None:
+def safer(problem: Problem, u: Array, run: Excursion, scratch: Path, optimising: bool = False) -> Safeguards | None:
     """The safeguards to run again with; or None, if the `run` is in range or nothing would help it."""
     if problem.stepper.model.second_order or not run.span:  # a wave has no maximum principle
         return None
-    safeguards = _Search(problem, u, run, scratch).safeguards()
+    safeguards = _Search(problem, u, run, scratch, optimising).safeguards()
     return None if safeguards.entries == problem.safeguards.entries else safeguards
 
 
@@ -219,7 +232,10 @@ def refuse_out_of_range(problem: Problem, run: Excursion, times: Array) -> None:
     choices = _Choices(problem)
     if not choices.space or choices.may_ring or problem.stepper.model.second_order:
         return
-    if fault := out_of_range(problem.scheme, times, run):
+    fault = out_of_range(problem.scheme, times, run)
+    if _limits_are_stale(problem.safeguards, run):
+        fault = "the state leaves a range that moves with the controls."
+    if fault:
         raise InputError(
             f"mesh: is too coarse for this case, and {fault} Refine it where the temperature is steepest "
             "(mesh.refine), or set equation.lumped = false to accept such a result."

@@ -9,6 +9,7 @@ from scipy.special import erfcx
 from support import box
 
 from hpcocp.driver import safeguarding
+from hpcocp.driver.verify import verify
 from hpcocp.expr.series import Series
 
 SLACK = 0.005 * 830
@@ -147,25 +148,47 @@ def with_bath(case):
     }
 
 
+def with_wall(case):
+    """The wall's temperature is sought, whose least is the lower end of the range."""
+    wall = {"name": "u", "type": "dirichlet", "on": "xmax", "varies": "time", "lower": 20, "upper": 850, "cost": 1e-6}
+    return case | {"boundary": [], "control": [wall], "objective": [{"target": 700}]}
+
+
+def with_source(case):
+    """A sink is sought, which leaves the upper end of the range as it is."""
+    sink = {"name": "u", "type": "source", "varies": "none", "upper": 0, "cost": 1e-6}
+    return case | {"control": [sink], "objective": [{"target": 20}]}
+
+
 OPTIMISED = {
     "lumped": with_bath(quench(10)),
-    "smoothed_steps": with_bath(quench(6, end=40, steps=80, degree=2)),
-    "limiter": with_bath(quench(4, steps=4, degree=2)),
+    "smoothed_steps": with_wall(quench(4, 4, end=40, degree=2)),
+    "limiter": with_source(stationary([CORNER], 2, conductivity=SKEW)),
 }
 
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("safeguard", OPTIMISED)
 def test_an_optimum_is_in_range_and_is_replayed(run, safeguard):
-    """The start needs no safeguards, and the optimum does. The replay is a consistency check."""
+    """The replay on the same grids is a consistency check."""
     best = run.solve(OPTIMISED[safeguard])
     summary = best.summary
-    assert summary["safeguards"][safeguard] and excess(summary) < SLACK
-    assert summary["probes"]["face"] == approx(300, abs=0.01)
+    assert summary["safeguards"][safeguard] and summary["state"]["max"] < 850 + SLACK
     again = run.simulate(best.folder / "best.toml").summary
     assert again["state"] == approx(summary["state"], rel=1e-8) and again["sweeps"] == 1
-    finer = run.simulate(best.folder / "best.toml", {"time.steps": 2 * summary["steps"]}).summary
-    assert excess(finer) < SLACK
+    assert run.simulate(best.folder / "best.toml", {"mesh.refine": 1}).summary["state"]["max"] < 850 + SLACK
+
+
+def test_a_linear_model_keeps_its_fast_path(run):
+    assert run.solve(OPTIMISED["smoothed_steps"]).summary["strategies"][-1]["name"] == "krylov"
+
+
+def test_an_overshoot_makes_no_limit_infeasible(run):
+    heater = {"name": "u", "type": "flux", "on": "xmin", "varies": "time", "lower": 0, "cost": 1e-12}
+    case = quench(10) | {"control": [heater], "objective": [{"target": 900}]}
+    case["constraint"] = [{"type": "maximum", "limit": 860}]
+    run.solve(case, {"equation.lumped": False}, status="infeasible")
+    assert run.solve(case).summary["state"]["max"] == approx(860, abs=0.1)
 
 
 def test_the_safeguards_survive_a_restart(run):
@@ -174,6 +197,12 @@ def test_the_safeguards_survive_a_restart(run):
     resumed = run.solve(OPTIMISED["lumped"], {"output.every": 1}, output=folder, resume=True).summary
     assert resumed["state"] == approx(first["state"]) and resumed["sweeps"] <= first["sweeps"] + 3
     assert tomllib.loads((folder / "best.toml").read_text())["safeguards"]["lumped"]
+
+
+def test_verify_keeps_its_replays_in_range(run, team):
+    """A replay that overshot would miss the limit."""
+    folder = run.simulate(quench(10) | {"constraint": [{"type": "maximum", "limit": 860}]}).folder
+    assert verify(team, folder)["constraints"][0]["margin"] == approx(10)
 
 
 def test_the_bounds_of_a_series_are_those_of_each_interval():
