@@ -38,7 +38,8 @@ def _gradient_problems(case: Case, key: str, name: str, own: str, users: list[Fo
     if not users:
         yield f"{key}: no coefficient, condition or target uses the parameter {name}, so it has no effect."
     elif not has_seen_step and all(derivative(formula, own) == ZERO for formula in users):
-        yield f"{key}: {name} acts only through a step, in {users[0].key}, so it has no useful gradient. {_smooth(name)}"
+        problem = f"{name} acts only through a step, in {users[0].key}, so it has no useful gradient."
+        yield f"{key}: {problem} {_smooth(name)}"
 
 
 def _smooth(name: str) -> str:
