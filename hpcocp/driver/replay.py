@@ -19,19 +19,23 @@ from hpcocp.fem.transfer import interpolation
 from hpcocp.output.result import Result
 from hpcocp.physics.term import Inputs
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.kinds import recurrence_of
+from hpcocp.stepping.opening import opening_values
 from hpcocp.stepping.scheme import midpoints
 from hpcocp.store.ledger import Ledger
 from hpcocp.store.restart import Restarts
 
 
 def _rows_on(old: Problem, before: ControlBlock, rows: Array, new: Problem, after: ControlBlock) -> Array:
-    """The same function of time: constant on the old steps, or linear if it is a Dirichlet value."""
+    """The same function of time: constant on the old steps, or linear if it is a Dirichlet value.
+
+    Such a value's `rows` begin at t = 0.
+    """
     if not before.timing.stepwise:
         return rows
     if before.table.type != "dirichlet":
         return np.asarray(rows[np.searchsorted(old.scheme.level_times[1:-1], midpoints(new.scheme.level_times))])
-    position = np.interp(after.times, np.append(0, before.times), np.arange(len(rows) + 1))
-    rows = np.vstack([0 * rows[0], rows])  # at t = 0 the control has not acted yet
+    position = np.interp(after.times, np.append(0, before.times), np.arange(len(rows)))
     first = np.minimum(position.astype(int), len(rows) - 2)
     return np.asarray(rows[first] + (position - first)[:, None] * (rows[first + 1] - rows[first]))
 
@@ -40,8 +44,12 @@ def _carried(old: Problem, values: Inputs, new: Problem) -> dict[str, Array]:
     before, after = ({block.name: block for block in own.controls.blocks} for own in (old, new))
     in_space = old.space is not new.space and any(before[name].vertices for name in values)
     transfer = interpolation(old.space, new.space, linear=True) if in_space else None
+    ramps = [name for name in values if before[name].timing.stepwise and before[name].table.type == "dirichlet"]
+    openings = opening_values(recurrence_of(old.stepper, old.controls.inputs(old.start(found=values)))) if ramps else {}
     found = {}
     for name, rows in values.items():
+        if name in ramps:
+            rows = np.vstack([openings[name], rows])
         if transfer and (source := before[name].vertices) and (target := after[name].vertices):
             rows = np.array([(transfer @ source.extended(row))[target.nodes] for row in rows])
         found[name] = _rows_on(old, before[name], rows, new, after[name])

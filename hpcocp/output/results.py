@@ -17,6 +17,7 @@ from hpcocp.output.measurements import Measurements
 from hpcocp.output.recorder import Recorder, Watched, frames
 from hpcocp.output.summary import error_summary
 from hpcocp.output.tables import table_text
+from hpcocp.stepping.opening import opening_values
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.folder import Folder
 
@@ -117,7 +118,9 @@ class Results:
             }
             self._team.on_root(lambda: self._write_tables(tables))
             if optimised:
-                self._team.on_root(lambda: folder.write(BEST, best_case(self._as_solved(), controls, folder.path)))
+                openings = opening_values(self._watched.recurrence)
+                best = partial(best_case, self._as_solved(), controls, openings, folder.path)
+                self._team.on_root(lambda: folder.write(BEST, best()))
         return figures
 
     def _as_solved(self) -> Case:

@@ -72,6 +72,16 @@ def test_the_steps_of_any_scheme_are_held_beside_a_dirichlet_control(run, scheme
     assert again.summary["probes"] == approx(first.summary["probes"], rel=1e-9)
 
 
+@pytest.mark.parametrize("varies", ["time", "space-time"])
+def test_a_wall_ramps_from_the_initial_state_on_shorter_steps_too(run, varies):
+    """It follows the target 20 + 10 t, which is linear from t = 0 on."""
+    wall = {"name": "wall", "type": "dirichlet", "on": "xmin", "varies": varies, "cost": 1e-9}
+    case = LUMP | {"equation": {"initial": 20}, "control": [wall], "output": {"probes": {"p": [0]}}}
+    best = run.solve(case | {"objective": [{"on": "xmin", "target": "20 + 10*t"}]})
+    replay = run.simulate(best.folder / "best.toml", {"time.steps": 8})
+    assert replay.table("probes")["p"] == approx(20 + 10 * FINE, abs=1e-4)
+
+
 def test_a_schedule_without_the_mark(run):
     """Earlier versions wrote none. Their case tells, and so does a computed value that is repeated."""
     folder = run.simulate(LUMP | {"control": [POWER | HELD]}).folder

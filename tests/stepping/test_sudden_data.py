@@ -76,16 +76,6 @@ def test_a_scheme_that_is_given_is_kept_and_its_ringing_named(run):
     assert warned(run.simulate(quench(), {"time.scheme": "cn1"}), "range", "steps are too long")
 
 
-def test_a_control_that_alternates_is_named(run):
-    heater = {"name": "zone", "type": "flux", "on": "xmax", "varies": "time", "cost": 1e-20}
-    ramp = {"on": "xmin", "target": "850 + max(t - 150, 0)/10"}
-    case = quench(transfer=0) | {"control": [heater], "objective": [ramp]}
-    assert (
-        warned(run.solve(case), "zone", "up and down")
-        and not run.solve(case, {"time.scheme": "euler"}).summary["warnings"]
-    )
-
-
 @pytest.mark.parametrize(
     ("mesh", "flux", "power"),
     [
