@@ -5,7 +5,8 @@ Most data count in full on subdivided cells, however thin a layer of them is. Th
 - A conductivity. An element conducts with the mean of k over its cell, so a layer of low k in a part of
   the cell loses its resistance, the integral of 1/k. Only in 1D can a cell take the mean of 1/k instead.
 - A datum in which the place is mixed with T, and which is therefore taken at the nodes.
-- One in which the place is mixed with a control. A rule that moved with it would give the objective steps.
+- A smooth initial state, which is taken at the nodes too.
+- A datum in which the place is mixed with a control. A rule that moved with it would give the objective steps.
 """
 
 from collections.abc import Iterator
@@ -33,6 +34,8 @@ _MOST_LOST = 0.1  # what all cut cells may lose together, as a jump through a fa
 _MOST_LOST_IN_LAYERS = 0.01  # and what those may lose that hold a layer
 _STANDS_OUT = 1.25  # a layer's cell has a mean this far beyond that of any whole cell beside it
 _MOST_MISSED = 0.03  # of the integral of a datum's absolute value
+_MOST_MISSED_WARMTH = 0.2  # of the integral of an initial state's distance from its mean
+_EVEN = 1e-3  # of that of its absolute value: the error of the subdivided cells
 _MOMENTS = (0.0, 0.37, 0.71, 1.0)  # shares of the run at which data that change are looked at
 
 
@@ -130,6 +133,20 @@ def _refuse_missed_part(setting: Setting, sampled: _Sampled, variables: Variable
         )
 
 
+def _refuse_missed_warmth(space: Space, initial: Formula, patch: Patch, variables: Variables) -> None:
+    """Compares the integral of an initial state with that of its values at the nodes."""
+    at_nodes = initial.evaluate({**variables, **space.variables_at(slice(None), initial.space_symbols)})
+    taken = (assemble_load(space, [Integrand(ONE, patch)], {}) * np.nan_to_num(at_nodes)).sum()
+    means, measures = cell_means(space, initial, patch, variables)
+    taken, true, volume = space.team.sum([taken, measures @ means, measures.sum()])
+    size, uneven = space.team.sum([measures @ np.abs(means), measures @ np.abs(means - true / volume)])
+    if abs(true - taken) > _MOST_MISSED_WARMTH * uneven + _EVEN * size:
+        raise InputError(
+            f"{initial.key}: has a layer or a spot that is too narrow for the mesh's nodes, which would not hold its "
+            "heat. Refine the mesh there, or draw it with where."
+        )
+
+
 def _conductivities(setting: Setting) -> Iterator[tuple[Formula, Patch]]:
     """Along each axis."""
     for value, patch in setting.materials.conductivity:
@@ -155,3 +172,7 @@ def refuse_lost_layers(setting: Setting, course: Course) -> None:
         if _draws_layers(sampled.part):
             for variables in _moments(setting.typical(sampled.datum), course):
                 _refuse_missed_part(setting, sampled, variables)
+    for initial, patch in setting.materials.initial if setting.tables.time else ():
+        operations = {part.operation for part in sharp_parts(initial)}
+        if operations - {"/"} and operations.isdisjoint(COMPARISONS):  # a jump is mixed as a joint
+            _refuse_missed_warmth(setting.space, initial, patch, moment(course, 0) | {"t": 0.0})

@@ -122,3 +122,10 @@ def test_a_source_that_cannot_be_integrated_is_refused(run, source, words):
     case["control"] = [{"name": "p", "type": "parameter", "varies": "none"}] * ("x - p" in source)
     refusal = run.refusal(case, command="simulate")
     assert "equation.source" in refusal and words in refusal
+
+
+@pytest.mark.parametrize("base", [0, 293])
+def test_a_smooth_hot_spot_between_the_nodes_is_refused(run, base):
+    case = {"mesh": box(10), "time": {"end": 1, "steps": 1}, "equation": {"initial": f"{base} + 200*{SMOOTH}"}}
+    assert "equation.initial: has a layer or a spot" in run.refusal(case, command="simulate")
+    assert run.simulate(case | {"mesh": box(500)}).field("state", 0)[1:].mean() == approx(base + 2, rel=1e-3)
