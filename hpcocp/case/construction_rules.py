@@ -3,9 +3,19 @@
 from collections.abc import Iterator
 
 from hpcocp.case.case import Case, formulas, keyed
+from hpcocp.case.tables import CaseTables
 from hpcocp.case.values import MECHANICS_FIELDS
 from hpcocp.expr.errors import listing, quoted
 from hpcocp.expr.formula import Formula
+from hpcocp.expr.pointwise import fields_in
+
+
+def looks_at_stress(tables: CaseTables) -> bool:
+    """Whether any goal does."""
+    seen = {name[:-1] for goal in (*tables.objective, *tables.constraint) for name in fields_in(goal.of)}
+    return any(limit.type == "crack" for limit in tables.constraint) or bool(
+        seen & {"stress", "stress_ratio", *MECHANICS_FIELDS}
+    )
 
 
 def stages(case: Case) -> Iterator[str]:

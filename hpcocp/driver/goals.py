@@ -9,8 +9,8 @@ from scipy import sparse
 from hpcocp.case.case import Case, keyed
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS, Constraint, Goal, Objective
 from hpcocp.case.schedule_rules import within_run
-from hpcocp.case.tables import CaseTables, Control
-from hpcocp.case.values import CONCRETE_FIELDS, MECHANICS_FIELDS
+from hpcocp.case.tables import Control
+from hpcocp.case.values import CONCRETE_FIELDS
 from hpcocp.control.integral import Integral
 from hpcocp.control.limits import Limit
 from hpcocp.control.places import Nodes, Sums, Window
@@ -48,13 +48,6 @@ def where(setting: Setting, probes: Sequence[str], key: str, goal: Any) -> Where
         return [probes.index(name) for name in names]
     of_concrete = goal.type == "crack" or any(name[:-1] in CONCRETE_FIELDS for name in fields_in(goal.of))
     return (setting.concrete if of_concrete and not goal.given("on") else None) or mesh.place(key, goal)
-
-
-def looks_at_stress(tables: CaseTables) -> bool:
-    seen = {name[:-1] for goal in (*tables.objective, *tables.constraint) for name in fields_in(goal.of)}
-    return any(limit.type == "crack" for limit in tables.constraint) or bool(
-        seen & {"stress", "stress_ratio", *MECHANICS_FIELDS}
-    )
 
 
 class Goals:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.case import Case, keyed
+from hpcocp.case.construction_rules import looks_at_stress
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS
 from hpcocp.case.safeguard_tables import Safeguards
 from hpcocp.case.tables import Control
@@ -18,7 +19,7 @@ from hpcocp.control.rows import Rows
 from hpcocp.control.space import Controls
 from hpcocp.control.timing import Timing
 from hpcocp.control.tracking import Tracking
-from hpcocp.driver.goals import Goals, Where, looks_at_stress, where
+from hpcocp.driver.goals import Goals, Where, where
 from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import parameter_inputs, start_of, starts_of
 from hpcocp.driver.time_axis import TimeAxis

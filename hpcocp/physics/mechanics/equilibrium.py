@@ -21,6 +21,8 @@ from hpcocp.physics.mechanics.stiffness import Moduli, Stiffness
 from hpcocp.physics.setting import Setting
 
 DISPLACEMENT = "displacement"
+TIGHT = 1e-8  # of the residual: an optimiser can take differences of such a stress
+LOOSE = 1e-5  # for an increment that is only shown. The next step makes up for what it leaves
 _UNBALANCED = "unbalanced forces"
 _MOST_LAMBDA = 9  # times mu, which is a Poisson's ratio of 0.45: more of it at each point would lock the cells
 
@@ -216,8 +218,9 @@ class _Solve:
 class Equilibrium:
     """Of what is there in each phase. `place` has the values of the symbols of space at the points."""
 
-    def __init__(self, setting: Setting, laws: Sequence[Law]) -> None:
+    def __init__(self, setting: Setting, laws: Sequence[Law], tolerance: float = TIGHT) -> None:
         assert setting.tables.mechanics
+        self._tolerance = tolerance
         self._spaces = spaces_of(setting)
         self.parts = [Hooke(index, law, setting.tables.mechanics.plane == "stress") for index, law in enumerate(laws)]
         self.place: Values = {name: values for part in self.parts for name, values in part.place.items()}
@@ -233,7 +236,10 @@ class Equilibrium:
                 self._stiffness.release()
             laws = [part.law for part in self.present(phase)]
             self._stiffness = Stiffness(
-                self._spaces, phase, *zip(*((law.elements, law.typical, law.grows) for law in laws), strict=True)
+                self._spaces,
+                phase,
+                self._tolerance,
+                *zip(*((law.elements, law.typical, law.grows) for law in laws), strict=True),
             )
         return self._stiffness
 

@@ -53,8 +53,7 @@ def _typical(setting: Setting, young: Formula, elements: Elements) -> float:
 
 
 def _layout(setting: Setting, name: str) -> Layout[Formula | None]:
-    value = getattr(setting.tables.mechanics, name)
-    return setting.kept(name, lambda: lay_out(setting.space.mesh, f"mechanics.{name}", value, partial=True))
+    return lay_out(setting.space.mesh, f"mechanics.{name}", getattr(setting.tables.mechanics, name), partial=True)
 
 
 def _at_arrival(setting: Setting, temperature: Formula, phase: int) -> Formula:

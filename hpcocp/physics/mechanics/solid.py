@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcocp.case.construction_rules import looks_at_stress
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import Assignment, Link, Program, T, Values, field, following
@@ -17,7 +18,7 @@ from hpcocp.physics.actuators import Action, Actuator
 from hpcocp.physics.concrete import Fading
 from hpcocp.physics.mechanics import laws
 from hpcocp.physics.mechanics.elements import Elements, components
-from hpcocp.physics.mechanics.equilibrium import DISPLACEMENT, Equilibrium, Hooke, Law, Pointwise, Sum
+from hpcocp.physics.mechanics.equilibrium import DISPLACEMENT, LOOSE, TIGHT, Equilibrium, Hooke, Law, Pointwise, Sum
 from hpcocp.physics.mechanics.sides import Sides, apart
 from hpcocp.physics.mechanics.skin import along_surface
 from hpcocp.physics.mechanics.spaces import spaces_of
@@ -157,7 +158,8 @@ class GrowingSolid:
         for side, group in enumerate(apart(setting, laws.elastic(setting, following(STATE))), len(layers)):
             groups.append([law._replace(strained_by=field(f"moved {side}").value) for law in group])
         self.sides = Sides(setting, groups, layers)
-        self._equilibrium = Equilibrium(setting, [law for group in groups for law in group])
+        tolerance = TIGHT if looks_at_stress(setting.tables) else LOOSE
+        self._equilibrium = Equilibrium(setting, [law for group in groups for law in group], tolerance)
         self._parts = _by_side(self._equilibrium, groups)
         self._mixes = dict(zip(self._equilibrium.parts, mixes, strict=False))
         self.place = self._equilibrium.place | setting.space.at_nodes

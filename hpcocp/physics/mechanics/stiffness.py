@@ -23,7 +23,7 @@ _FAINT = 1e-9  # of young / length^2
 _SOFTEST = 1e-2  # they go by the softest part, down to this share of the stiffest: round-off would drown fainter ones
 _FRESH = 1e-6  # of its final stiffness: what a cell has before it sets
 _DIRECT_UP_TO = {True: 60_000, False: 8_000}  # unknowns in 3D, by whether one factorisation serves all solves
-_TOLERANCE = {"ksp_rtol": 1e-8, "ksp_max_it": 500}
+_PATIENCE = 500  # iterations
 # Chebyshev's smoother loses its definiteness between fresh concrete and rock. SOR does not.
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 _ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1500, **_SMOOTHER}
@@ -82,17 +82,24 @@ def memory(space: Space, constant: bool) -> float:
 class Stiffness:
     """Of the parts that are there in one phase. Each has its final Young's modulus, and whether that may `grow`.
 
-    Nodes that none of them has are fixed.
+    Nodes that none of them has are fixed. An iterative solver reduces the residual by the `tolerance`.
     """
 
     def __init__(
-        self, spaces: Spaces, phase: int, parts: Sequence[Elements], finals: Sequence[float], grow: Sequence[bool]
+        self,
+        spaces: Spaces,
+        phase: int,
+        tolerance: float,
+        parts: Sequence[Elements],
+        finals: Sequence[float],
+        grow: Sequence[bool],
     ) -> None:
         self._spaces = spaces
         self._space = space = spaces.displacement
         self.team = space.team
         self.phase = phase
         self._parts = parts
+        self._stopping = {"ksp_rtol": tolerance, "ksp_max_it": _PATIENCE}
         self._axes = axes = space.mesh.dimension
         self._floors = [_FRESH * final * grows for final, grows in zip(finals, grow, strict=True)]
         self._constant = not any(grow)
@@ -237,9 +244,9 @@ class Stiffness:
         if _is_factored(work, self._constant):
             return [factored]
         if self._space.degree == 1:
-            return [_TOLERANCE | _ALGEBRAIC, factored]
+            return [self._stopping | _ALGEBRAIC, factored]
         coarse = {f"mg_coarse_{name}": value for name, value in _ALGEBRAIC.items()}
-        return [{"pc_type": "mg", "pc_mg_levels": 2, **_TOLERANCE, **_SMOOTHER, **coarse}, factored]
+        return [{"pc_type": "mg", "pc_mg_levels": 2, **self._stopping, **_SMOOTHER, **coarse}, factored]
 
     def _solver_for(self, moduli: Sequence[Moduli]) -> LinearSolver:
         pairs = list(zip(itertools.chain(*moduli), itertools.chain(*self._moduli), strict=False))
