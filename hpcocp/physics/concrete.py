@@ -157,7 +157,7 @@ class Fading:
 
 
 def _stress_increment(fields: NodalFields, setting: Setting, layer: Layer) -> list[Assignment]:
-    """Defines the layer's "increment": the stress that a step's warming adds, at the stiffness of its middle."""
+    """Defines the layer's "increment": the stress that a step's free strain adds, at the stiffness of its middle."""
     space = setting.space
 
     def applied(mass: Matrix, values: Array) -> Array:
@@ -165,26 +165,27 @@ def _stress_increment(fields: NodalFields, setting: Setting, layer: Layer) -> li
         vector[fields.nodes] = values
         return (mass @ vector)[fields.nodes]
 
-    degree, stiffness, warming = map(layer.field, ("degree", "stiffness", "warming"))
+    degree, stiffness, strain = map(layer.field, ("degree", "stiffness", "free strain"))
     names = ("hydration", "maturity")
     before = {field(name).value: layer.field(name) for name in names}
     after = {field(name).value: following(layer.named(name)) for name in names}
 
-    def as_cooling(table: Mechanics) -> Formula:
-        return (table.shrinkage.substitute(after) - table.shrinkage.substitute(before)) / table.expansion
+    def free_strain(table: Mechanics) -> Formula:
+        thermal = laws.thermal_strain(table.expansion, number(laws.ROOM + setting.zero_celsius), T, following(STATE))
+        return thermal - (table.shrinkage.substitute(after) - table.shrinkage.substitute(before))
 
     program: list[Assignment] = [
         Define(degree, (layer.field("hydration") + following(layer.named("hydration"))) / 2),
         Define(stiffness, grown_in(layer, "stiffness", degree)),
-        Define(warming, following(STATE) - T - _of_mechanics(layer, as_cooling)),
+        Define(strain, _of_mechanics(layer, free_strain)),
     ]
     mean = ZERO  # each pour stretches as one
     for index, pour in enumerate(layer.pours):
         mass = assemble_matrix(space, [Integrand(ONE, pour.patch)], {})
         own = layer.field(f"mean {index} of layer")
-        program.append(Mean(own, warming, stiffness, partial(applied, mass), space.team.sum))
+        program.append(Mean(own, strain, stiffness, partial(applied, mass), space.team.sum))
         mean += pour.inside * own
-    increment = _of_mechanics(layer, lambda table: laws.stress_increment(table, stiffness, warming, mean))
+    increment = _of_mechanics(layer, lambda table: laws.stress_increment(table, stiffness, strain, mean))
     return [*program, Define(layer.field("increment"), increment)]
 
 

@@ -55,10 +55,10 @@ def thermal_strain(expansion: Formula, origin: Formula, first: Formula, second: 
     return strain.substitute({T.value: second}) - strain.substitute({T.value: first})
 
 
-def stress_increment(table: Mechanics, stiffness: Formula, warming: Formula, mean_warming: Formula) -> Formula:
-    """Tension is positive. The body stretches as one, by the share that is not restrained."""
-    text = f"expansion * E / (1 - {table.restrained_axes - 1} * poisson) * ((1 - restraint) * mean - dy)"
-    return _law(text, table, "concrete.mechanics", E=stiffness, mean=mean_warming, dy=warming)
+def stress_increment(table: Mechanics, stiffness: Formula, strain: Formula, mean_strain: Formula) -> Formula:
+    """Of a free strain; tension is positive. The body stretches as one, by the share that is not restrained."""
+    text = f"E / (1 - {table.restrained_axes - 1} * poisson) * ((1 - restraint) * mean - strain)"
+    return _law(text, table, "concrete.mechanics", E=stiffness, mean=mean_strain, strain=strain)
 
 
 def signed_stress_ratio(table: Mechanics, stress: Formula, hydration: Formula) -> Formula:

@@ -194,7 +194,7 @@ def test_a_mean_coefficient_counts_from_where_the_case_says(run, zero):
     assert stress == approx(YOUNG * (mean_strain(620) - mean_strain(220)))
 
 
-@pytest.mark.parametrize("in_equilibrium", [True])
+@pytest.mark.parametrize("in_equilibrium", [False, True])
 def test_concrete_has_the_same_convention(run, in_equilibrium):
     """It sets within the first minutes of the run, and then warms from 40 to 80 degrees."""
     data = CONCRETE_MECHANICS | {"expansion": "1.2e-5 + 4e-9 * (T - 20)", "exponents": [1e-9, 1, 1], "setting": 1e-3}

@@ -20,6 +20,7 @@ from hpcocp.driver.run import Options
 from hpcocp.driver.simulate import simulate
 from hpcocp.expr.errors import Interrupted
 from hpcocp.runtime.team import Silence, Team
+from hpcocp.store.restart import Restarts, _read_record
 
 SMALL = {"mesh.cells": [6, 5], "time.steps": 8, "solver.method": "quasi-newton"}
 
@@ -172,6 +173,34 @@ def test_a_simulation_goes_on_from_its_last_step(run, scheme):
         assert resumed.summary[key] == approx(whole.summary[key], rel=1e-10)
     assert resumed.table("probes")["p"] == approx(whole.table("probes")["p"])
     assert all(resumed.field("state", k) == approx(whole.field("state", k)) for k in range(30))
+
+
+@pytest.mark.parametrize("has_strains", [True, False])
+def test_a_growing_solid_goes_on_or_else_starts_again(run, has_strains):
+    """The first format's restart points lack its strains."""
+    case = hpcocp.load_case(
+        {
+            "mesh": {"box": [[0, 0], [1, 1]], "cells": [3, 2], "regions": {"late": "y > 0.5"}},
+            "time": {"end": 1, "steps": 40},
+            "equation": {"source": "100 * x", "initial": 20},
+            "stage": [{"on": "late", "at": 0.1}],
+            "mechanics": {"young": "2e11 - 1e8 * T", "poisson": 0.3, "expansion": 1e-5},
+            "support": [{"on": ["xmin", "xmax"], "stiffness": 1e11}],
+        }
+    )
+    save = Restarts.save
+
+    def saving(self, record, arrays):
+        save(self, record, {name: rows for name, rows in arrays.items() if has_strains or name != "solid"})
+
+    team = Team(run.comm, StopAfter(run.comm, 70))
+    with pytest.raises(Interrupted), team.scope(), patch.object(Restarts, "save", saving):
+        simulate(team, case, Options("out"))
+    newest = points(run)[-1]
+    assert 4 < _read_record(newest).record["step"] < 40
+    resumed, whole = run.simulate(case, output="out", resume=True), run.simulate(case)
+    assert resumed.field("von_mises") == approx(whole.field("von_mises"))
+    assert any("starts again" in warning for warning in resumed.summary["warnings"]) != has_strains
 
 
 @pytest.mark.parametrize("exact", [{}, {"exact": {}}])

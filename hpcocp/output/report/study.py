@@ -33,6 +33,7 @@ UNITS = {
     "flow": "m³/s",
     "expansion": "1/K",
     **dict.fromkeys(("initial", "ambient", "inlet", "setpoint", "solidus", "liquidus"), "°C"),
+    "expansion_from": "°C",
     **dict.fromkeys(("young", "tensile_strength", "compressive_strength"), "Pa"),
 }
 
