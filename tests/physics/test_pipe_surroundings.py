@@ -238,3 +238,10 @@ def test_a_block_of_concrete_cools_at_the_rate_of_a_hollow_cylinder(run):
     case["output"] = {"probes": {"corner": [0.5, 0, 0]}}
     corner = run.simulate(case).table("probes")["corner"]
     assert log(corner[5] / corner[10]) / (200 * 3600) == approx(root**2 * 2 / 2.4e6, rel=0.02)
+
+
+def test_a_pipe_that_enters_at_a_slant(run):
+    """A consistency check of coarse cells against finer ones of degree 2."""
+    slanting = pipe(0, 0, path=[[0, 0.2, 0.3], [1, 0.8, 0.6]])
+    fine = heat(run, block(box(8, 8, 8, degree=2), slanting))
+    assert heat(run, block(box(9, 9, 9), slanting)) == approx(fine, rel=0.015)

@@ -82,7 +82,7 @@ class Batch:
         cells = ground.in_box((self.centres - spans).min(axis=0), (self.centres + spans).max(axis=0))
         corners = ground.mesh.corners(Patch("region", cells))
         heights = corners @ self.frames[:, 2].T < (self.centres * self.frames[:, 2]).sum(axis=1)
-        below = heights.sum(axis=1)
+        below = sum(heights.view(np.int8).swapaxes(0, 1))
         cut, sections = np.nonzero((below > 0) & (below < 4))
         flat = (corners[cut] - self.centres[sections, None]) @ self.frames[sections, :2].swapaxes(1, 2)
         middles = flat.mean(axis=1)

@@ -13,6 +13,7 @@ from hpcocp.physics.pipes.slices import edges_of
 
 _CLEAR = 0.7  # cell widths from the bore: the mesh resolves the image of the pipe in a surface that is further off
 _SLENDER = 0.2  # the radius in cell widths, below which an anisotropic solid sees the bore as a line from that far
+_STEEP = 0.6  # the sine of an angle: the image of a pipe in a surface that it crosses more steeply continues it
 _REGULAR = 1e-9
 
 
@@ -50,8 +51,9 @@ class OpenField:
         starts, ends = (self._rim @ disc.metric).swapaxes(0, 1)
         along = np.clip(-(starts * (ends - starts)).sum(axis=1) / lengths_of(ends - starts) ** 2, 0, 1)
         nearest = self._rim[:, 0] + along[:, None] * (self._rim[:, 1] - self._rim[:, 0])
+        nearest = nearest[sections.steepness(self._rim_cells, self._rim.mean(axis=1)) < _STEEP]
         held = sections.solid.corners[np.isinf(sections.solid.transfers).any(axis=1), :, :2]
-        return bool(disc.from_bore(np.vstack([nearest, held.reshape(-1, 2)])).min() > _CLEAR)
+        return bool(disc.from_bore(np.vstack([nearest, held.reshape(-1, 2)])).min(initial=np.inf) > _CLEAR)
 
     def phases(self) -> Array:
         return self._sections.solid.phases[[self._first_cell]]
