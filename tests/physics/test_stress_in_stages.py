@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from solids import EXPANSION, HELD_BAR, STEEL, YOUNG, sliding
+from solids import EXPANSION, HELD_BAR, STEEL, YOUNG, meshed, sliding
 
 from hpcocp import load_case
 from hpcocp.driver.check import check_case
@@ -80,6 +80,20 @@ def test_springs_carry_their_load_from_step_to_step(run):
     alone = case | {"stage": [], "mesh": {"box": [[0, 0], [0.1, 0.02]], "cells": [5, 2]}}
     expected = run.simulate(alone, {"output.probes": {"base": [0.05, 0.019]}}).table("probes")["base.stress_xx"]
     assert staged[:4] == approx(expected[:4], rel=1e-6)
+
+
+def test_multigrid_agrees_with_the_factors_while_the_stiffness_changes(run, monkeypatch):
+    """A consistency check, with oblique supports and a stage."""
+    from hpcocp.physics.mechanics import stiffness
+
+    script = "Box(1) = {0,0,0, 0.03,0.03,0.02}; Box(2) = {0,0,0.02, 0.03,0.03,0.01}; Coherence;"
+    script += "Rotate{{0,0,1}, {0,0,0}, 0.4}{Volume{:};}"
+    sets = {"regions": {"cap": "z > 0.02"}, "boundaries": {"sides": "1e-6 < z < 0.0299"}}
+    case = capped(20, "8e9 * y", mesh=meshed(run, script, 0.012, 3, **sets), support=sliding("sides"), output={})
+    changes = {"mechanics": STEEL | {"young": "200e9 - 2e8 * T"}, "time.steps": 4}
+    factored = run.simulate(case, changes).field("von_mises")
+    monkeypatch.setitem(stiffness._DIRECT_UP_TO, False, 0)
+    assert run.simulate(case, changes).field("von_mises") == approx(factored, abs=1e-3 * factored.max())
 
 
 def test_a_reference_for_a_stage_is_said_to_do_nothing(run):

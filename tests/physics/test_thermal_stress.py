@@ -216,6 +216,14 @@ def test_data_that_leave_their_range_are_named(run, key, value):
     assert f"mechanics.{key}: must be" in run.refusal(case, command="simulate")
 
 
+def test_regions_with_the_same_data_are_one_material(run):
+    """A consistency check."""
+    regions = {"left": "x < 0.5", "right": "x > 0.5"}
+    case = warmed({"box": [[0, 0], [1, 1]], "cells": [4, 4], "regions": regions}, value="20 + 100 * x * y^2")
+    split = run.simulate(case, {"mechanics.young": dict.fromkeys(regions, YOUNG)})
+    assert split.field("stress_yy") == approx(run.simulate(case).field("stress_yy"), abs=1e-6 * HELD_BAR)
+
+
 def test_the_displacement_may_be_given_a_lower_degree(run):
     """Linear elements still stretch a bar exactly, but the run says what they cannot do."""
     result = run.simulate(held_bar(20, 420, degree=1))

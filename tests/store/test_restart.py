@@ -181,7 +181,7 @@ def test_a_growing_solid_goes_on_or_else_starts_again(run, has_strains):
     case = hpcocp.load_case(
         {
             "mesh": {"box": [[0, 0], [1, 1]], "cells": [3, 2], "regions": {"late": "y > 0.5"}},
-            "time": {"end": 1, "steps": 40},
+            "time": {"end": 1, "steps": 16},
             "equation": {"source": "100 * x", "initial": 20},
             "stage": [{"on": "late", "at": 0.1}],
             "mechanics": {"young": "2e11 - 1e8 * T", "poisson": 0.3, "expansion": 1e-5},
@@ -193,11 +193,11 @@ def test_a_growing_solid_goes_on_or_else_starts_again(run, has_strains):
     def saving(self, record, arrays):
         save(self, record, {name: rows for name, rows in arrays.items() if has_strains or name != "solid"})
 
-    team = Team(run.comm, StopAfter(run.comm, 70))
+    team = Team(run.comm, StopAfter(run.comm, 14))
     with pytest.raises(Interrupted), team.scope(), patch.object(Restarts, "save", saving):
         simulate(team, case, Options("out"))
     newest = points(run)[-1]
-    assert 4 < _read_record(newest).record["step"] < 40
+    assert 2 < _read_record(newest).record["step"] < 16
     resumed, whole = run.simulate(case, output="out", resume=True), run.simulate(case)
     assert resumed.field("von_mises") == approx(whole.field("von_mises"))
     assert any("starts again" in warning for warning in resumed.summary["warnings"]) != has_strains
