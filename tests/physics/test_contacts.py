@@ -106,3 +106,14 @@ def test_the_gradient_by_the_conductivity_beside_a_rim(run):
     }
     with run.reduced(case) as reduced:
         assert reduced.taylor_test()["k"]["gradient_order"] == approx(2, abs=0.1)
+
+
+def test_the_rim_of_a_contact_is_bonded(run):
+    """Closed form: a plate that is held at its ends and warmed by 100 K has the stress -E alpha dT along it."""
+    case = lagged_bars(2) | {
+        "boundary": [held(120, "boundary")],
+        "mechanics": {"young": 2e11, "poisson": 0.3, "expansion": 1e-5, "reference": 20, "plane": "stress"},
+        "support": [{"on": ["xmin", "xmax"], "fixed": "x"}],
+        "output": {"probes": {"rim": [0.101, 0.021]}},
+    }
+    assert run.simulate(case).summary["probes"]["rim.stress_xx"] == approx(-2e8, rel=1e-3)

@@ -245,3 +245,18 @@ def test_a_pipe_that_enters_at_a_slant(run):
     slanting = pipe(0, 0, path=[[0, 0.2, 0.3], [1, 0.8, 0.6]])
     fine = heat(run, block(box(8, 8, 8, degree=2), slanting))
     assert heat(run, block(box(9, 9, 9), slanting)) == approx(fine, rel=0.015)
+
+
+def test_the_inlet_that_holds_a_temperature_is_found(run):
+    """By the energy balance and Kirchhoff's integral, with the lattice's Green's function log(a / r) - 0.9639."""
+    tables = {
+        "parameters": {"cold": 0},
+        "control": [{"name": "cold", "type": "parameter", "varies": "none", "cost": 1e-12}],
+        "output": {"probes": {"corner": [0.5, 0, 0]}},
+        "objective": [{"on": "corner", "target": 60}],
+        "boundary": [],
+    }
+    case = block(box(2, 9, 9), pipe(0.5, 0.5, inlet="cold"), conductivity="1 + T/50", **tables)
+    summary = run.solve(case, {"equation.source": 150}).summary
+    drop = 150 / (2 * pi) * (log(100) - 0.9639)
+    assert summary["controls"]["cold"]["value"] == approx(brentq(lambda t: 96 - t - t**2 / 100 - drop, -20, 60), abs=1)
