@@ -20,10 +20,11 @@ import numpy as np
 from hpcocp.case import limits
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.run import Run
-from hpcocp.driver.time_grid import Controls, split
+from hpcocp.driver.time_grid import Controls
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 from hpcocp.runtime.team import Team
+from hpcocp.stepping.added_nodes import split
 from hpcocp.stepping.closed_loop import ClosedLoop
 from hpcocp.stepping.kinds import recurrence_of
 from hpcocp.stepping.pid import Settings
@@ -113,7 +114,8 @@ def _parts(problem: Problem, controls: Controls) -> Array | None:
         return None
     recurrence = recurrence_of(problem.stepper, problem.controls.inputs(controls(problem)))
     assert isinstance(recurrence, ClosedLoop)
-    frequencies = {index: _frequency(problem, recurrence, index) for index in np.flatnonzero(loops.continuous)}
+    continuous = np.flatnonzero(loops.continuous).tolist()
+    frequencies = {index: _frequency(problem, recurrence, index) for index in continuous}
     index = max(frequencies, key=frequencies.__getitem__)
     if not (frequency := frequencies[index]):
         return None

@@ -31,7 +31,7 @@ from hpcocp.output.tables import side_by_side
 from hpcocp.output.xdmf import FieldWriter
 from hpcocp.physics.data_watch import DataWatch
 from hpcocp.physics.term import Point
-from hpcocp.stepping.feedback import STATES
+from hpcocp.stepping.pid import STATES
 from hpcocp.stepping.recurrence import Recurrence
 from hpcocp.stepping.solution import Solution
 

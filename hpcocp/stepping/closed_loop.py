@@ -11,6 +11,7 @@ adjoint.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,13 @@ _TOLERANCE = 1e-6  # of the state: Newton's last step, which leaves an error of 
 _MOST_ITERATIONS = 60
 
 
+class _Responses(NamedTuple):
+    """Of a stage, to the continuous controllers' controls."""
+
+    unknowns: Array  # R, as (loop, unknown)
+    readings: Array  # C R, as (probe, loop)
+
+
 class ClosedLoop(Recurrence):
     """The driven controls in `u` are those of the step at hand. A stage adds what it sees beyond them."""
 
@@ -59,7 +67,7 @@ class ClosedLoop(Recurrence):
         for setter in self._setters:
             self._is_set[stepper.space.owned_nodes(stepper.model.setting.control_patches[setter.name])] = True
         self._signatures = [self._signature(stage) for stage in self.stages]
-        self._latest: dict[int, tuple[bytes, Array]] = {}  # each stage's responses, with their signature
+        self._latest: dict[int, tuple[bytes, _Responses]] = {}  # each stage's responses, with their signature
 
     def _by_key(self, values: Array) -> dict[str, Array]:
         """Views, as inputs."""
@@ -118,12 +126,13 @@ class ClosedLoop(Recurrence):
                 response[:] = tangent([zero] * (stage.index + 1), self._unchanged | self._by_key(unit), *forcing)
         return responses
 
-    def _responses_at(self, m: int, stage: AffineStage, levels: Sequence[Array], seen: Array) -> Array:
-        """Those to the continuous controllers. An affine model keeps them from step to step."""
+    def _responses_at(self, m: int, stage: AffineStage, levels: Sequence[Array], seen: Array) -> _Responses:
+        """An affine model keeps them from step to step."""
         signature = self._signatures[stage.index - 1][m].tobytes()
         if self.stepper.implicit or self._latest.get(stage.index, (None,))[0] != signature:
             with self._seeing(seen), super()._stage_tangent(m, stage, levels) as tangent:
-                self._latest[stage.index] = (signature, self._responses(m, stage, tangent, self.loops.continuous))
+                unknowns = self._responses(m, stage, tangent, self.loops.continuous)
+            self._latest[stage.index] = (signature, _Responses(unknowns, self.loops.read(unknowns).T))
         return self._latest[stage.index][1]
 
     @contextmanager
@@ -151,7 +160,7 @@ class ClosedLoop(Recurrence):
         self._begin(m, x, x)
         level = super().step(m, x)
         x_next = self._with(self._layout.level(level, {}) if self._alone else level, self._law.states())
-        self._driven[:] = self._law.inputs[-1]
+        self._driven[:] = self.loops.states(x_next)[0]
         return x_next
 
     def _solve_stage(
@@ -168,17 +177,17 @@ class ClosedLoop(Recurrence):
             forcing = self._actuated(m, stage, seen - self._driven, b, lift)
             with self._seeing(seen):
                 level = super()._solve_stage(m, stage, x, levels, *forcing)
-            readings = self.loops.read(level)
+            readings = self.loops.read(level) if self.loops.continuous.any() else self._first[1]
             demand = law.demand(readings)
-            if np.array_equal(np.clip(demand, lower, upper), outputs):  # all are sampled, or stay at their bounds
+            if (demand.clip(lower, upper) == outputs).all():  # all are sampled, or stay at their bounds
                 law.advance(readings)
                 return level
-            responses = law.share()[:, None] * self._responses_at(m, stage, [*levels, level], seen)
-            gains = self.loops.read(responses).T
+            responses = self._responses_at(m, stage, [*levels, level], seen)
+            gains = responses.readings * law.stage.share
             if (root := balanced(demand, law.slope()[:, None] * gains, outputs, lower, upper)) is None:
                 break
             change = root - outputs
-            correction = change @ responses
+            correction = (law.stage.share * change) @ responses.unknowns
             if not self.stepper.implicit or self._is_negligible(correction, level):
                 law.advance(readings + gains @ change)
                 return np.asarray(level + correction)
@@ -221,8 +230,8 @@ class ClosedLoop(Recurrence):
         if not slopes.any():
             return None
         responses = self._responses_at(m, stage, levels, self._law_slopes.inputs[stage.index - 1])
-        feedback = slopes[:, None] * self.loops.read(responses).T
-        return responses, np.linalg.solve(np.eye(len(slopes)) - feedback, np.diag(slopes))
+        feedback = slopes[:, None] * responses.readings
+        return responses.unknowns, np.linalg.solve(np.eye(len(slopes)) - feedback, np.diag(slopes))
 
     @contextmanager
     def _stage_tangent(self, m: int, stage: AffineStage, levels: Sequence[Array]) -> Iterator[StageTangent]:

@@ -124,7 +124,9 @@ class Loops:
         self.size = len(STATES) * len(loops)
         self.continuous = np.array([loop.table.period is None for loop in loops])
         self._pointwise = np.array([loop.control.type == "dirichlet" for loop in loops])
-        self._probes = sparse.csr_array(sparse.vstack([loop.probe for loop in loops]))
+        probes = sparse.csr_array(sparse.vstack([loop.probe for loop in loops]))
+        self._nodes = np.unique(probes.indices)  # that the probes read on this rank
+        self._probes = probes[:, self._nodes].toarray()
         self._formulas = [_settings(loop.table, stretch) for loop in loops]
         self.parameters = sorted(symbols_of([f for formulas in self._formulas for f in formulas]) - {"t"})
 
@@ -150,13 +152,13 @@ class Loops:
 
     def read(self, vectors: Array) -> Array:
         """The probes of a level, a stage, or each row of several."""
-        return np.asarray(self._team.sum((self._probes @ vectors[..., : self._probes.shape[1]].T).T))
+        return np.asarray(self._team.sum(vectors[..., self._nodes] @ self._probes.T))
 
     def read_one(self, index: int, vectors: Array) -> Array:
         return self.read(vectors)[..., index]
 
     def add_read_transposed(self, seeds: Array, bar: Array) -> None:
-        bar[: self._probes.shape[1]] += seeds @ self._probes
+        bar[self._nodes] += seeds @ self._probes
 
     def states(self, x: Array) -> Array:
         """A view of a level's, as (state, loop)."""

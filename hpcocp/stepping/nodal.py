@@ -22,8 +22,8 @@ from hpcocp.physics.mechanics.solid import GrowingSolid
 from hpcocp.physics.model import Model
 from hpcocp.physics.nodal_fields import DT, MIDDLE, NodalFields
 from hpcocp.physics.term import RATE, STATE, Inputs, Point
-from hpcocp.stepping.feedback import STATES
 from hpcocp.stepping.levels import Layout
+from hpcocp.stepping.pid import STATES
 from hpcocp.stepping.scheme import Scheme
 
 _PREVIOUS = "previous"  # the state one level earlier

@@ -17,8 +17,8 @@ from hpcocp.physics.mechanics.solid import Solid
 from hpcocp.physics.model import Model
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE, Map, Point, row
-from hpcocp.stepping.feedback import STATES
 from hpcocp.stepping.levels import Blended, Layout
+from hpcocp.stepping.pid import STATES
 
 
 class Composed:

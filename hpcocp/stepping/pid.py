@@ -58,18 +58,15 @@ def _greatest(a: Array, b: Array) -> Array:
     return np.where(b.real > a.real, b, a)
 
 
-def _weighted(weights: Array, values: list[Array]) -> Array:
-    """The sum over the stages so far."""
-    return np.asarray(sum(weight * value for weight, value in zip(weights, values, strict=False)))
+class _Stage(NamedTuple):
+    """What the earlier stages have fixed of the one at hand."""
 
-
-class _Terms(NamedTuple):
-    """Of a stage, for a reading of the probes."""
-
-    rate: Array  # dT/dt
-    base: Array  # the proportional and the derivative part
-    known: Array  # the integral, without this stage's growth
-    wanted: Array  # and with all of that
+    weight: float  # w_ii
+    feedforward: Array
+    resting: Array  # the readings if dT/dt is 0 in it
+    integral: Array  # without its own growth
+    mean: Array  # the earlier outputs' part of the controls that it sees
+    share: Array  # and the factor on its own
 
 
 class Law:
@@ -79,99 +76,97 @@ class Law:
         self.frame = frame
         self._settings = settings
         _, self._correction, self._integral, self._measured = states
-        self._first_readings = readings
-        self._rates: list[Array] = []
-        self._growths: list[Array] = []
-        self._outputs: list[Array] = []
-        self.inputs: list[Array] = []  # the controls that each stage has seen
         if frame.samples.any():
             self._sample(readings)
+        self._first_readings = readings
+        # For each stage that is done: dT/dt, dI/dt and u.
+        self._done = np.zeros((3, *readings.shape, len(frame.weights)), readings.dtype)
+        self.inputs: list[Array] = []  # the controls that each has seen
+        self.stage = self._next_stage()
 
-    @property
-    def _stage(self) -> int:
-        return len(self._outputs)
+    def _next_stage(self) -> _Stage:
+        i = len(self.inputs)
+        weights = self.frame.weights[i]
+        rise, growth, outputs = self._done @ weights
+        of_mean = ~self.frame.pointwise / weights.sum()
+        share = self.frame.pointwise + of_mean * weights[i]
+        feedforward = self.frame.feedforward[i]
+        return _Stage(
+            weights[i], feedforward, self._first_readings + rise, self._integral + growth, of_mean * outputs, share
+        )
 
     def _clipped(self, demand: Array) -> Array:
         return _least(_greatest(demand, self.frame.lower), self.frame.upper)
 
-    def _without_windup(self, known: Array, wanted: Array, base: Array) -> Array:
-        """The integral goes from `known` towards `wanted`, until the control meets a bound."""
-        rest = self.frame.feedforward[self._stage] + base
+    def _without_windup(self, known: Array, wanted: Array, rest: Array) -> Array:
+        """The integral goes from `known` towards `wanted`, until it meets a bound with the `rest` of the control."""
         lowest = _least(known, self.frame.lower - rest)
         highest = _greatest(known, self.frame.upper - rest)
         return _least(_greatest(wanted, lowest), highest)
 
     def _sample(self, readings: Array) -> None:
-        samples = self.frame.samples
-        since = self.frame.since
+        frame = self.frame
         setpoint, gain, reset, lead = (values[0] for values in self._settings)
         error = setpoint - readings
-        rate = (readings - self._measured) / np.where(since > 0, since, np.inf)
+        rate = (readings - self._measured) / np.where(frame.since > 0, frame.since, np.inf)
         base = gain * error - lead * rate
-        integral = self._without_windup(self._integral, self._integral + reset * error * since, base)
-        self._integral = np.where(samples, integral, self._integral)
-        self._correction = np.where(samples, base + integral, self._correction)
-        self._measured = np.where(samples, readings, self._measured)
+        wanted = self._integral + reset * error * frame.since
+        integral = self._without_windup(self._integral, wanted, frame.feedforward[0] + base)
+        self._integral = np.where(frame.samples, integral, self._integral)
+        self._correction = np.where(frame.samples, base + integral, self._correction)
+        self._measured = np.where(frame.samples, readings, self._measured)
 
-    def _terms(self, readings: Array) -> _Terms:
-        i = self._stage
-        weights = self.frame.weights[i]
+    def _parts(self, readings: Array) -> tuple[Array, Array]:
+        """Of a continuous control, if the stage at hand ends with these readings: all but the integral, and that."""
+        stage = self.stage
         place = self.frame.place
-        setpoint, gain, reset, lead = (values[i] for values in self._settings)
-        rate = (readings - self._first_readings - _weighted(weights, self._rates)) / weights[i]
-        error = setpoint - readings + (1 - place) * weights[i] * rate
-        known = self._integral + _weighted(weights, self._growths)
-        return _Terms(rate, gain * error - lead * rate, known, known + place * weights[i] * reset * error)
+        setpoint, gain, reset, lead = (values[len(self.inputs)] for values in self._settings)
+        rise = readings - stage.resting
+        error = setpoint - stage.resting - place * rise
+        rest = stage.feedforward + gain * error - lead * rise / stage.weight
+        return rest, stage.integral + place * stage.weight * reset * error
 
-    def _demand(self, terms: _Terms) -> Array:
-        correction = np.where(self.frame.continuous, terms.base + terms.wanted, self._correction)
-        return np.asarray(self.frame.feedforward[self._stage] + correction)
+    def _demand(self, rest: Array, integral: Array) -> Array:
+        return np.where(self.frame.continuous, rest + integral, self.stage.feedforward + self._correction)
 
     def guess(self) -> Array:
         """The outputs of the stage at hand if the corrections stay as they are. Those of sampled controllers do."""
-        return self._clipped(self.frame.feedforward[self._stage] + self._correction)
-
-    def share(self) -> Array:
-        """By how much the controls that the stage sees change with its own outputs."""
-        weights = self.frame.weights[self._stage]
-        return np.where(self.frame.pointwise, 1, weights[self._stage] / weights.sum())
+        return self._clipped(self.stage.feedforward + self._correction)
 
     def seen(self, outputs: Array) -> Array:
         """The controls that the stage at hand sees, if these are its outputs."""
-        weights = self.frame.weights[self._stage]
-        # As changes from the outputs, so that a control that is held is seen without round-off.
-        earlier = _weighted(weights, [before - outputs for before in self._outputs]) / weights.sum()
-        return np.where(self.frame.pointwise, outputs, outputs + earlier)
+        return np.asarray(self.stage.mean + self.stage.share * outputs)
 
     def demand(self, readings: Array) -> Array:
         """The outputs of the stage at hand before they are clipped, if it ends with these readings."""
-        return self._demand(self._terms(readings))
+        return self._demand(*self._parts(readings))
 
     def slope(self) -> Array:
         """The derivative of that by the readings."""
-        i = self._stage
-        weight = self.frame.weights[i, i]
+        weight = self.stage.weight
         place = self.frame.place
-        _, gain, reset, lead = (values[i] for values in self._settings)
-        return np.where(self.frame.continuous, -place * (gain + place * weight * reset) - lead / weight, 0)
+        _, gain, reset, lead = (values[len(self.inputs)] for values in self._settings)
+        return np.asarray(self.frame.continuous * (-place * (gain + place * weight * reset) - lead / weight))
 
     def advance(self, readings: Array) -> None:
         """Ends the stage at hand with these readings."""
         frame = self.frame
-        i = self._stage
-        terms = self._terms(readings)
-        outputs = self._clipped(self._demand(terms))
-        growth = self._without_windup(terms.known, terms.wanted, terms.base) - terms.known
-        self._correction = np.where(frame.continuous, outputs - frame.feedforward[i], self._correction)
-        self._rates.append(terms.rate)
-        self._growths.append(frame.continuous * growth / (frame.place * frame.weights[i, i]))
+        stage = self.stage
+        rest, wanted = self._parts(readings)
+        outputs = self._clipped(self._demand(rest, wanted))
+        growth = frame.continuous * (self._without_windup(stage.integral, wanted, rest) - stage.integral) / frame.place
+        self._done[..., len(self.inputs)] = (readings - stage.resting) / stage.weight, growth / stage.weight, outputs
+        self._correction = np.where(frame.continuous, outputs - stage.feedforward, self._correction)
         self.inputs.append(self.seen(outputs))
-        self._outputs.append(outputs)
+        if len(self.inputs) < len(frame.weights):
+            self.stage = self._next_stage()
 
     def states(self) -> list[Array]:
         """Those of the next level, after the last stage."""
-        integral = self._integral + _weighted(self.frame.weights[-1], self._growths)
-        return [self.inputs[-1], self._correction, integral, self._measured]
+        integral = self._integral + self._done[1] @ self.frame.weights[-1]
+        mean = self.inputs[-1]
+        mean = mean - mean.real + self._clipped(mean.real)  # round-off must not take it past a bound
+        return [mean, self._correction, integral, self._measured]
 
 
 def balanced(demand: Array, feedback: Array, outputs: Array, lower: Array, upper: Array) -> Array | None:
