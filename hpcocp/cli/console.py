@@ -17,6 +17,7 @@ class Console:
 
     def __init__(self, stream: TextIO) -> None:
         self.stop_requested = False
+        self.shows_progress = True
         self._stream = stream
         self._live = reaches_a_terminal(stream) and os.environ.get("TERM") != "dumb"
         self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES[self._live]
@@ -52,7 +53,7 @@ class Console:
         self._write(f"warning: {text}\n", sys.stderr)
 
     def step(self, activity: str, done: int, total: int) -> None:
-        if (now := time.monotonic()) < self._next_line:
+        if not self.shows_progress or (now := time.monotonic()) < self._next_line:
             return
         self._next_line = now + _SECONDS_BETWEEN_LINES[self._live]
         if self._live:

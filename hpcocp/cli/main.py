@@ -64,6 +64,7 @@ class _Invocation:
     def _with_petsc(self, arguments: Namespace, petsc_options: list[str]) -> int:
         catch_signals = self._console.catch_signals if "resume" in arguments else lambda: None
         catch_signals()
+        self._console.shows_progress = not getattr(arguments, "json", False)  # it would spoil the JSON
         gc.disable()  # imports make many objects and no garbage
         case = _load(arguments) if launch.launched_size() == 1 else None
         comm = launch.start(petsc_options)
