@@ -209,10 +209,21 @@ class _Search:
             trial = stronger
         return trial
 
+    def _stays_thin(self) -> bool:
+        """Whether a simulation's excess lasts to its end, as it does beside a layer that stays thinner than a cell.
+
+        Lumping would lead such a layer's heat a whole cell deep, and the limiter does not.
+        """
+        run = self._first.excursion
+        at_end = (run.reached[-1] - run.of_data).max() > self._slack
+        return bool(at_end and len(run.reached) > 1 and self._choices.limiter and not self._optimising)
+
     def safeguards(self) -> Safeguards:
         first = self._first
         if _limits_are_stale(*first):
             return self._with_limits(first.safeguards, np.isfinite(_limits(first.safeguards)))
+        if self._stays_thin() and self._beyond_data(limited := self._limited(first)) <= 1:
+            return limited.safeguards
         trial = self._smoothed(self._improved(first))
         if self._choices.may_ring and self._total(trial):
             return first.safeguards  # lumping has only blunted the scheme's ringing

@@ -40,7 +40,7 @@ class Series:
         def extreme(pick: np.ufunc) -> Array:
             at_ends = pick(self(first), self(last))
             within = pick.reduceat(values, slices)[::2].reshape(first.shape)
-            return np.where(start < stop, pick(at_ends, within), at_ends)
+            return np.asarray(np.where(start < stop, pick(at_ends, within), at_ends))
 
         return extreme(np.minimum), extreme(np.maximum)
 

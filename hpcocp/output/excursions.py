@@ -34,7 +34,7 @@ class RangeWatch:
     """It is fed the pieces of a path in turn. Its `tables` are the same on every rank.
 
     For each time node they have the extremes of the state, and those of the values that are imposed
-    on it: at the Dirichlet nodes, and by a stage that arrives.
+    on it: at the Dirichlet nodes, and by a stage that arrives. Those of the variables are of the whole run.
     """
 
     def __init__(self, recurrence: Recurrence, path: Path) -> None:
@@ -45,14 +45,20 @@ class RangeWatch:
         self._first_node = np.searchsorted(path.piece_of(self._nodes), np.arange(path.pieces + 1))
         self._reached = np.full((len(self._nodes), 2), np.nan)
         self._imposed = np.full((len(self._nodes), 2), -np.inf)
+        self._variables = np.full((len(stepper.model.setting.fields) - 1, 2), -np.inf)
         self.tables = {"reached": self._reached, "imposed": self._imposed}
+        if len(self._variables):
+            self.tables["variables"] = self._variables
 
     def record(self, piece: int) -> None:
         stepper = self._stepper
         team = stepper.space.team
         presence = stepper.model.setting.presence
         for node in range(self._first_node[piece], self._first_node[piece + 1]):
-            state = stepper.layout.state(self._path.at(self._nodes[node], piece))
+            unknowns = stepper.layout.unknowns(self._path.at(self._nodes[node], piece))
+            state, *variables = np.split(unknowns, 1 + len(self._variables))
+            if variables:
+                np.maximum(self._variables, team.max(extremes(np.array(variables))), out=self._variables)
             imposed = state[stepper.model.dirichlet.nodes]
             if presence.count > 1:
                 state = state[presence.of_all_nodes <= presence.at(self._nodes[node])]
@@ -66,7 +72,7 @@ class RangeWatch:
         scheme = self._stepper.scheme
         model = self._stepper.model
         whole = np.nanmax(self._reached, axis=0)
-        drawn = drawn_to(model, self._recurrence.u, self._nodes, whole)
+        drawn = drawn_to(model, self._recurrence.u, self._nodes, whole, self._variables)
         if scheme.stationary:
             bound = np.maximum(drawn, self._imposed)
             bound[np.isneginf(bound)] = np.inf  # only a term that says nothing of its range holds the state

@@ -20,6 +20,7 @@ from hpcocp.physics.term import Inputs
 
 SIDES = np.array([-1, 1])  # times the least and the greatest, so that on both sides more is further out
 _BISECTIONS = 24
+_FRINGE = 5e-3  # of a variable's span: a cure that ends a little above 1 has not run backwards
 _WITHIN = 1e-6  # of a step: data that jump at one of its ends count as they are within it
 
 
@@ -66,7 +67,7 @@ def _limits(inflow: Formula, symbols: Mapping[str, Interval], reached: Array) ->
         """Whether it may, anywhere between these limits and the `reached` ones."""
         ends = (SIDES * limits, SIDES * reached)
         low, high = bounds(inflow, {**symbols, T.value: (np.minimum(*ends), np.maximum(*ends))})
-        return np.where(SIDES > 0, high > 0, low < 0)
+        return np.asarray(np.where(SIDES > 0, high > 0, low < 0))
 
     inner, outer = -reached[::-1], reached
     never, always = ~drives_out(inner), drives_out(outer)
@@ -79,12 +80,15 @@ def _limits(inflow: Formula, symbols: Mapping[str, Interval], reached: Array) ->
     return np.where(never, -np.inf, np.where(always, np.inf, np.round(outer, digits)))
 
 
-def drawn_to(model: Model, u: Inputs, nodes: Array, reached: Array) -> Array:
+def drawn_to(model: Model, u: Inputs, nodes: Array, reached: Array, variables: Array) -> Array:
     """How far the terms and the controls can drive the state in each step, as (step, side).
 
     It is infinite where they can drive it beyond the extremes that it has `reached` in the run.
+    Those of the `variables` are given as (variable, side).
     """
     symbols = _symbols(model, u, nodes)
+    for name, sides in zip(model.setting.fields[1:], variables, strict=True):
+        symbols[name] = tuple(SIDES * (sides - _FRINGE * sides.sum()))
     limits = np.full((max(len(nodes) - 1, 1), 2), -np.inf)
     for inflow in dict.fromkeys(_inflows(model, symbols)):
         limits = np.maximum(limits, _limits(inflow, symbols, reached))

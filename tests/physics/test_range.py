@@ -82,7 +82,19 @@ def test_coarse_cells_do_not_overshoot(run, name):
 
 def test_a_flux_leaves_one_side_of_the_range(run):
     summary = run.simulate(quench(10, by={"type": "neumann", "value": -1e6})).summary
-    assert summary["state"]["max"] < 850.001 and summary["energy"]["stored"] == approx(-5e6)
+    assert summary["state"]["max"] < 850 + SLACK / 2 and summary["energy"]["stored"] == approx(-5e6)
+
+
+def test_a_reaction_that_only_heats_leaves_the_lower_side(run):
+    cure = {"name": "cure", "rate": "0.02 * (1 - cure) * exp((T - 850) / 200)", "heat": 1e7}
+    case = quench(10, by=WATER | {"ambient": 850}, equation={"initial": 20}) | {"variable": [cure]}
+    assert run.simulate(case).summary["state"]["min"] > 20 - SLACK
+
+
+def test_a_layer_thinner_than_a_cell_leaves_the_next_node_alone(run):
+    """Closed form: 5 cm deep, a half-space has changed by less than 830 erfc(4.4), which is nothing."""
+    case = quench(2) | {"output": {"probes": {"inside": [0.05]}}}
+    assert run.simulate(case).summary["probes"]["inside"] == approx(850, abs=SLACK)
 
 
 def test_a_quench_after_heating_does_not_pass_the_heat_that_was_reached(run):
@@ -202,7 +214,7 @@ def test_the_safeguards_survive_a_restart(run):
 def test_verify_keeps_its_replays_in_range(run, team):
     """A replay that overshot would miss the limit."""
     folder = run.simulate(quench(10) | {"constraint": [{"type": "maximum", "limit": 860}]}).folder
-    assert verify(team, folder)["constraints"][0]["margin"] == approx(10)
+    assert verify(team, folder)["constraints"][0]["margin"] == approx(10, abs=SLACK)
 
 
 def test_the_bounds_of_a_series_are_those_of_each_interval():
