@@ -190,8 +190,8 @@ class Goals:
         groups = (scheme.terminal,) if table.type == "terminal" else scheme.tracking
         if table.given("during", "at"):
             groups = (self._window(key, table).samples(),)
-        observable = self._observable(key, table.type, table.of, place, found)
-        return Tracking(key, table.target, weight, place, groups, observable, self._stepper)
+        tracked = self._observable(key, table.type, table.of, place, found)
+        return Tracking(key, table.target, weight, place, groups, tracked, self._stepper)
 
     def add_measurements(self, case: Case) -> None:
         """They come last among the objectives. Between two time nodes the model is taken as linear."""

@@ -193,7 +193,7 @@ def test_a_growing_solid_goes_on_or_else_starts_again(run, has_strains):
     def saving(self, record, arrays):
         save(self, record, {name: rows for name, rows in arrays.items() if has_strains or name != "solid"})
 
-    team = Team(run.comm, StopAfter(run.comm, 14))
+    team = Team(run.comm, StopAfter(run.comm, 28))
     with pytest.raises(Interrupted), team.scope(), patch.object(Restarts, "save", saving):
         simulate(team, case, Options("out"))
     newest = points(run)[-1]

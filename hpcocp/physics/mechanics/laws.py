@@ -1,7 +1,7 @@
 """The elastic data of each part of the body: of [mechanics], or of concrete that has its own."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,7 @@ def _materials(setting: Setting) -> dict[_Material, Array]:
     mesh = setting.space.mesh
     presence = setting.presence
     names = ("young", "poisson", "expansion", "reference", "expansion_from")
-    data = setting.materials.initial.mapped(lambda initial: (initial,))
+    data: Layout[Any] = setting.materials.initial.mapped(lambda initial: (initial,))
     for name in reversed(names):
         data = _layout(setting, name).paired(data).mapped(lambda pair: (pair[0], *pair[1]))
     ageing = np.zeros(len(mesh.part.cells), bool)
@@ -99,10 +99,11 @@ def _materials(setting: Setting) -> dict[_Material, Array]:
             cells = presence.part(Patch("region", patch.members[~ageing[patch.members]]), phase).members
             if not (count := mesh.team.sum(len(cells))):
                 continue
-            needed = (young, poisson, expansion, reference or (initial if setting.tables.time else None))
+            reference = reference or (initial if setting.tables.time else None)
+            needed = (young, poisson, expansion, reference)
             if missing := [name for name, value in zip(names, needed, strict=False) if value is None]:
                 raise InputError(f"mechanics.{missing[0]}: {count:,} cells have no value. Give one for each region.")
-            unstrained = _at_arrival(setting, needed[-1], phase)
+            unstrained = _at_arrival(setting, reference, phase)
             material = _Material(
                 young,
                 poisson,

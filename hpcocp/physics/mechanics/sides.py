@@ -63,7 +63,7 @@ class Sides:
         inside = np.zeros_like(self.nodes)
         for side, nodes in enumerate(inside):
             nodes[self._space.owned_nodes(Patch(patch.kind, patch.members[(sides == side) | inner]))] = True
-        return inside
+        return np.asarray(inside)
 
     def at_points(self, points: Array) -> Array:
         """Which sides each point lies in or on, as (side, point). Points have all three coordinates."""

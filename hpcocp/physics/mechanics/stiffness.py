@@ -76,7 +76,8 @@ def memory(space: Space, constant: bool) -> float:
     """Bytes on this rank, for displacements in that space: the matrices, any factor, and the values at the points."""
     work = _workload(space)
     entries = len(space.cell_nodes) * (space.cell_nodes.shape[1] * work.dimension) ** 2
-    return _BYTES_PER_ENTRY * entries + _is_factored(work, constant) * 9 * space.degree * work.factor_entries
+    factor = 9 * space.degree * work.factor_entries if _is_factored(work, constant) else 0
+    return float(_BYTES_PER_ENTRY * entries + factor)
 
 
 class Stiffness:
@@ -104,7 +105,7 @@ class Stiffness:
         self._floors = [_FRESH * final * grows for final, grows in zip(finals, grow, strict=True)]
         self._constant = not any(grow)
         volumes = [self._shares_of_volume(part) for part in parts]
-        self._free = spaces.supports.free_directions(phase) * (sum(volumes) > 0)[:, None, None]
+        self._free = spaces.supports.free_directions(phase) * (np.sum(volumes, axis=0) > 0)[:, None, None]
         self._local_free = with_ghosts(space, self._free.reshape(space.size, axes**2).T).T.reshape(-1, axes, axes)
         self._is_held = (self._local_free != np.eye(axes)).any(axis=(1, 2))
         self._diagonal = self._diagonal_blocks(volumes, finals)
