@@ -20,6 +20,7 @@ from hpcocp.driver.run import Options
 from hpcocp.driver.simulate import simulate
 from hpcocp.expr.errors import Interrupted
 from hpcocp.runtime.team import Silence, Team
+from hpcocp.stepping.stressed import Stressed
 from hpcocp.store.restart import Restarts, _read_record
 
 SMALL = {"mesh.cells": [6, 5], "time.steps": 8, "solver.method": "quasi-newton"}
@@ -188,13 +189,20 @@ def test_a_growing_solid_goes_on_or_else_starts_again(run, has_strains):
             "support": [{"on": ["xmin", "xmax"], "stiffness": 1e11}],
         }
     )
-    save = Restarts.save
+    save, step = Restarts.save, Stressed.step
+    control = StopAfter(run.comm, np.inf)
+
+    def stepping(self, m, x):
+        if m == 8:
+            control._left = 0
+        return step(self, m, x)
 
     def saving(self, record, arrays):
         save(self, record, {name: rows for name, rows in arrays.items() if has_strains or name != "solid"})
 
-    team = Team(run.comm, StopAfter(run.comm, 28))
-    with pytest.raises(Interrupted), team.scope(), patch.object(Restarts, "save", saving):
+    team = Team(run.comm, control)
+    patches = patch.object(Restarts, "save", saving), patch.object(Stressed, "step", stepping)
+    with pytest.raises(Interrupted), team.scope(), patches[0], patches[1]:
         simulate(team, case, Options("out"))
     newest = points(run)[-1]
     assert 2 < _read_record(newest).record["step"] < 16

@@ -103,6 +103,7 @@ def _materials(setting: Setting) -> dict[_Material, Array]:
             needed = (young, poisson, expansion, reference)
             if missing := [name for name, value in zip(names, needed, strict=False) if value is None]:
                 raise InputError(f"mechanics.{missing[0]}: {count:,} cells have no value. Give one for each region.")
+            assert reference
             unstrained = _at_arrival(setting, reference, phase)
             material = _Material(
                 young,
