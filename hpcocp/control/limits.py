@@ -59,6 +59,7 @@ class Limit:
         self.key = key
         self.kind = kind
         self.observable = observable
+        self.is_on_state = observable is stepper.observables.get("state")
         self.place = place
         self.weight = weight
         self.centred = kind == "spread"

@@ -8,11 +8,13 @@ from hpcocp.case.case import Case, time_nodes, with_edges
 from hpcocp.case.roles import Marks, Role, marked, rewritten_by_marks
 from hpcocp.case.tables import CaseTables, Control
 from hpcocp.driver.methods import METHODS
-from hpcocp.driver.starts import is_own_table, start_formula
+from hpcocp.driver.starts import clipped_start, is_own_table, start_formula
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import is_affine
 from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import Formula, apply, number
+from hpcocp.expr.formula import Formula
+from hpcocp.expr.series import Series
+from hpcocp.expr.signals import Resolved
 from hpcocp.fem.space import Space
 from hpcocp.physics.clock import Clock
 from hpcocp.physics.events import Events
@@ -50,6 +52,10 @@ def _with_formulas(tables: CaseTables, formulas: dict[str, Formula]) -> CaseTabl
         return formula.substitute(formulas) if is_datum else formula
 
     return rewritten_by_marks(tables, substituted) if formulas else tables
+
+
+def _is_ramp(node: Formula) -> bool:
+    return isinstance(node.value, Series) and not node.value.hold
 
 
 class TimeAxis:
@@ -108,14 +114,13 @@ class TimeAxis:
             start = start_formula(case, control, case.starts.get(control.name))
             is_stepwise = control.in_time and not (control.knots or control.segments)
             is_applied = control.name in case.driven or (case.simulated and control.name not in case.earlier)
-            if is_stepwise and is_applied and "t" in start.symbols and not self._is_table_on_steps(start):
-                lower, upper = control.lower or number(-np.inf), control.upper or number(np.inf)
-                starts[control.name] = apply("clip", start, lower, upper).labelled(start.key)
+            if is_stepwise and is_applied and not self._is_table_on_steps(control, start):
+                starts[control.name] = clipped_start(control, start)
         return starts
 
-    def _is_table_on_steps(self, start: Formula) -> bool:
+    def _is_table_on_steps(self, control: Control, start: Formula) -> bool:
         scheme = make_scheme(self._case.tables.time, self._name, self._given)
-        return is_own_table(start, scheme.load_times)
+        return is_own_table(start, scheme.nodes[1:] if control.type == "dirichlet" else scheme.load_times)
 
     def _surveyed(self, tables: CaseTables, more: Collection[tuple[Formula, Marks]] = ()) -> Survey:
         case = self._case
@@ -126,10 +131,17 @@ class TimeAxis:
         return Survey(self._space, [*marked(tables), *more], starts, bool(self.clock.parameters))
 
     def _is_rough_parameter(self, name: str, scheme: Scheme) -> bool:
+        if "t" not in self._applied[name].symbols:
+            return False
         if not any(name in formula.symbols for formula, _ in marked(self._case.tables)):
             return False
+        samples = (midpoints(scheme.nodes)[None], np.diff(scheme.nodes)[None])
+        signals = self._signals_of_start(name, scheme)
+        return any((signal.rough_steps() | signal.missed_by(*samples)).any() for signal in signals)
+
+    def _signals_of_start(self, name: str, scheme: Scheme) -> list[Resolved]:
         survey = Survey(self._space, [(self._applied[name], frozenset([Role.LOAD]))], {}, False)
-        return any(signal.rough_steps().any() for signal, _ in survey.resolved(scheme.nodes))
+        return [signal for signal, _ in survey.resolved(scheme.nodes)]
 
     def _refuse_pulses_between_moving_nodes(self, scheme: Scheme) -> None:
         for signal, roles in self._survey.resolved(scheme.nodes) if self.clock.parameters else ():
@@ -153,9 +165,10 @@ class TimeAxis:
         for control in tables.control if is_default else ():
             if control.interpolation == "hold" or control.type in ("dirichlet", "parameter"):
                 nodes.add(self._fixed_knots(control))
+        in_time = {name: start for name, start in self._applied.items() if "t" in start.symbols}
         roles = {c.name: Role.DIRICHLET if c.type == "dirichlet" else Role.LOAD for c in tables.control}
-        starts = [(start, frozenset([roles[name]])) for name, start in self._applied.items()]
-        survey = self._surveyed(_with_formulas(tables, self._applied), starts) if starts else self._survey
+        starts = [(start, frozenset([roles[name]])) for name, start in in_time.items()]
+        survey = self._surveyed(_with_formulas(tables, in_time), starts) if starts else self._survey
         add_nodes_of_data(nodes, given, survey, is_default)
         for control in tables.control if is_default else ():
             if control.type == "parameter" and control.interpolation == "linear" and self._acts_nonlinearly(control):
@@ -184,3 +197,9 @@ class TimeAxis:
                     yield from range(scheme.intervals)
             elif control.type == "dirichlet" and not control.in_time:
                 yield 0
+            elif control.type == "dirichlet" and control.name in self._applied.keys() - self._case.driven:
+                # A formula holds from t = 0 on, as a boundary's does. A ramp may be a control that was found.
+                if not any(_is_ramp(node) for node in self._applied[control.name].nodes()):
+                    yield 0
+                for signal in self._signals_of_start(control.name, scheme):
+                    yield from np.flatnonzero(signal.jumps_at_edges).tolist()

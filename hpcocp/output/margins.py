@@ -34,6 +34,16 @@ class Margins:
             for node in limit.within(m):
                 self._record(index, limit, node, limit.field(node, levels, u))
 
+    def record_arrival(self, m: int, arrived: Array, u: Inputs) -> None:
+        """A bound holds for what arrives at the start of step m too. If that is worse, it stands for the step."""
+        for index, limit in enumerate(self._limits):
+            for node in limit.within(m)[:1] if limit.kind in ("maximum", "minimum") else ():
+                if node and limit.is_on_state:
+                    later = self._worst[node, index].copy(), self._ranges[node, index].copy()
+                    self._record(index, limit, node, limit.field(node, (arrived, arrived), u))
+                    self._worst[node, index] = max(self._worst[node, index], later[0], key=lambda row: row[0])
+                    self._ranges[node, index] = np.maximum(self._ranges[node, index], later[1])
+
     def _record(self, index: int, limit: Limit, node: int, field: Array) -> None:
         values = limit.values(node, field)
         bounds = limit.offsets(node)

@@ -25,6 +25,10 @@ class Ranges:
         self._table[node, :2] = SIDES * sides
         self._table[node, 2] = np.nan if self._stress and self._stress not in fields else stress
 
+    def record_arrival(self, node: int, state: Array) -> None:
+        """The node's extremes also cover the state with what arrives at its time, which is gone a step later."""
+        self._table[node, :2] = SIDES * np.maximum(self._team.max(list(extremes(state))), SIDES * self._table[node, :2])
+
     def columns(self) -> dict[str, Array]:
         columns = {"min": self._table[:, 0], "max": self._table[:, 1]}
         if self._stress:

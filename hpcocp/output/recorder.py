@@ -131,9 +131,9 @@ class Recorder:
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._recurrence.outlets(at.x).values())
         self._range_watch.record(piece)
-        self._record_arrivals(piece)
         if self._watched.limits:
             self._margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
+        self._record_arrivals(piece)
         if self._case.controller:
             self.tables["driven"][piece] = self._path.read(piece + 1)[-self._stepper.layout.scalars :: len(STATES)]
         if self._energy:
@@ -171,6 +171,11 @@ class Recorder:
             return self._recurrence.arrived(piece, self._path.read(piece))[: self._stepper.space.size]
 
         self._lifts.record_arrivals(piece, arrived)
+        if arrival := self._stepper.arrivals.get(piece):
+            level = self._recurrence.arrived(piece, self._path.read(piece))
+            present = self._stepper.model.setting.presence.of_all_nodes <= arrival.phase
+            self._ranges.record_arrival(piece, self._stepper.layout.state(level)[present])
+            self._margins.record_arrival(piece, level, self._recurrence.u)
 
     def range_columns(self) -> dict[str, Array]:
         return {"t": self.times} | self._ranges.columns()

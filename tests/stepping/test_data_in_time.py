@@ -183,6 +183,31 @@ def test_starts_are_data_of_a_simulation(run):
     assert at_end(run, lump(time={"scheme": "cn1"}, control=[heater])) == approx(23, abs=1e-3)
 
 
+def test_a_dirichlet_start_acts_as_the_boundary_value_does(run):
+    """A consistency check, against the case that `test_a_dirichlet_pulse_within_a_step` holds to its closed form."""
+    value = "where(42 < t < 47, 250, 60)"
+    as_datum = half_space({"type": "dirichlet", "value": value})
+    wall = {"name": "wall", "type": "dirichlet", "on": "xmin", "varies": "time", "start": value}
+    datum, start = (
+        run.simulate(case).table("probes")["p"] for case in (as_datum, as_datum | {"boundary": [], "control": [wall]})
+    )
+    assert start == approx(datum, abs=0.2)
+
+
+def test_a_start_is_clipped_before_its_mean_and_a_fine_log_is_no_schedule(run):
+    """Closed form: a triangle of 2 s, cut off at half its height."""
+    log = {"points": [[t, 2e6 * (t == 42)] for t in range(101)]}
+    heater = {"name": "u", "type": "source", "varies": "time", "cost": 1, "upper": 1e6, "start": log}
+    assert at_end(run, lump(time={"scheme": "cn1"}, control=[heater])) == approx(21.5, abs=1e-3)
+
+
+def test_what_arrives_counts_in_the_extremes_and_the_limits(run):
+    case = lump(steps=4, stage=[{"on": "cap", "at": 50}], constraint=[{"type": "maximum", "limit": 500}])
+    overrides = {"mesh.regions": {"cap": "x > 0.005"}, "equation.initial": {"domain": 20, "cap": 700}}
+    summary = run.simulate(case, overrides).summary
+    assert summary["state"]["max"] == approx(700) and not summary["constraints"][0]["satisfied"]
+
+
 def test_knots_within_a_step(run):
     """Closed form: the integral of 20 I^2, for a current that is held and for one that is ramped."""
     current = {"name": "I", "type": "parameter", "varies": "time", "knots": [0, 43, 45, 47, 100]}
