@@ -116,4 +116,4 @@ def test_the_rim_of_a_contact_is_bonded(run):
         "support": [{"on": ["xmin", "xmax"], "fixed": "x"}],
         "output": {"probes": {"rim": [0.101, 0.021]}},
     }
-    assert run.simulate(case).summary["probes"]["rim.stress_xx"] == approx(-2e8, rel=1e-3)
+    assert run.simulate(case).table("probes")["rim.stress_xx"][-1] == approx(-2e8, rel=1e-3)

@@ -48,7 +48,7 @@ class Arcs(NamedTuple):
 def straight_runs(segments: Segments, pipes: Array) -> Iterator[Array]:
     """Runs of segments that are nearly straight, and in like cells."""
     batch: list[int] = []
-    for index in np.flatnonzero(segments.widths):
+    for index in np.flatnonzero(segments.widths).tolist():
         if batch and not (
             len(batch) < _IN_A_BATCH
             and index == batch[-1] + 1

@@ -71,7 +71,7 @@ class Ground:
         setting = self._setting
         transfers = np.zeros(self.mesh.part.cells.size)
         for condition in setting.conditions:
-            transfer = np.inf
+            transfer: Array | float = np.inf
             if condition.table.type != "dirichlet":
                 transfer = np.fmax(self._at_centroids(condition.table.transfer, condition.patch), 0)
             transfers[condition.patch.members] += transfer
