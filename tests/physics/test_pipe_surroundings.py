@@ -2,7 +2,7 @@
 
 The closed forms are conduction shape factors, by the method of images. For a bore of diameter D, 2 pi k dT / q' is
     log(1.0787 w / D)                              on the axis of a square bar of width w,
-    acosh(2 z / D)                                 at the depth z below a plane, or 2 z from a bore of the opposite sign,
+    acosh(2 z / D)                                 at the depth z below a plane, or 2 z from an opposite bore,
     log(2 s / (pi D) * sinh(2 pi z / s))           in a row of the spacing s at that depth.
 """
 
@@ -260,3 +260,10 @@ def test_the_inlet_that_holds_a_temperature_is_found(run):
     summary = run.solve(case, {"equation.source": 150}).summary
     drop = 150 / (2 * pi) * (log(100) - 0.9639)
     assert summary["controls"]["cold"]["value"] == approx(brentq(lambda t: 96 - t - t**2 / 100 - drop, -20, 60), abs=1)
+
+
+def test_regions_of_equal_data_are_one_material(run):
+    """A consistency check."""
+    whole = block(box(2, 4, 4, regions=HALVES), pipe(0.5, 0.4))
+    split = block(whole["mesh"], pipe(0.5, 0.4), conductivity={"left": 2, "right": 2})
+    assert heat(run, split) == approx(heat(run, whole), rel=1e-9)

@@ -26,7 +26,7 @@ class Solid(NamedTuple):
     conductivities: Array  # 3 by 3
     transfers: Array  # through each facet; infinite where it is held
     contacts: Array  # the same for a contact, and infinite where there is none
-    materials: Array  # which entry of the conductivity holds
+    materials: Array  # the first entry of the conductivity that has their formula
     phases: Array
     sides: Array  # of the contacts
     zones: Array  # equal where material, phase and side are, and the conductivity is about the same
@@ -49,9 +49,9 @@ class Ground:
         self._materials = np.zeros(len(mesh.part.cells), int)
         self._conductivities = []
         formulas = [pipe.transfer for pipe in setting.tables.pipe]
-        for index, (conductivity, patch) in enumerate(setting.materials.conductivity):
-            self._materials[patch.members] = index
+        for conductivity, patch in setting.materials.conductivity:
             self._conductivities.append(_entries(conductivity))
+            self._materials[patch.members] = self._conductivities.index(self._conductivities[-1])
             formulas += self._conductivities[-1].values()
         self.symbols = sorted({*COORDINATES}.union(*(self.typical(own).space_symbols for own in formulas)))
         self._transfers = self._on_facets()
