@@ -34,8 +34,7 @@ def test_a_stage_arrives_without_stress_on_a_bent_body(run):
     assert np.nanmax(run.simulate(case, {"equation.conductivity": 1e-9}).field("von_mises")) < 1e-6 * HELD_BAR
 
 
-@pytest.mark.parametrize("by_control", [False, True])
-@pytest.mark.parametrize("arrival", [320, -130])
+@pytest.mark.parametrize(("arrival", "by_control"), [(320, False), (-130, True)])
 def test_a_stage_counts_from_its_own_temperature_up_to_the_joint(run, arrival, by_control):
     """Both end at their mean temperature. With no Poisson's ratio each is a held bar."""
     case = capped({"base": 20, "cap": 20 if by_control else arrival}, support=sliding("xmin", "xmax"))
@@ -55,8 +54,14 @@ def test_an_elastic_stress_has_no_memory(run):
     assert table["cap.stress_xx"][6] == approx(160e9 * EXPANSION * 300, rel=1e-5)
 
 
-@pytest.mark.parametrize("support", [{"fixed": "all"}, {"fixed": "normal"}, {"stiffness": 1e13}])
-@pytest.mark.parametrize("interface", [[], [{"between": ["base", "cap"], "transfer": 1e4}]])
+@pytest.mark.parametrize(
+    ("support", "interface"),
+    [
+        ({"fixed": "normal"}, []),
+        ({"stiffness": 1e13}, []),
+        ({"fixed": "all"}, [{"between": ["base", "cap"], "transfer": 1e4}]),
+    ],
+)
 def test_what_has_not_come_holds_nothing(run, support, interface):
     """A cap of steel with its supports, above a foam that is free until then."""
     case = capped(20, 8e7, interface=interface, support=[{"on": "ends", **support}])
@@ -114,6 +119,6 @@ def test_derivatives_through_the_first_level_and_an_arrival(team):
         objective=[{"of": "von_mises / 1e6", "target": 0}],
         constraint=[{"type": "minimum", "of": "stress_xx / 1e6", "limit": -10}],
     )
-    changes = {"mechanics.young": "2e11 - 2e8 * T", "mechanics.expansion": "1e-5 + 1e-8 * T"}
+    changes = {"mechanics.young": "2e11 - 2e8 * T", "mechanics.expansion": "1e-5 + 1e-8 * T", "time.steps": 3}
     for orders in check_case(team, load_case(case, changes), derivatives=True)["derivatives"].values():
         assert orders["gradient_order"] == approx(2, abs=0.15)

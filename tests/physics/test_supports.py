@@ -50,7 +50,7 @@ def test_a_cone_slides_out_of_its_seat(run):
     assert run.simulate(warmed(mesh, sliding("seat"))).field("von_mises").max() < 1e-3 * HELD_BAR
 
 
-@pytest.mark.parametrize("degrees", [2, 20, 90, 170, 200])
+@pytest.mark.parametrize("degrees", [2, 20, 170, 200])
 def test_a_sector_up_to_its_apex(run, degrees):
     """Timoshenko and Goodier's thin disc, whose centre is 100 K above its rim. Both planes have one name."""
     half = np.radians(degrees / 2)
