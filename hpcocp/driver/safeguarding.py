@@ -20,6 +20,7 @@ from hpcocp.physics.maximum_principle import SIDES
 from hpcocp.stepping.solution import state_path
 
 _AIM = 4e-3  # of the state's span; the promise is 5e-3
+_GROSS = 0.05  # of the span: a scheme that may ring promises no range, and is left as it is below this
 _NOTICED = 0.25  # of that: a step with such an excess is treated along with the worse ones
 _ENOUGH = 0.5  # of the excess: if a remedy removes more, no other is tried in this round
 _USEFUL = 0.2  # of the excess: a remedy that removes less is dropped
@@ -220,6 +221,8 @@ class _Search:
 
     def safeguards(self) -> Safeguards:
         first = self._first
+        if self._choices.may_ring and self._beyond_data(first) * _AIM < _GROSS:
+            return first.safeguards
         if _limits_are_stale(*first):
             return self._with_limits(first.safeguards, np.isfinite(_limits(first.safeguards)))
         if self._stays_thin() and self._beyond_data(limited := self._limited(first)) <= 1:

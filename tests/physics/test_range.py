@@ -127,6 +127,12 @@ def test_a_quench_of_degree_2_stays_more_accurate_than_one_of_degree_1(run):
     assert any(quadratic["safeguards"].values())
 
 
+def test_a_scheme_that_may_ring_is_lumped_only_against_a_gross_excess(run):
+    gross, mild = (run.simulate(quench(10, by=by), {"time.scheme": "cn1"}).summary for by in (WATER, HELD))
+    assert excess(gross) < SLACK and not gross["warnings"]
+    assert excess(mild) > SLACK and "time.scheme" in mild["warnings"][0] and mild["sweeps"] == 1
+
+
 def test_a_smooth_problem_is_run_once_and_as_it_is(run):
     summary = run.simulate(quench(10, by=WATER | {"transfer": 0}, equation={"initial": "cos(10*pi*x)"})).summary
     assert summary["sweeps"] == 1 and not any(summary["safeguards"].values())
