@@ -28,9 +28,10 @@ def _scales(block: ControlBlock, values: Array) -> tuple[float, float]:
     team = block.team
     shares = block.time_weights / block.time_weights.sum()
     mean = shares @ values
-    squares = [((row - mean) ** 2 @ block.space_weights, row**2 @ block.space_weights) for row in values]
-    span = np.nan_to_num(block.upper - block.lower, posinf=0).max(axis=0) ** 2 * block.space_weights
-    squares, span = (team.sum(part) if block.vertices else part for part in (np.array(squares), span.sum()))
+    weights = block.space_weights
+    squares = np.array([((row - mean) ** 2 @ weights, row**2 @ weights) for row in values])
+    span = np.nan_to_num(block.upper - block.lower, posinf=0).max(axis=0) ** 2 * weights
+    squares, span = (team.sum(part) if block.vertices else part for part in (squares, span.sum()))
     deviation, size = shares @ np.sqrt(squares)
     return float(deviation), _NOISE * float(max(size, np.sqrt(span)))
 

@@ -24,8 +24,8 @@ from hpcocp.control.teeth import Jumps, jumps_of
 from hpcocp.control.verdict import GAP, size_of
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried
-from hpcocp.driver.time_grid import split
 from hpcocp.expr.arrays import Array
+from hpcocp.stepping.added_nodes import split
 
 _GROWTH = 10.0  # of the price of a tooth that a round has left
 _MOST_ROUNDS = 6
@@ -34,7 +34,7 @@ _MOST_ERRORS = 2.0  # and never more than so many times that
 _LEAST_ERROR = 10 * GAP  # of the objective: the optimiser would not notice a smaller price
 _FEWER = 0.75  # a round that leaves a greater share of the teeth is not worth its loss
 _PATIENCE = 10  # iterations between two looks at an optimiser that has not converged
-_MANY_TEETH = 7  # fewer are not worth a warning
+_MANY_TEETH = 5  # by their severity: fewer are not worth a warning
 
 Prices = dict[str, list[float]]  # the jump costs of each control that has any
 
@@ -92,7 +92,9 @@ class Calming:
         self._reduced = reduced
         self._scratch = scratch
         self._blocks = {block.name: block for block in problem.controls.blocks if block.table.in_time}
-        self._search = _Search(**stored | {"calmest": _Schedule(*stored["calmest"])}) if stored else None
+        self._search: _Search | None = None
+        if stored:
+            self._search = _Search(_Schedule(*stored["calmest"]), stored["prices"], stored["rounds"], stored["ended"])
         self._calmest: Iterate | None = None  # a resumed run finds it again from its prices
 
     @property
@@ -120,6 +122,7 @@ class Calming:
         return at.terms | {f"control.{name}": at.terms[f"control.{name}"] - paid[name] for name in paid}
 
     def _teeth(self, at: Iterate) -> float:
+        """Their severity, over all controls."""
         return sum(jumps.severity for jumps in self._jumps(at.u).values())
 
     def _error_of_steps(self, at: Iterate) -> float:
@@ -148,7 +151,7 @@ class Calming:
         search.prices = dict(search.prices)
         for name, jumps in toothed.items():
             if name in search.prices:
-                prices = search.prices[name] * np.where(jumps.teeth, _GROWTH, 1)
+                prices = np.multiply(search.prices[name], np.where(jumps.teeth, _GROWTH, 1))
             else:
                 prices = _first_prices(self._blocks[name].times, jumps, search.calmest.error / len(toothed))
             search.prices[name] = prices.tolist()
@@ -200,7 +203,7 @@ class Calming:
     def reason(self) -> str:
         """For the round that begins."""
         if self._search and self._search.ended:
-            return "a schedule alternated, and keeps what gains more than the steps' error"
+            return "a schedule alternated, and no calmer one was found within the error of the steps"
         return f"the schedule of {', '.join(self._prices)} alternated, so its jumps have a price"
 
     def warn(self, u: Array) -> None:
@@ -210,7 +213,7 @@ class Calming:
             firsts = {
                 name: self._blocks[name].timing.true_times(numbers)[jumps.teeth.argmax()]
                 for name, jumps in self._jumps(u).items()
-                if jumps.teeth.sum() >= _MANY_TEETH
+                if jumps.severity >= _MANY_TEETH
             }
             if firsts:
                 self._problem.team.warn(
