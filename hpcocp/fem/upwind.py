@@ -20,6 +20,7 @@ from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
 
 _ROUND_OFF = 1e-9  # of a cell's fluxes: a smaller one would only widen the matrices
+_FAINT = 0.02  # of the volume around a node
 _ASIDE = 0.01  # the weight of a neighbour that is not upstream, in an extrapolation
 
 
@@ -49,6 +50,10 @@ class LinearCells:
         """The sums of values at the corners."""
         return sum_at_nodes(self.space, self.nodes, values)
 
+    def touched(self, chosen: Array) -> Array:
+        """Which nodes belong to any of the chosen simplices."""
+        return np.asarray(self.at_nodes(self.masses * chosen[:, None]) > 0)
+
     def matrix(self, test: Array, trial: Array) -> Dual:
         """The sum of the element matrices test_i * trial_j."""
         return Dual.of(self.space, self.nodes, test[:, :, None] * trial[:, None, :])
@@ -76,6 +81,14 @@ class Stream:
         """The same flow in the chosen simplices, and rest in the others."""
         return Stream(self.cells, self.velocity * chosen[:, None])
 
+    def reversed(self) -> "Stream":
+        return Stream(self.cells, -self.velocity)
+
+    @property
+    def links(self) -> Array:
+        """What flows between two corners, as (simplex, to, from)."""
+        return np.asarray(self.arriving[:, :, None] * self.sources[:, None, :])
+
     @cached_property
     def arrivals(self) -> Array:
         """All that arrives at each node."""
@@ -102,11 +115,6 @@ class Stream:
         lost = ratio(np.maximum(self.arrivals - self.departures, 0), self.arrivals)
         return np.asarray(np.minimum(np.maximum((lost - 0.1) / (1 / 3 - 0.1), 0), 1))
 
-    def central(self, rows: Array) -> Dual:
-        """Galerkin's matrix of velocity . grad, with each node's row times `rows`."""
-        cells = self.cells
-        return cells.matrix(rows[cells.nodes] * cells.masses / cells.volumes[:, None], self.fluxes)
-
     def upwind(self, weights: Array) -> Dual:
         """Row i has k_i+ (y_i - y_in), with the mean y_in of what flows in, times the `weights` of the corners.
 
@@ -125,14 +133,21 @@ class Stream:
         shares = ratio(self.arriving, self.arrivals[cells.nodes])
         return [cells.matrix(shares, cells.slopes[:, :, axis]) for axis in range(cells.slopes.shape[2])]
 
-    def upstream_jumps(self, test: Array) -> Dual:
-        """The matrix of test_i * velocity . (grad y - the gradient upstream of the simplex)."""
+    @cached_property
+    def _upstream_shares(self) -> Array:
+        """The weights of the simplices in a mean upstream of each corner. They fade where next to nothing arrives."""
         cells = self.cells
-        shares = self.sources * (1 - self.starts[cells.nodes])
-        total = cells.matrix(test * (shares.sum(axis=1) / cells.volumes)[:, None], self.fluxes)
-        for axis, gradient in enumerate(self.upstream_gradient()):
-            total += cells.matrix(test, -shares * self.velocity[:, [axis]]) @ gradient
-        return total
+        volumes = cells.volumes[:, None] * ratio(self.arriving, self.throughput[:, None])
+        totals = np.maximum(cells.at_nodes(volumes), _FAINT * cells.at_nodes(cells.masses))
+        return np.asarray(volumes / totals[cells.nodes])
+
+    def upstream_mean(self, values: Array) -> Array:
+        """At each node, the mean of the values of the simplices from which the flow arrives."""
+        return self.cells.at_nodes(self._upstream_shares * values[:, None])
+
+    def upstream_slope(self) -> Dual:
+        """The matrix of that mean of velocity . grad."""
+        return self.cells.matrix(self._upstream_shares / self.cells.volumes[:, None], self.fluxes)
 
     def gradient_jumps(self, weights: Array, zones: Sequence[Array]) -> Dual:
         """Diffusion along the flow, of that part of the gradient which differs between the cells around a node:
@@ -159,7 +174,7 @@ class Stream:
         before = self.within(~at_end.any(axis=1))
         # A node with no gradient upstream of it serves only for want of a better one.
         usable = ~at_end * np.where(before.arrivals.real[cells.nodes] > 0, 1, _ROUND_OFF)
-        links = self.arriving[:, :, None] * self.sources[:, None, :] + _ASIDE * self.throughput[:, None, None]
+        links = self.links + _ASIDE * self.throughput[:, None, None]
         links = links * at_end[:, :, None] * usable[:, None, :]
         shares = ratio(links, cells.at_nodes(links.sum(axis=2))[cells.nodes][:, :, None])
         shares = shares * ends[cells.nodes][:, :, None]

@@ -29,7 +29,8 @@ from hpcocp.runtime.solver import LinearSolver
 
 _TOLERANCE = 1e-12  # of a variable's size
 _ROUND_OFF = 1e-9  # of that: an equation that is met less well is that of a node which is held
-_MOST_ITERATIONS = 60
+_FAR = 1e-3  # of that: a first guess that is so far off is that of another time
+_MOST_ITERATIONS = 100
 _CONTRACTION = 0.03  # an old factorisation serves as long as each iteration leaves less than this of the error
 _KEPT = 6  # factorisations: one for each stage of a step, and the one that the iterations use
 
@@ -39,6 +40,7 @@ class CarriedKinetics(Kinetics):
         super().__init__(setting, variables)
         space = setting.space
         self._space = space
+        self.team = space.team
         self._carriers = {i: carrier(setting, v) for i, v in enumerate(variables) if v.carried}
         self._inflows = {i: variables[i].initial.substitute({"t": ZERO}) for i in self._carriers}
         names = {name for matrix in self._carriers.values() for name in matrix.parameters}
@@ -123,7 +125,7 @@ class CarriedKinetics(Kinetics):
         state, values = np.split(self._fields_of(at), [1])
         scales = self._scales(at, w)
         last = np.inf
-        for _ in range(_MOST_ITERATIONS):
+        for count in range(_MOST_ITERATIONS):
             values = np.clip(values, *self._bounds)
             at = at._replace(x=np.append(state, values))
             outflows = self._outflows(at)
@@ -134,11 +136,13 @@ class CarriedKinetics(Kinetics):
             error = (self._sizes(local - values) / np.maximum(sizes, 1e-300)).max()
             if error <= _TOLERANCE or last / 2 < error <= _ROUND_OFF / 10:
                 return local
-            if self._latest is None or error > _CONTRACTION * last:
+            # Nodes that are held would let a front advance by one cell in each iteration. So the first holds none.
+            afresh = count == 0 and error > _FAR
+            if self._latest is None or error > _CONTRACTION * last or (afresh and self._latest.holds):
                 there = at._replace(x=np.append(state, local))
                 by_variable = super().slopes(there)[0][:, 1:]
                 held = self._held(there, w, by_variable, known, outflows + (scales - 1) / w * (local - values))
-                self._latest = _Jacobian(self, there, w, by_variable, partial(np.asarray, held))
+                self._latest = _Jacobian(self, there, w, by_variable, partial(np.logical_and, held, not afresh))
             try:
                 values = values + self._latest.step(local - values)
             except Breakdown:
@@ -195,6 +199,11 @@ class _Jacobian(NodalJacobian):
     @cached_property
     def _free(self) -> Array:
         return ~self._held()
+
+    @cached_property
+    def holds(self) -> bool:
+        """Whether any node is held."""
+        return self._kinetics.team.any(~self._free)
 
     @property
     def weights(self) -> Array:

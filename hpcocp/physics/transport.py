@@ -4,7 +4,7 @@ Galerkin's elements oscillate once a cell's Peclet number Pe passes 1. There thr
 
 - diffusion along the flow, of the jumps of the gradient alone (`Stream.gradient_jumps`);
 - at an outlet whose temperature is held, the flow sees the value that arrives, as no cell resolves the layer there;
-- at an inlet whose temperature is free, the first nodes do not look downstream.
+- in time, at an inlet whose temperature is free, the first nodes do not look downstream.
 
 All three conserve heat, and the first two are 0 for a linear temperature, so no other term of the equation changes.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from hpcocp.case.rewriting import rewritten
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula, apply, number
-from hpcocp.expr.intervals import bounds
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.pointwise import fields_in
 from hpcocp.fem.dual import Dual, ratio
 from hpcocp.fem.forms import Cells
@@ -24,6 +24,7 @@ from hpcocp.fem.upwind import Stream
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.dirichlet import Dirichlet
 from hpcocp.physics.flow import FlowMatrix, Piecewise, Sampler
+from hpcocp.physics.inlets import inflow_through_boundary
 from hpcocp.physics.invariants import usual_ranges
 from hpcocp.physics.materials import SHARPEST
 from hpcocp.physics.setting import Setting
@@ -65,7 +66,20 @@ class Transport:
         """A datum that depends on T, as its least (0) or its greatest (1) value."""
         if not fields_in(formula):
             return formula
-        return number(np.clip(bounds(formula, usual_ranges(self._setting))[side], 0, _VAST)).labelled(formula.key)
+        return number(np.clip(bounds(formula, self._ranges)[side], 0, _VAST)).labelled(formula.key)
+
+    @cached_property
+    def _ranges(self) -> dict[str, Interval]:
+        return usual_ranges(self._setting)
+
+    @cached_property
+    def _transfers(self) -> Array:
+        """The least transfer of the Robin conditions, at the local nodes."""
+        transfers = np.zeros(self._space.size)
+        for condition in self._setting.conditions:
+            least = bounds(condition.table.transfer, self._ranges)[0]
+            transfers[self._space.owned_nodes(condition.patch)] += max(least, 0)
+        return self._space.with_ghosts(transfers)
 
     @cached_property
     def _zones(self) -> list[Array]:
@@ -104,6 +118,20 @@ class Transport:
         """1 for the cells that have a node at which the values are not 0."""
         return np.asarray((values != 0)[self._space.cell_nodes].any(axis=1) * 1.0)
 
+    def _free_inlets(self, sample: Sampler, stream: Stream) -> Array:
+        """Up to 1 at the nodes of an inlet whose temperature nothing ties. There Galerkin's would drift in time.
+
+        A Robin condition ties it, once its transfer is half of capacity * speed.
+        """
+        flow = self._flow
+        free = (inflow_through_boundary(flow, sample, flow.cells.patch) != 0) * (1 - self._held)
+        if self._setting.tables.time is None or not self._space.team.any(free):
+            return np.zeros(len(free))
+        carried = flow.on_cells(sample, self._capacity) * np.sqrt((stream.velocity**2).sum(axis=1))
+        carried = flow.cells.at_nodes(stream.leaving * carried[:, None])
+        loose = ratio(np.maximum(carried - 2 * self._transfers * stream.departures, 0), carried)
+        return np.asarray(free * loose * ratio(np.maximum(stream.departures - stream.arrivals, 0), stream.departures))
+
     def _stabilisation(self, sample: Sampler, density: Piecewise) -> Dual:
         flow = self._flow
         space = self._space
@@ -122,7 +150,7 @@ class Transport:
             galerkin = self._galerkin(sample, density, self._near(outlets))
             galerkin += Dual.diagonal(space, -galerkin.column_sums)
             total += (total + galerkin @ Dual.diagonal(space, at_nodes)) @ continued
-        inlets = whole.starts * (1 - self._held) * at_nodes
+        inlets = self._free_inlets(sample, whole) * at_nodes
         if space.team.any(inlets):
             total += stream.passing_on(inlets) @ self._galerkin(sample, density, self._near(inlets))
         return total

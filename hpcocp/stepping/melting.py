@@ -22,7 +22,7 @@ from hpcocp.stepping.nonlinear import StageEquation
 _MOST_ITERATIONS = 200
 _CENTRING = 0.1  # the share of mu that a full step leaves
 _SHORT_OF_BOUNDS = 0.95
-_CLOSE = 1e-6  # of the melting range: the last mu
+_CLOSE = 1e-16  # of the melting range: the last mu. A node at an end of the range is off by its root
 
 
 class _Shares:
