@@ -155,7 +155,7 @@ class Equation(Table):
         "J/kg K; with density.", None
     )
     conductivity: Annotated[ByName[Tensor], Role.COEFFICIENT, Uses.FIELDS] = key("W/m K: a scalar or a matrix.", 1)
-    velocity: Annotated[ByName[tuple[Data, ...]] | None, Role.COEFFICIENT] = key("m/s: a list of components.", None)
+    velocity: Annotated[ByName[tuple[Data, ...]] | None, Role.COEFFICIENT] = key("m/s: a list of components. It carries heat, variables and maturity.", None)
     reaction: Annotated[ByName[Data], Role.COEFFICIENT, Uses.FIELDS] = key("Loss per volume and degree, W/m^3 K.", 0)
     source: Annotated[ByName[Data], Role.LOAD, Uses.FIELDS] = key("Heat per volume, W/m^3.", 0)
     initial: ByName[Data] = key("The state at t = 0.", 0)
@@ -167,7 +167,7 @@ class Equation(Table):
     solidus: Annotated[ByName[Data] | None, Role.COEFFICIENT] = key("The temperature at which melting begins.", None)
     liquidus: Annotated[ByName[Data] | None, Role.COEFFICIENT] = key("Where it ends; may equal the solidus.", None)
     temperature_unit: Literal["C", "K"] = key("For radiation, concrete and reports.", "C")
-    stabilise: Flag = key("Adds diffusion along the flow in the cells whose Peclet number passes 1.", True)
+    stabilise: Flag = key("Keeps a flow from oscillating in the cells whose Peclet number passes 1.", True)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

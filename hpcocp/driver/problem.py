@@ -212,7 +212,7 @@ class Problem:
         plausibility.check_signs(self.mesh, setting, times, others)
         refuse_lost_layers(setting, times)
         plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
-        setting.stabilised = plausibility.needs_stabilising(self.mesh, setting, times, self.space.degree)
+        setting.stabilised = plausibility.needs_stabilising(setting, times)
         model = Model(setting)
         if model.implicit and self.scheme.staggered:
             raise InputError(f"time.scheme: {self.scheme.name} cannot handle {IMPLICIT}. Leave the scheme out.")

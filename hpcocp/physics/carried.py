@@ -143,10 +143,7 @@ class CarriedKinetics(Kinetics):
                 by_variable = super().slopes(there)[0][:, 1:]
                 held = self._held(there, w, by_variable, known, outflows + (scales - 1) / w * (local - values))
                 self._latest = _Jacobian(self, there, w, by_variable, partial(np.logical_and, held, not afresh))
-            try:
-                values = values + self._latest.step(local - values)
-            except Breakdown:
-                break
+            values = values + self._latest.step(local - values)
             last = error
         self._latest = None
         return np.full_like(known, np.nan)
@@ -217,7 +214,11 @@ class _Jacobian(NodalJacobian):
         return np.asarray(diagonal - self._free[:, None] * self._feedback)
 
     def _solve(self, right: Array, transposed: bool) -> Array:
-        solution = self._kinetics.solver(self).solve(right.T.ravel(), transposed)
+        """NaN if the matrix is singular, so that the iteration around this one gives up."""
+        try:
+            solution = self._kinetics.solver(self).solve(right.T.ravel(), transposed)
+        except Breakdown:
+            return np.full_like(right, np.nan)
         return np.ascontiguousarray(solution.reshape(right.T.shape).T)
 
     def step(self, change: Array) -> Array:

@@ -27,7 +27,6 @@ def _second_order(ahead: float, stream: Stream) -> Dual:
     """The slope upstream of each node, extrapolated to it. A share of the correction comes from `ahead`."""
     cells = stream.cells
     space = cells.space
-    downstream = stream.reversed()
     times = stream.upstream_mean(stream.tau)
     # Each node takes the slope before its own from the neighbours that have one.
     links = stream.links * (times.real > 0)[cells.nodes][:, None, :]
@@ -37,7 +36,7 @@ def _second_order(ahead: float, stream: Stream) -> Dual:
     backward = (1 - forward) * ratio(times, times + earlier) * (earlier.real > 0)
     correction = Dual.of(space, cells.nodes, -backward[cells.nodes][:, :, None] * links)
     total = (Dual.diagonal(space, 1 + backward - forward / 2) + correction) @ stream.upstream_slope()
-    return total + Dual.diagonal(space, -forward / 2) @ downstream.upstream_slope() if ahead else total
+    return total + Dual.diagonal(space, -forward / 2) @ stream.reversed().upstream_slope() if ahead else total
 
 
 def _first_order(stream: Stream) -> Dual:

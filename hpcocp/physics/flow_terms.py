@@ -71,6 +71,15 @@ class _Timeline:
         return []
 
 
+def linear_in_state(term: NodalTerm, values: Array, slopes: Array, temperatures: Array) -> NodalTerm:
+    """The term with a formula that is linear in T, and has these values and slopes at these temperatures."""
+    given = {"value": values, "slope": slopes, "from": temperatures}
+    line = symbol("value") + symbol("slope") * (T - symbol("from"))
+    term = copy.copy(term)
+    term.function = PointFormula(line, term.function.arguments, given, term.matrix.shape[0])
+    return term
+
+
 class CarriedTerm:
     """A Term: the matrix times the formula's values at the nodes of the patch."""
 
@@ -116,7 +125,6 @@ class CarriedMelting(CarriedTerm):
         space = setting.space
         self.span = span
         self.nodes = space.owned_nodes(patch)
-        self._size = space.size
         self._ends = [PointFormula(end, {}, space.variables_at(self.nodes, end.symbols), space.size) for end in ends]
 
     def melting_range(self, at: Point) -> tuple[Array, Array]:
@@ -126,11 +134,9 @@ class CarriedMelting(CarriedTerm):
 
     def with_share(self, values: Array, slopes: Array, temperatures: Array) -> CarriedTerm:
         """The term for a liquid share that is linear in T, with these values and slopes at these temperatures."""
-        given = {"value": values, "slope": slopes, "from": temperatures}
-        share = symbol("value") + symbol("slope") * (T - symbol("from"))
         term = copy.copy(self)
-        term._term = copy.copy(self._term)
-        term.function = term._term.function = PointFormula(share, self.function.arguments, given, self._size)
+        term._term = linear_in_state(self._term, values, slopes, temperatures)
+        term.function = term._term.function
         return term
 
 

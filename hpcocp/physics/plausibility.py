@@ -80,10 +80,11 @@ def _check_sign(mesh: Mesh, value: Any, patch: Patch, course: Course, strictly: 
                 raise InputError(f"{entries[0].key.removesuffix('.0.0')}: the matrix is not positive definite{place}.")
 
 
-def needs_stabilising(mesh: Mesh, setting: Setting, course: Course, degree: int) -> bool:
+def needs_stabilising(setting: Setting, course: Course) -> bool:
     """Whether a cell's Peclet number may pass 1. Galerkin's elements then oscillate."""
     if setting.flow is None:
         return False
+    mesh = setting.space.mesh
     transport = Transport(setting)
     matrix = transport.stabilisation([])
     inputs = changing_inputs(matrix.formulas, course)

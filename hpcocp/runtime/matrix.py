@@ -115,7 +115,13 @@ def summed(combination: Sequence[tuple[float, Matrix]]) -> Matrix:
     total.scale(first_coefficient)
     for coefficient, matrix in others:
         total.axpy(coefficient, matrix.mat, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    result = Matrix(first.team, total, all(matrix.symmetric for _, matrix in combination))
+    symmetric = all(matrix.symmetric for _, matrix in combination)
+    if others and not symmetric:
+        # Once a sum has widened a pattern whose rows were alike (inodes), PETSc's LU factor of it can be wrong.
+        widened = total
+        total = PETSc.Mat().createAIJ(widened.getSizes(), csr=widened.getValuesCSR(), comm=first.team.comm)
+        widened.destroy()
+    result = Matrix(first.team, total, symmetric)
     if any(matrix.companion for _, matrix in combination):
         result.companion = summed([(scale, matrix.companion or matrix) for scale, matrix in combination])
     return result

@@ -4,6 +4,8 @@
 2. Newton's method, with each node's step cut where its enthalpy turns steep, as at a melting point.
 3. Newton's method with a line search.
 4. Those two along a path of easier equations, which splits the way from the first guess to the solution.
+
+A stationary flow that melts starts Newton's method from the guess of `melting.py`.
 """
 
 from collections.abc import Callable

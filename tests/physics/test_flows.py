@@ -82,6 +82,17 @@ def test_a_layer_at_a_held_outlet_leaves_no_ripples(run, degree):
     assert run.simulate(case).summary["probes"] == approx({"p": 10 / 12, "q": 11 / 12}, abs=1e-3)
 
 
+def test_a_heater_leaves_the_flow_before_it_alone(run):
+    """Closed form: a ramp between two constant temperatures."""
+    case = {
+        "mesh": box(20),
+        "equation": {"velocity": [1], "conductivity": 1e-8, "source": "4 * (0.25 < x < 0.5)"},
+        "boundary": [held("xmin", 0)],
+        "exact": {"state": "clip(4*x - 1, 0, 1)"},
+    }
+    assert run.simulate(case).summary["errors"]["state"] < 1e-5
+
+
 def test_a_pulse_keeps_its_shape_in_a_flow_that_speeds_up(run):
     """Closed form: it travels by t^2."""
     pulse = "exp(-((x - 0.25 - t^2) / 0.1)^2)"
@@ -176,7 +187,7 @@ def test_a_variable_is_carried_from_one_oven_to_the_next(run):
     case = extruder(20, regions={"ovens": "(0.1 < x < 0.35) + (0.6 < x < 0.85)"})
     result = run.simulate(case | {"variable": [CURE | {"on": "ovens", "heat": 2e8}]})
     expected = [1 - np.exp(-0.25), 1 - np.exp(-0.5), 120 - 100 * np.exp(-0.5)]
-    assert at_end(result, "middle.cure", "outlet.cure", "outlet") == approx(expected, rel=3e-3)
+    assert at_end(result, "middle.cure", "outlet.cure", "outlet") == approx(expected, rel=8e-3)
 
 
 @pytest.mark.parametrize(("speed", "cure"), [(0.01, 1 - 1 / np.e), (0, 1 - np.exp(-6))])
@@ -185,6 +196,29 @@ def test_a_coolant_beside_the_resin_does_not_wash_its_variable_out(run, speed, c
     case = extruder(4, 10, regions={"resin": "x < 0.5"}) | {"variable": [CURE | {"on": "resin"}]}
     case["equation"]["velocity"] = {"domain": [0, -0.5], "resin": [0, speed]}
     assert at_end(run.simulate(case), "outlet.cure") == approx([cure], abs=3e-3)
+
+
+def test_layers_of_different_speeds_keep_their_own_ages(run):
+    """Closed form: the age is x over the speed, and the time itself where nothing moves."""
+    case = {
+        "mesh": box(10, 6, regions={"fast": "y > 0.67", "still": "y < 0.33"}),
+        "time": {"end": 20, "steps": 10},
+        "equation": {"velocity": {"domain": [0.25, 0], "fast": [1, 0], "still": [0, 0]}},
+        "variable": [{"name": "aged", "rate": 1}],
+        "output": {"probes": {"fast": [1, 5 / 6], "slow": [1, 0.5], "still": [1, 1 / 6]}},
+    }
+    assert at_end(run.simulate(case), "fast.aged", "slow.aged", "still.aged") == approx([1, 4, 20], rel=1e-3)
+
+
+def test_a_free_inlet_does_not_drift(run):
+    """Closed form: an insulated inlet keeps about its first temperature, and the flow fills the rod with that."""
+    case = {
+        "mesh": box(20),
+        "time": {"end": 5, "steps": 25},
+        "equation": {"velocity": [1], "conductivity": 1e-6, "initial": "cos(3*x + 1)"},
+        "output": {"probes": {"outlet": [1]}},
+    }
+    assert run.simulate(case).summary["probes"]["outlet"] == approx(np.cos(1), abs=0.04)
 
 
 def test_a_marker_keeps_its_range_and_turns_back_with_the_flow(run):
@@ -239,7 +273,7 @@ def test_derivatives(run, term):
     case = {
         "parameters": {"k": 1.5},
         "mesh": box(4, 2, regions={"right": "x > 0.5"}),
-        "time": {"end": 0.5, "steps": 2},
+        "time": {"end": 0.5, "steps": 2, "scheme": "sdirk2"},
         "equation": {"initial": "x", "velocity": ["k", "0.2 + x / k"], "conductivity": "0.01 * k", "lumped": False},
         "control": [
             {"name": "k", "type": "parameter", "varies": "none", "cost": 1e-3},

@@ -4,6 +4,7 @@ It hands the heat by which a node passes the range of the data on to its neighbo
 heat, and is 0 wherever the state is within that range.
 """
 
+import math
 from collections.abc import Iterator
 
 from hpcocp.expr.formula import ZERO, apply, number
@@ -15,6 +16,12 @@ from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Term
 
 
+class Limiter(NodalTerm):
+    """The term, with its lower and upper limit. One of them may be infinite."""
+
+    limits: tuple[float, float]
+
+
 def limiter(setting: Setting) -> Iterator[Term]:
     space = setting.space
     safeguards = setting.safeguards
@@ -22,7 +29,11 @@ def limiter(setting: Setting) -> Iterator[Term]:
         return
     above = ZERO if safeguards.upper is None else apply("max", T - safeguards.upper, 0)
     below = ZERO if safeguards.lower is None else apply("min", T - safeguards.lower, 0)
+    lower = -math.inf if safeguards.lower is None else safeguards.lower
+    upper = math.inf if safeguards.upper is None else safeguards.upper
     network = Integrand(number(safeguards.limiter), space.mesh.everywhere, Network())
     for part, there in setting.presence.parts(network):
         beyond = ((above + below) * there).labelled("safeguards.limiter")
-        yield NodalTerm(space, part.patch, beyond, account=None, matrix=assemble_matrix(space, [part], {}))
+        term = Limiter(space, part.patch, beyond, account=None, matrix=assemble_matrix(space, [part], {}))
+        term.limits = (lower, upper)
+        yield term
