@@ -155,7 +155,9 @@ class Equation(Table):
         "J/kg K; with density.", None
     )
     conductivity: Annotated[ByName[Tensor], Role.COEFFICIENT, Uses.FIELDS] = key("W/m K: a scalar or a matrix.", 1)
-    velocity: Annotated[ByName[tuple[Data, ...]] | None, Role.COEFFICIENT] = key("m/s: a list of components. It carries heat, variables and maturity.", None)
+    velocity: Annotated[ByName[tuple[Data, ...]] | None, Role.COEFFICIENT] = key(
+        "m/s: a list of components. It carries heat, variables and maturity.", None
+    )
     reaction: Annotated[ByName[Data], Role.COEFFICIENT, Uses.FIELDS] = key("Loss per volume and degree, W/m^3 K.", 0)
     source: Annotated[ByName[Data], Role.LOAD, Uses.FIELDS] = key("Heat per volume, W/m^3.", 0)
     initial: ByName[Data] = key("The state at t = 0.", 0)
