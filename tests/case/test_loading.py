@@ -82,7 +82,11 @@ def test_mistake_names_its_file_key_and_remedy(override, words):
 
 def test_a_jump_in_space_that_a_control_moves_is_simulated_but_not_optimised(run):
     """Closed forms: a uniform body is at the mean of its source; and the mean of max(a - x, 0) is a^2/2."""
-    case = {"mesh": box(4), "parameters": {"a": 0.5}, "equation": {"reaction": 1, "conductivity": 1e4, "source": "a + (x < a)"}}
+    case = {
+        "mesh": box(4),
+        "parameters": {"a": 0.5},
+        "equation": {"reaction": 1, "conductivity": 1e4, "source": "a + (x < a)"},
+    }
     case |= {"control": [{"name": "a", "type": "parameter", "varies": "none", "cost": 1e-12}]}
     case |= {"objective": [{"target": 0.18}]}
     assert run.simulate(case).summary["state"]["max"] == pytest.approx(1, rel=1e-3)

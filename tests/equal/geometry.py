@@ -74,8 +74,8 @@ def turned(case: Case, chance: random.Random, folder: Path) -> Twins:
         )
     MPI.COMM_WORLD.barrier()
     scalar = lambda heading: None if ".stress_" in heading or ".displacement_" in heading else heading
-    tolerance = 2e-3 if "pipe" in case else Twins.tolerance  # a pipe samples the solid at a few points around it
-    return Twins(case, twin, column=scalar, same_goals="mechanics" not in case, tolerance=tolerance)
+
+    return Twins(case, twin, column=scalar, same_goals="mechanics" not in case)
 
 
 def split(case: Case, chance: random.Random, folder: Path) -> Twins:

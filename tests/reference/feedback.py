@@ -13,13 +13,13 @@ FILTER = 2e-3  # a continuous loop takes dT/dt through a lag of this share of it
 EDGE = 1e-3  # its integral comes to rest within this share of the bounds' distance
 
 
-def sampled(loop: Loop, memory: Array, reading: float, setpoint: float) -> Array:
-    """Returns the memory after a sample."""
+def sampled(loop: Loop, memory: Array, reading: float, setpoint: float, elapsed: float) -> Array:
+    """Returns the memory after a sample, whose error counts for the time since the last one."""
     integral, last_reading, _ = memory
     error = setpoint - reading
     slope = (reading - last_reading) / loop.period
     rest = loop.start + loop.gain * (error - loop.derivative_time * slope)
-    grown = integral + loop.gain * error * loop.period / loop.integral_time
+    grown = integral + loop.gain * error * elapsed / loop.integral_time
     # The integral grows only until the output reaches a bound.
     integral = np.clip(grown, min(integral, loop.lower - rest), max(integral, loop.upper - rest))
     return np.array([integral, reading, np.clip(rest + integral, loop.lower, loop.upper)])

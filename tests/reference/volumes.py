@@ -110,7 +110,8 @@ class Volumes:
     def sampled(self, y: Array, t: float) -> Array:
         """Returns y after the loop has taken a sample."""
         loop, reading = self.problem.loop, self.temperatures(y) @ self._sensor
-        memory = feedback.sampled(loop, y[self._unknowns :], reading, value(loop.setpoint, t))
+        elapsed = loop.period if t > loop.period / 2 else 0.0
+        memory = feedback.sampled(loop, y[self._unknowns :], reading, value(loop.setpoint, t), elapsed)
         return np.append(y[: self._unknowns], memory)
 
     def rates(self, y: Array, data: Sequence[float], present: int) -> Array:
