@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcocp.case.tables import SECONDS, CaseTables, Control, Tabulated, TimeTable
 from hpcocp.case.values import CONCRETE_FIELDS, MECHANICS_FIELDS, Table
+from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
 from hpcocp.expr.series import Series
@@ -29,7 +30,7 @@ class Case:
     parameters: Mapping[str, Formula]
     fields: Mapping[str, Tabulated]  # those from files, by key
     starts: Mapping[str, Formula]  # of the controls that have one
-    warnings: list[str]
+    warnings: list[Diagnostic]
     time_columns: Mapping[str, str] = field(default_factory=dict)  # of the series from files, by key
     end: Formula = ZERO  # in the parameter controls
     earlier: Mapping[str, Path] = field(default_factory=dict)  # the results that controls start from, by name

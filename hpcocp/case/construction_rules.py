@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.tables import CaseTables
 from hpcocp.case.values import MECHANICS_FIELDS
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import listing, quoted
 from hpcocp.expr.formula import Formula
 from hpcocp.expr.pointwise import fields_in
@@ -57,13 +58,19 @@ def mechanics(case: Case) -> Iterator[str]:
         yield "mechanics.reference: a stationary problem has no initial state, so give the temperature of no strain."
     if tables.mechanics.degree == 1:
         case.warnings.append(
-            "mechanics.degree: linear elements are too stiff in bending, and show too little stress at a surface. "
-            "Leave it out."
+            Diagnostic(
+                Code.AGAINST_ADVICE,
+                "mechanics.degree: linear elements are too stiff in bending, and show too little stress at a surface. "
+                "Leave it out.",
+            )
         )
     for key, mix in tables.mixes:
         if mix.mechanics and (unused := mix.mechanics.given("restraint", "restrained_axes")):
             case.warnings.append(
-                f"{key}.mechanics: {' and '.join(unused)} are not used, as [mechanics] finds the restraint."
+                Diagnostic(
+                    Code.NO_EFFECT,
+                    f"{key}.mechanics: {' and '.join(unused)} are not used, as [mechanics] finds the restraint.",
+                )
             )
     for name in [entry.name for entries in (tables.control, tables.variable) for entry in entries]:
         if name in MECHANICS_FIELDS:

@@ -23,6 +23,7 @@ from hpcocp.case.parameters import TAKEN, Parameters
 from hpcocp.case.tables import CaseTables
 from hpcocp.case.tabulated import Tabulations
 from hpcocp.case.values import Scope
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import InputError, Mistakes, blame, near_miss, printable
 from hpcocp.expr.formula import Formula, symbol
 from hpcocp.expr.parser import NAME
@@ -125,7 +126,7 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
         with mistakes.catch():
             readings[key] = tabulations.log(table, key)
     if tabulations.origin_is_idle:
-        tabulations.warnings.append("time.origin: has no effect, as no series has dates.")
+        tabulations.warnings.append(Diagnostic(Code.NO_EFFECT, "time.origin: has no effect, as no series has dates."))
     case = Case(
         name,
         label,

@@ -13,13 +13,13 @@ import numpy as np
 from hpcocp.case import headings, notation
 from hpcocp.case.sheet import FIRST, Columns, read_columns
 from hpcocp.case.tables import SECONDS
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, quoted
 
 T = TypeVar("T")
 
 _GAPS = ("", "-", "--", "---", "na", "n/a", "#n/a", "nan", "null", "none")
-GAPS_WARNING = "rows have no value and are left out"
 _ERROR_CODES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0)
 _ABOUT_A_YEAR = timedelta(days=300)
 
@@ -31,7 +31,7 @@ class Readings:
     times: Array
     values: Array
     start: datetime | None
-    warnings: list[str]
+    warnings: list[Diagnostic]
     time_heading: str
 
 
@@ -54,7 +54,12 @@ def read_series(
     if not kept:
         raise InputError(f"the column {quoted(column)} has no values.")
     if gaps := sorted(set(range(len(columns.values))) - set(kept)):
-        warnings.append(f"{len(gaps)} {GAPS_WARNING}, the first in line {columns.lines[gaps[0]]}.")
+        warnings.append(
+            Diagnostic(
+                Code.SERIES_GAPS,
+                f"{len(gaps)} rows have no value and are left out, the first in line {columns.lines[gaps[0]]}.",
+            )
+        )
     dated = notation.looks_like_a_date(columns.times[0])
     decimal = decimal or notation.decimal_mark(columns.values + ([] if dated else columns.times), columns.separator)
     lines = [columns.lines[i] for i in kept]
@@ -66,7 +71,10 @@ def read_series(
         and np.isin(values[values < -900], _ERROR_CODES).all()
     ):
         warnings.append(
-            f"line {lines[codes[0]]} has {texts[codes[0]]}. If that is a logger's mark for a gap, empty the cell."
+            Diagnostic(
+                Code.SUSPECT_DATA,
+                f"line {lines[codes[0]]} has {texts[codes[0]]}. If that is a logger's mark for a gap, empty the cell.",
+            )
         )
     start, times = _dated(columns, dates, unit, year) if dated else (None, _elapsed(columns, decimal, unit))
     times, values = _rising(times[kept], values, lines)
@@ -86,7 +94,9 @@ def read_curve(content: bytes, column: str, decimal: str | None, first: str | No
         for texts in ([cells[index] for index in kept] for cells in (columns.times, columns.values))
     )
     if unit := re.search(r"[(\[]\s*(k|kelvin|°?f)\s*[)\]]", headings.folded(columns.time_heading)):
-        columns.warnings.append(f"its temperatures are in {unit[1].upper()}, and are taken as they stand.")
+        columns.warnings.append(
+            Diagnostic(Code.SUSPECT_DATA, f"its temperatures are in {unit[1].upper()}, and are taken as they stand.")
+        )
     return Readings(*_rising(temperatures, values, lines), None, columns.warnings, "")
 
 
@@ -122,7 +132,9 @@ def _dated(columns: Columns, order: str | None, unit: str, year: int | None) -> 
     order = order or headings.date_order(columns.time_heading)
     if order is None and notation.year_comes_first(columns.times):
         order = "year-first"
-        columns.warnings.append(f"dates such as {quoted(columns.times[0])} are read with the year first.")
+        columns.warnings.append(
+            Diagnostic(Code.SUSPECT_DATA, f"dates such as {quoted(columns.times[0])} are read with the year first.")
+        )
     dates = _all_read(notation.to_dates(columns.times, order), columns.times, columns.lines, "a date")
     dates = [date.replace(tzinfo=date.tzinfo or headings.zone(columns.time_heading)) for date in dates]
     if len({date.tzinfo is None for date in dates}) > 1:
@@ -133,7 +145,11 @@ def _dated(columns: Columns, order: str | None, unit: str, year: int | None) -> 
         if all(timedelta(0) < b - a < timedelta(days=2) for a, b in pairwise(moved)):
             dates = moved
             if not columns.typical_year:
-                columns.warnings.append("its months come from different years, and are read as one typical year.")
+                columns.warnings.append(
+                    Diagnostic(
+                        Code.INPUT_READ_AS, "its months come from different years, and are read as one typical year."
+                    )
+                )
     start = min(dates)
     return start, np.array([(date - start).total_seconds() for date in dates]) / SECONDS[unit]
 
@@ -147,9 +163,18 @@ def _elapsed(columns: Columns, decimal: str, unit: str) -> Array:
         found = [notation.to_number(text, decimal) for text in columns.times]
         seconds = headings.seconds_in(columns.time_unit) or SECONDS[unit]
         if seconds != SECONDS[unit]:
-            columns.warnings.append(f"its heading gives the time in {columns.time_unit}, which is converted to {unit}.")
+            columns.warnings.append(
+                Diagnostic(
+                    Code.INPUT_READ_AS,
+                    f"its heading gives the time in {columns.time_unit}, which is converted to {unit}.",
+                )
+            )
         elif columns.time_unit and not headings.seconds_in(columns.time_unit):
-            columns.warnings.append(f"{quoted(columns.time_unit)} is no known unit, so the time is taken in {unit}.")
+            columns.warnings.append(
+                Diagnostic(
+                    Code.SUSPECT_DATA, f"{quoted(columns.time_unit)} is no known unit, so the time is taken in {unit}."
+                )
+            )
     times = np.array(_all_read(found, columns.times, columns.lines, "a time or a date"))
     return times if seconds == SECONDS[unit] else np.clip(times, -1e300, 1e300) * seconds / SECONDS[unit]
 

@@ -187,7 +187,7 @@ def _series_length(case: Case) -> Iterator[str]:
         slack = 1e-9 * time.end
         if first > slack or (last < time.end - slack and not series.open_ended):
             own = f"{series.origin}: "
-            hints = [f" Note that {text.removeprefix(own)}" for text in case.warnings if text.startswith(own)]
+            hints = [f" Note that {text.removeprefix(own)}" for _, text in case.warnings if text.startswith(own)]
             if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
                 hints.insert(0, " If its times are a spreadsheet's day numbers, format them as dates.")
             yield (

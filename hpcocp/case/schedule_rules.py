@@ -9,6 +9,7 @@ from hpcocp.case import limits
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.goal_tables import AS_LIMITS, ON_CONTROLS, Goal
 from hpcocp.case.values import CONCRETE_FIELDS, MECHANICS_FIELDS
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import listing, near_miss, quoted
 from hpcocp.expr.formula import Formula
@@ -124,7 +125,12 @@ def measurements(case: Case) -> Iterator[str]:
             if (outside := np.count_nonzero(~within_run(times, tables.time.end))) == len(times):
                 yield f"{key}: its rows go from {times[0]:g} to {times[-1]:g}, so none is within {run}."
             elif outside:
-                case.warnings.append(f"{key}: {outside} of its {len(times)} rows lie outside {run}, and are left out.")
+                case.warnings.append(
+                    Diagnostic(
+                        Code.INPUT_LEFT_OUT,
+                        f"{key}: {outside} of its {len(times)} rows lie outside {run}, and are left out.",
+                    )
+                )
 
 
 def within_run(times: Array, end: float) -> Array:

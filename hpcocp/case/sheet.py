@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from hpcocp.case import epw, headings, workbook
 from hpcocp.case.time_column import time_columns
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import InputError, listing, near_miss, quoted
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -38,7 +39,7 @@ class Columns:
     lines: list[int] = field(default_factory=list)
     times: list[str] = field(default_factory=list)
     values: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     decimal: str | None = None  # if the format fixes it
     typical_year: bool = False
 
@@ -209,7 +210,9 @@ def _collect(text: str, separator: str, heading: Row, column: int, time_name: st
     rows = [(line, cells) for line, cells in rows if not cells[0].startswith(("#", "//", "%"))]
     warnings = []
     if (end := _own_table(rows)) < len(rows):
-        warnings.append(f"another table begins in line {rows[end][0]}, and is left out.")
+        warnings.append(
+            Diagnostic(Code.INPUT_LEFT_OUT, f"another table begins in line {rows[end][0]}, and is left out.")
+        )
         del rows[end:]
     padded = [cells + [""] * len(names) for _, cells in rows[:20]]
     units = [cells for cells in padded[:_UNIT_ROWS] if not any(map(_TIME_LIKE.match, cells))]
@@ -223,10 +226,18 @@ def _collect(text: str, separator: str, heading: Row, column: int, time_name: st
     own_unit = next((cells[times[0]].strip("()[]") for cells in units if headings.seconds_in(cells[times[0]])), "")
     time_heading = " and ".join(names[index] for index in times)
     if not certain and not own_unit:
-        warnings.append(f"the column {quoted(time_heading)} is taken for the time. If it is not, set time_column.")
+        warnings.append(
+            Diagnostic(
+                Code.INPUT_READ_AS,
+                f"the column {quoted(time_heading)} is taken for the time. If it is not, set time_column.",
+            )
+        )
     if any(headings.says_fahrenheit(cells[column]) for cells in (names, *units)):
         warnings.append(
-            f"{quoted(names[column])} is in Fahrenheit, and is taken as it stands. (F - 32)/1.8 is Celsius."
+            Diagnostic(
+                Code.SUSPECT_DATA,
+                f"{quoted(names[column])} is in Fahrenheit, and is taken as it stands. (F - 32)/1.8 is Celsius.",
+            )
         )
     columns = Columns(separator, time_heading, headings.unit(names[times[0]]) or own_unit, warnings=warnings)
     _fill(columns, rows, len(names), times, column)
@@ -245,7 +256,11 @@ def _fill(columns: Columns, rows: list[Row], width: int, times: list[int], colum
     while end > first and not (has_time(rows[end - 1]) and _TIME_LIKE.match(rows[end - 1][1][times[0]])):
         end -= 1
     if first < end < len(rows):
-        columns.warnings.append(f"from line {rows[end][0]} on there are no times, so those lines are left out.")
+        columns.warnings.append(
+            Diagnostic(
+                Code.INPUT_LEFT_OUT, f"from line {rows[end][0]} on there are no times, so those lines are left out."
+            )
+        )
     for line, cells in rows[first:end]:
         if any(cells[width:]):
             cause = " With decimal commas, separate the columns by semicolons." if columns.separator == "," else ""

@@ -12,9 +12,10 @@ import numpy as np
 from hpcocp.case import limits
 from hpcocp.case.found import held_as_found
 from hpcocp.case.goal_tables import Measurement
-from hpcocp.case.readings import GAPS_WARNING, Readings, read_curve, read_series
+from hpcocp.case.readings import Readings, read_curve, read_series
 from hpcocp.case.tables import SECONDS, Tabulated
 from hpcocp.case.values import as_moment
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import InputError, listing, quoted
 from hpcocp.expr.formula import FIELD, Formula, number, symbol
 from hpcocp.expr.pointwise import T
@@ -63,7 +64,7 @@ class Tabulations:
             self._origin = as_moment(time.get("origin"))
         self._readings: dict[str, Readings] = {}
         self.fields: dict[str, Tabulated] = {}  # by key
-        self.warnings: list[str] = []
+        self.warnings: list[Diagnostic] = []
 
     def read(self, table: Tabulated, key: str, name: str) -> None:
         """Read all files first: by default time starts at the earliest date in any. `name` is the default column."""
@@ -84,7 +85,7 @@ class Tabulations:
                 )
         except (InputError, OSError) as error:
             raise InputError(f"{key}: {table.file.name}: {getattr(error, 'strerror', error)}") from None
-        self.warnings += [f"{key}: {table.file.name}: {warning}" for warning in self._readings[key].warnings]
+        self.warnings += [warning.within(f"{key}: {table.file.name}") for warning in self._readings[key].warnings]
 
     def formula(self, table: Tabulated, key: str, name: str) -> Formula:
         hold = table.interpolation == "hold"
@@ -115,7 +116,9 @@ class Tabulations:
         keys = ("file", "column", "time_column", "sheet", "dates", "decimal")
         self.read(Tabulated.model_construct(**{name: getattr(table, name) for name in keys}), key, table.probe)
         self.warnings[:] = [
-            text for text in self.warnings if not (text.startswith(f"{key}: ") and GAPS_WARNING in text)
+            entry
+            for entry in self.warnings
+            if not (entry.code == Code.SERIES_GAPS and entry.text.startswith(f"{key}: "))
         ]
 
     def log(self, table: Measurement, key: str) -> Series:

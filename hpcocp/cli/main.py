@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from hpcocp.cli import launch
 from hpcocp.cli.arguments import UsageError, parse
 from hpcocp.cli.console import Console
+from hpcocp.diagnostics import Code
 from hpcocp.expr.errors import InputError, Interrupted, RunError, explained, printable
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class _Invocation:
         with team.scope():
             status = execute(team, case, arguments)
         if ignored := unused(petsc_options):
-            team.warn(f"PETSc did not use the options {' '.join(ignored)}. Are they spelt right?")
+            team.warn(Code.NO_EFFECT, f"PETSc did not use the options {' '.join(ignored)}. Are they spelt right?")
         return status
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from hpcocp.control import uncertainty
 from hpcocp.control.gathered import Gathered
 from hpcocp.control.reduced import Iterate, Reduced
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.term import Inputs
 from hpcocp.reduction import choice
@@ -87,7 +88,10 @@ def _covariance(reduced: Reduced, at: Iterate, gathered: Gathered, chosen: Array
     product = plain.misfit_hessian(state)
     low_rank = uncertainty.LowRank(prior, gathered.gather(controls.flat("typical")) ** -2.0)
     if not low_rank.learn(lambda v: weights * gathered.gather(product(gathered.scatter(v)))):
-        team.warn(f"the data inform more than {uncertainty.MOST_DIRECTIONS} directions, so the sigmas are too large.")
+        team.warn(
+            Code.POOR_FIT,
+            f"the data inform more than {uncertainty.MOST_DIRECTIONS} directions, so the sigmas are too large.",
+        )
     return team.on_root(lambda: low_rank.covariance(chosen))
 
 
@@ -119,7 +123,7 @@ def estimate(reduced: Reduced, at: Iterate) -> Uncertainty:
     found = _covariance(reduced, at, gathered, chosen)
     sigmas = controls.unpack(gathered.scatter(found.sigmas))
     for doubt in _doubts(reduced, controls.unpack(at.u), sigmas):
-        reduced.team.warn(doubt)
+        reduced.team.warn(Code.POOR_FIT, doubt)
     known = np.where(np.isfinite(found.sigmas[chosen]), found.sigmas[chosen], np.nan)
     names = [block.name for block in numbers]
     rows = np.clip(found.among / np.outer(known, known), -1, 1)

@@ -22,6 +22,7 @@ from hpcocp.case.tables import CaseTables
 from hpcocp.control.reduced import Iterate, Reduced
 from hpcocp.control.teeth import Jumps, jumps_of
 from hpcocp.control.verdict import GAP, size_of
+from hpcocp.diagnostics import Code
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried
 from hpcocp.expr.arrays import Array
@@ -217,6 +218,7 @@ class Calming:
             }
             if firsts:
                 self._problem.team.warn(
+                    Code.CONTROL_ALTERNATES,
                     f"control {', '.join(firsts)}: goes up and down from step to step, "
-                    f"first at t = {min(firsts.values()):g}. {remedy}"
+                    f"first at t = {min(firsts.values()):g}. {remedy}",
                 )

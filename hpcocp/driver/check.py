@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcocp.case.case import Case
 from hpcocp.control.taylor import taylor_tests
+from hpcocp.diagnostics import Code
 from hpcocp.driver import needs
 from hpcocp.driver.methods import method_for
 from hpcocp.driver.problem import Problem
@@ -21,7 +22,10 @@ def check_mesh(team: Team, path: Path) -> dict[str, Any]:
     mesh = Mesh(team, read_part(team, path))
     mesh.add_built_in_sets()
     if mesh.part.turned:
-        team.warn(f"{path.name}: has axisymmetric elements, and these measures are flat. Set mesh.axisymmetric = true.")
+        team.warn(
+            Code.SUSPECT_MESH,
+            f"{path.name}: has axisymmetric elements, and these measures are flat. Set mesh.axisymmetric = true.",
+        )
     return describe(mesh) | {"warnings": team.warnings}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from hpcocp.case.case import Case
 from hpcocp.case.inputs import files_read, refuse_replacing
 from hpcocp.control.block import ControlBlock
+from hpcocp.diagnostics import Code
 from hpcocp.driver.open_loop import has_linear_data, open_loop
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
@@ -172,18 +173,19 @@ def export(team: Team, case: Case, path: Path, tolerance: float, overwrite: bool
         else:
             point = _at_the_end(problem, plain, numbers)
             team.warn(
-                f"the model is linearised about its end state, and starts there, as {plain.stepper.nonlinearity}."
+                Code.LIMITED_EXPORT,
+                f"the model is linearised about its end state, and starts there, as {plain.stepper.nonlinearity}.",
             )
         inputs = [block.name for block in plain.blocks if block.table.in_time]
         large = _large_model(plain, inputs, point, problem.scheme.weights.min(), stack)
         model, error = reduce(large, tolerance)
     if error > tolerance:
-        team.warn(f"--tolerance {tolerance:g} is not reached: the error is {error:.1e}.")
+        team.warn(Code.TOLERANCE_MISSED, f"--tolerance {tolerance:g} is not reached: the error is {error:.1e}.")
     end = float(plain.scheme.nodes[-1])
     starts = np.append(large.inputs, 1)
     named = model_files.NamedModel(model, [*inputs, "1"], starts, plain.probes.names, case, end, error)
     if warning := team.on_root(lambda: model_files.write(named, path)):
-        team.warn(warning)
+        team.warn(Code.LIMITED_EXPORT, warning)
     full = "full" if is_linear else "full, linearised"
     return (
         f"Wrote {path}: {len(model.A)} states, from {', '.join(named.inputs)} to {', '.join(named.outputs)}.\n"

@@ -11,6 +11,7 @@ import jinja2
 import tomli_w
 
 from hpcocp.case.load import load_case
+from hpcocp.diagnostics import Code
 from hpcocp.driver import guesses
 from hpcocp.driver.guesses import Survey
 from hpcocp.expr.errors import InputError, printable
@@ -102,7 +103,10 @@ def write_case(team: Team, name: str, folder: Path, mesh_file: Path | None, log:
         body = _read(team, table := table | {"axisymmetric": True}, "--mesh")
     if mesh_file:
         if (across := (body.mesh.high - body.mesh.low).max()) > template.largest:
-            team.warn(f"the mesh is {across:g} across, so it is taken to be in millimetres. If not, change mesh.scale.")
+            team.warn(
+                Code.SUSPECT_MESH,
+                f"the mesh is {across:g} across, so it is taken to be in millimetres. If not, change mesh.scale.",
+            )
             body = _read(team, table := table | {"scale": 0.001}, "--mesh")
         table["file"] = _seen_from(folder, mesh_file)
     body.log = log

@@ -19,6 +19,7 @@ from hpcocp.control.rows import Rows
 from hpcocp.control.space import Controls
 from hpcocp.control.timing import Timing
 from hpcocp.control.tracking import Tracking
+from hpcocp.diagnostics import Code
 from hpcocp.driver.goals import Goals, Where, where
 from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import parameter_inputs, start_of, starts_of
@@ -61,7 +62,7 @@ class Body:
     def __init__(self, team: Team, case: Case) -> None:
         tables = case.tables
         for warning in case.warnings:
-            team.warn(warning)
+            team.warn(*warning)
         check_options(team)
         self.mesh = build_mesh(team, tables.mesh, case.fields)
         self.phases = Phases(self.mesh, case)
@@ -100,7 +101,9 @@ class Problem:
         if self.safeguards.damped:
             self.scheme = self.axis.scheme(self.safeguards.damped)
         if tables.time and tables.time.given("scheme") and self.scheme.name != tables.time.scheme:
-            team.warn(f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time.")
+            team.warn(
+                Code.NO_EFFECT, f"time.scheme: has no effect, as {tables.solver.method} has its own elements in time."
+            )
         tables = self.axis.tables
         in_formulas = [self._block(c) for c in case.unknowns if c.type == "parameter" and not c.is_field]
         parameters = parameter_inputs(team, case, in_formulas, case.starts)
@@ -227,8 +230,9 @@ class Problem:
         if all(objective.type != "terminal" for objective in self.case.tables.objective):
             return self.scheme.intervals
         self.team.warn(
+            Code.AGAINST_ADVICE,
             "time.scheme: pg reaches the end time by an explicit half step, which rough data blow up on a fine mesh. "
-            "For a terminal objective, cn1 is safer."
+            "For a terminal objective, cn1 is safer.",
         )
         return self.scheme.intervals + 1
 

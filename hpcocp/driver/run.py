@@ -19,6 +19,7 @@ from hpcocp.case.case import Case
 from hpcocp.case.fingerprint import as_toml, differences, fingerprint, seen_from
 from hpcocp.case.inputs import case_file, files_behind, files_read, is_same_file, refuse_replacing
 from hpcocp.case.safeguard_tables import Safeguards
+from hpcocp.diagnostics import Code
 from hpcocp.driver import needs
 from hpcocp.driver.methods import method_for
 from hpcocp.driver.problem import Body, Problem
@@ -215,7 +216,9 @@ class Run:
             else:
                 break
         if added := problem.scheme.intervals - first.scheme.intervals:
-            self.team.warn(f"time.steps: some had no solution and were split, so the results have {added} more.")
+            self.team.warn(
+                Code.STEPS_SPLIT, f"time.steps: some had no solution and were split, so the results have {added} more."
+            )
         return problem, found
 
     def safer_problem(self, problem: Problem, u: Array, results: Results, optimising: bool) -> Problem | None:
@@ -271,6 +274,7 @@ class Run:
             "ranks": team.size,
             "peak_memory_mb": round(team.max(machine.peak_bytes()) / 2**20, 1),
             "warnings": team.warnings,
+            "diagnostics": [diagnostic.record for diagnostic in team.diagnostics],
             "command": [self._command, *self.words, *given_options()],
             "inputs": {key: digest for key, digest in self.problem_keys.items() if key.endswith(".file")},
             "time_columns": self.case.time_columns,

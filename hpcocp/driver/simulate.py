@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.case.case import Case
+from hpcocp.diagnostics import Code
 from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
@@ -97,11 +98,17 @@ class _Simulation:
     def _fits(self, point: Point) -> bool:
         """What was recorded up to the point cannot be recorded again in another way."""
         unfinished = partial(self._run.folder.path / xdmf.HDF5)
+        state = point.arrays["state"]
+        has_fields = (state["rows"], state["columns"]) == (len(self._saved_rows(point)), self._problem.space.total)
+        reason = None
         if point.record["recorded"] != self._recorded:
-            self._team.warn("[output] or [exact] has changed, so the simulation starts again from its first step.")
-            return False
-        if self._problem.stepper.stress_history and "solid" not in point.arrays:
-            self._team.warn("the restart point lacks the body's strains, so the simulation starts again to find them.")
+            reason = "[output] or [exact] has changed"
+        elif self._problem.stepper.stress_history and "solid" not in point.arrays:
+            reason = "the restart point lacks the body's strains"
+        elif not has_fields:
+            reason = "the restart point has other nodes or fields than this version gives the case"
+        if reason:
+            self._team.warn(Code.RESTARTED, f"{reason}, so the simulation starts again from its first step.")
             return False
         return "offsets" not in point.arrays or self._team.on_root(unfinished.is_file)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from hpcocp.case.case import Case
+from hpcocp.diagnostics import Code
 from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.optimisation import Optimisation, method_to_solve
 from hpcocp.driver.problem import Problem
@@ -43,7 +44,10 @@ def _optimised(run: Run, restarts: Restarts, point: Point | None) -> tuple[Probl
         if len(nodes := automatic_nodes(problem, found, run.scratch)) == len(problem.scheme.nodes):
             break
         if count == _MOST_ROUNDS:
-            run.team.warn("time.tolerance: is not quite reached, as each finer grid lets the controls change faster.")
+            run.team.warn(
+                Code.TOLERANCE_MISSED,
+                "time.tolerance: is not quite reached, as each finer grid lets the controls change faster.",
+            )
             break
         run.nodes = nodes
         problem = run.discretise(run.case, optimising=True, body=problem.body)

@@ -10,6 +10,7 @@ from hpcocp.case.roles import Role
 from hpcocp.case.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.space import Controls
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula, apply, number
 from hpcocp.expr.series import Series
@@ -79,7 +80,7 @@ def start_of(case: Case, block: ControlBlock, given: Formula | None, numbers: Nu
         values = within = np.broadcast_to(block.evaluate(start, times), block.shape)
     clipped: Array = np.clip(within, block.lower, block.upper)
     if given and block.team.any(np.abs(clipped - values) > 1e-6 * np.abs(values).max(initial=0)):
-        block.team.warn(f"{given.key}: lies outside the bounds, and is clipped to them.")
+        block.team.warn(Code.INPUT_ADJUSTED, f"{given.key}: lies outside the bounds, and is clipped to them.")
     return clipped
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.case import limits
+from hpcocp.diagnostics import Code
 from hpcocp.driver.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import StepFailure
@@ -91,5 +92,8 @@ def automatic_nodes(first: Problem, controls: Controls, scratch: Path) -> Array:
         if parts.max() == 1 or parts.sum() > limits.AUTOMATIC_STEPS:
             break
         nodes = split(nodes, parts)
-    team.warn(f"time.tolerance: is not reached with {len(nodes) - 1:,} steps. Raise it, or smooth the data's jumps.")
+    team.warn(
+        Code.TOLERANCE_MISSED,
+        f"time.tolerance: is not reached with {len(nodes) - 1:,} steps. Raise it, or smooth the data's jumps.",
+    )
     return nodes

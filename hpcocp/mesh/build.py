@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.tables import MeshTable, Tabulated
+from hpcocp.diagnostics import Code
 from hpcocp.expr.errors import InputError, Mistakes
 from hpcocp.mesh import converted
 from hpcocp.mesh.box import box
@@ -85,7 +86,10 @@ def _add_field(team: Team, part: Part, key: str, table: Tabulated, cells: int, s
     except InputError as error:
         raise InputError(f"{key}: {table.file.name}: {error}") from None
     if team.sum(len(source.cells)) != cells:
-        team.warn(f"{key}: {table.file.name} has another mesh than the case, so the field is interpolated.")
+        team.warn(
+            Code.INPUT_ADJUSTED,
+            f"{key}: {table.file.name} has another mesh than the case, so the field is interpolated.",
+        )
 
 
 def read_part(team: Team, path: Path, key: str = "", fields: Collection[str] | None = (), as_body: bool = True) -> Part:
@@ -96,7 +100,7 @@ def read_part(team: Team, path: Path, key: str = "", fields: Collection[str] | N
     except InputError as error:
         raise InputError(f"{key}{path}: {error}") from None
     for warning in part.warnings if as_body else ():
-        team.warn(f"{path.name}: {warning}")
+        team.warn(*warning.within(path.name))
     return part
 
 

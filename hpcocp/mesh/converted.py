@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, printable
 from hpcocp.mesh.geometry import orient
@@ -65,7 +66,8 @@ def write_data(path: Path, whole: Part) -> None:
     about: dict[str, Any] = {
         "axes": whole.axes,
         "fields": list(whole.fields),
-        "warnings": whole.warnings,
+        "warnings": [warning.text for warning in whole.warnings],
+        "codes": [warning.code for warning in whole.warnings],
         "implied": sorted(whole.implied),
         "turned": whole.turned,
     }
@@ -156,7 +158,13 @@ def read_own(team: Team, path: Path, fields: Collection[str] | None) -> Part:
         regions=regions,
         boundaries=boundaries,
         fields=values,
-        warnings=about["warnings"],
+        warnings=_warnings(about),
         implied=set(about["implied"]),
         turned=about["turned"],
     )
+
+
+def _warnings(about: dict[str, Any]) -> list[Diagnostic]:
+    """One that was stored without a code counts as a doubt."""
+    codes = about.get("codes", [Code.SUSPECT_MESH] * len(about["warnings"]))
+    return [Diagnostic(Code(code), text) for code, text in zip(codes, about["warnings"], strict=True)]

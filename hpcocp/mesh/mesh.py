@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, listing, near_miss, quoted
 from hpcocp.expr.formula import COORDINATES, FIELD, Formula
@@ -58,7 +59,10 @@ class Mesh:
         for name, patch in built_in.items():
             members = self.sets[patch.kind].setdefault(name, patch.members)
             if self.team.any(not np.array_equal(members, patch.members)):
-                self.team.warn(f"{quoted(name)} means your own {patch.kind} of that name, not the built-in one.")
+                self.team.warn(
+                    Code.INPUT_READ_AS,
+                    f"{quoted(name)} means your own {patch.kind} of that name, not the built-in one.",
+                )
 
     def add_set(self, kind: Kind, name: str, formula: Formula) -> None:
         if name in self.sets[kind] and name not in self.part.implied:

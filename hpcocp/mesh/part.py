@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, listing, near_miss, quoted
 from hpcocp.mesh.geometry import facet_corners
@@ -31,7 +32,7 @@ class Part:
     regions: dict[str, Array] = field(default_factory=dict)
     boundaries: dict[str, Array] = field(default_factory=dict)
     fields: dict[str, Array] = field(default_factory=dict)  # a value at each corner of each cell
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     implied: set[str] = field(default_factory=set)  # as in a RawMesh
     turned: bool = False
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 
@@ -46,7 +47,7 @@ class RawMesh:
     node_sets: dict[str, Array] = field(default_factory=dict)  # each stands for the exterior facets within it
     fields: dict[str, Array] = field(default_factory=dict)
     outer_only: set[str] = field(default_factory=set)  # groups of facets that are to be kept only where exterior
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     implied: set[str] = field(default_factory=set)  # groups that give way to a case's set of the same name
     turned: bool = False  # its cells are axisymmetric ones
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from hpcocp.case import limits
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, listing, quoted
 from hpcocp.mesh import defects
@@ -31,7 +32,12 @@ def tidy(raw: RawMesh, wanted_fields: Collection[str] | None = ()) -> Part:
     warnings = list(raw.warnings)
     body = [block for block in blocks if block.dimension == dimension]
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in body):
-        warnings.append("cells of higher order are used with straight edges. mesh.degree sets the elements' degree.")
+        warnings.append(
+            Diagnostic(
+                Code.INPUT_ADJUSTED,
+                "cells of higher order are used with straight edges. mesh.degree sets the elements' degree.",
+            )
+        )
     used, _ = renumbered(np.concatenate([block.corners.ravel() for block in body]))
     axes = defects.axes_of(points[used], dimension)
     cells, labels, regions, fields = _simplices(body, points[:, axes])
@@ -56,8 +62,12 @@ def tidy(raw: RawMesh, wanted_fields: Collection[str] | None = ()) -> Part:
         part.boundaries[name] = np.intersect1d(part.boundaries[name], part.exterior)
     _add_node_sets(part, raw.node_sets, vertex_of)
     if lower := {name: None for block in blocks if block.dimension < dimension - 1 for name in block.groups}:
-        warnings.append(f"groups of points or edges are neither regions nor boundaries: {listing(lower)}.")
-    warnings += defects.loose_joints(part)
+        warnings.append(
+            Diagnostic(
+                Code.INPUT_LEFT_OUT, f"groups of points or edges are neither regions nor boundaries: {listing(lower)}."
+            )
+        )
+    warnings += [Diagnostic(Code.SUSPECT_MESH, text) for text in defects.loose_joints(part)]
     _number_pieces(part)
     return part
 
@@ -130,8 +140,11 @@ def _add_boundaries(part: Part, blocks: list[Block], facets: Array, vertex_of: A
         rows = np.concatenate(parts)
         if missing := int((rows < 0).sum()):
             part.warnings.append(
-                f"{missing} of the {len(rows)} facets of {quoted(name)} belong to no cell, and are left out. "
-                "Is a region missing from the physical groups, or a surface not embedded?"
+                Diagnostic(
+                    Code.SUSPECT_MESH,
+                    f"{missing} of the {len(rows)} facets of {quoted(name)} belong to no cell, and are left out. "
+                    "Is a region missing from the physical groups, or a surface not embedded?",
+                )
             )
         if missing < len(rows):
             part.boundaries[name] = np.unique(rows[rows >= 0])
@@ -149,7 +162,12 @@ def _add_node_sets(part: Part, node_sets: dict[str, Array], vertex_of: Array) ->
         elif name not in part.boundaries and name not in part.regions:
             useless.append(name)
     if useless:
-        part.warnings.append(f"these node sets hold no whole exterior facet, and are left out: {listing(useless)}.")
+        part.warnings.append(
+            Diagnostic(
+                Code.INPUT_LEFT_OUT,
+                f"these node sets hold no whole exterior facet, and are left out: {listing(useless)}.",
+            )
+        )
 
 
 def _number_pieces(part: Part) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from hpcocp.case.values import CONCRETE_FIELDS
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import Mistakes, printable
 from hpcocp.fem.sampling import Sampler
@@ -35,7 +36,7 @@ class Probes:
                     f"{key}: {list(point)} lies outside the mesh, which spans {mesh.extent()}. Move it inside."
                 )
             elif depth < -1e-6:
-                mesh.team.warn(f"{key}: lies just outside the mesh, and is taken on its surface.")
+                mesh.team.warn(Code.INPUT_ADJUSTED, f"{key}: lies just outside the mesh, and is taken on its surface.")
         mistakes.raise_any()
 
 

@@ -13,6 +13,7 @@ from hpcocp.case.values import MECHANICS_FIELDS
 from hpcocp.control.limits import Limit
 from hpcocp.control.rows import RowValues
 from hpcocp.control.tracking import Tracking
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
 from hpcocp.fem.space import Space
@@ -212,13 +213,15 @@ class Recorder:
         """How far the state leaves its range, once all pieces are recorded."""
         return self._range_watch.excursion()
 
-    def doubts(self) -> Iterator[str]:
-        yield from broken_rules(self._watched.rows) if self._watched.rows else ()
+    def doubts(self) -> Iterator[Diagnostic]:
+        for text in broken_rules(self._watched.rows) if self._watched.rows else ():
+            yield Diagnostic(Code.RULE_BROKEN, text)
         if self._case.equation.type == "wave":
             return
-        yield from self._watch.warnings()
+        for text in self._watch.warnings():
+            yield Diagnostic(Code.BEYOND_TABLE, text)
         if fault := out_of_range(self._stepper.scheme, self.times, self.excursion):
-            yield f"{fault} {range_remedy(self._case, self._stepper.scheme)}"
+            yield Diagnostic(Code.OUT_OF_RANGE, f"{fault} {range_remedy(self._case, self._stepper.scheme)}")
 
     def summary(self) -> dict[str, Any]:
         outlets = zip(self._case.pipe, self.tables["outlets"], strict=True)

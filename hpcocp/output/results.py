@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcocp.case.case import Case
 from hpcocp.control.block import ControlBlock
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.output import errors, xdmf
 from hpcocp.output.best import BEST, best_case
@@ -95,11 +96,10 @@ class Results:
             sigmas = uncertainty.sigmas
             for name in figures["correlations"]:
                 figures["controls"][name]["sigma"] = sigmas[name][0, 0]
-        for doubt in (
-            *self.recorder.doubts(),
-            *(measurements.doubts() if optimised else ()),
-        ):
-            self._team.warn(doubt)
+        for doubt in self.recorder.doubts():
+            self._team.warn(*doubt)
+        for text in measurements.doubts() if optimised else ():
+            self._team.warn(Code.POOR_FIT, text)
         if self.writer:
             self._write_other_fields(self.writer, controls)
             self.writer.publish()

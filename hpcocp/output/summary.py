@@ -51,6 +51,7 @@ def blank_summary() -> dict[str, Any]:
         "lifts": [],
         **{name: {} for name in ("pipes", *KINDS)},
         "warnings": [],
+        "diagnostics": [],
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcocp.case.case import keyed
 from hpcocp.case.tables import Boundary, Control
+from hpcocp.diagnostics import Code
 from hpcocp.expr.errors import Mistakes
 from hpcocp.mesh.mesh import Mesh, Patch
 
@@ -33,7 +34,9 @@ def lay_out_conditions(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Con
             if "dirichlet" in (condition.table.type, later.table.type):
                 facets = facets[~shared]
             elif condition.table.type == later.table.type and mesh.team.any(shared):
-                mesh.team.warn(f"{condition.key} and {later.key} share facets, where their fluxes add up.")
+                mesh.team.warn(
+                    Code.INPUT_READ_AS, f"{condition.key} and {later.key} share facets, where their fluxes add up."
+                )
         if not mesh.team.any(len(facets)):
             mistakes.add(
                 f"{condition.key}: has no effect, as later entries cover all its facets. Move it down or remove it."

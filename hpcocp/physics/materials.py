@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from hpcocp.case.tables import Equation
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes, listing
 from hpcocp.expr.formula import Formula, apply
@@ -78,7 +79,7 @@ def lay_out(mesh: Mesh, key: str, value: A | dict[str, A], partial: bool = False
         where = f", in {listing(partly)}" if partly else ""
         raise InputError(f"{key}: {counts[0]:,} cells have no value{where}. Add them, or start with domain = ....")
     for name in np.array(list(value))[counts[1:] == 0]:
-        mesh.team.warn(f"{key}.{name}: has no effect, as later entries cover all of this region.")
+        mesh.team.warn(Code.NO_EFFECT, f"{key}.{name}: has no effect, as later entries cover all of this region.")
     return (
         Layout(mesh, [None, *value.values()], choice + 1) if counts[0] else Layout(mesh, list(value.values()), choice)
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.tables import CaseTables
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes
 from hpcocp.expr.formula import ONE, Formula
@@ -95,8 +96,9 @@ def needs_stabilising(setting: Setting, course: Course) -> bool:
         return too_fast or bool(matrix.parameters)
     if too_fast:
         mesh.team.warn(
+            Code.AGAINST_ADVICE,
             "equation.stabilise: is off, but the cell Peclet number passes 1, so the solution may oscillate. "
-            "Remove the key, or make the cells shorter along the flow."
+            "Remove the key, or make the cells shorter along the flow.",
         )
     return False
 
@@ -116,6 +118,7 @@ def warn_of_millimetres(mesh: Mesh, tables: CaseTables, setting: Setting, course
     in_si = max(capacities, default=0) > 1e5 or (tables.time is None and tables.equation.conductivity != ONE)
     if mesh.team.any(in_si):
         mesh.team.warn(
+            Code.SUSPECT_MESH,
             f"the mesh is {extent.max():g} m across, which looks like millimetres beside SI material data. "
-            "If it is, set mesh.scale = 0.001; if not, mesh.scale = 1 ends this warning."
+            "If it is, set mesh.scale = 0.001; if not, mesh.scale = 1 ends this warning.",
         )

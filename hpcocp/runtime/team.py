@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Interrupted, RunError, explained
 
@@ -66,7 +67,7 @@ class Team:
         self.size = comm.size
         self._control = listener or Silence()
         self.listener: Listener = self._control if self.rank == 0 else Silence()
-        self.warnings: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
         self._quiet = False
         self.sweeps = self.solves = self.factorisations = 0
         self._resources: dict[int, tuple[Resource, bool]] = {}
@@ -79,9 +80,13 @@ class Team:
         """Its first use communicates."""
         return len(set(self.comm.allgather(MPI.Get_processor_name()))) > 1
 
-    def warn(self, text: str) -> None:
+    @property
+    def warnings(self) -> list[str]:
+        return [diagnostic.text for diagnostic in self.diagnostics]
+
+    def warn(self, code: Code, text: str) -> None:
         if text not in self.warnings and not self._quiet:
-            self.warnings.append(text)
+            self.diagnostics.append(Diagnostic(code, text))
             self.listener.warn(text)
 
     @contextmanager

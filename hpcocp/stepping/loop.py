@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 from hpcocp.runtime import options
@@ -26,7 +27,7 @@ def check_options(team: Team) -> None:
                 source="command line",
             )
     for name in filter(options.user_gave, _OVERRIDDEN):
-        team.warn(f"-{name}: has no effect, as [time] in the case sets the steps.")
+        team.warn(Code.NO_EFFECT, f"-{name}: has no effect, as [time] in the case sets the steps.")
 
 
 class Loop:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 from hpcocp.runtime.slabs import Slabs
@@ -139,7 +140,7 @@ class Restarts:
                 self._previous = path
                 return point
             instead = "the one before it" if path != paths[-1] else "nothing: starting afresh"
-            self._team.warn(f"the restart point {path} is damaged. Falling back to {instead}.")
+            self._team.warn(Code.RESTARTED, f"the restart point {path} is damaged. Falling back to {instead}.")
         return None
 
     def _is_whole(self, point: Point) -> bool:

@@ -56,7 +56,7 @@ def test_refusals(text, words):
 def test_a_guess_is_said_and_can_be_overruled():
     text = b"Lauf,Uhr,Air (deg F)\n0,10,1\n5,20,2\n"
     guessed = read_series(text, "Air", "h")
-    assert '"Lauf" is taken for the time' in guessed.warnings[0] and "Fahrenheit" in guessed.warnings[1]
+    assert '"Lauf" is taken for the time' in guessed.warnings[0].text and "Fahrenheit" in guessed.warnings[1].text
     assert list(read_series(text, "Air", "h", time_column="Uhr").times) == [10, 20]
 
 

@@ -99,7 +99,7 @@ def test_second_order_cells_in_the_x_z_plane_with_a_reversed_curve():
     script = """Point(1) = {0,5,0}; Point(2) = {2,5,0}; Line(1) = {1,2}; Extrude{0,0,1}{Line{1}; Recombine;}
     Recombine Surface{:}; Physical Surface("wall") = {5}; Physical Curve("foot") = {-1}; Mesh.ElementOrder = 2;"""
     part = read(by_gmsh(script, 2))
-    assert part.axes == (0, 2) and "higher order" in part.warnings[0]
+    assert part.axes == (0, 2) and "higher order" in part.warnings[0].text
     assert measures(part) == approx({"wall": 2, "foot": 2, "*": 2, "skin": 6})
 
 
@@ -262,7 +262,7 @@ def test_parts_that_touch_without_any_common_node_are_warned_of():
     script = (
         'SetFactory("OpenCASCADE"); Box(1) = {0,0,0, 1,1,1}; Box(2) = {0.31,0.27,1, 0.3,0.3,0.3}; MeshSize{:} = 0.5;'
     )
-    assert "share no nodes" in read(by_gmsh(script)).warnings[0]
+    assert "share no nodes" in read(by_gmsh(script)).warnings[0].text
 
 
 def test_a_script_named_like_a_mesh_is_not_run():
@@ -325,7 +325,7 @@ def test_abaqus_decks_with_more_than_a_mesh():
     )
     part = read("a.inp")
     assert (measures(part)["Brick"], measures(part)["ENDS"]) == approx((6, 2 + 3))
-    assert "SPRINGA" in part.warnings[0] and "*TIE" in part.warnings[1]
+    assert "SPRINGA" in part.warnings[0].text and "*TIE" in part.warnings[1].text
 
 
 def test_xdmf_with_references_and_vtu_with_two_sections():

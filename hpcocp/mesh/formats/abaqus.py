@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, listing, quoted
 from hpcocp.mesh.formats.keywords import Keyword, keywords
@@ -110,11 +111,16 @@ def read(path: Path) -> RawMesh:
     kinds = [keyword["TYPE"].upper() for keyword in all_keywords if keyword.name == "ELEMENT"]
     raw.turned = any(re.match(_AXISYMMETRIC, kind) for kind in kinds)
     if lumped := sorted({kind for kind in kinds if re.match(_WITHOUT_VOLUME, kind)}):
-        raw.warnings.append(f"elements without a volume are left out: {listing(lumped)}.")
+        raw.warnings.append(
+            Diagnostic(Code.INPUT_LEFT_OUT, f"elements without a volume are left out: {listing(lumped)}.")
+        )
     if joints := sorted({f"*{_JOINTS[keyword.name]}" for keyword in all_keywords if keyword.name in _JOINTS}):
         raw.warnings.append(
-            f"{' and '.join(joints)} is not applied, so no heat passes between parts that share no nodes. Merge them "
-            "before meshing; an [[interface]] then gives a contact resistance."
+            Diagnostic(
+                Code.SUSPECT_MESH,
+                f"{' and '.join(joints)} is not applied, so no heat passes between parts that share no nodes. Merge them "
+                "before meshing; an [[interface]] then gives a contact resistance.",
+            )
         )
     return raw
 

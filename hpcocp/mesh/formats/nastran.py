@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import InputError, quoted
 from hpcocp.mesh.formats.gmsh_model import read_with_gmsh
 from hpcocp.mesh.formats.names import decoded
@@ -37,5 +38,5 @@ def read(path: Path) -> RawMesh:
     named = {int(number): name for pattern in _NAMES for number, name in re.findall(pattern, text, re.MULTILINE)}
     raw = read_with_gmsh(path, ".bdf", lambda model, entity: [named.get(entity[1], str(entity[1]))])
     if not re.search(r"(?im)^ENDDATA", text):
-        raw.warnings.append("it has no ENDDATA, so it may be cut off.")
+        raw.warnings.append(Diagnostic(Code.SUSPECT_MESH, "it has no ENDDATA, so it may be cut off."))
     return raw

@@ -10,6 +10,7 @@ from typing import Any
 import meshio
 import numpy as np
 
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.expr.errors import InputError, listing
 from hpcocp.mesh.formats.meshio_mesh import from_meshio
 from hpcocp.mesh.formats.names import rows_by_tag
@@ -77,12 +78,17 @@ def _tags(raw: RawMesh, mesh: Any) -> list[tuple[Block, str]]:
     return [(block, name) for name in filter(holds_tags, mesh.cell_data) for block in raw.blocks]
 
 
-def _add_groups(tagged: list[tuple[Block, str]], warnings: list[str]) -> None:
+def _add_groups(tagged: list[tuple[Block, str]], warnings: list[Diagnostic]) -> None:
     names = list(dict.fromkeys(name for _, name in tagged))
     likely = names if len(names) == 1 else [name for name in names if _TAG_NAME.search(name)]
     if len(names) > 1:
         plain = f" A plain number means {likely[0]}." if len(likely) == 1 else ""
-        warnings.append(f"several cell fields may hold groups ({listing(names)}), so each goes by FIELD=NUMBER.{plain}")
+        warnings.append(
+            Diagnostic(
+                Code.INPUT_READ_AS,
+                f"several cell fields may hold groups ({listing(names)}), so each goes by FIELD=NUMBER.{plain}",
+            )
+        )
     for block, name in tagged:
         for tag, rows in rows_by_tag(block.fields[name]):
             if likely == [name]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.case.readings import GAPS_WARNING
+from hpcocp.diagnostics import Severity
 from hpcocp.output.accuracy import ACCURACY
 from hpcocp.output.report.asked import Rows
 from hpcocp.output.report.study import Study, amount, figure
@@ -18,42 +18,11 @@ class Verdict(NamedTuple):
     detail: str
 
 
-# A warning with these words only says what was done with the input. Every other one puts the result in doubt, so a
-# new warning does unless it is listed here.
-_REMARKS = (
-    "has no effect",
-    "are not used",
-    "PETSc did not use",
-    "is clipped to them",
-    "share facets",
-    "means your own",
-    "lies just outside the mesh",
-    "the field is interpolated",
-    "used with straight edges",
-    "are neither regions nor boundaries",
-    "hold no whole exterior facet",
-    "elements without a volume",
-    "may hold groups",
-    GAPS_WARNING,
-    "rows lie outside the run",
-    "there are no times",
-    "another table begins",
-    "is taken for the time",
-    "which is converted to",
-    "one typical year",
-    "were split",
-    "starts again from its first step",
-    "is damaged. Falling back",
-)
 _CLOSES = 1e-3  # a larger share means nothing where all flows cancel to round-off
 
 
 def _driven(study: Study) -> set[str]:
     return {controller["drives"] for controller in study.entries("controller").values()}
-
-
-def _is_remark(warning: str) -> bool:
-    return any(words in warning for words in _REMARKS)
 
 
 def verdict(study: Study) -> Verdict:
@@ -73,7 +42,9 @@ def verdict(study: Study) -> Verdict:
         headline += f" Limits not met: {', '.join(broken)}."
     elif limits:
         headline += " Every limit is met."
-    doubtful = not all(map(_is_remark, cautions(study)))
+    # A warning that was stored without a severity counts as a doubt.
+    remarks = {entry["text"] for entry in summary.get("diagnostics", ()) if entry["severity"] == Severity.REMARK}
+    doubtful = not remarks.issuperset(cautions(study))
     if doubtful and good:
         headline += " But read the warnings before you use it."
     if broken or not good:

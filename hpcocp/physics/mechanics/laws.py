@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, listing
 from hpcocp.expr.formula import ZERO, Formula, apply, number
@@ -140,7 +141,9 @@ def _warn_of_unused_references(setting: Setting) -> None:
     for name in table.reference if isinstance(table.reference, dict) else ():
         cells = mesh.select("mechanics.reference", [name], "region")
         if not mesh.team.any(len(setting.presence.part(cells, 0).members)):
-            mesh.team.warn(f"mechanics.reference.{name}: a stage arrives free of stress, whatever its reference.")
+            mesh.team.warn(
+                Code.NO_EFFECT, f"mechanics.reference.{name}: a stage arrives free of stress, whatever its reference."
+            )
 
 
 def elastic(setting: Setting, temperature: Formula = T) -> list[Law]:

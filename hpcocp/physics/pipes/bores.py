@@ -16,6 +16,7 @@ from scipy import sparse
 
 from hpcocp.case.case import keyed
 from hpcocp.case.concrete_tables import Pipe
+from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes
 from hpcocp.expr.formula import COORDINATES
@@ -92,7 +93,9 @@ def _check_wetting(setting: Setting, lengths: Array, pipes: Array, wet: Array) -
             )
         elif dry.any():
             length = lengths[pipes == index][dry].sum()
-            mesh.team.warn(f"{key}.path: {length:.3g} m of it lie outside the mesh, and exchange no heat.")
+            mesh.team.warn(
+                Code.SUSPECT_DATA, f"{key}.path: {length:.3g} m of it lie outside the mesh, and exchange no heat."
+            )
     mistakes.raise_any()
 
 
