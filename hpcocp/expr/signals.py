@@ -235,6 +235,14 @@ class Resolved:
         return np.asarray(np.minimum(room, half_rise) / np.maximum(half_rise, 1e-300) + (half_rise == 0))
 
     @property
+    def pole(self) -> float | None:
+        """A time at which it has no integral: the shortest pieces are still rough there, and carry much of its size."""
+        lengths = np.diff(self.cuts)
+        is_steep = (lengths <= SHORTEST * self.edges[-1]) & (np.ptp(self.values, axis=1) > self.span / 10)
+        masses = self._masses(self.values, lengths) * is_steep
+        return float(self.cuts[masses.argmax()]) if masses.sum() > _HIDDEN * self.size else None
+
+    @property
     def width(self) -> float:
         """How long its pulses last: twice their area over its total variation."""
         variation = np.abs(np.diff(self.values.ravel())).sum()

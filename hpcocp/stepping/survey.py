@@ -77,6 +77,7 @@ class Survey:
         self._starts = starts
         self._moving = moving
         self.signals: dict[Signal, set[Role]] = defaultdict(set)
+        self._factors: set[Formula] = set()  # those in t alone, which must have an integral
         self._moved: list[Signal] = []
         self._travelling: list[Formula] = []
         self._resolved: dict[bytes, list[tuple[Resolved, set[Role]]]] = {}
@@ -104,6 +105,7 @@ class Survey:
                 self.signals[signal] |= roles
         if roles.isdisjoint(_AVERAGED):
             return
+        self._factors |= {factor for factor, _ in separate(formula, second=formula.symbols - {"t"})[0]}
         moved = separate(formula, second=formula.symbols - {"t"})[1] if self._moving else rest
         for holds in (ONE, ZERO) if is_steered or self._moving else ():
             self._moved += self._signals_of(self._without_switches(moved, holds), formula.key)
@@ -132,6 +134,10 @@ class Survey:
             heights: dict[Formula, float] = defaultdict(float)  # of both envelopes, of which one may be all but 0
             for signal, _ in pairs:
                 formula = signal.signal.formula
+                if formula in self._factors and (pole := signal.pole) is not None:
+                    raise InputError(
+                        f"{formula.key}: is not a finite number at t = {pole:.6g}. Look for a division by zero."
+                    )
                 heights[formula] = max(heights[formula], np.abs(signal.values).max()) * bool(signal.signal.ranges)
             self._resolved[key] = [
                 (signal, roles)

@@ -118,8 +118,8 @@ def read(path: Path) -> RawMesh:
         raw.warnings.append(
             Diagnostic(
                 Code.SUSPECT_MESH,
-                f"{' and '.join(joints)} is not applied, so no heat passes between parts that share no nodes. Merge them "
-                "before meshing; an [[interface]] then gives a contact resistance.",
+                f"{' and '.join(joints)} is not applied, so no heat passes between parts that share no nodes. "
+                "Merge them before meshing; an [[interface]] then gives a contact resistance.",
             )
         )
     return raw
