@@ -205,9 +205,10 @@ class Resolved:
         for coefficients in quartics[self.steps].T:
             fitted = fitted * self._shares + coefficients[:, None]
         low, high = self.range_in_steps
-        rough = (
-            self.in_steps(np.maximum, np.abs(fitted - self.values)) > _SMOOTH * (self.size + high - low) + self.noise
-        )
+        # An envelope has a kink wherever its extreme moves to another place, though the term is smooth there.
+        tolerance = _HIDDEN if self.signal.ranges else _SMOOTH
+        misfit = self.in_steps(np.maximum, np.abs(fitted - self.values))
+        rough = misfit > tolerance * (self.size + high - low) + self.noise
         at_edges = self.jumps_at_edges & samples_at_edges
         return np.asarray(rough | at_edges[:-1] | at_edges[1:])
 

@@ -97,7 +97,10 @@ class Survey:
         others = formula.changing_symbols - {"t"}
         products, rest = separate(formula, second=others)
         is_steered = not rest.symbols.isdisjoint(self._starts)
-        parts = [*(factor for factor, _ in products), *_free_parts(rest, others), *([] if is_steered else [rest])]
+        parts = [*_free_parts(rest, others), *([] if is_steered else [rest])]
+        for factor, _ in products:
+            in_time, mixed = separate(factor)
+            parts += [*(part for part, _ in in_time), mixed]
         # The envelopes over the place may hide a gap between two pulses, which the parts in t alone show.
         parts += [inner for part in parts for inner in _free_parts(part, part.symbols - {"t"})]
         for part in parts:
