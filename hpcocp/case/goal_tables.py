@@ -29,7 +29,7 @@ AS_LIMITS = ("minimax", "spread")  # objectives that are the least bound on some
 class Goal(Entry):
     """What objectives and constraints share: what is looked at, where and when."""
 
-    of: Annotated[Observed, Role.AT_LEVELS, Uses.FIELDS] = key(
+    of: Annotated[Observed, Role.SAMPLED, Uses.FIELDS] = key(
         "What is looked at: a formula in T, the other fields and parameters.", "state"
     )
     on: Names = key("The regions, boundaries or probes.", "domain")
@@ -51,8 +51,8 @@ class Objective(Goal):
         "largest distance from the target; the largest of maximum minus minimum.",
         "tracking",
     )
-    target: Annotated[Data, Role.AT_LEVELS] = needed("The wanted value (tracking, terminal, minimax).")
-    weight: Annotated[NonNegativeData, Role.AT_LEVELS] = key("The term's weight.", 1)
+    target: Annotated[Data, Role.SAMPLED] = needed("The wanted value (tracking, terminal, minimax).")
+    weight: Annotated[NonNegativeData, Role.SAMPLED] = key("The term's weight.", 1)
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
@@ -75,7 +75,7 @@ class Constraint(Goal):
     )
     probes: tuple[Name, Name] | None = key("Two names from [output.probes] (difference).", None)
     controls: Names | None = key("The controls to add up (total, energy).", None)
-    limit: Annotated[Data, Role.AT_LEVELS] = key("The limit.")
+    limit: Annotated[Data, Role.SAMPLED] = key("The limit.")
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
@@ -125,10 +125,10 @@ class Controller(Entry):
 
     drives: Name = key("A control that varies in time. It is then no unknown.")
     probe: Name = key("Where the temperature is measured.")
-    setpoint: Annotated[Data, Uniform, Role.AT_LEVELS] = key("e is this minus the probe's temperature.")
-    gain: Annotated[Data, Uniform, Role.AT_LEVELS] = key("Of the control, for each degree; negative if it cools.")
-    integral_time: Annotated[Annotated[PositiveData, Uniform] | None, Role.AT_LEVELS] = key(
+    setpoint: Annotated[Data, Uniform, Role.SAMPLED] = key("e is this minus the probe's temperature.")
+    gain: Annotated[Data, Uniform, Role.SAMPLED] = key("Of the control, for each degree; negative if it cools.")
+    integral_time: Annotated[Annotated[PositiveData, Uniform] | None, Role.SAMPLED] = key(
         "Without it there is no integral.", None
     )
-    derivative_time: Annotated[NonNegativeData, Uniform, Role.AT_LEVELS] = key("It acts on the measurement.", 0)
+    derivative_time: Annotated[NonNegativeData, Uniform, Role.SAMPLED] = key("It acts on the measurement.", 0)
     period: PositiveConstant | None = key("Between two samples. Without it the loop is continuous.", None)

@@ -21,7 +21,7 @@ class Role(Enum):
     COEFFICIENT = auto()  # it multiplies the state, and acts by the mean of its term
     FOLLOWED = auto()  # its term has no such mean, so the time nodes follow it
     DIRICHLET = auto()  # the state takes it, so the time nodes follow it
-    AT_LEVELS = auto()  # it is compared with the state at the time nodes
+    SAMPLED = auto()  # a goal, a bound or a controller samples it, so the time nodes follow its large changes
     WHOLE_TERM = auto()  # beside a role: its term is not linear in it, or joins it with another key
 
 

@@ -145,13 +145,13 @@ class Equation(Table):
     type: Literal["heat", "wave"] = key("With wave, the time derivative is the second.", "heat")
     material: ByName[Name] | None = key("One of the library's; it gives density, specific heat and conductivity.", None)
     material_temperature: Constant | None = key("Takes the material's data at this temperature, as constants.", None)
-    capacity: Annotated[ByName[PositiveData], Role.COEFFICIENT, Uses.FIELDS] = key(
+    capacity: Annotated[ByName[PositiveData], Role.FOLLOWED, Uses.FIELDS] = key(
         "Heat capacity per volume, J/m^3 K: the enthalpy's derivative by T.", 1
     )
-    density: Annotated[ByName[PositiveData] | None, Role.COEFFICIENT, Uses.FIELDS] = key(
+    density: Annotated[ByName[PositiveData] | None, Role.FOLLOWED, Uses.FIELDS] = key(
         "kg/m^3; with specific_heat, in place of capacity.", None
     )
-    specific_heat: Annotated[ByName[PositiveData] | None, Role.COEFFICIENT, Uses.FIELDS] = key(
+    specific_heat: Annotated[ByName[PositiveData] | None, Role.FOLLOWED, Uses.FIELDS] = key(
         "J/kg K; with density.", None
     )
     conductivity: Annotated[ByName[Tensor], Role.COEFFICIENT, Uses.FIELDS] = key("W/m K: a scalar or a matrix.", 1)
@@ -249,6 +249,8 @@ class Control(Table):
     )
 
     def marks(self, key: str) -> Sequence[object]:
+        if key in ("lower", "upper", "cost", "reference", "price", "sparsity"):
+            return [Role.SAMPLED]
         if key == "shape" and self.type != "initial":
             return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD]
         return super().marks(key)

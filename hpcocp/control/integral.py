@@ -25,7 +25,7 @@ class Integral:
         self._masses = masses
         levels = np.arange(stepper.steps + 1)
         self._phases = np.searchsorted(stepper.first_levels, levels, side="right") - 1
-        self._times = stepper.scheme.level_times
+        self._times = stepper.scheme.ends_of_steps
         self._u: Inputs = {}
         self._weights = np.zeros((stepper.steps, 2))  # of each step's two levels
         np.add.at(self._weights, window.steps, window.mix * window.weights[:, None])
@@ -41,7 +41,7 @@ class Integral:
                 yield (
                     end,
                     weight * self._masses[self._phases[m + end]],
-                    Point(levels[end], self._u, m, self._times[m + end]),
+                    Point(levels[end], self._u, m, self._times[m, end]),
                 )
 
     def value(self, m: int, levels: Pair) -> float:

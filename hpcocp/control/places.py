@@ -13,7 +13,7 @@ from hpcocp.fem.separated import Timeline, nodal
 from hpcocp.fem.space import Space
 from hpcocp.fem.vertices import numbers_of
 from hpcocp.mesh.mesh import Patch
-from hpcocp.stepping.scheme import Samples, Scheme, trapezoid
+from hpcocp.stepping.scheme import Samples, Scheme, just_after, just_before, trapezoid
 
 
 class Nodes:
@@ -125,6 +125,26 @@ class Window(NamedTuple):
         ]
         return cls.at(scheme, np.union1d(ends, nodes[(nodes > ends[0]) & (nodes < ends[1])]))
 
+    def one_sided(self, scheme: Scheme) -> "Window":
+        """The same integral over time, in which a node where data jump counts just before and just after the jump."""
+        at_break = np.isin(self.times, scheme.nodes[sorted(scheme.breaks)])
+        if len(self.times) == 1 or not at_break.any():
+            return self
+        dt = np.diff(self.times)
+        ending, beginning = np.flatnonzero(at_break[1:]), np.flatnonzero(at_break[:-1])
+        parts = [
+            self._taken(~at_break),
+            Window(just_before(self.times[1:], dt), self.steps[1:], self.mix[1:], dt / 2)._taken(ending),
+            Window(just_after(self.times[:-1], dt), self.steps[1:], np.tile([1.0, 0.0], (len(dt), 1)), dt / 2)._taken(
+                beginning
+            ),
+        ]
+        joined = Window(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined._taken(np.argsort(joined.times))
+
+    def _taken(self, which: Array) -> "Window":
+        return Window(*(column[which] for column in self))
+
     def rates(self, scheme: Scheme) -> "Window":
         """The changes per unit of time, in each step that it meets."""
         steps = np.unique(self.steps[1:])
@@ -134,7 +154,7 @@ class Window(NamedTuple):
     def from_level(self, first: int) -> "Window":
         """The times that see no earlier level."""
         kept = self.steps + (self.mix[:, 0] == 0) >= first
-        return Window(*(column[kept] for column in self))
+        return self._taken(kept)
 
     def samples(self) -> Samples:
         return Samples(self.steps, self.mix[:, 0], self.mix[:, 1], self.weights, self.times, self.times)

@@ -57,7 +57,7 @@ class Tracking:
         self.place = place
         self.of_state = observable is stepper.observables[STATE]
         self._u = parameters = stepper.starts
-        self._level_times = stepper.scheme.level_times
+        self._ends_of_steps = stepper.scheme.ends_of_steps
         columns = [
             np.concatenate([np.broadcast_to(getattr(group, column), len(group.steps)) for group in groups])
             for column in Samples._fields
@@ -103,7 +103,7 @@ class Tracking:
 
     def point(self, sample: Sample, side: int, x: Array) -> Point:
         m = int(self._steps[sample.moment])
-        return Point(x, self._u, m, self._level_times[m + side])
+        return Point(x, self._u, m, self._ends_of_steps[m, side])
 
     def observed(self, moment: int, x: Array) -> Array:
         """In the state at a sample's own time."""

@@ -17,7 +17,7 @@ from hpcocp.control.places import Nodes, Sums, Window
 from hpcocp.control.tracking import Tracking
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError, Mistakes
-from hpcocp.expr.formula import COORDINATES, FIELD, ONE, ZERO, Formula, number, symbol
+from hpcocp.expr.formula import COORDINATES, FIELD, ONE, ZERO, Formula, apply, number, symbol
 from hpcocp.expr.pointwise import field, fields_in
 from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.mesh.mesh import Patch
@@ -48,6 +48,14 @@ def where(setting: Setting, probes: Sequence[str], key: str, goal: Any) -> Where
         return [probes.index(name) for name in names]
     of_concrete = goal.type == "crack" or any(name[:-1] in CONCRETE_FIELDS for name in fields_in(goal.of))
     return (setting.concrete if of_concrete and not goal.given("on") else None) or mesh.place(key, goal)
+
+
+def _stricter_side(limit: Formula, kind: str, first: float, last: float) -> Formula:
+    """The state does not jump, so where a limit does, it has to keep both values."""
+    times = (apply("clip", symbol("t") + side * 1e-11 * last, first, last) for side in (-1, 1))
+    return apply("max" if kind == "minimum" else "min", *(limit.substitute({"t": t}) for t in times)).labelled(
+        limit.key
+    )
 
 
 class Goals:
@@ -172,6 +180,8 @@ class Goals:
             phases = np.array(0)
             middle = (self._space.mesh.low + self._space.mesh.high) / 2
             place = Sums(self._space, sparse.csr_array(self._masses(place)[-1][None]), middle[None], {})
+        if self._stepper.scheme.breaks and len(window.times) > 1 and not weight:
+            given = _stricter_side(given, goal.type, *window.times[[0, -1]])
         return Limit(key, goal.type, self._stepper, observable, place, window, given, weight, first_levels[phases])
 
     def _objective(self, key: str, table: Objective, found: Where) -> Tracking | Integral:
@@ -180,7 +190,8 @@ class Goals:
         weight = (table.weight * self._clock.stretch).labelled(table.weight.key) if over_time else table.weight
         if table.type == "integral":
             observable = self._composed(key, table.type, weight * table.of, place, found)
-            return Integral(key, self._stepper, observable, self._masses(place), self._window(key, table))
+            window = self._window(key, table).one_sided(self._stepper.scheme)
+            return Integral(key, self._stepper, observable, self._masses(place), window)
         if self._presence.count > 1:
             phase = symbol(FIELD + PHASE)
             if isinstance(place, Sums):
@@ -188,8 +199,8 @@ class Goals:
             weight = (weight * self._presence.factor(phase)).labelled(weight.key)
         scheme = self._stepper.scheme
         groups = (scheme.terminal,) if table.type == "terminal" else scheme.tracking
-        if table.given("during", "at"):
-            groups = (self._window(key, table).samples(),)
+        if table.given("during", "at") or (over_time and scheme.breaks):
+            groups = (self._window(key, table).one_sided(scheme).samples(),)
         tracked = self._observable(key, table.type, table.of, place, found)
         return Tracking(key, table.target, weight, place, groups, tracked, self._stepper)
 

@@ -21,6 +21,7 @@ from hpcocp.control.timing import Timing
 from hpcocp.control.tracking import Tracking
 from hpcocp.diagnostics import Code
 from hpcocp.driver.goals import Goals, Where, where
+from hpcocp.driver.knots import acts_nonlinearly, refuse_blurred_knots
 from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import parameter_inputs, start_of, starts_of
 from hpcocp.driver.time_axis import TimeAxis
@@ -250,6 +251,11 @@ class Problem:
 
     def results(self, solution: Solution, folder: Folder | None, offsets: Array | None = None) -> Results:
         u = self.controls.pack(solution.controls)
+        numbers = self.controls.numbers(u)
+        true_nodes = self.clock.true_times(self.scheme.nodes, numbers)
+        for block in self.controls.blocks:
+            if block.timing.has_knots and acts_nonlinearly(self.case.tables, block.table):
+                refuse_blurred_knots(block, solution.controls[block.name][:, 0], numbers, true_nodes)
         watched = Watched(
             self.space,
             recurrence_of(self.stepper, self.controls.inputs(u)),
@@ -258,7 +264,7 @@ class Problem:
             [objective for objective in self.objectives if isinstance(objective, Tracking)],
             self.limits,
             self.rows.at(u) if self.rows else None,
-            self.clock.true_times(self.scheme.nodes, self.controls.numbers(u)),
+            true_nodes,
         )
         return Results(self.case, watched, self.blocks, solution, folder, offsets)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcocp.case.case import Case
 from hpcocp.diagnostics import Code
-from hpcocp.driver.cycles import following_cycles
+from hpcocp.driver.cycles import following_bounds, following_cycles
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
 from hpcocp.driver.run import Options, Run, running
@@ -42,7 +42,9 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         problem = following_cycles(run, problem, first_controls, optimising=False) or problem
         problem, simulation = run.with_split_steps(problem, False, marched)
         point = None
-        while safer := run.safer_problem(problem, simulation.u, simulation.results, optimising=False):
+        while safer := following_bounds(run, problem, simulation.results, optimising=False) or run.safer_problem(
+            problem, simulation.u, simulation.results, optimising=False
+        ):
             problem, simulation = run.with_split_steps(safer, False, marched)
         run.figures |= simulation.finish()
         return run.conclude("simulated")

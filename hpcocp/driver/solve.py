@@ -5,7 +5,7 @@ from functools import partial
 
 from hpcocp.case.case import Case
 from hpcocp.diagnostics import Code
-from hpcocp.driver.cycles import following_cycles
+from hpcocp.driver.cycles import following_bounds, following_cycles
 from hpcocp.driver.optimisation import Optimisation, method_to_solve
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried, first_controls
@@ -91,7 +91,9 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         while True:
             results = (_with_stress if problem.stepper.lean else _replayed)(run, problem, solution)
             u = problem.controls.pack(solution.controls)
-            if not (safer := run.safer_problem(problem, u, results, optimising=True)):
+            if safer := following_bounds(run, problem, results, optimising=True):
+                u = safer.controls.clip(carried(problem, solution.controls, safer))
+            elif not (safer := run.safer_problem(problem, u, results, optimising=True)):
                 break
             problem = safer
             optimisation = Optimisation(run, problem, restarts, None, start=u)

@@ -1,16 +1,18 @@
 """A case laid out in time: its nodes, its scheme, and its data as the steps take them."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from hpcocp.case.case import Case, time_nodes, with_edges
+from hpcocp.case.moving_steps import is_event
 from hpcocp.case.roles import Marks, Role, marked, rewritten_by_marks
 from hpcocp.case.tables import CaseTables, Control
+from hpcocp.driver.knots import acts_nonlinearly
 from hpcocp.driver.methods import METHODS
 from hpcocp.driver.starts import clipped_start, is_own_table, start_formula
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.calculus import is_affine
 from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import Formula
 from hpcocp.expr.series import Series
@@ -24,6 +26,7 @@ from hpcocp.stepping.grid import make_scheme
 from hpcocp.stepping.scheme import Scheme, midpoints
 from hpcocp.stepping.survey import Survey
 
+_JUMP = 0.05  # of a bound's or a price's range
 _STEPS_OF_A_RAMP = 4  # a parameter has one value in a step; with so many, its square's mean is off by under 2 %
 
 
@@ -48,7 +51,7 @@ def _with_formulas(tables: CaseTables, formulas: dict[str, Formula]) -> CaseTabl
     """Puts formulas in the place of parameter controls, in the model's data."""
 
     def substituted(formula: Formula, marks: Marks) -> Formula:
-        is_datum = any(isinstance(mark, Role) for mark in marks - {Role.AT_LEVELS})
+        is_datum = any(isinstance(mark, Role) for mark in marks - {Role.SAMPLED})
         return formula.substitute(formulas) if is_datum else formula
 
     return rewritten_by_marks(tables, substituted) if formulas else tables
@@ -71,19 +74,22 @@ class TimeAxis:
         self.clock = Clock(case.phase_edges, case.numbers)
         self._given = case_nodes(case)
         self._applied = self._applied_starts()
-        self._data = case.tables
+        self._numbers = self._applied_numbers()
+        self._data = _with_formulas(case.tables, self._numbers)
+        self._is_default = not self._name and not (case.tables.time and case.tables.time.given("scheme"))
         self.nodes = nodes
         if self._given is None:
             self._bins = 0
             self.events = Events(np.array([0.0, 1.0]), self.clock, ())
-            self.tables = case.tables
+            self.tables = self._data
             return
-        self._survey = self._surveyed(case.tables)
+        self._refuse_bounds_between_knots()
+        self._survey = self._surveyed(self._data)
         self.nodes = self._with_added_nodes(self._given) if nodes is None else nodes
         scheme = make_scheme(case.tables.time, self._name, self.nodes)
         if rough := {name: start for name, start in self._applied.items() if self._is_rough_parameter(name, scheme)}:
             # The mean of a parameter over a step would pass through squares and products.
-            self._data = _with_formulas(case.tables, rough)
+            self._data = _with_formulas(self._data, rough)
             self._survey = self._surveyed(self._data)
         self._refuse_pulses_between_moving_nodes(scheme)
         self._bins = self._survey.bins(scheme.nodes)
@@ -96,15 +102,28 @@ class TimeAxis:
         scheme = make_scheme(self._case.tables.time, self._name, self.nodes, damped)
         if scheme.stationary:
             return scheme
+        if self._is_default:
+            scheme = replace(scheme, breaks=self._survey.breaks(scheme.nodes))
         return self._survey.with_windows(scheme, self._bins, self._jumps_of_controls(scheme))
 
     def _in_steps(self, formula: Formula, marks: Marks) -> Formula:
         if "t" not in formula.symbols or Role.WHOLE_TERM in marks or marks.isdisjoint(Role):
             return formula
-        is_at_levels = Role.DIRICHLET in marks or Role.AT_LEVELS in marks
+        is_at_levels = Role.DIRICHLET in marks or Role.SAMPLED in marks
         return self._at_levels.with_shares(formula) if is_at_levels else self.events.mean(formula)
 
     # What the data are.
+
+    def _applied_numbers(self) -> dict[str, Formula]:
+        """Gives the parameter controls that are plain numbers to a simulation, unless they move its steps."""
+        case = self._case
+        numbers = {}
+        for control in case.unknowns if case.simulated else ():
+            if control.name in case.numbers.keys() - case.moving_times - case.earlier.keys():
+                numbers[control.name] = clipped_start(
+                    control, start_formula(case, control, case.starts.get(control.name))
+                )
+        return {name: value for name, value in numbers.items() if value.is_number}
 
     def _applied_starts(self) -> dict[str, Formula]:
         """Gives the starts that are data in time: a simulation's, and those to which a controller adds."""
@@ -156,37 +175,62 @@ class TimeAxis:
 
     def _with_added_nodes(self, given: Array) -> Array:
         tables = self._case.tables
-        assert tables.time
         nodes = TimeNodes(given, self.clock.nominal_edges)
-        if self.clock.parameters or METHODS[tables.solver.method].scheme:
-            return nodes.nodes
-        nodes.add(sample_times(self._case))
-        is_default = not self._name and not tables.time.given("scheme")
-        for control in tables.control if is_default else ():
+        if METHODS[tables.solver.method].scheme:
+            return given
+        for control in tables.control if self._is_default else ():
             if control.interpolation == "hold" or control.type in ("dirichlet", "parameter"):
                 nodes.add(self._fixed_knots(control))
-        in_time = {name: start for name, start in self._applied.items() if "t" in start.symbols}
-        roles = {c.name: Role.DIRICHLET if c.type == "dirichlet" else Role.LOAD for c in tables.control}
-        starts = [(start, frozenset([roles[name]])) for name, start in in_time.items()]
-        survey = self._surveyed(_with_formulas(tables, in_time), starts) if starts else self._survey
-        add_nodes_of_data(nodes, given, survey, is_default)
-        for control in tables.control if is_default else ():
-            if control.type == "parameter" and control.interpolation == "linear" and self._acts_nonlinearly(control):
+        if not self.clock.parameters:
+            nodes.add(sample_times(self._case))
+            add_nodes_of_data(nodes, given, self._survey_with_starts(), self._is_default)
+        for control in tables.control if self._is_default else ():
+            if control.interpolation == "linear" and acts_nonlinearly(tables, control):
                 nodes.cut_ramps(self._fixed_knots(control), _STEPS_OF_A_RAMP)
         return nodes.nodes
 
+    def _survey_with_starts(self) -> Survey:
+        """A start that meets a shape in time or a controller's law has no mean, and neither has that shape there."""
+        tables = self._data
+        starts = {name: start for name, start in self._applied.items() if "t" in start.symbols}
+        data = []
+        for control in tables.control:
+            is_driven = control.name in self._case.driven
+            if control.name in starts:
+                role = Role.SAMPLED if is_driven or "t" in control.shape.symbols else Role.LOAD
+                data.append((starts[control.name], Role.DIRICHLET if control.type == "dirichlet" else role))
+            if is_driven and "t" in control.shape.symbols:
+                data.append((control.shape, Role.SAMPLED))
+        more = [(formula, frozenset([role])) for formula, role in data]
+        return self._surveyed(_with_formulas(tables, starts), more) if more else self._survey
+
     def _fixed_knots(self, control: Control) -> Array:
+        """Gives the knots that stay where they are on the steps, in the steps' own time."""
         if control.segments:
             return np.linspace(0, self.clock.nominal_edges[-1], control.segments + 1)
-        return np.array([knot.value for knot in control.knots or () if knot.is_number])
+        knots = [self.clock.nominal(knot).substitute(self._numbers) for knot in control.knots or ()]
+        return np.array([knot.value for knot in knots if knot.is_number])
 
-    def _acts_nonlinearly(self, control: Control) -> bool:
-        uses = [(formula, marks) for formula, marks in marked(self._case.tables) if control.name in formula.symbols]
-        return any(Role.WHOLE_TERM in marks or not is_affine(formula, [control.name]) for formula, marks in uses)
+    def _refuse_bounds_between_knots(self) -> None:
+        """A control with knots has its bounds and prices at its own times."""
+        for control in self._case.tables.control:
+            data = [(formula, marks) for formula, marks in marked(control) if Role.SAMPLED in marks]
+            knots = self._fixed_knots(control)
+            if self._is_default and len(knots) > 1 and len(knots) == len(control.knots or knots):
+                for signal, _ in Survey(self._space, data, {}, False).resolved(knots):
+                    between = signal.cuts[(signal.jumps > _JUMP * signal.span) & ~np.isin(signal.cuts, knots)]
+                    if len(times := np.append(between, midpoints(knots)[missed_pulses(signal)])):
+                        raise InputError(
+                            f"{signal.signal.formula.key}: jumps or peaks between two knots, near t = {times[0]:g}, "
+                            "where the control cannot follow it. Put a knot there."
+                        )
 
     def _jumps_of_controls(self, scheme: Scheme) -> Iterator[int]:
         """Gives the levels at which a Dirichlet value changes to that of a control in the next step."""
         held = [formula for formula, marks in marked(self._data) if Role.DIRICHLET in marks]
+        steps = (node for formula in held for node in self.clock.in_true_time(formula).nodes())
+        if any(is_event(node, self._case.numbers) for node in steps):  # it takes its share of a step, wherever it is
+            yield from range(scheme.intervals)
         for control in self._case.tables.control:
             is_held = control.interpolation == "hold"
             if (control.type == "dirichlet" and is_held) or any(control.name in formula.symbols for formula in held):

@@ -1,8 +1,8 @@
 """Time nodes beside the case's own, where data jump or peak within a step.
 
 A step's mean keeps a pulse's heat, but not the peak of the temperature that it causes. So a load or a coefficient gets
-a few nodes, unless it changes so often that its mean is all that the body feels. A Dirichlet value has no mean, and
-gets as many as it takes.
+a few nodes, unless it changes so often that its mean is all that the body feels. A Dirichlet value, a target or a bound
+has no such mean, and gets as many as it takes.
 """
 
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ class _Rule:
 
 
 _FOLLOW = _Rule(jump=0.01, trigger=0.05, aim=0.01, most=np.inf)
+_SAMPLE = _Rule(jump=0.05, trigger=0.25, aim=0.02, most=np.inf)
 _SHOW_PEAKS = _Rule(jump=0.05, trigger=0.25, aim=0.1, most=8)
 
 
@@ -44,6 +45,10 @@ def split(nodes: Array, parts: Array) -> Array:
 
 def is_followed(roles: set[Role]) -> bool:
     return Role.DIRICHLET in roles or Role.FOLLOWED in roles
+
+
+def _rule(roles: set[Role]) -> _Rule:
+    return _FOLLOW if is_followed(roles) else _SAMPLE if Role.SAMPLED in roles else _SHOW_PEAKS
 
 
 def missed_pulses(signal: Resolved) -> Array:
@@ -150,7 +155,7 @@ def add_nodes_of_data(nodes: TimeNodes, given: Array, survey: Survey, is_default
     """A scheme that the case names keeps the `given` nodes, unless they would lose a pulse that has no mean."""
     everywhere = np.ones(len(given) - 1, bool)
     plans = [
-        (signal, _FOLLOW if is_followed(roles) else _SHOW_PEAKS, everywhere if is_default else missed_pulses(signal))
+        (signal, _rule(roles), everywhere if is_default else missed_pulses(signal))
         for signal, roles in survey.resolved(given)
         if is_default or is_followed(roles)
     ]

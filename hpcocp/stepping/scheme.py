@@ -56,6 +56,7 @@ class Scheme:
     staggered: bool = False
     damped: frozenset[int] = frozenset()  # the steps that are taken by implicit Euler instead
     sudden: frozenset[int] = frozenset()  # the levels at which a Dirichlet value jumps
+    breaks: frozenset[int] = frozenset()  # the nodes at which a goal's data jump
     windows: Windows | None = None  # between the nodes, where F takes means in place of samples
     step_windows: Windows | None = None  # the same between the levels, for E and B
 
@@ -96,6 +97,14 @@ class Scheme:
         sudden = np.array(sorted(self.sudden - {0}), int)
         times[sudden] = just_before(times[sudden], times[sudden] - times[sudden - 1])
         return times
+
+    @property
+    def ends_of_steps(self) -> Array:
+        """When goals look at each step's two levels, as (step, 2). Where their data jump, that is within the step."""
+        starts, ends = self.level_times[:-1], self.level_times[1:]
+        is_break = np.isin(np.arange(len(self.level_times)), list(self.breaks))
+        first = np.where(is_break[:-1], just_after(starts, ends - starts), starts)
+        return np.column_stack([first, np.where(is_break[1:], just_before(ends, ends - starts), ends)])
 
     def point(self, x: Array, u: Inputs, m: int, t: float) -> Point:
         """Gives the point at which step m takes a term that is not affine."""
@@ -153,6 +162,10 @@ def runge_kutta(name: str, nodes: Array, dt: Array, tableau: Array) -> Scheme:
 def just_before(ends: Array, dt: Array) -> Array:
     """The times at which the data are still those of the steps that end there, even if they jump at the end."""
     return np.asarray(ends - np.minimum(1e-9 * dt + 4e-12 * ends, dt / 4))
+
+
+def just_after(starts: Array, dt: Array) -> Array:
+    return np.asarray(2 * starts - just_before(starts, dt))
 
 
 def course(times: Array, parameters: Inputs, steps: Array | None = None) -> Course:

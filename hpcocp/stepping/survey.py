@@ -154,12 +154,15 @@ class Survey:
         dt = np.diff(nodes).max()
         counts = [self._travel_bins(formula, nodes) for formula in self._travelling]
         for signal in self._moved:
-            count = dt / (_BIN * Resolved(signal, nodes).width)
+            resolved = Resolved(signal, nodes)
+            count = dt / (_BIN * resolved.width)
             if count > _MOST_BINS:
                 raise InputError(
                     f"{signal.formula.key}: a control moves a peak in it that lasts less than a thousandth of a step. "
                     "Take more time.steps, or write the pulse with two comparisons, such as p < t < p + 0.01."
                 )
+            if resolved.jumps.any():  # within a bin, the place of a jump is found along a straight line
+                count = min(4 * count, _MOST_BINS)
             counts.append(2 ** int(np.ceil(np.log2(count))) if count > 1 else 0)
         return max(counts, default=0)
 
@@ -182,6 +185,11 @@ class Survey:
             if bend <= _RESOLVED_TRAVEL * change or not change:
                 return int(bins)
         return _MOST_TRAVEL_BINS
+
+    def breaks(self, nodes: Array) -> frozenset[int]:
+        """Gives the nodes at which data jump that are sampled there."""
+        sampled = [signal for signal, roles in self.resolved(nodes) if Role.SAMPLED in roles and not self._moving]
+        return frozenset(int(node) for signal in sampled for node in np.flatnonzero(signal.jumps_at_edges))
 
     def windows(
         self, edges: Array, bins: int, samples_at_edges: bool, stages: tuple[Array, Array] | None = None

@@ -237,6 +237,8 @@ def test_a_pulse_that_controls_move(run, source, rise):
     case = lump(equation={"source": f"1e6 * ({source}) + 0 * t + 1e-9 * b"}, parameters={"a": 42.2, "b": 46.2})
     case |= {"control": [number("a"), number("b")], "objective": [{"target": 20}]}
     assert at_end(run, case) - 20 == approx(rise, rel=2e-3)
+    with run.reduced(case, {"objective": [{"type": "integral", "on": "p", "at": "end"}]}) as objective:
+        assert objective.value(objective.start) - 20 == approx(rise, rel=2e-3)
 
 
 def test_a_wall_that_a_control_switches_off(run):
@@ -278,3 +280,88 @@ def test_what_is_too_fast_is_refused_by_name(run):
 def test_round_off_is_no_signal(run):
     summary = run.simulate(lump(equation={"source": "1e6 * (sin(t)^2 + cos(t)^2 - 1) + 1"})).summary
     assert summary["steps"] == 10 and summary["energy"]["stored"] == approx(1, rel=1e-4)
+
+
+def heated(**more):
+    """T = 20 + t."""
+    return lump(equation={"source": 1e6}, **more)
+
+
+@pytest.mark.parametrize(
+    ("objective", "value"),
+    [
+        ({"type": "integral", "weight": "33 < t < 33.5"}, 0.5 * 53.25),
+        ({"type": "integral", "weight": "t > 50"}, 50 * 95),
+        ({"type": "integral", "of": "T * (sin(2*pi*t/4) > 0)"}, 50 * 69),
+        ({"target": "20 + t + 10 * (42 <= t < 45)"}, 150),
+        ({"target": "20 + t", "of": "T + 10 * (42 <= t < 45)", "during": [40, 44]}, 100),
+    ],
+)
+def test_a_goal_sees_its_pulses(run, objective, value):
+    """Closed form: the integral."""
+    assert run.simulate(heated(objective=[objective | {"on": "p"}])).summary["objective"] == approx(value, rel=1e-5)
+
+
+def test_a_limit_holds_up_to_its_jump(run):
+    (limit,) = run.simulate(heated(constraint=[{"type": "maximum", "limit": "where(t < 47, 65, 200)"}])).summary[
+        "constraints"
+    ]
+    assert not limit["satisfied"] and limit["value"] == approx(67)
+
+
+def test_a_bound_and_a_price_with_a_short_window(run):
+    """Closed form: the heater is worth running only within the window, where it gives 4 s times 1e5 W."""
+    heater = {"name": "u", "type": "flux", "on": "xmax", "varies": "time", "lower": 0, "upper": "1e5 * (33 < t < 37)"}
+    case = lump(control=[heater], objective=[{"type": "terminal", "target": 500, "on": "p"}])
+    assert run.solve(case).summary["probes"]["p"] == approx(60, abs=0.01)
+    assert "control.u.upper: jumps or peaks between two knots" in run.refusal(case, {"control.u.segments": 4})
+    cheap = {"control.u.upper": 1e5, "control.u.price": "where(33 < t < 37, 1e-4, 1)"}
+    assert run.solve(case, cheap).summary["probes"]["p"] == approx(60, abs=0.01)
+
+
+def test_a_shape_and_a_start_that_are_never_on_together(run):
+    shape, start = "sin(2*pi*t/4) > 0", "1e6 * (sin(2*pi*t/4) < 0)"
+    heater = {"name": "u", "type": "source", "varies": "time", "shape": shape, "start": start}
+    assert at_end(run, lump(control=[heater])) == approx(20)
+
+
+def test_a_capacity_that_switches(run):
+    """Closed form: the integral of source / capacity."""
+    equation = {"source": 1e6, "capacity": "where(sin(2*pi*t/2) > 0, 1e6, 4e6)"}
+    assert run.simulate(lump(equation=equation)).summary["probes"]["p"] == approx(20 + 50 + 12.5)
+
+
+def test_a_thermostat_does_not_overshoot_in_a_long_step(run):
+    """A plant of first order cannot pass its set-point."""
+    heater = {"name": "u", "type": "flux", "on": "xmax", "varies": "time", "lower": 0, "upper": 5e5}
+    loop = {"drives": "u", "probe": "p", "setpoint": 100, "gain": 1e6}
+    assert run.simulate(lump(control=[heater], controller=[loop])).summary["peaks"]["p"]["max"] == approx(100, abs=1.5)
+
+
+def test_a_loop_follows_a_set_point_that_cycles(run):
+    """Closed form: in each half of a cycle the lump relaxes towards the set-point."""
+    expected = 20.0
+    for setpoint in [120, 20] * 25:
+        expected = setpoint + (expected - setpoint) * np.exp(-2 * 500 / 1e4)
+    heater = {"name": "u", "type": "flux", "on": "xmax", "varies": "time"}
+    loop = {"drives": "u", "probe": "p", "setpoint": "where(sin(2*pi*t/4) > 0, 120, 20)", "gain": 500}
+    assert at_end(run, lump(control=[heater], controller=[loop])) == approx(expected, abs=0.02)
+
+
+def test_a_knot_that_moves_under_a_square(run):
+    """Closed form: the integral of 20 I^2. An optimum that hides a short segment within a step is refused."""
+    current = {"name": "I", "type": "parameter", "varies": "time", "knots": [0, "a", 100], "interpolation": "hold"}
+    current |= {"lower": 0, "upper": 3000, "last": 0, "start": 1000}
+    case = lump(equation={"source": "20 * I^2"}, parameters={"I": 0, "a": 3})
+    case |= {"control": [current, number("a", lower=1, upper=5)], "objective": [{"type": "terminal", "target": 80}]}
+    assert at_end(run, case) == approx(80)
+    assert "control.I: changes too much within the step" in run.refusal(case)
+
+
+def test_an_optimiser_sees_a_dirichlet_event_without_a_lag(run):
+    """Closed form: the difference of two error functions."""
+    case = half_space({"type": "dirichlet", "value": "where(t < a, 250, 20)"}) | {"parameters": {"a": 50}}
+    case |= {"control": [number("a", cost=0)], "objective": [{"type": "integral", "on": "p", "at": "end"}]}
+    rise = 230 * (erfc(0.01 / (2 * np.sqrt(5e-6 * 100))) - erfc(0.01 / (2 * np.sqrt(5e-6 * 50))))
+    with run.reduced(case) as objective:
+        assert objective.value(objective.start) - 20 == approx(rise, rel=0.01)
