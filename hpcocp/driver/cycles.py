@@ -1,4 +1,4 @@
-"""Time nodes for continuous loops that oscillate, or that meet their bounds.
+"""Time nodes for continuous loops that oscillate.
 
 An implicit step damps whatever is quicker than itself, so it would show a loop at rest that truly cycles or rings.
 Nyquist's criterion finds such a loop beforehand, from its return ratio
@@ -12,7 +12,6 @@ G is the probe's response to the control. With an Euler step X[m+1] = S X[m] + R
 and one Krylov space of S serves all frequencies. Each loop is judged with the others open, at the initial state.
 """
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -24,7 +23,6 @@ from hpcocp.driver.run import Run
 from hpcocp.driver.time_grid import Controls
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
-from hpcocp.output.results import Results
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.added_nodes import split
 from hpcocp.stepping.closed_loop import ClosedLoop
@@ -38,8 +36,6 @@ _VECTORS = 60
 _TRUSTED = 0.1  # of G: the residual up to which the Krylov space is believed
 _RESONANT = 0.5  # |1 + L|, below which a stable loop rings
 _FADED = 6.0  # |1 + L| times the radians in a step, beyond which ringing has died away within that step
-_SWITCHING = 0.02  # of the probe's range: how far it may move in a step in which the control meets or leaves a bound
-_SHORTEST = 1e-4  # of the longest step: one that is not split again
 _NOTICED = 5e-3  # of the set-point's distance from the first reading: the amplitude of a cycle that counts
 
 
@@ -139,29 +135,3 @@ def following_cycles(run: Run, problem: Problem, controls: Controls, optimising:
         return None
     run.nodes = split(problem.scheme.nodes, parts)
     return run.discretise(run.case, optimising, "a loop oscillates, so the steps are split: ", problem.body)
-
-
-def following_bounds(run: Run, problem: Problem, results: Results, optimising: bool) -> Problem | None:
-    """The problem on shorter steps, where a continuous loop meets or leaves a bound within a long one.
-
-    The later stages of such a step go on at the rate of the earlier ones, and the bound keeps them from taking it back.
-    """
-    loops = problem.stepper.loops
-    time = problem.case.tables.time
-    if loops is None or time is None or time.given("scheme"):
-        return None
-    dt = problem.scheme.weights
-    parts = np.ones(len(dt), int)
-    for loop in itertools.compress(loops.loops, loops.continuous):
-        u = results.recorder.driven()[loop.control.name][:, 0]
-        readings = results.recorder.probes.columns()[loop.table.probe]
-        sides = (u >= loop.upper) * 1 - (u <= loop.lower)
-        # A step's mean may lie within the bounds though it meets one, so both steps beside a change count.
-        changes = np.diff(sides, prepend=0, append=sides[-1]) != 0
-        switches = (changes[:-1] | changes[1:]) & (dt > _SHORTEST * dt.max())
-        needed = np.abs(np.diff(readings)) / (_SWITCHING * np.ptp(readings) + time.tolerance)
-        parts = np.maximum(parts, np.where(switches & (needed > 2), np.ceil(needed), 1).astype(int))
-    if parts.max() == 1:
-        return None
-    run.nodes = split(problem.scheme.nodes, parts)
-    return run.discretise(run.case, optimising, "a loop meets a bound, so steps are split: ", problem.body)

@@ -9,10 +9,11 @@ import numpy as np
 
 from hpcocp.case.case import Case
 from hpcocp.diagnostics import Code
-from hpcocp.driver.cycles import following_bounds, following_cycles
+from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import first_controls
 from hpcocp.driver.run import Options, Run, running
+from hpcocp.driver.splitting import on_shorter_steps
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import Interrupted
 from hpcocp.output import xdmf
@@ -42,7 +43,7 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         problem = following_cycles(run, problem, first_controls, optimising=False) or problem
         problem, simulation = run.with_split_steps(problem, False, marched)
         point = None
-        while safer := following_bounds(run, problem, simulation.results, optimising=False) or run.safer_problem(
+        while safer := on_shorter_steps(run, problem, simulation.results, optimising=False) or run.safer_problem(
             problem, simulation.u, simulation.results, optimising=False
         ):
             problem, simulation = run.with_split_steps(safer, False, marched)

@@ -5,11 +5,12 @@ from functools import partial
 
 from hpcocp.case.case import Case
 from hpcocp.diagnostics import Code
-from hpcocp.driver.cycles import following_bounds, following_cycles
+from hpcocp.driver.cycles import following_cycles
 from hpcocp.driver.optimisation import Optimisation, method_to_solve
 from hpcocp.driver.problem import Problem
 from hpcocp.driver.replay import carried, first_controls
 from hpcocp.driver.run import Options, Run, running
+from hpcocp.driver.splitting import on_shorter_steps
 from hpcocp.driver.time_grid import automatic_nodes
 from hpcocp.expr.arrays import Array
 from hpcocp.output.result import Result
@@ -91,7 +92,7 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         while True:
             results = (_with_stress if problem.stepper.lean else _replayed)(run, problem, solution)
             u = problem.controls.pack(solution.controls)
-            if safer := following_bounds(run, problem, results, optimising=True):
+            if safer := on_shorter_steps(run, problem, results, optimising=True):
                 u = safer.controls.clip(carried(problem, solution.controls, safer))
             elif not (safer := run.safer_problem(problem, u, results, optimising=True)):
                 break

@@ -120,6 +120,8 @@ class Recorder:
             tables["sets"] = self._sets.table
         if self._case.controller:
             tables["driven"] = np.zeros((pieces, len(self._case.controller)))
+        if self._stepper.nodal.extrapolates:
+            tables["lags"] = np.zeros(pieces)
         if self._stepper.model.setting.pours:
             tables |= {"lifts": self._lifts.table, "placed": self._lifts.placed}
         return tables
@@ -137,6 +139,10 @@ class Recorder:
         self._record_arrivals(piece)
         if self._case.controller:
             self.tables["driven"][piece] = self._path.read(piece + 1)[-self._stepper.layout.scalars :: len(STATES)]
+        if "lags" in self.tables:
+            levels = self._recurrence.arrived(piece, self._path.read(piece)), self._path.read(piece + 1)
+            lag = self._stepper.nodal.lag(piece, *levels, self._recurrence.u)
+            self.tables["lags"][piece] = self._stepper.space.team.max(lag)
         if self._energy:
             self._energy.record(piece, self._path.read(piece), self._path.read(piece + 1))
         for misfit in self.misfits:

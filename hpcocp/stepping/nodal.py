@@ -27,6 +27,7 @@ from hpcocp.stepping.pid import STATES
 from hpcocp.stepping.scheme import Scheme
 
 _PREVIOUS = "previous"  # the state one level earlier
+_MIDWAY = field("midway state")
 _LEAD = given("lead")  # dt / (2 dt[m-1])
 
 
@@ -37,7 +38,7 @@ def _gain(name: str) -> str:
 
 def _midpoint_rule(fields: NodalFields) -> list[Assignment]:
     state = field(STATE)
-    midway = {state.value: field("midway state")}
+    midway = {state.value: _MIDWAY}
     program: list[Assignment] = [
         Define(following(_PREVIOUS), state),
         Define(midway[state.value], state + _LEAD * (state - field(_PREVIOUS))),
@@ -63,6 +64,8 @@ class NodalSteps:
         self.responses = {STATE: np.ones(len(dt))}
         self.gaining = [term.field for term in model.affine.storage if term.field != STATE]
         self._histories = fields.histories
+        self._functions = list(fields.functions)
+        self.extrapolates = bool(fields.rates)
         names = [name[:-1] for name in model.setting.fields]
         unknowns = len(names)
         if model.implicit:
@@ -89,16 +92,28 @@ class NodalSteps:
         others = self.stress_history.vector_size if self.stress_history else 0
         self.layout = Layout(model.space, names, fields.nodes, parameters, unknowns, scalars, others)
 
-    def predict(self, m: int, x: Array, u: Inputs, x_next: Array | None = None) -> Values:
-        """The values of the step's programs so far. What `x_next` holds is not worked out again."""
-        values = (
+    def _given(self, m: int, x: Array, u: Inputs) -> Values:
+        return (
             self.layout.values(Point(x, u, m))
             | {MIDDLE.value: self._middles[m]}
             | {DT.value: self._dt[m], _LEAD.value: self._leads[m]}
         )
+
+    def predict(self, m: int, x: Array, u: Inputs, x_next: Array | None = None) -> Values:
+        """The values of the step's programs so far. What `x_next` holds is not worked out again."""
+        values = self._given(m, x, u)
         if x_next is not None:
             values |= self.layout.named(x_next, at_end=True)
         return self._predictor.run(values)
+
+    def lag(self, m: int, x: Array, x_next: Array, u: Inputs) -> float:
+        """Tells by how much this rank's functions of the fields are off, as the step extrapolated the state."""
+        layout = self.layout
+        midway = (layout.state(x) + layout.state(x_next))[layout.nodes] / 2
+        corrected = self._predictor.run(self._given(m, x, u) | {_MIDWAY.value: midway})
+        taken = layout.named(x_next, at_end=True)
+        names = [following(name).value for name in self._functions]
+        return float(max((np.abs(corrected[name] - taken[name]).max(initial=0) for name in names), default=0))
 
     def gains(self, values: Values) -> Mapping[str, Array]:
         """From the values of `predict`, or from their changes."""

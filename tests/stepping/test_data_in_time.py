@@ -365,3 +365,17 @@ def test_an_optimiser_sees_a_dirichlet_event_without_a_lag(run):
     rise = 230 * (erfc(0.01 / (2 * np.sqrt(5e-6 * 100))) - erfc(0.01 / (2 * np.sqrt(5e-6 * 50))))
     with run.reduced(case) as objective:
         assert objective.value(objective.start) - 20 == approx(rise, rel=0.01)
+
+
+def test_hot_concrete_on_long_steps_against_scipy(run):
+    def hydration(maturity):
+        return np.exp(-((14 / np.maximum(maturity, 1e-9)) ** 0.8))
+
+    def rate(t, maturity):
+        return np.exp(40000 / 8.314 * (1 / 293.15 - 1 / (54 + 56 * hydration(maturity) + KELVIN)))
+
+    mix = {"heat": 56e6, "maturity": {"model": "freiesleben-hansen", "activation_energy": 40000}}
+    mix["hydration"] = {"model": "exponential", "ultimate": 1, "tau": 14, "beta": 0.8}
+    table = run.simulate(lump(4, 32, {"unit": "h"}, {"initial": 54}, concrete=mix)).table("probes")
+    maturity = solve_ivp(rate, (0, 32), [0], t_eval=[8, 16], rtol=1e-8).y[0]
+    assert np.interp([8, 16], table["t"], table["p"]) == approx(54 + 56 * hydration(maturity), abs=1.5)
