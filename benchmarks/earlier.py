@@ -6,6 +6,7 @@ With words, it takes the rows whose names hold one. The wall and the million run
 import subprocess
 import sys
 import tempfile
+import tomllib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,14 @@ def _importing(checkout: Path) -> dict[str, str]:
 def solving(case: str, cells: list[int], steps: int, *more: str, ranks: int = 1) -> Contender:
     overrides = (f"mesh.cells={cells}", f"time.steps={steps}", "output.every=0", "exact={}", *more)
     return lambda checkout: ours(case, *overrides, ranks=ranks, **_importing(checkout))
+
+
+def by_default(case: str, *overrides: str, steps: int | None = None) -> Contender:
+    """With `steps`, the job's `[time]` is replaced by one that names no scheme."""
+    if steps:
+        end = tomllib.loads((ROOT / "jobs" / f"{case}.toml").read_text())["time"]["end"]
+        overrides += (f"time={{end={end!r},steps={steps}}}", "exact={}")
+    return lambda checkout: ours(case, "output.every=0", *overrides, **_importing(checkout))
 
 
 def printed(script: str, column: int, *words: object) -> Contender:
@@ -49,6 +58,11 @@ ROWS: dict[str, Contender] = {
     "wave step": printed("step.py", 4, 150, 150),
     "concrete, forward": printed("gradient.py", 0, 100, "time"),
     "concrete, gradient": printed("gradient.py", 1, 100, "time"),
+    "default scheme: heaters": by_default("heaters", "mesh.cells=[48,24,12]", steps=128),
+    "default scheme: distributed": by_default("distributed", "mesh.cells=[64,64]", steps=64),
+    "defaults: initial": by_default("initial"),
+    "defaults: plate": by_default("plate"),
+    "defaults: platen": by_default("platen", "mesh.cells=[20,6,3]", "time.steps=20"),
     "wall": lambda checkout: ours("wall", ranks=2, **_importing(checkout)),
     "million": solving("heaters", [200, 100, 50], 100, ranks=2),
 }

@@ -42,7 +42,7 @@ PROBLEMS = [
     _classic("a source in space and time, cost 1e-4", "distributed", [256, 256], 128, 1e-4),
     _classic("the same, cost 1e-6", "distributed", [256, 256], 128, 1e-6),
     _further("a flux in space and time", "flux", "roast", "mesh.cells=[192,192]", "control.flame.cost=1e-4"),
-    _further("an initial state", "initial", "initial", "equation.lumped=false"),
+    _further("an initial state", "initial", "initial", "equation.lumped=false", "time.scheme=sdirk2"),
     _further("a parameter in time", "ambient"),
     _further("stationary, in space", "stationary", "stationary-patch", "mesh.cells=[512,256]"),
     _further("a wave", "wave"),

@@ -254,7 +254,8 @@ class Run:
         }
 
     def save(self, restarts: Restarts, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
-        if self.nodes is not None and not np.array_equal(self.nodes, case_nodes(self.case)):
+        given = case_nodes(self.case)
+        if self.nodes is not None and given is not None and not np.array_equal(self.nodes, given):
             record = record | {"nodes": self.nodes.tolist()}
         record = record | {"safeguards": self._safeguards.entries} if self._safeguards else record
         with PETSc.Log.Event("RestartSave"):  # for -log_view

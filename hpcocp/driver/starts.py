@@ -49,7 +49,7 @@ def _before_jumps(block: ControlBlock, start: Formula, times: Array) -> Array:
 def _means(block: ControlBlock, start: Formula, times: Array, edges: Array) -> Array:
     """Gives its means between the edges; or its values at the `times`, where those do as well."""
     values = np.broadcast_to(block.evaluate(start, times), block.shape).copy()
-    survey = Survey(block.vertices and block.vertices.space, [(start, frozenset([Role.LOAD]))], {}, False)
+    survey = Survey(block.vertices.space if block.vertices else None, [(start, frozenset([Role.LOAD]))], {}, False)
     is_centred = np.allclose(times, midpoints(edges), rtol=1e-12, atol=0)
     samples = (midpoints(edges)[None], np.diff(edges)[None]) if is_centred else None
     if (windows := survey.windows(edges, survey.bins(edges), True, samples)) is None:

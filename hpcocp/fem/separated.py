@@ -16,7 +16,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, Variables, symbols_of
 from hpcocp.expr.separate import separate
-from hpcocp.expr.windows import WINDOWS, Moments, at_time, is_time
+from hpcocp.expr.windows import WINDOWS, Moments, Window, at_time, is_time
 from hpcocp.fem.assembly import AtNodes, Integrand, assemble_load, assemble_matrix, assemble_values
 from hpcocp.fem.space import Space
 from hpcocp.runtime.matrix import Matrix, summed
@@ -175,10 +175,10 @@ class Timeline(Generic[X]):
 
     def _rest_over_window(self, index: int, scale: float) -> list[tuple[float, X]]:
         """The stages of a step share its mean and its slope."""
-        variables = moment(self._course, index)
-        window = self._course[WINDOWS].window(index, variables["t"])
+        variables: Variables = moment(self._course, index)
+        window: Window = self._course[WINDOWS].window(index, variables["t"])
         times, *rules = window.few
-        key = (window.key, *(value for name, value in variables.items() if not is_time(name)))
+        key: tuple[Hashable, ...] = (window.key, *(value for name, value in variables.items() if not is_time(name)))
         return [
             (scale * factor, self.source.summed_rest((*key, order), variables, times, rules[order]))
             for order, factor in enumerate([1.0, window.tilt])

@@ -122,6 +122,7 @@ class CarriedKinetics(Kinetics):
         So the rates are met only through `Kinetics.solved`, which copes with their jumps and with the bounds.
         """
         assert isinstance(w, float)
+        assert self._bounds is not None
         state, values = np.split(self._fields_of(at), [1])
         scales = self._scales(at, w)
         last = np.inf

@@ -110,8 +110,8 @@ class TimeNodes:
         corners = np.zeros(0)
         for count in range(_MOST_ROUNDS):
             nodes = np.union1d(self.nodes, corners)
-            allowed = (rule.aim if count else rule.trigger) * signal.span + signal.noise
-            allowed = np.where(steps[self._given_step((nodes[:-1] + nodes[1:]) / 2)], allowed, np.inf)
+            distance = (rule.aim if count else rule.trigger) * signal.span + signal.noise
+            allowed = np.where(steps[self._given_step((nodes[:-1] + nodes[1:]) / 2)], distance, np.inf)
             if not len(furthest := _furthest(signal, nodes, allowed)):
                 break
             corners = np.append(corners, furthest)

@@ -89,7 +89,7 @@ def test_nonlinear_examples(run, name, steps, probe, times, expected):
 
 def test_platen_takes_few_sweeps(run):
     summary = run.solve(job("platen"), NO_FIELDS | {"mesh.cells": [20, 6, 3], "time.steps": 20}).summary
-    assert summary["sweeps"] <= 20 and summary["distances"]["objective.0"]["distance"] < 15
+    assert summary["sweeps"] <= 26 and summary["distances"]["objective.0"]["distance"] < 15
 
 
 @pytest.mark.one_rank

@@ -4,7 +4,6 @@ import re
 
 from support import ROOT, box
 
-import hpcocp
 from hpcocp.diagnostics import Code
 from hpcocp.output.report.found import verdict
 from hpcocp.output.report.study import Study
@@ -22,6 +21,6 @@ def test_the_report_grades_by_severity_and_not_by_a_users_words(run):
     kinds = []
     for overrides in ({}, {"control": [heater | {"slew": 0.1}]}):
         result = run.simulate(case, overrides)
-        kinds.append(verdict(Study(hpcocp.Result(result.folder))).kind)
+        kinds.append(verdict(Study(result.folder)).kind)
     assert [entry["code"] for entry in result.summary["diagnostics"]] == ["input-adjusted", "rule-broken"]
     assert kinds == ["good", "warning"]

@@ -68,7 +68,7 @@ def test_a_pipe_cools_only_what_is_there(run):
     case = two_parts(4, 4, 4, pipe=[pipe | {"flow": 1e-5, "capacity": 1}], stage=[{"on": "new", "at": 19.5}])
     result = run.simulate(case)
     assert result.summary["energy"]["pipes"]["p"] == approx(-1e-5 * (60 * 19.5 + 10 * 0.5), rel=0.02)
-    assert result.table("range")["min"][:-1].min() > 59.9
+    assert result.table("range")["min"][:-2].min() > 59.9  # until the cold part arrives
 
 
 @pytest.mark.parametrize(

@@ -159,6 +159,7 @@ def test_the_sweeps_for_an_initial_state_do_not_grow_with_the_mesh(run):
     case = {
         "mesh": {"box": [[0, 0], [1, 2]], "cells": [12, 24]},
         "time": {"end": 0.05, "steps": 12, "grading": "s^2"},
+        "equation": {"lumped": True},  # or the optimum would overshoot, and be solved for twice
         "control": [{"name": "u", "type": "initial", "varies": "space", "lower": 0, "upper": 2, "cost": 1e-4}],
         "objective": [{"type": "terminal", "target": "1 + 0.5*sin(3*x)*cos(4*y)"}],
     }
