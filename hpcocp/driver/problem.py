@@ -43,6 +43,7 @@ from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.layers import refuse_lost_layers
 from hpcocp.physics.model import IMPLICIT, Model
 from hpcocp.physics.presence import Presence
+from hpcocp.physics.sampled_data import refuse_missed_layers
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.uniqueness import refuse_floating_pieces
 from hpcocp.runtime.team import Team
@@ -215,6 +216,7 @@ class Problem:
         others += [(contact.formula, contact.patch) for contact in setting.interfaces.integrands(self.space)]
         plausibility.check_signs(self.mesh, setting, times, others)
         refuse_lost_layers(setting, times)
+        refuse_missed_layers(setting, times, places)
         plausibility.warn_of_millimetres(self.mesh, tables, setting, times)
         setting.stabilised = plausibility.needs_stabilising(setting, times)
         model = Model(setting)

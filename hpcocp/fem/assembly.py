@@ -64,24 +64,24 @@ def _with_means(weights: Array, weighted: Array, means: Array) -> Array:
 
 def _element_matrices(
     space: Space, integrand: Integrand, subdivision: Subdivision | None, variables: Variables
-) -> Iterator[tuple[Array, Array]]:
-    """For some simplices at a time: their nodes, and their matrices."""
+) -> Iterator[tuple[Patch, Array]]:
+    """Some simplices at a time, with their matrices. One that is subdivided may come once for each of its pieces."""
     form = integrand.form
     degree = data_degree(space) if integrand.formula.space_symbols else 2 * space.degree - form.derivatives
     for cells in chunks(space, subdivision.plain if subdivision else integrand.patch, degree):
-        yield cells.nodes, form.local(cells, cells.weights * cells.evaluate(integrand.formula, variables))
+        yield cells.patch, form.local(cells, cells.weights * cells.evaluate(integrand.formula, variables))
     if not subdivision:
         return
-    if type(form) is Mass:
-        for nodes, basis, weighted in subdivision.rules():
-            yield nodes, np.einsum("pq,pqa,pqb->pab", weighted, basis, basis)
+    if type(form) in (Mass, Jump):
+        for parents, basis, weighted in subdivision.rules():
+            yield parents, np.einsum("pq,pqa,pqb->pab", weighted, basis, basis)
         return
     in_series = integrand.in_series
     means = 1 / subdivision.means() if in_series else subdivision.means()
     for cells in chunks(space, subdivision.cut, degree):
         of_cells, means = np.split(means, [len(cells.nodes)])
         values = 1.0 if in_series else cells.evaluate(integrand.formula, variables)
-        yield cells.nodes, form.local(cells, _with_means(cells.weights, cells.weights * values, of_cells))
+        yield cells.patch, form.local(cells, _with_means(cells.weights, cells.weights * values, of_cells))
 
 
 def assemble_load(space: Space, integrands: Sequence[Integrand], variables: Variables) -> Array:
@@ -89,21 +89,23 @@ def assemble_load(space: Space, integrands: Sequence[Integrand], variables: Vari
     subdivisions = [_subdivision(space, integrand, variables) for integrand in integrands]
     with space.team.together():
         for integrand, subdivision in zip(integrands, subdivisions, strict=True):
-            for nodes, basis, weighted in subdivision.rules() if subdivision else ():
-                np.add.at(local, nodes, np.einsum("pq,pqa->pa", weighted, basis))
+            for parents, basis, weighted in subdivision.rules() if subdivision else ():
+                np.add.at(local, space.nodes_of(parents), np.einsum("pq,pqa->pa", weighted, basis))
             degree = data_degree(space) if integrand.formula.space_symbols else space.degree
             for cells in chunks(space, subdivision.plain if subdivision else integrand.patch, degree):
                 cells.add_load(local, cells.weights * cells.evaluate(integrand.formula, variables))
     return space.accumulate(local)
 
 
-def row_sums(space: Space, integrand: Integrand, variables: Variables) -> Array:
-    """Those of the integrand's matrix, which is not made for this."""
+def row_sums(space: Space, integrand: Integrand, variables: Variables, shares: Array | None = None) -> Array:
+    """Those of the integrand's matrix, which is not made for this. Each cell of the mesh may count by a share."""
     local = np.zeros(space.local_size)
     subdivision = _subdivision(space, integrand, variables)
     with space.team.together():
-        for nodes, matrices in _element_matrices(space, integrand, subdivision, variables):
-            np.add.at(local, nodes, matrices.reshape(*nodes.shape, -1).sum(axis=2))
+        for simplices, matrices in _element_matrices(space, integrand, subdivision, variables):
+            nodes = space.nodes_of(simplices)
+            sums = matrices.reshape(*nodes.shape, -1).sum(axis=2)
+            np.add.at(local, nodes, sums if shares is None else shares[simplices.members, None] * sums)
     return space.accumulate(local)
 
 
@@ -121,11 +123,10 @@ def assemble_matrix(space: Space, integrands: Sequence[Integrand], variables: Va
     subdivisions = [_subdivision(space, integrand, variables) for integrand in integrands]
     with space.team.together():
         for integrand, subdivision in zip(integrands, subdivisions, strict=True):
-            done = 0
-            for nodes, matrices in _element_matrices(space, integrand, subdivision, variables):
+            for simplices, matrices in _element_matrices(space, integrand, subdivision, variables):
+                nodes = space.nodes_of(simplices)
                 if isinstance(integrand.form, Jump):
-                    total.add_jump(nodes, integrand.form.opposite[done : done + len(nodes)], matrices)
-                    done += len(nodes)
+                    total.add_jump(nodes, integrand.form.opposite[integrand.patch.places_of(simplices)], matrices)
                 else:
                     total.add(nodes, nodes, matrices)
     return total.matrix()

@@ -22,7 +22,7 @@ class Cells:
 
     def __init__(self, space: Space, patch: Patch, degree: int) -> None:
         self._mesh = space.mesh
-        self._patch = patch
+        self.patch = patch
         self.element = space.element_of(patch.kind)
         self.points, weights = quadrature(self.element.dimension, degree + space.mesh.axisymmetric)
         self.nodes = space.nodes_of(patch)
@@ -39,7 +39,7 @@ class Cells:
 
     def evaluate(self, formula: Formula, variables: Variables) -> Array:
         if missing := formula.space_symbols.difference(self._variables):
-            self._variables |= self._mesh.variables(missing, self._patch, self.points)
+            self._variables |= self._mesh.variables(missing, self.patch, self.points)
         return formula.finite({**variables, **self._variables})
 
     def interpolate(self, local: Array) -> Array:

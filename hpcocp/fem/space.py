@@ -94,11 +94,11 @@ class Space:
         self._ghosts.bcastEnd(MPI.DOUBLE, local[: self.size], local[self.size :], MPI.REPLACE)
         return local
 
-    def accumulate(self, local: Array) -> Array:
-        """Adds the ghosts' values to their owners', in place, and returns the owned part."""
+    def accumulate(self, local: Array, operation: MPI.Op = MPI.SUM) -> Array:
+        """Adds the ghosts' values to their owners', or joins them otherwise, in place. It returns the owned part."""
         if self.team.size > 1:
-            self._ghosts.reduceBegin(MPI.DOUBLE, local[self.size :], local[: self.size], MPI.SUM)
-            self._ghosts.reduceEnd(MPI.DOUBLE, local[self.size :], local[: self.size], MPI.SUM)
+            self._ghosts.reduceBegin(MPI.DOUBLE, local[self.size :], local[: self.size], operation)
+            self._ghosts.reduceEnd(MPI.DOUBLE, local[self.size :], local[: self.size], operation)
         return local[: self.size]
 
     @cached_property

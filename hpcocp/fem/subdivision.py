@@ -8,7 +8,7 @@ goes on until they agree.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,10 @@ def sharp_parts(formula: Formula) -> list[Formula]:
     return [part for part in parts if (part.args[1] if part.operation == "/" else part).space_symbols]
 
 
+def jumps_in_space(formula: Formula) -> bool:
+    return any(part.operation in COMPARISONS for part in sharp_parts(formula))
+
+
 def _size_and_spread(interval: Interval) -> tuple[Array, Array]:
     """Bounds on the absolute value, and on the change as a share of that. Without bounds they are inf and NaN."""
     low, high = interval
@@ -100,10 +104,10 @@ class Subdivision:
         corners = np.broadcast_to(np.eye(self._count), (len(patch.members), self._count, self._count))
         return Pieces(patch.members, corners, geometry.measures(self._space.mesh.corners(patch)))
 
-    def _at(self, pieces: Pieces, points: Array) -> dict[str, Array]:
-        """The symbols of space at barycentric points of each piece, as (piece, point)."""
+    def _at(self, pieces: Pieces, points: Array, more: frozenset[str] = frozenset()) -> dict[str, Array]:
+        """The formula's symbols of space, and `more`, at barycentric points of each piece, as (piece, point)."""
         patch = Patch(self._kind, pieces.parents)
-        at_corners = self._space.mesh.variables(self._formula.space_symbols | {"x"}, patch, np.eye(self._count))
+        at_corners = self._space.mesh.variables(self._formula.space_symbols | more | {"x"}, patch, np.eye(self._count))
         return {name: np.einsum("pab,pb->pa", pieces.corners, v) @ points.T for name, v in at_corners.items()}
 
     def _varying(self, pieces: Pieces, keep: bool) -> tuple[Pieces, Array]:
@@ -201,42 +205,49 @@ class Subdivision:
             )
         self._done.append(pool.take(np.abs(np.linalg.det(pool.corners)) < 0.75))
 
-    def _samples(self) -> Iterator[tuple[Pieces, Array, Array, Array]]:
+    def _samples(self, formula: Formula) -> Iterator[tuple[Pieces, Array, Array, Array]]:
         """For some pieces at a time: the rule's points, and its weights and the formula as (piece, point)."""
         points, weights = quadrature(self._count - 1, self._degree)
         for pieces in self._pieces.chunks():
-            place = self._at(pieces, points)
+            place = self._at(pieces, points, formula.space_symbols)
             turn = 2 * math.pi * place["x"] if self._space.mesh.axisymmetric else 1
-            values = self._formula.finite({**self._variables, **place})
+            values = formula.finite({**self._variables, **place})
             yield pieces, points, pieces.measures[:, None] * weights * turn, values
 
-    def rules(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For some pieces at a time: their parents' nodes, the basis as (piece, point, node), and weights * formula."""
+    def rules(self) -> Iterator[tuple[Patch, Array, Array]]:
+        """For some pieces at a time: their parents, the basis as (piece, point, node), and weights * formula."""
         element = self._space.element_of(self._kind)
-        for pieces, points, weights, values in self._samples():
+        for pieces, points, weights, values in self._samples(self._formula):
             basis = element.values((points @ pieces.corners).reshape(-1, self._count))
-            nodes = self._space.nodes_of(Patch(self._kind, pieces.parents))
-            yield nodes, basis.reshape(*weights.shape, -1), weights * values
+            yield Patch(self._kind, pieces.parents), basis.reshape(*weights.shape, -1), weights * values
 
-    def means(self) -> Array:
-        """The formula's mean in each simplex that is `cut`."""
+    def means(self, formula: Formula | None = None) -> Array:
+        """The mean in each simplex that is `cut`: of the formula, or of another."""
         integrals, measures = np.zeros((2, len(self.cut.members)))
-        for pieces, _, weights, values in self._samples():
+        for pieces, _, weights, values in self._samples(self._formula if formula is None else formula):
             parents = self.cut.members.searchsorted(pieces.parents)
             np.add.at(integrals, parents, (weights * values).sum(axis=1))
             np.add.at(measures, parents, weights.sum(axis=1))
         return np.asarray(integrals / measures)
 
 
-def cell_means(space: Space, formula: Formula, patch: Patch, variables: Variables) -> tuple[Array, Array]:
-    """A formula's true mean in each cell of a patch whose members rise, and those cells' measures."""
-    subdivision = Subdivision(space, formula, patch, variables)
-    table = [np.zeros((2, 0))]
+def means_of_several(
+    space: Space, formulas: Sequence[Formula], guide: Formula, patch: Patch, variables: Variables
+) -> tuple[Array, Array]:
+    """As (formula, simplex), and the simplices' measures. All take the pieces that the `guide` needs."""
+    subdivision = Subdivision(space, guide, patch, variables)
+    table = [np.zeros((len(formulas) + 1, 0))]
     with space.team.together():
         for cells in chunks(space, patch, data_degree(space)):
-            integrals = (cells.weights * cells.evaluate(formula, variables)).sum(axis=1)
-            table.append(np.array([integrals, cells.weights.sum(axis=1)]))
-        integrals, measures = np.hstack(table)
-        means = integrals / measures
-        means[patch.members.searchsorted(subdivision.cut.members)] = subdivision.means()
+            integrals = [(cells.weights * cells.evaluate(formula, variables)).sum(axis=1) for formula in formulas]
+            table.append(np.array([*integrals, cells.weights.sum(axis=1)]))
+        *integrals, measures = np.hstack(table)
+        means = np.divide(integrals, measures, out=np.zeros(np.shape(integrals)), where=measures > 0)
+        means[:, patch.places_of(subdivision.cut)] = [subdivision.means(formula) for formula in formulas]
     return means, measures
+
+
+def cell_means(space: Space, formula: Formula, patch: Patch, variables: Variables) -> tuple[Array, Array]:
+    """A formula's true mean in each simplex of a patch, and their measures."""
+    means, measures = means_of_several(space, [formula], formula, patch, variables)
+    return means[0], measures

@@ -1,16 +1,18 @@
 """Piecewise linear functions on a patch, held at its vertices: the space of a control that varies in space."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.fem.assembly import LocalSum
+from hpcocp.expr.formula import Variables
+from hpcocp.fem.assembly import Integrand, LocalSum
 from hpcocp.fem.element import quadrature
 from hpcocp.fem.space import Space
+from hpcocp.fem.subdivision import cell_means
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
 from hpcocp.mesh.numbering import Numbering
@@ -27,6 +29,7 @@ def numbers_of(space: Space, nodes: Array | slice) -> tuple[Array, int]:
 class _Simplices(NamedTuple):
     """One linear simplex in each of some cells, with a quadrature rule on it."""
 
+    cells: Patch
     cell_nodes: Array
     vertices: Array  # the nodes at its corners
     corners: Array
@@ -71,7 +74,17 @@ class VertexSet:
                 if mesh.axisymmetric:
                     weights *= 2 * math.pi * corners[:, :, 0] @ hats.T
                 basis = element.values(hats @ barycentric)
-                yield _Simplices(nodes, nodes[:, members], corners, weights, hats, basis)
+                yield _Simplices(chunk, nodes, nodes[:, members], corners, weights, hats, basis)
+
+    def means_around(self, space: Space, integrands: Sequence[Integrand], variables: Variables) -> Array:
+        """The formulas' sum as a mean around each vertex, so that `weights` give its true integral."""
+        local = np.zeros(space.local_size)
+        for integrand in integrands:
+            means, _ = cell_means(space, integrand.formula, self.patch, variables)
+            for simplices in self._simplices(1):
+                of_cells = means[self.patch.places_of(simplices.cells), None]
+                np.add.at(local, simplices.vertices, of_cells * simplices.weights @ simplices.hats)
+        return self._padded(space.accumulate(local)[self.nodes] / self.weights)
 
     @cached_property
     def slabs(self) -> Slabs:

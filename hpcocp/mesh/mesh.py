@@ -32,6 +32,11 @@ class Patch:
         for start in range(0, len(self.members), _CHUNK):
             yield Patch(self.kind, self.members[start : start + _CHUNK])
 
+    def places_of(self, part: "Patch") -> Array:
+        """Where the members of a part of this patch stand among its own."""
+        order = np.argsort(self.members, kind="stable")
+        return order[self.members.searchsorted(part.members, sorter=order)]
+
 
 class Mesh:
     def __init__(self, team: Team, part: Part, axisymmetric: bool = False) -> None:

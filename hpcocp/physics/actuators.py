@@ -7,10 +7,11 @@ import numpy as np
 from hpcocp.case.tables import Control
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import ONE, ZERO, apply
+from hpcocp.expr.formula import ONE, ZERO, Formula, apply
 from hpcocp.fem.assembly import AtNodes, Integrand
-from hpcocp.fem.separated import Course, Timeline, loads, nodal, tabulate
+from hpcocp.fem.separated import Course, Separated, Timeline, loads, nodal, tabulate
 from hpcocp.fem.space import Space
+from hpcocp.fem.subdivision import jumps_in_space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.presence import Presence
@@ -22,10 +23,19 @@ _NO_INTEGRAL = 1e-12  # of the integral of the absolute value: what round-off le
 class Actuator:
     """Sources and fluxes act as loads; initial and Dirichlet controls act node by node.
 
-    An initial control acts on the cells that arrive in this `phase`.
+    An initial control acts on the cells that arrive in this `phase`. On one side of a jump of its shape,
+    it acts with that side's `branch` of the shape.
     """
 
-    def __init__(self, space: Space, control: Control, patch: Patch, presence: Presence, phase: int = 0) -> None:
+    def __init__(
+        self,
+        space: Space,
+        control: Control,
+        patch: Patch,
+        presence: Presence,
+        phase: int = 0,
+        branch: Formula | None = None,
+    ) -> None:
         self.control = control
         self.is_load = control.type in ("source", "flux")
         # Values that are set at all nodes would leave their bounds between them, so only loads get so many.
@@ -40,13 +50,18 @@ class Actuator:
         shape = presence.switched(shape) if self.is_load else shape
         self._integrals = loads(space, shape) if control.normalize else None
         self._partly = control.type == "initial" and presence.count > 1
+        at_nodes = control.shape if branch is None else branch
         if self.is_load and not self.vertices:
             self._shape = self._integrals or loads(space, shape)
+        elif (
+            self.is_load and self.vertices and jumps_in_space(control.shape) and space.element_of(patch.kind).dimension
+        ):
+            self._shape = Separated(space, [Integrand(control.shape, patch)], self.vertices.means_around)
         elif self.vertices and not self._partly:
-            self._shape = nodal(space, [AtNodes(control.shape, self.vertices.nodes)])
+            self._shape = nodal(space, [AtNodes(at_nodes, self.vertices.nodes)])
         else:
             nodes = space.owned_nodes(presence.part(patch, phase) if self._partly else patch)
-            self._shape = nodal(space, [AtNodes(control.shape, nodes)])
+            self._shape = nodal(space, [AtNodes(at_nodes, nodes)])
 
     def along(self, course: Course) -> "Action":
         """At the moments when the control acts."""

@@ -1,38 +1,39 @@
 """Cells that arrive, at t = 0 or with a stage: their nodes take their initial state.
 
 Where they meet each other or the older cells, a node mixes the enthalpies of all sides (`joints.py`).
-A variable is mixed by volume there, so that a fresh part keeps all of its heat of reaction.
+A variable is mixed there so that each side keeps its heat of reaction (`mixing.py`).
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcocp.case.tables import Control
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import ONE, Formula
+from hpcocp.expr.formula import ONE, ZERO, Formula
 from hpcocp.expr.pointwise import T, Values
-from hpcocp.fem.assembly import AtNodes, Integrand
-from hpcocp.fem.forms import Lumped
+from hpcocp.fem.assembly import AtNodes
 from hpcocp.fem.separated import nodal
-from hpcocp.mesh.mesh import Patch
+from hpcocp.fem.space import Space
 from hpcocp.physics.actuators import Action, Actuator
-from hpcocp.physics.branches import within_cells
-from hpcocp.physics.joints import Joint, cells_of, masses, side_temperature
+from hpcocp.physics.branches import Portion, portion_of, within_cells
+from hpcocp.physics.joints import Joint, side_temperature
+from hpcocp.physics.mixing import fresh_values
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Inputs, Point, row
+from hpcocp.physics.variables import variables_of
 
 
 class _Initial:
-    """A field's initial values at some `nodes`, with the initial controls that act on them."""
+    """A field's initial values, with the initial controls that act on them."""
 
-    def __init__(self, setting: Setting, formula: Formula, nodes: Array, actions: Sequence[Action] = ()) -> None:
-        self.nodes = nodes
+    def __init__(self, setting: Setting, pieces: Sequence[AtNodes], actions: Sequence[Action] = ()) -> None:
         self._size = setting.space.size
-        self._values = nodal(setting.space, [AtNodes(formula, nodes)])
+        self._values = nodal(setting.space, pieces)
         self._actions = actions
-        self._parameters = sorted(formula.changing_symbols - {"t"})
+        self._parameters = sorted({name for piece in pieces for name in piece.formula.changing_symbols} - {"t"})
 
     def _vector(self, at: Point, by: str | None = None) -> Array:
         """The values without the initial controls, or their derivative by a parameter."""
@@ -60,45 +61,58 @@ class _Initial:
 
 
 class _Side(NamedTuple):
-    """A part of the body with one initial formula and the same initial `controls`, by its `shares` of the cells."""
+    """A portion of the body with one initial formula, and one branch of the shape of each initial control on it."""
 
     initial: Formula
-    shares: Array
-    controls: list[str]
+    portion: Portion
+    shapes: tuple[tuple[str, Formula], ...] = ()
 
 
-def _shares(setting: Setting, patch: Patch) -> Array:
-    return np.bincount(patch.members, minlength=len(setting.space.mesh.part.cells)).astype(float)
+def _split_by(setting: Setting, side: _Side, control: Control) -> Iterator[_Side]:
+    portion = side.portion
+    # A control in space has a value of its own at each node, so it acts on both sides of its region's border.
+    if not control.in_space:
+        inside = portion_of(setting.space, setting.control_patches[control.name]).shares
+        yield side._replace(portion=portion.within(1 - inside))
+        portion = portion.within(inside)
+    for shape, part in within_cells(setting.space, control.shape.substitute({"t": ZERO}), portion):
+        yield _Side(side.initial, part, (*side.shapes, (control.name, shape)))
+
+
+def _merged(space: Space, sides: Iterable[_Side]) -> list[_Side]:
+    """Those that are alike and have whole cells become one, and empty ones are dropped."""
+    merged: dict[Hashable, _Side] = {}
+    for side in sides:
+        shares = side.portion.shares
+        if not space.team.any(shares > 0):
+            continue
+        holds = side.portion.holds if space.team.any(shares % 1 > 0) else ONE
+        key = (side.initial, holds, side.shapes)
+        earlier = merged[key].portion.shares if key in merged else 0
+        merged[key] = side._replace(portion=Portion(earlier + shares, holds))
+    return list(merged.values())
 
 
 def _sides(setting: Setting, phase: int) -> list[_Side]:
     """Those that arrive in this phase."""
     space = setting.space
-    controls = [control for control in setting.tables.control if control.type == "initial"]
-    by_formula: dict[Formula, Array] = {}
+    sides = []
     for formula, patch in setting.materials.initial:
         at_arrival = formula.substitute({"t": setting.presence.edges[phase]})
-        for branch, shares in within_cells(space, at_arrival, _shares(setting, setting.presence.part(patch, phase))):
-            by_formula[branch] = by_formula.get(branch, 0) + shares
-    # A control in space has a value of its own at each node, so it acts on all sides alike.
-    sides = [_Side(*entry, [c.name for c in controls if c.in_space]) for entry in by_formula.items()]
-    for name in (control.name for control in controls if not control.in_space):
-        inside = _shares(setting, setting.control_patches[name])
-        moved = [_Side(side.initial, side.shares * inside, [*side.controls, name]) for side in sides]
-        others = [side._replace(shares=side.shares * (1 - inside)) for side in sides]
-        sides = [side for side in moved + others if space.team.any(side.shares > 0)]
-    return [side for side in sides if space.team.any(side.shares > 0)]
+        arriving = portion_of(space, setting.presence.part(patch, phase))
+        sides += [_Side(*branch) for branch in within_cells(space, at_arrival, arriving)]
+    sides = _merged(space, sides)
+    for control in setting.tables.control:
+        if control.type == "initial":
+            sides = _merged(space, (part for side in sides for part in _split_by(setting, side, control)))
+    return sides
 
 
 def _fresh_variables(setting: Setting, phase: int) -> Iterator[tuple[int, _Initial, Array]]:
-    """Each variable's place among the fields, its initial values, and the share of its volume that arrives."""
-    space = setting.space
-    of_cell = setting.presence.phases.of_cell
-    for index, (table, patch) in enumerate(zip(setting.tables.variable, setting.variable_patches, strict=True), 1):
-        volume = Integrand(ONE, patch, Lumped())
-        old, new = (masses(space, volume, 1.0 * cells, {}) for cells in (of_cell < phase, of_cell == phase))
-        share = np.divide(new, old + new, out=np.zeros(space.size), where=new > 0)
-        yield index, _Initial(setting, table.initial, np.flatnonzero(share)), share
+    """Each variable's place among the fields, what the fresh cells bring, and the share that the older ones keep."""
+    for index, variable in enumerate(variables_of(setting)[: len(setting.tables.variable)], 1):
+        pieces, kept = fresh_values(setting, variable, phase)
+        yield index, _Initial(setting, pieces), kept
 
 
 class Arrival:
@@ -112,24 +126,25 @@ class Arrival:
         self.phase = phase
         self.fields = setting.fields
         self.size = space.size
-        actions = {
-            c.name: Actuator(space, c, setting.control_patches[c.name], setting.presence, phase).along(
-                {"t": np.zeros(1)}
-            )
-            for c in setting.tables.control
-            if c.type == "initial"
-        }
+        controls = {control.name: control for control in setting.tables.control}
+
+        @cache
+        def action(name: str, shape: Formula) -> Action:
+            actuator = Actuator(space, controls[name], setting.control_patches[name], setting.presence, phase, shape)
+            return actuator.along({"t": np.zeros(1)})
+
         sides = _sides(setting, phase) if sides is None else sides
+        of_sides = [space.owned_nodes(side.portion.cells) for side in sides]
         self.sides = [
-            _Initial(setting, formula, space.owned_nodes(cells_of(shares)), [actions[name] for name in controls])
-            for formula, shares, controls in sides
+            _Initial(setting, [AtNodes(side.initial, nodes)], [action(*shape) for shape in side.shapes])
+            for side, nodes in zip(sides, of_sides, strict=True)
         ]
         self.variables = list(_fresh_variables(setting, phase)) if phase else []
-        older = 1.0 * (setting.presence.phases.of_cell < phase)
-        self.joint = Joint(setting, [*(side.shares for side in sides), older])
-        self.nodes = np.unique(np.concatenate([self.joint.nodes, *(side.nodes for side in self.sides if phase)]))
+        older = Portion(1.0 * (setting.presence.phases.of_cell < phase))
+        self.joint = Joint(setting, [*(side.portion for side in sides), older])
+        self.nodes = np.unique(np.concatenate([self.joint.nodes, *(of_sides if phase else ())]))
         # The nodes that have one side alone, and take its values.
-        self.inner_nodes = [np.setdiff1d(np.intersect1d(s.nodes, self.nodes), self.joint.nodes) for s in self.sides]
+        self.inner_nodes = [np.setdiff1d(np.intersect1d(nodes, self.nodes), self.joint.nodes) for nodes in of_sides]
 
     def at(self, before: Point) -> "Arriving":
         return Arriving(self, before)
@@ -160,8 +175,8 @@ class Arriving:
         fields = x.reshape(len(arrival.fields), arrival.size).copy()
         for nodes, side in zip(arrival.inner_nodes, sides, strict=True):
             fields[0, nodes] = side[nodes]
-        for (index, _, share), values in zip(arrival.variables, fresh, strict=True):
-            fields[index] += share * (values - fields[index])
+        for (index, _, kept), values in zip(arrival.variables, fresh, strict=True):
+            fields[index] = kept * fields[index] + values
         names = [*self._side_names, *arrival.fields[1:]]  # the last side is the older cells'
         at_joint = {name: values[self._joint.nodes] for name, values in zip(names, [*sides, *fields], strict=True)}
         controls = (name for name in self._joint.inputs if name not in (T.value, *names))
@@ -201,9 +216,9 @@ class Arriving:
         bar[0, arrival.nodes] = 0
         for bar_field, name in zip(bar, [self._side_names[-1], *arrival.fields[1:]], strict=True):
             bar_field[joint] += bars.pop(name, 0.0)
-        for index, initial, share in arrival.variables:
-            initial.pull_back(self._before, share * bar[index], gradient)
-            bar[index] *= 1 - share
+        for index, initial, kept in arrival.variables:
+            initial.pull_back(self._before, bar[index], gradient)
+            bar[index] *= kept
         for name, bar_control in bars.items():
             row(gradient[name], self._before.step)[0] += bar_control.sum()
         return bar.ravel()

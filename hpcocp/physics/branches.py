@@ -3,14 +3,15 @@
 A formula that is taken at the nodes needs them: a node on a jump has a value for each side of it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, ONE, Formula, apply, number
+from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, Variables, apply, number
 from hpcocp.fem.space import Space
-from hpcocp.fem.subdivision import cell_means
+from hpcocp.fem.subdivision import cell_means, means_of_several, sharp_parts
 from hpcocp.mesh.mesh import Mesh, Patch
 
 _INSET = 1e-6  # of a cell, so that a jump along its facet is not inside it
@@ -72,18 +73,67 @@ def along_facets(mesh: Mesh, formula: Formula, cells: Array) -> Iterator[tuple[F
     yield formula, cells
 
 
-def within_cells(
-    space: Space, formula: Formula, shares: Array, holds: Formula = ONE
-) -> Iterator[tuple[Formula, Array]]:
-    """The branches with their shares of each cell. The formula itself `holds` in these `shares` of the cells."""
-    patch = Patch("region", np.flatnonzero(shares))
+class Portion(NamedTuple):
+    """A part of the body, by its `shares` of the cells. Within the cells that it cuts, it is where `holds` is 1."""
+
+    shares: Array
+    holds: Formula = ONE
+
+    @property
+    def cells(self) -> Patch:
+        return Patch("region", np.flatnonzero(self.shares))
+
+    def within(self, chosen: Array) -> "Portion":
+        """What it has of the cells where `chosen` is 1."""
+        return Portion(self.shares * chosen, self.holds)
+
+
+def portion_of(space: Space, patch: Patch) -> Portion:
+    return Portion(np.bincount(patch.members, minlength=len(space.cell_nodes)).astype(float))
+
+
+def weighted_shares(
+    space: Space, portions: Sequence[Portion], density: Formula, patch: Patch, variables: Variables
+) -> list[Array]:
+    """Each portion's share of the density's integral over each cell of the patch. They fill the cells that they cut.
+
+    The density may jump within a cell where the portions do, so these differ from their shares of its volume.
+    """
+    volumes = np.array([portion.shares for portion in portions])
+    is_cut = (volumes % 1 > 0).any(axis=0) & (portion_of(space, patch).shares > 0)
+    if not (sharp_parts(density) and space.team.any(is_cut)):
+        return list(volumes)
+    cut = Patch("region", np.flatnonzero(is_cut))
+    means, measures = cell_means(space, density, cut, variables)
+    size, *sizes = space.team.sum([measures @ np.abs(means), *(volumes[:, cut.members] @ measures)])
+    if size == 0:
+        return list(volumes)
+    # A product would not do as a guide: interval arithmetic cannot see that its factors jump at the same place.
+    # The largest portion is what the others leave.
+    guide = apply("abs", density) / float(size)
+    for index in np.argsort(sizes)[:-1]:
+        guide += portions[index].holds / float(sizes[index]) if sizes[index] else ZERO
+    products = [
+        density * portion.holds if has_cells else ZERO for portion, has_cells in zip(portions, sizes, strict=True)
+    ]
+    means, _ = means_of_several(space, products, guide.labelled(density.key), cut, variables)
+    amounts = np.zeros_like(volumes)
+    amounts[:, cut.members] = means * (volumes[:, cut.members] > 0)
+    totals = amounts.sum(axis=0)
+    return list(np.divide(amounts, totals, out=volumes, where=totals != 0))
+
+
+def within_cells(space: Space, formula: Formula, portion: Portion) -> Iterator[tuple[Formula, Portion]]:
+    """The formula's branches in a portion of the body, each with the portion in which it holds."""
+    shares, holds = portion
+    patch = portion.cells
     for test in _tests(formula):
         if_true = np.zeros(len(shares))
         if_true[patch.members] = cell_means(space, (holds * test).labelled(formula.key), patch, {})[0]
         if_true = np.where(if_true > shares - _ROUND_OFF, shares, if_true)
         no, yes = (_with_outcome(formula, test, outcome) for outcome in (0, 1))
         if _are_branches(space.mesh, [(no, np.flatnonzero(shares - if_true)), (yes, np.flatnonzero(if_true))]):
-            yield from within_cells(space, no, shares - if_true, holds * (ONE - test))
-            yield from within_cells(space, yes, if_true, holds * test)
+            yield from within_cells(space, no, Portion(shares - if_true, holds * (ONE - test)))
+            yield from within_cells(space, yes, Portion(if_true, holds * test))
             return
-    yield formula, shares
+    yield formula, portion

@@ -1,5 +1,7 @@
 """Where the mesh is cut open, so that the state may jump."""
 
+from dataclasses import replace
+
 from hpcocp.case.case import keyed
 from hpcocp.case.concrete_tables import Interface
 from hpcocp.expr.arrays import Array
@@ -39,7 +41,8 @@ class Interfaces:
         """One for each interface."""
         if not self.cut:
             return []
-        return [self.joining(space, self._tables[key].transfer, side) for key, side in self.cut.first_sides.items()]
+        contacts = (self.joining(space, self._tables[key].transfer, side) for key, side in self.cut.first_sides.items())
+        return [replace(contact, subdivided=True) for contact in contacts]
 
     def integrands(self, space: Space) -> list[Integrand]:
         """All facets that are open: the contacts, and the seams at their rims with a transfer of 1."""

@@ -10,7 +10,6 @@ same heat. Above degree 1 those sums are not positive at all nodes. Such a weak 
 masses in their place, and the strong nodes around it make up for the heat that it has gained by that.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -22,9 +21,10 @@ from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ONE, ZERO, Formula, Variables, apply, symbol
 from hpcocp.expr.pointwise import T, Values
 from hpcocp.fem.assembly import Integrand, assemble_matrix, row_sums
-from hpcocp.fem.forms import Cells, Lumped, Mass, data_degree
+from hpcocp.fem.forms import Cells, Lumped, Mass
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.branches import Portion, weighted_shares
 from hpcocp.physics.nodal_term import finite_or_zero
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import products
@@ -38,21 +38,14 @@ def side_temperature(side: int) -> Formula:
     return symbol(f"state of side {side}:")
 
 
-def cells_of(shares: Array) -> Patch:
-    return Patch("region", np.flatnonzero(shares))
-
-
-def masses(space: Space, integrand: Integrand, shares: Array, variables: Variables) -> Array:
-    """The row sums of the integrand's matrix, where each cell counts by its share."""
+def masses(space: Space, integrand: Integrand, sides: Sequence[Portion], variables: Variables) -> Array:
+    """Each side's part of the row sums of the integrand's matrix, as (side, node)."""
     cells = integrand.patch.members
-    local = np.zeros(space.local_size)
-    with space.team.together():
-        for chunk in Patch("region", cells[shares[cells] % 1 > 0]).chunks():
-            cut = Cells(space, chunk, data_degree(space))
-            weighted = shares[chunk.members, None] * cut.weights * cut.evaluate(integrand.formula, variables)
-            np.add.at(local, cut.nodes, integrand.form.local(cut, weighted).reshape(*cut.nodes.shape, -1).sum(axis=2))
-    whole = replace(integrand, patch=Patch("region", cells[shares[cells] == 1]))
-    return space.accumulate(local) + row_sums(space, whole, variables)
+    parts = []
+    for shares in weighted_shares(space, sides, integrand.formula, integrand.patch, variables):
+        of_side = replace(integrand, patch=Patch("region", cells[shares[cells] != 0]))
+        parts.append(row_sums(space, of_side, variables, shares))
+    return np.array(parts)
 
 
 def _enthalpies(setting: Setting) -> Iterator[tuple[Formula, Integrand]]:
@@ -81,56 +74,58 @@ class _Neighbours(Mass):
 
 
 class Joint:
-    """The `nodes` that belong to several `sides`, which are given by their share of each cell. Arrays are at the nodes.
+    """The `nodes` that belong to several `sides`. Arrays are at the nodes.
 
     The `values` that its methods take have each side's temperature, the variables, the controls and t.
     """
 
-    def __init__(self, setting: Setting, sides: Sequence[Array]) -> None:
+    def __init__(self, setting: Setting, sides: Sequence[Portion]) -> None:
         self._space = space = setting.space
-        touched = np.array([np.isin(np.arange(space.size), space.owned_nodes(cells_of(side))) for side in sides])
+        touched = np.array([np.isin(np.arange(space.size), space.owned_nodes(side.cells)) for side in sides])
         self.nodes = np.flatnonzero(touched.sum(axis=0) > 1)
         self._touched = touched[:, self.nodes]
         around = _cells_around(space, self.nodes)
-        sides = [side * around for side in sides]
+        sides = [side.within(around) for side in sides]
         self._strength = self._strength_of_nodes(setting, sides)
         self._is_strong = self._strength > 0
         self._gain = ZERO
         self._true: Values = {}  # the masses, by their symbols
         self._positive: Values = {}
         for enthalpy, integrand in _enthalpies(setting):
+            true = lumped = masses(space, integrand, sides, {})[:, self.nodes]
+            if space.degree > 1:
+                lumped = masses(space, replace(integrand, form=Lumped()), sides, {})[:, self.nodes]
             for index, side in enumerate(sides):
-                if space.team.any(side[integrand.patch.members] > 0):
-                    self._add(enthalpy, index, integrand, side)
+                if space.team.any(side.shares[integrand.patch.members] > 0):
+                    self._add(enthalpy, index, true[index], lumped[index])
         self._place = space.variables_at(self.nodes, self._gain.space_symbols)
         self.inputs = sorted(self._gain.changing_symbols - {"t", *self._true} | {T.value})
         self._slopes = {name: derivative(self._gain, name) for name in self.inputs}
         self._neighbours = None
         if space.team.any(~self._is_strong):
-            self._neighbours = assemble_matrix(space, [Integrand(ONE, cells_of(around), _Neighbours())], {})
+            self._neighbours = assemble_matrix(
+                space, [Integrand(ONE, Patch("region", np.flatnonzero(around)), _Neighbours())], {}
+            )
 
-    def _strength_of_nodes(self, setting: Setting, sides: Sequence[Array]) -> Array:
+    def _strength_of_nodes(self, setting: Setting, sides: Sequence[Portion]) -> Array:
         """A strong node's typical capacity, and 0 at a weak one."""
         if self._space.degree == 1:
             return np.ones(len(self.nodes))
         is_strong = np.ones(len(self.nodes), bool)
         total = np.zeros(len(self.nodes))
-        for (capacity, patch), side in itertools.product(setting.materials.capacity, sides):
+        for capacity, patch in setting.materials.capacity:
             stored = Integrand(setting.typical(capacity), patch, setting.storage_form, subdivided=True)
             integrands = (stored, replace(stored, form=Lumped()))
-            true, lumped = (masses(self._space, one, side, setting.at_start)[self.nodes] for one in integrands)
-            is_strong &= true >= _STRONG * lumped
-            total += true
+            true, lumped = (masses(self._space, one, sides, setting.at_start)[:, self.nodes] for one in integrands)
+            is_strong &= (true >= _STRONG * lumped).all(axis=0)
+            total += true.sum(axis=0)
         return total * is_strong
 
-    def _add(self, enthalpy: Formula, side: int, integrand: Integrand, shares: Array) -> None:
+    def _add(self, enthalpy: Formula, side: int, true: Array, lumped: Array) -> None:
         """A side's enthalpy may have no value at the nodes of other sides."""
         mass = symbol(f"mass {len(self._true)}")
         before = enthalpy.substitute({T.value: side_temperature(side)})
         self._gain += apply("where", mass, mass * (enthalpy - before), 0)
-        true = lumped = masses(self._space, integrand, shares, {})[self.nodes]
-        if self._space.degree > 1:
-            lumped = masses(self._space, replace(integrand, form=Lumped()), shares, {})[self.nodes]
         self._true[mass.value] = true
         suffices = self._is_strong | (true * lumped >= _STRONG * lumped**2)
         self._positive[mass.value] = np.where(suffices, true, _STRONG * lumped)

@@ -5,8 +5,9 @@ Most data count in full on subdivided cells, however thin a layer of them is. Th
 - A conductivity. An element conducts with the mean of k over its cell, so a layer of low k in a part of
   the cell loses its resistance, the integral of 1/k. Only in 1D can a cell take the mean of 1/k instead.
 - A datum in which the place is mixed with T, and which is therefore taken at the nodes.
-- A smooth initial state, which is taken at the nodes too.
 - A datum in which the place is mixed with a control. A rule that moved with it would give the objective steps.
+
+The data of all other keys are guarded by `sampled_data.py`.
 """
 
 from collections.abc import Iterator
@@ -16,14 +17,14 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
-from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, Variables
+from hpcocp.expr.formula import ONE, ZERO, Formula, Variables
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.expr.separate import separate
 from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.fem.space import Space
-from hpcocp.fem.subdivision import cell_means, sharp_parts
+from hpcocp.fem.subdivision import cell_means, jumps_in_space, sharp_parts
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.setting import Setting
 
@@ -34,12 +35,10 @@ _MOST_LOST = 0.1  # what all cut cells may lose together, as a jump through a fa
 _MOST_LOST_IN_LAYERS = 0.01  # and what those may lose that hold a layer
 _STANDS_OUT = 1.25  # a layer's cell has a mean this far beyond that of any whole cell beside it
 _MOST_MISSED = 0.03  # of the integral of a datum's absolute value
-_MOST_MISSED_WARMTH = 0.2  # of the integral of an initial state's distance from its mean
-_EVEN = 1e-3  # of that of its absolute value: the error of the subdivided cells
 _MOMENTS = (0.0, 0.37, 0.71, 1.0)  # shares of the run at which data that change are looked at
 
 
-def _draws_layers(formula: Formula) -> bool:
+def draws_layers(formula: Formula) -> bool:
     """A peak in T is no layer, even if the place shifts it."""
     return any(T.value not in part.symbols for part in sharp_parts(formula))
 
@@ -48,7 +47,7 @@ def conducts_in_series(setting: Setting, conductivity: Formula) -> bool:
     """Whether its cells take the mean of 1/k. For that, the place must be a factor of its own."""
     terms, rest = separate(conductivity)
     is_product = len(terms) == 1 and rest == ZERO and fields_in(conductivity) <= {T.value}
-    return setting.space.mesh.dimension == 1 and is_product and _draws_layers(conductivity)
+    return setting.space.mesh.dimension == 1 and is_product and draws_layers(conductivity)
 
 
 def _stands_out(space: Space, patch: Patch, means: Array, is_whole: Array) -> Array:
@@ -67,8 +66,7 @@ def _stands_out(space: Space, patch: Patch, means: Array, is_whole: Array) -> Ar
 def _refuse_lost_resistance(space: Space, conductivity: Formula, patch: Patch, variables: Variables) -> None:
     k, measures = cell_means(space, conductivity, patch, variables)
     resistivity, _ = cell_means(space, (ONE / conductivity).labelled(conductivity.key), patch, variables)
-    jumps = any(part.operation in COMPARISONS for part in sharp_parts(conductivity))
-    is_cut = 1 - 1 / (k * resistivity) > (_CUT_BY_A_JUMP if jumps else _CUT_SMOOTHLY)
+    is_cut = 1 - 1 / (k * resistivity) > (_CUT_BY_A_JUMP if jumps_in_space(conductivity) else _CUT_SMOOTHLY)
     holds_layer = _stands_out(space, patch, k, ~is_cut) | _stands_out(space, patch, resistivity, ~is_cut)
     lost = measures * (resistivity - 1 / k) * is_cut
     total, in_all, in_layers = space.team.sum([measures @ resistivity, lost.sum(), lost @ holds_layer])
@@ -133,20 +131,6 @@ def _refuse_missed_part(setting: Setting, sampled: _Sampled, variables: Variable
         )
 
 
-def _refuse_missed_warmth(space: Space, initial: Formula, patch: Patch, variables: Variables) -> None:
-    """Compares the integral of an initial state with that of its values at the nodes."""
-    at_nodes = initial.evaluate({**variables, **space.variables_at(slice(None), initial.space_symbols)})
-    taken = (assemble_load(space, [Integrand(ONE, patch)], {}) * np.nan_to_num(at_nodes)).sum()
-    means, measures = cell_means(space, initial, patch, variables)
-    taken, true, volume = space.team.sum([taken, measures @ means, measures.sum()])
-    size, uneven = space.team.sum([measures @ np.abs(means), measures @ np.abs(means - true / volume)])
-    if abs(true - taken) > _MOST_MISSED_WARMTH * uneven + _EVEN * size:
-        raise InputError(
-            f"{initial.key}: has a layer or a spot that is too narrow for the mesh's nodes, which would not hold its "
-            "heat. Refine the mesh there, or draw it with where."
-        )
-
-
 def _conductivities(setting: Setting) -> Iterator[tuple[Formula, Patch]]:
     """Along each axis."""
     for value, patch in setting.materials.conductivity:
@@ -154,7 +138,7 @@ def _conductivities(setting: Setting) -> Iterator[tuple[Formula, Patch]]:
             yield conductivity, patch
 
 
-def _moments(formula: Formula, course: Course) -> Iterator[Variables]:
+def moments(formula: Formula, course: Course) -> Iterator[Variables]:
     """A few at which the formula differs."""
     indices = np.rint(np.multiply(_MOMENTS, len(course["t"]) - 1)).astype(int)
     _, distinct = np.unique(changing_inputs([formula], course)[indices], axis=0, return_index=True)
@@ -164,15 +148,11 @@ def _moments(formula: Formula, course: Course) -> Iterator[Variables]:
 def refuse_lost_layers(setting: Setting, course: Course) -> None:
     """The data are taken at a typical temperature, and with the controls as they start."""
     for conductivity, patch in _conductivities(setting):
-        if _draws_layers(conductivity) and not conducts_in_series(setting, conductivity):
+        if draws_layers(conductivity) and not conducts_in_series(setting, conductivity):
             typical = setting.typical(conductivity)
-            for variables in _moments(typical, course):
+            for variables in moments(typical, course):
                 _refuse_lost_resistance(setting.space, typical, patch, variables)
     for sampled in _sampled_data(setting):
-        if _draws_layers(sampled.part):
-            for variables in _moments(setting.typical(sampled.datum), course):
+        if draws_layers(sampled.part):
+            for variables in moments(setting.typical(sampled.datum), course):
                 _refuse_missed_part(setting, sampled, variables)
-    for initial, patch in setting.materials.initial if setting.tables.time else ():
-        operations = {part.operation for part in sharp_parts(initial)}
-        if operations - {"/"} and operations.isdisjoint(COMPARISONS):  # a jump is mixed as a joint
-            _refuse_missed_warmth(setting.space, initial, patch, moment(course, 0) | {"t": 0.0})

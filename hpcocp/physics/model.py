@@ -21,6 +21,7 @@ from hpcocp.physics.inflows import inflows_of
 from hpcocp.physics.initial import interpolated
 from hpcocp.physics.kinetics import Kinetics
 from hpcocp.physics.mechanics.solid import ElasticSolid
+from hpcocp.physics.mixing import first_values
 from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import RATE, STATE, Affine, Inflow, Storage, Term, WeakForm
@@ -141,7 +142,7 @@ class Model:
         self.second_order = any(term.field == RATE for term in stored)
         initial = {STATE: interpolated(setting, setting.materials.initial)}
         variables = variables_of(setting)
-        initial |= {v.name: nodal(self.space, [AtNodes(v.initial, slice(None))]) for v in variables}
+        initial |= {v.name: nodal(self.space, first_values(setting, v)) for v in variables}
         for name, default in setting.coefficients.items():  # where the control does not give it
             outside = np.setdiff1d(np.arange(self.space.size), self.space.owned_nodes(patches[name]))
             initial[name] = nodal(self.space, [AtNodes(default, outside)])

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.expr.pointwise import field
-from hpcocp.mesh.mesh import Patch
+from hpcocp.mesh.mesh import Mesh, Patch
+from hpcocp.physics.branches import along_facets
 from hpcocp.physics.concrete import maturity_laws
 from hpcocp.physics.setting import Setting
 
@@ -24,13 +27,25 @@ class Variable(NamedTuple):
     carried: bool
 
 
+def _where_it_changes(mesh: Mesh, rate: Formula, patch: Patch) -> tuple[Formula, Patch]:
+    """A rate that is 0 beyond some facets is that of a variable which ends there.
+
+    So the nodes on those facets change, and give off the heat of the cells on their inner side alone.
+    """
+    branches = list(along_facets(mesh, rate, patch.members))
+    changing = [(branch, cells) for branch, cells in branches if branch != ZERO]
+    if len(branches) == 1 or len({branch for branch, _ in changing}) != 1:
+        return rate, patch
+    return changing[0][0], Patch("region", np.sort(np.concatenate([cells for _, cells in changing])))
+
+
 def variables_of(setting: Setting) -> list[Variable]:
     """In the order of the setting's fields."""
-    flow = setting.flow
-    variables = [
-        Variable(v.name, v.rate, v.initial, v.heat, field(v.name), patch, bool(flow and flow.moves(patch)))
-        for v, patch in zip(setting.tables.variable, setting.variable_patches, strict=True)
-    ]
+    variables = []
+    for table, patch in zip(setting.tables.variable, setting.variable_patches, strict=True):
+        carried = bool(setting.flow and setting.flow.moves(patch))
+        rate, patch = (table.rate, patch) if carried else _where_it_changes(setting.space.mesh, table.rate, patch)
+        variables.append(Variable(table.name, rate, table.initial, table.heat, field(table.name), patch, carried))
     if setting.concrete_flows:
         rate, hydration = maturity_laws(setting)
         (pour,) = setting.pours

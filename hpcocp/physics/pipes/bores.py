@@ -38,6 +38,7 @@ class Bores:
     phases: Array  # in which the arcs' cells arrive
     materials: Array
     normals: Array  # two for each arc
+    chords: Array  # from the start of the arc's segment to its end
     on_axis: dict[str, Array]  # coordinates and fields at the middle of the segment
     in_solid: dict[str, Array]  # and in a cell of the arc
     means: sparse.csr_array  # this rank's columns of R, with r = R y
@@ -137,6 +138,7 @@ def lay_bores(setting: Setting) -> Bores:
         phases=phases,
         materials=materials,
         normals=segments.frames[keys[:, 0], :2],
+        chords=(segments.lengths[:, None] * segments.frames[:, 2])[keys[:, 0]],
         on_axis=in_solid | dict(zip(COORDINATES, segments.middles[keys[:, 0]].T, strict=True)),
         in_solid=in_solid,
         means=sparse.csr_array(means[:, space.start : space.start + space.size]),

@@ -9,6 +9,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import ONE, Formula, Variables, apply, symbol
+from hpcocp.physics.pipes.along_axis import by_segment
 from hpcocp.physics.pipes.bores import lay_bores
 from hpcocp.physics.pipes.water import Coefficients, Exchange, Network
 from hpcocp.physics.setting import Setting
@@ -52,7 +53,12 @@ class PipeData:
         self.conductivities = [_across(materials[index]) for index in touched]
         self.entries = [entry for index in touched for entry in _entries(materials[index])]
         self._resistivities = [(ONE / setting.typical(k)).labelled(k.key) for k in self.conductivities]
-        self._transfers = [pipe.transfer for pipe in self.tables]
+        self._transfers = []
+        for pipe, arcs in zip(self.tables, self._arcs_of, strict=True):
+            middles = {name: values[arcs] for name, values in bores.on_axis.items()}
+            self._transfers.append(
+                by_segment(pipe.transfer, middles, bores.chords[arcs], bores.areas[arcs], setting.at_start)
+            )
         self._rates = [
             apply("max", pipe.capacity * pipe.flow, _STANDING).labelled(pipe.flow.key) for pipe in self.tables
         ]
@@ -73,8 +79,7 @@ class PipeData:
     def _evaluated(self, variables: Variables, of: Callable[[Formula], Formula]) -> Coefficients:
         bores = self.bores
         films = bores.areas * (bores.phases <= self._presence.at(variables["t"]))
-        for transfer, arcs in zip(self._transfers, self._arcs_of, strict=True):
-            place = {name: bores.on_axis[name][arcs] for name in transfer.space_symbols}
+        for (transfer, place), arcs in zip(self._transfers, self._arcs_of, strict=True):
             films[arcs] *= of(transfer).finite({**variables, **place})
         rates = np.array([of(rate).finite(variables) for rate in self._rates])
         resistivities = self.in_solid([of(formula) for formula in self._resistivities], variables)

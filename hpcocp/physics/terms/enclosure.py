@@ -12,9 +12,11 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.separate import separate
 from hpcocp.fem.assembly import Integrand, assemble_matrix
 from hpcocp.fem.forms import Cells
 from hpcocp.fem.space import Space
+from hpcocp.fem.subdivision import cell_means, sharp_parts
 from hpcocp.mesh.mesh import Mesh, Patch
 from hpcocp.physics import view_factors
 from hpcocp.physics.nodal_term import Argument, FormulaSlopes, NodalTerm, PointFormula
@@ -114,17 +116,30 @@ class _Facets:
         return list(self._team.on_root(whole)[:, self._own])
 
 
-def _emissivity(mesh: Mesh, key: str, table: Enclosure, patch: Patch, place: dict[str, Array]) -> Formula:
+def _by_facet(space: Space, formula: Formula, patch: Patch, place: dict[str, Array]) -> Formula:
+    """Its factors in space become their means on each facet, which are added to `place`. So a strip counts in full."""
+    if not (sharp_parts(formula) and space.mesh.dimension > 1):
+        return formula
+    terms, total = separate(formula)
+    for factor, in_space in terms:
+        name = f"mean:{len(place)}"
+        place[name], _ = cell_means(space, in_space, patch, {})
+        total += factor * symbol(name)
+    return total.labelled(formula.key)
+
+
+def _emissivity(space: Space, key: str, table: Enclosure, patch: Patch, place: dict[str, Array]) -> Formula:
     """One formula for all facets, of which the later entry wins. It adds what it needs to `place`."""
     if isinstance(table.emissivity, Formula):
-        return table.emissivity
+        return _by_facet(space, table.emissivity, patch, place)
+    mesh = space.mesh
     total = ZERO
     for index, (name, formula) in enumerate(table.emissivity.items()):
         members = mesh.select(f"{key}.emissivity", [name], "boundary").members
         place[f"entry:{index}"] = 1.0 * np.isin(patch.members, members)
         if not mesh.team.any(place[f"entry:{index}"]):
             raise InputError(f"{formula.key}: is no part of the enclosure. Add it to on, or remove it.")
-        total = apply("where", symbol(f"entry:{index}"), formula, total)
+        total = apply("where", symbol(f"entry:{index}"), _by_facet(space, formula, patch, place), total)
     return total
 
 
@@ -138,7 +153,7 @@ class _Enclosure:
         self.account: Account | None = ("boundaries", key)
         self.facets = facets = setting.kept(key, lambda: _Facets(setting, key, table))
         place = {"area:": facets.areas}
-        emissivity = _emissivity(space.mesh, key, table, facets.patch, place)
+        emissivity = _emissivity(space, key, table, facets.patch, place)
         at_centroids = space.mesh.variables(emissivity.space_symbols, facets.patch, space.mesh.centroid("boundary"))
         place |= {name: values[:, 0] for name, values in at_centroids.items()}
         arguments = {name: Argument(index, facets.mean) for index, name in enumerate(setting.fields)}

@@ -12,8 +12,6 @@ def hydration_heat(setting: Setting) -> Iterator[Storage | Inflow]:
     """The heat of a concrete that flows is that of a variable."""
     for layer in () if setting.concrete_flows else setting.layers:
         yield from (Inflow(pour.mix.heat) for pour in layer.pours)
-        released = [
-            Integrand((-pour.mix.heat * setting.per_unit).labelled(pour.mix.heat.key), pour.patch, setting.storage_form)
-            for pour in layer.pours
-        ]
+        heats = [((-pour.mix.heat * setting.per_unit).labelled(pour.mix.heat.key), pour.patch) for pour in layer.pours]
+        released = [Integrand(heat, patch, setting.storage_form, subdivided=True) for heat, patch in heats]
         yield Storage(matrices(setting.space, released), layer.named("hydration"))
