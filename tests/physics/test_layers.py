@@ -120,7 +120,8 @@ def test_a_layer_of_reaction_takes_its_heat(run):
 def test_a_source_that_cannot_be_integrated_is_refused(run, source, words):
     case = {"parameters": {"p": 0.4}, "mesh": box(4, 4), "time": {"end": 1, "steps": 2}, "equation": {"source": source}}
     case["control"] = [{"name": "p", "type": "parameter", "varies": "none"}] * ("x - p" in source)
-    refusal = run.refusal(case, command="simulate")
+    case["objective"] = [{"target": 1}]
+    refusal = run.refusal(case, command="solve" if case["control"] else "simulate")
     assert "equation.source" in refusal and words in refusal
 
 
