@@ -56,7 +56,7 @@ def _enthalpies(setting: Setting) -> Iterator[tuple[Formula, Integrand]]:
             yield enthalpy, Integrand(in_space, patch, setting.storage_form, subdivided=True)
     for (heat, liquid), patch in setting.materials.melting or ():
         for at_nodes, in_space in products((heat * liquid).labelled(heat.key)):
-            yield at_nodes, Integrand(in_space, patch, Lumped(), subdivided=True)
+            yield at_nodes, Integrand(in_space, patch, setting.melting_form, subdivided=True)
 
 
 def _cells_around(space: Space, nodes: Array) -> Array:

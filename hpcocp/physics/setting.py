@@ -69,6 +69,9 @@ class Setting:
         self.interfaces = interfaces
         self.safeguards = safeguards
         self.storage_form = Lumped() if case.tables.equation.lumped or safeguards.lumped else Mass()
+        # Lumped, a front does not make its neighbours ripple. But above degree 1 no positive diagonal has the
+        # mass matrix's row sums, which are the shares of a source that the nodes get.
+        self.melting_form = Lumped() if space.degree == 1 else Mass()
         self.lumping = Lumping(space, safeguards, nodes)
         mesh = space.mesh
         self.layers: list[Layer] = []

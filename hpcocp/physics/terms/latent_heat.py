@@ -1,9 +1,8 @@
-"""The heat of melting, E = latent_heat * liquid. It is lumped, so that a front does not make its neighbours ripple."""
+"""The heat of melting, E = latent_heat * liquid."""
 
 from collections.abc import Iterator
 
 from hpcocp.fem.assembly import Integrand
-from hpcocp.fem.forms import Lumped
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.state_dependent import flux_terms
 from hpcocp.physics.term import STORED, Term
@@ -14,4 +13,6 @@ def latent_heat(setting: Setting) -> Iterator[Term]:
         return
     for (heat, liquid), patch in setting.materials.melting or ():
         stored = (heat * liquid * setting.per_unit).labelled(heat.key)
-        yield from flux_terms(setting, Integrand(stored, patch, Lumped(), subdivided=True), STORED)
+        integrand = Integrand(stored, patch, setting.melting_form, subdivided=True)
+        for part in setting.lumping.of_storage(integrand) if setting.space.degree > 1 else [integrand]:
+            yield from flux_terms(setting, part, STORED)
