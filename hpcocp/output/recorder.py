@@ -31,6 +31,7 @@ from hpcocp.output.sets import Sets
 from hpcocp.output.tables import side_by_side
 from hpcocp.output.xdmf import FieldWriter
 from hpcocp.physics.data_watch import DataWatch
+from hpcocp.physics.pipes.watch import check_surroundings
 from hpcocp.physics.term import Point
 from hpcocp.stepping.pid import STATES
 from hpcocp.stepping.recurrence import Recurrence
@@ -131,6 +132,8 @@ class Recorder:
             at = Point(self._path.at(self._nodes[node], piece), self._recurrence.u, piece, self._nodes[node])
             self._record_node(node, at)
             self._watch.record(at)
+            if pipes := self._stepper.model.pipes:
+                check_surroundings(self._stepper.model.setting, pipes.data, at)
             if node == len(self._nodes) - 1:
                 self.tables["outlets"][:] = list(self._recurrence.outlets(at.x).values())
         self._range_watch.record(piece)

@@ -15,14 +15,18 @@ from hpcocp.fem.space import Space
 _AFTER = 1e-7  # of a step: the time at which it begins still belongs to the one before
 
 
+def by_step(nodes: Array, values: Array, origin: str) -> Formula:
+    """The function of t that has these `values`, none of them negative, in the steps between the `nodes`."""
+    if not np.ptp(values):
+        return number(values[0])
+    starts = nodes[:-1] + _AFTER * np.diff(nodes)
+    changes = np.flatnonzero(np.diff(values, prepend=-1))
+    return Series(starts[changes], values[changes], hold=True, origin=origin).formula()
+
+
 def _in_steps(nodes: Array, steps: tuple[int, ...]) -> Formula:
     """1 in these steps, and 0 in the others. A stationary problem has one step."""
-    inside = np.isin(np.arange(max(len(nodes) - 1, 1)), steps) * 1.0
-    if not np.ptp(inside):
-        return number(inside[0])
-    starts = nodes[:-1] + _AFTER * np.diff(nodes)
-    changes = np.flatnonzero(np.diff(inside, prepend=-1))
-    return Series(starts[changes], inside[changes], hold=True, origin="safeguards.smoothed").formula()
+    return by_step(nodes, np.isin(np.arange(max(len(nodes) - 1, 1)), steps) * 1.0, "safeguards.smoothed")
 
 
 class Lumping:

@@ -50,6 +50,7 @@ class Setting:
         nodes: Array,
     ) -> None:
         self.at_start = at_start
+        self.nodes = nodes
         self.presence = presence
         self._keeping = keeping
         self.space = space

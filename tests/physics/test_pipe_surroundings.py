@@ -84,13 +84,84 @@ def test_a_slanting_bar_of_unstructured_cells(run):
     assert taken == approx(-alone["energy"]["pipes"]["p"], rel=1e-8)
 
 
-@pytest.mark.parametrize("condition", [{}, {"type": "robin", "transfer": 1e6, "ambient": 100}])
+def below(depth):
+    """The logarithm for a row of pipes 1 m apart, as the block's insulated sides mirror its one."""
+    return acosh(depth / 0.01) + log(sinh(2 * pi * depth) / (2 * pi * depth))
+
+
+def below_a_surface(condition, **tables):
+    return block(box(2, 4, 4), pipe(0.5, 0.03), **tables) | {"boundary": [{"on": "zmin"} | condition]}
+
+
+def film(transfer):
+    return {"type": "robin", "transfer": transfer, "ambient": 100}
+
+
+@pytest.mark.parametrize(
+    "condition", [{"type": "dirichlet", "value": 100}, film(1e6), {"type": "neumann", "value": "1e6*(100 - T)"}]
+)
 def test_just_below_a_hot_surface(run, condition):
-    case = block(box(2, 4, 4), pipe(0.5, 0.03), hot="zmin")
-    if condition:
-        case["boundary"] = [{"on": "zmin"} | condition]
-    row = log(2 / (pi * 0.02) * sinh(2 * pi * 0.03))
-    assert heat(run, case) == approx(watts(acosh(3) + row - log(6)), rel=0.02)
+    assert heat(run, below_a_surface(condition)) == approx(watts(below(0.03)), rel=0.02)
+
+
+def test_a_film_that_is_a_control_counts_as_it_starts(run):
+    control = {"name": "h", "type": "parameter", "varies": "none", "start": 1e6}
+    case = below_a_surface(film("h"), parameters={"h": 1}, control=[control])
+    assert heat(run, case) == approx(watts(below(0.03)), rel=0.02)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("conductivity", [2, "2 + 1e-9*T"])
+def test_a_film_that_sets_in_later(run, conductivity):
+    """The solid stores next to nothing, so the pipe takes the steady heat for three quarters of the time."""
+    case = below_a_surface(film("where(t < 1, 0, 1e6)"), time={"end": 4, "steps": 4})
+    case["equation"] = {"conductivity": conductivity, "capacity": 1e-3}
+    assert heat(run, case) == approx(3 * watts(below(0.03)), rel=0.02)
+
+
+@pytest.mark.parametrize(("table", "tolerance"), [("boundary", 0.02), ("enclosure", 0.05)])
+def test_radiation_is_a_film(run, table, tolerance):
+    """Within a degree of 3000 K it is one of 4 sigma T^3, which acts as k / transfer more of depth.
+
+    An enclosure sees only the mean temperature of each facet.
+    """
+    case = block(box(2, 4, 4), pipe(0.5, 0.03, inlet=2999)) | {"boundary": []}
+    case["equation"]["temperature_unit"] = "K"
+    case[table] = [{"on": "zmin", "emissivity": 1, "ambient": 3000}]
+    if table == "boundary":
+        case[table][0]["type"] = "radiation"
+    depth = 0.03 + 2 / (4 * 5.670374e-8 * 3000**3)
+    assert heat(run, case) == approx(watts(below(depth)) / 100, rel=tolerance)
+
+
+def test_a_furnace_wall_needs_cells_that_show_the_cold_strip_above_the_pipe(run):
+    """A section with the bore meshed, in quadratic triangles of 1 mm, gives 7668 W/m."""
+    case = block({"box": [[0, 0, 0], [1, 1, 1]], "cells": [1, 6, 6]}, pipe(0.5, 0.02, transfer=1e5))
+    case["boundary"] = [{"on": "zmin", "type": "radiation", "emissivity": 0.9, "ambient": 1000}]
+    with pytest.raises(hpcocp.InputError, match=r"pipe\.p: its heat may be off"):
+        run.simulate(case)
+    case["mesh"] = {"box": [[0, 0, 0], [0.02, 1, 0.3]], "cells": [1, 50, 15]}
+    case["pipe"][0]["path"][1][0] = 0.02
+    assert heat(run, case) == approx(0.02 * 7668, rel=0.06)
+
+
+def test_a_neighbour_that_stops_conducting(run):
+    """A consistency check: in each half of the run the pipe takes what it does beside a neighbour that stays so."""
+
+    def beside(neighbour, **tables):
+        case = block(box(2, 4, 4, regions=HALVES), pipe(0.47, 0.5), conductivity={"left": 2, "right": neighbour})
+        case["equation"] |= {"capacity": 1e-3} if tables else {}
+        return heat(run, case | tables)
+
+    changing = beside("where(t < 1, 200, 0.02)", time={"end": 2, "steps": 4})
+    assert changing == approx(beside(200) + beside(0.02), rel=0.01)
+
+
+def test_a_film_that_grows_with_the_state_needs_finer_cells(run):
+    case = below_a_surface(film("1 + 1e4*clip(T/20, 0, 1)"), time={"end": 4, "steps": 4})
+    case["equation"] |= {"capacity": 1e-3, "source": 1000}
+    with pytest.raises(hpcocp.InputError, match=r"pipe\.p: its heat may be off .* boundary\.0 .* Refine"):
+        run.simulate(case)
 
 
 @pytest.mark.parametrize(("width", "height", "z", "hot"), [(0.5, 1, 0.5, SIDES[1:]), (0.5, 0.5, 0, ["ymax", "zmax"])])

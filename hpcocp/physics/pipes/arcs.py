@@ -32,6 +32,8 @@ _STRAIGHT = math.cos(math.radians(20))
 _ALONGSIDE = math.cos(math.radians(50))  # a pipe that crosses more steeply is near for too short a way to matter
 _NEIGHBOURS = 1.3  # cell widths: the mesh resolves what pipes do to each other from further away
 
+_ByPhase = dict[int, tuple[Array, Array, Array]]
+
 
 class Arcs(NamedTuple):
     """What a batch of segments has found."""
@@ -42,7 +44,9 @@ class Arcs(NamedTuple):
     materials: Array
     places: Array
     means: tuple[Array, Array, Array]  # arc, node and weight
-    resistances: dict[int, tuple[Array, Array, Array]]  # from a phase on: arc, key and value. Sector -1 stands for all
+    resistances: _ByPhase  # from a phase on: arc, key and value. Sector -1 stands for all
+    sectors: int
+    crowded: bool  # whether a surface or another material is near enough to matter
 
 
 def straight_runs(segments: Segments, pipes: Array) -> Iterator[Array]:
@@ -129,8 +133,11 @@ class Batch:
         crowded = len(around.cells) < _FEW_POINTS * len(self.members) or np.ptp(sections.solid.zones[around.cells])
         return bool(crowded or disc.radius > _RESOLVED * disc.width)
 
-    def arcs(self, ground: Ground, pipe: Pipe, solid: Solid, of_cell: Array) -> Arcs | None:
-        """`solid` has the cells of all ranks, each cut by the section `of_cell`. None if the bore touches none."""
+    def arcs(self, ground: Ground, pipe: Pipe, solid: Solid, of_cell: Array, sectors: int = 0) -> Arcs | None:
+        """`solid` has the cells of all ranks, each cut by the section `of_cell`. None if the bore touches none.
+
+        It chooses the number of `sectors` unless it is given one.
+        """
         disc = self.disc
         sections = self._sections(solid, of_cell, ground.space.degree)
         solid = sections.solid
@@ -139,7 +146,8 @@ class Batch:
         if not len(places):
             return None
         place = dict(zip(ground.symbols, solid.places[bore.cells].T, strict=True))
-        sectors = _SECTORS if self._needs_sectors(sections, bore, ground.typical(pipe.transfer).evaluate(place)) else 1
+        transfers = ground.typical(pipe.transfer).evaluate(place)
+        sectors = sectors or (_SECTORS if self._needs_sectors(sections, bore, transfers) else 1)
         labels = np.column_stack([solid.zones[bore.cells], places * sectors // count])
         keys = np.column_stack([self.members[bore.sections], labels])
         first, arc = group_rows(keys)
@@ -148,6 +156,7 @@ class Batch:
         weights = sections.basis(bore.cells, bore.points) / sizes[arc, None]
         girths = sizes / (count * len(_STATIONS)) * 2 * math.pi * disc.radius
         typical = solid.taken(bore.cells[first])
+        resistances, crowded = self._resistances(sections, bore, keys)
         return Arcs(
             keys[first],
             girths * self._segments.lengths[keys[first, 0]],
@@ -155,11 +164,13 @@ class Batch:
             typical.materials,
             typical.places,
             (np.repeat(arc, nodes.shape[1]), nodes.ravel(), weights.ravel()),
-            self._resistances(sections, bore, keys),
+            resistances,
+            sectors,
+            crowded,
         )
 
-    def _resistances(self, sections: Sections, bore: Spots, keys: Array) -> dict[int, tuple[Array, Array, Array]]:
-        """`keys` has the arc of each spot of the `bore`.
+    def _resistances(self, sections: Sections, bore: Spots, keys: Array) -> tuple[_ByPhase, bool]:
+        """`keys` has the arc of each spot of the `bore`. It also tells whether the bore is crowded.
 
         By reciprocity, what an arc's heat does at a neighbour is what the neighbour's heat does at the arc.
         """
@@ -189,7 +200,7 @@ class Batch:
         for phase in field.phases():
             errors = field.unresolved(bore, loads, probes, windows, phase)
             resistances[int(phase)] = (rows, targets, (means @ errors)[columns, label[first[rows]]] * scales)
-        return resistances
+        return resistances, field is not in_the_open
 
     def _neighbouring_walls(self, sections: Sections) -> tuple[Spots, Array, Array]:
         """Spots on them, their keys, and their weights in the means along a segment of this batch."""

@@ -9,6 +9,7 @@ The wall is colder than r by what the mesh is too coarse to show:
 C couples the arcs of a segment, and those of pipes that pass within a cell or two of each other.
 """
 
+from collections import ChainMap
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,14 +46,13 @@ class Bores:
     resistances: list[sparse.csr_array]  # C, in each phase
 
 
-def _all_arcs(ground: Ground, tables: list[Pipe], segments: Segments, pipes: Array) -> list[Arcs]:
-    """The ranks take the batches in turn, and each is sent the cells that it needs."""
+def _all_arcs(ground: Ground, tasks: list[tuple[Batch, Pipe, int]]) -> list[Arcs | None]:
+    """For each batch with its pipe and sectors. The ranks take them in turn, and each is sent the cells it needs."""
     team = ground.mesh.team
-    batches = [Batch(segments, members) for members in straight_runs(segments, pipes)]
-    arcs = []
-    for start in range(0, len(batches), team.size):
-        in_turn = batches[start : start + team.size]
-        pairs = [batch.cut_cells(ground) for batch in in_turn]
+    arcs = {}
+    for start in range(0, len(tasks), team.size):
+        in_turn = tasks[start : start + team.size]
+        pairs = [batch.cut_cells(ground) for batch, _, _ in in_turn]
         router = Router(team, np.repeat(np.arange(len(pairs)), [len(rows) for rows in pairs]))
         sections, cells = np.vstack(pairs).T
         solid = Solid(*map(router.send, ground.solid(cells)))
@@ -60,10 +60,10 @@ def _all_arcs(ground: Ground, tables: list[Pipe], segments: Segments, pipes: Arr
         order = np.lexsort((*solid.vertices.T, sections))  # the same on any number of ranks
         with team.together():
             if len(order):
-                batch = in_turn[team.rank]
-                arcs.append(batch.arcs(ground, tables[pipes[batch.members[0]]], solid.taken(order), sections[order]))
-    gathered = [found for of_rank in team.comm.allgather(arcs) for found in of_rank if found]
-    return sorted(gathered, key=lambda found: found.keys[0, 0])
+                batch, pipe, sectors = in_turn[team.rank]
+                arcs[start + team.rank] = batch.arcs(ground, pipe, solid.taken(order), sections[order], sectors)
+    gathered = ChainMap(*team.comm.allgather(arcs))
+    return [gathered.get(index) for index in range(len(tasks))]
 
 
 def _resistances(batches: list[Arcs], keys: Array, phase: int) -> sparse.csr_array:
@@ -100,28 +100,55 @@ def _check_wetting(setting: Setting, lengths: Array, pipes: Array, wet: Array) -
     mistakes.raise_any()
 
 
-def lay_bores(setting: Setting) -> Bores:
-    space = setting.space
-    tables = dict(keyed("pipe", setting.tables.pipe))
-    if space.mesh.dimension != 3:
-        key = next(iter(tables))
-        raise InputError(f"{key}: a pipe needs a 3D mesh. In a section, mesh its bore and give that a robin condition.")
-    ground = Ground(setting)
-    routes = []
-    mistakes = Mistakes()
-    for key, pipe in tables.items():
-        with mistakes.catch():
-            routes.append(cut_into_segments(ground, key, pipe))
-    mistakes.raise_any()
-    segments = Segments(*map(np.concatenate, zip(*routes, strict=True)))
-    counts = [len(route.lengths) for route in routes]
-    pipes = np.repeat(np.arange(len(routes)), counts)
-    batches = _all_arcs(ground, list(tables.values()), segments, pipes)
-    wet = np.zeros(len(pipes), bool)
-    for batch in batches:
-        wet[batch.keys[:, 0]] = True
-    _check_wetting(setting, segments.lengths, pipes, wet)
+class Layout:
+    """The `bores`, with what it takes to compute their resistances again."""
 
+    def __init__(self, setting: Setting) -> None:
+        tables = dict(keyed("pipe", setting.tables.pipe))
+        if setting.space.mesh.dimension != 3:
+            key = next(iter(tables))
+            raise InputError(
+                f"{key}: a pipe needs a 3D mesh. In a section, mesh its bore and give that a robin condition."
+            )
+        self.ground = ground = Ground(setting)
+        routes = []
+        mistakes = Mistakes()
+        for key, pipe in tables.items():
+            with mistakes.catch():
+                routes.append(cut_into_segments(ground, key, pipe))
+        mistakes.raise_any()
+        segments = Segments(*map(np.concatenate, zip(*routes, strict=True)))
+        counts = [len(route.lengths) for route in routes]
+        pipes = np.repeat(np.arange(len(routes)), counts)
+        runs = straight_runs(segments, pipes)
+        tasks = [(Batch(segments, members), setting.tables.pipe[pipes[members[0]]], 0) for members in runs]
+        wetted = [(task, arcs) for task, arcs in zip(tasks, _all_arcs(ground, tasks), strict=True) if arcs]
+        self._arcs = [arcs for _, arcs in wetted]
+        self._crowded = {i: (*task[:2], arcs.sectors) for i, (task, arcs) in enumerate(wetted) if arcs.crowded}
+        wet = np.zeros(len(pipes), bool)
+        for arcs in self._arcs:
+            wet[arcs.keys[:, 0]] = True
+        _check_wetting(setting, segments.lengths, pipes, wet)
+        self.bores = _bores(setting, ground, segments, counts, self._arcs)
+        self.girths = 2 * np.pi * segments.radii[self.bores.segments]  # of each arc's bore
+        self.sizes = (segments.radii.min(), segments.widths.max())  # the least radius, and the widest cell
+
+    def crowded_cells(self) -> Array:
+        """This rank's cells about the bores that are near a surface or another material."""
+        cells = [batch.cut_cells(self.ground)[:, 1] for batch, _, _ in self._crowded.values()]
+        return np.unique(np.concatenate([np.zeros(0, int), *cells]))
+
+    def resistances_in(self, ground: Ground) -> list[sparse.csr_array]:
+        """C in each phase, for the same arcs among other data."""
+        again = dict(zip(self._crowded, _all_arcs(ground, list(self._crowded.values())), strict=True))
+        batches = [again.get(index) or arcs for index, arcs in enumerate(self._arcs)]
+        keys = np.concatenate([batch.keys for batch in batches])
+        return [_resistances(batches, keys, phase) for phase in range(len(self.bores.resistances))]
+
+
+def _bores(setting: Setting, ground: Ground, segments: Segments, counts: list[int], batches: list[Arcs]) -> Bores:
+    """`counts` has the number of each pipe's segments."""
+    space = setting.space
     keys, areas, phases, materials, places = map(np.concatenate, zip(*(batch[:5] for batch in batches), strict=True))
     means = sparse.vstack(
         [

@@ -1,6 +1,7 @@
 """The pipes' formulas, evaluated on their arcs and segments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.errors import InputError
 from hpcocp.expr.formula import ONE, Formula, Variables, apply, symbol
+from hpcocp.expr.pointwise import T
+from hpcocp.physics.lumping import by_step
 from hpcocp.physics.pipes.along_axis import by_segment
-from hpcocp.physics.pipes.bores import lay_bores
+from hpcocp.physics.pipes.bores import Layout
+from hpcocp.physics.pipes.surroundings import Surroundings
 from hpcocp.physics.pipes.water import Coefficients, Exchange, Network
 from hpcocp.physics.setting import Setting
 
 _STANDING = 1e-30  # W/K: the capacity rate of water that does not flow, so that nothing is divided by 0
+_NEGLIGIBLE = 0.02  # of a pipe's heat: for less, one set of resistances serves the whole run
 
 
 def _across(conductivity: Any) -> Formula:
@@ -43,7 +48,8 @@ class PipeData:
     def __init__(self, setting: Setting) -> None:
         self.tables = setting.tables.pipe
         self._presence = setting.presence
-        self.bores = bores = setting.kept("bores", lambda: lay_bores(setting))
+        layout = setting.kept("bores", lambda: Layout(setting))
+        self.bores = bores = layout.bores
         self.network = Network(setting.space.team, bores)
         materials = [conductivity for conductivity, _ in setting.materials.conductivity]
         touched = np.unique(bores.materials)
@@ -67,6 +73,37 @@ class PipeData:
         self.formulas = [formula for pipe in self.tables for formula in (pipe.transfer, pipe.flow, pipe.capacity)]
         self.formulas += [setting.typical(entry) for entry in self.entries]
         self.formulas += [self._presence.since(phase) for phase in range(1, self._presence.count)]
+        nodes = setting.nodes
+        self.middles = (nodes[:-1] + nodes[1:]) / 2 if len(nodes) > 1 else np.zeros(1)  # of the steps
+        self.surroundings = setting.kept(("surroundings", nodes.tobytes()), lambda: Surroundings(layout))
+        variants = setting.kept(("variants", nodes.tobytes()), lambda: self._variants_by_step(setting.at_start))
+        self._variant = by_step(nodes, variants * 1.0, "pipe")
+        self.formulas.append(self._variant)
+        in_all_variants = [matrix for variant in self.surroundings.variants[: variants.max() + 1] for matrix in variant]
+        self.network = Network(setting.space.team, replace(bores, resistances=in_all_variants))
+
+    def _variants_by_step(self, at_start: Variables) -> Array:
+        """The variant of the resistances that each step takes. It is the first for all, if that will do."""
+        changing = self.surroundings.changing_symbols
+        if changing <= {T.value}:
+            return np.zeros(1, int)
+        moments = [{**at_start, "t": t} for t in self.middles[: None if "t" in changing else 1]]
+        variants = [self.surroundings.variant(variables) for variables in moments]
+        if "t" not in changing:
+            moments = [{**at_start, "t": t} for t in self.middles]
+        pairs = zip(np.broadcast_to(variants, len(moments)), moments, strict=True)
+        matters = any(self.misfits(0, variant, variables).max() > _NEGLIGIBLE for variant, variables in pairs)
+        return np.array(variants) * matters
+
+    def variant_at(self, t: float) -> int:
+        return int(self._variant.evaluate({"t": t}))
+
+    def misfits(self, used: int, true: int, variables: Variables) -> Array:
+        """For each pipe, about the share by which its heat is off if it takes one variant for the other."""
+        if used == true:
+            return np.zeros(len(self.tables))
+        coefficients = self._evaluated(variables, lambda formula: formula)
+        return self.surroundings.misfits(used, true, self._presence.at(variables["t"]), coefficients)
 
     def in_solid(self, formulas: list[Formula], variables: Variables, on_arcs: Variables | None = None) -> Array:
         """On each arc, the value of its material's formula."""
@@ -91,7 +128,9 @@ class PipeData:
             if flow.finite(variables) < 0:
                 place = flow.place(variables, np.array(True))
                 raise InputError(f"{flow.key}: is negative{place}. To turn the flow round, reverse the path.")
-        return Exchange(self.network, self._evaluated(variables, lambda f: f), self._presence.at(variables["t"]))
+        t = variables["t"]
+        choice = self.variant_at(t) * self._presence.count + self._presence.at(t)
+        return Exchange(self.network, self._evaluated(variables, lambda f: f), choice)
 
     def slopes(self, name: str, variables: Variables) -> Coefficients:
         """The derivatives of the exchange's coefficients by a parameter."""

@@ -1,16 +1,20 @@
 """The solid about the pipes, as numbers for each cell.
 
-They are taken at t = 0, at a typical temperature, and with the parameters as the case declares them. They only
-shape the field between a bore and the nodes about it; its size follows the conductivity at every moment.
+At first they are taken at t = 0, at a typical temperature, and with the parameters as the case declares them. They
+only shape the field between a bore and the nodes about it; its size follows the conductivity at every moment.
 """
 
+import copy
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COORDINATES, ZERO, Formula
+from hpcocp.expr.formula import COORDINATES, ZERO, Formula, Variables, number
+from hpcocp.expr.pointwise import T
 from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.pipes.films import films
 from hpcocp.physics.setting import Setting
 
 _OCTAVES = 256  # of conductivities, about 1 W/m K
@@ -54,8 +58,25 @@ class Ground:
             self._materials[patch.members] = self._conductivities.index(self._conductivities[-1])
             formulas += self._conductivities[-1].values()
         self.symbols = sorted({*COORDINATES}.union(*(self.typical(own).space_symbols for own in formulas)))
-        self._transfers = self._on_facets()
-        self._contacts = self._across_facets()
+        self.films = list(films(setting))
+        self.contacts = [(contact.formula, contact.patch) for contact in setting.interfaces.contacts(space)]
+        self._first = self
+        self._variables: Variables | None = None
+        self._fields: dict[str, Array] = {}
+        self._temperature: float | None = None
+        self._on_facets: tuple[Array, Array] | None = None
+
+    def at(self, variables: Variables, fields: Mapping[str, Array] | None, temperature: float | None) -> "Ground":
+        """The same cells and zones at another moment, with these nodal `fields` or else with the typical ones.
+
+        All conductivities take the one `temperature`, as Kirchhoff's transform accounts for the rest.
+        """
+        ground = copy.copy(self)
+        ground._variables = variables
+        ground._fields = {name: self.space.with_ghosts(values) for name, values in (fields or {}).items()}
+        ground._temperature = temperature
+        ground._on_facets = None
+        return ground
 
     def typical(self, formula: Formula) -> Formula:
         """A function of the place alone."""
@@ -63,28 +84,58 @@ class Ground:
         return setting.typical(formula).substitute(setting.defaults).substitute({"t": ZERO})
 
     def _at_centroids(self, formula: Formula, patch: Patch) -> Array:
-        typical = self.typical(formula)
-        place = self.mesh.variables(typical.space_symbols, patch, self.mesh.centroid(patch.kind))
-        return np.broadcast_to(typical.evaluate(place), (len(patch.members), 1))[:, 0]
+        if self._variables is None:
+            formula = self.typical(formula)
+        elif not self._fields:
+            formula = self._setting.typical(formula)
+        place = self.mesh.variables(formula.space_symbols, patch, self.mesh.centroid(patch.kind))
+        for name in formula.symbols & {*self._fields}:
+            place[name] = self._fields[name][self.space.nodes_of(patch)].mean(axis=1, keepdims=True)
+        values = formula.evaluate({**(self._variables or {}), **place})
+        return np.broadcast_to(values, (len(patch.members), 1))[:, 0]
 
-    def _on_facets(self) -> Array:
+    def film(self, formula: Formula, patch: Patch) -> Array:
+        """On each facet. One that is negative counts as none."""
+        return np.asarray(np.fmax(self._at_centroids(formula, patch), 0))
+
+    def _transfers(self) -> Array:
         setting = self._setting
         transfers = np.zeros(self.mesh.part.cells.size)
-        for condition in setting.conditions:
-            transfer: Array | float = np.inf
-            if condition.table.type != "dirichlet":
-                transfer = np.fmax(self._at_centroids(condition.table.transfer, condition.patch), 0)
-            transfers[condition.patch.members] += transfer
-        for control in setting.tables.control:
-            if control.type == "dirichlet":
-                transfers[setting.control_patches[control.name].members] = np.inf
+        for formula, patch in self.films:
+            transfers[patch.members] += self.film(formula, patch)
+        held = [condition.patch for condition in setting.conditions if condition.table.type == "dirichlet"]
+        held += [setting.control_patches[c.name] for c in setting.tables.control if c.type == "dirichlet"]
+        for patch in held:
+            transfers[patch.members] = np.inf
         return transfers.reshape(-1, 4)
 
-    def _across_facets(self) -> Array:
+    def _contacts(self) -> Array:
         contacts = np.full(self.mesh.part.cells.size, np.inf)
-        for contact in self._setting.interfaces.contacts(self.space):
-            contacts[contact.patch.members] = np.fmax(self._at_centroids(contact.formula, contact.patch), 0)
+        for formula, patch in self.contacts:
+            contacts[patch.members] = self.film(formula, patch)
         return contacts.reshape(-1, 4)
+
+    def conductivities_in(self, cells: Array) -> list[Formula]:
+        """The formulas that hold in these cells of any rank."""
+        counts = self.mesh.team.sum(np.bincount(self._materials[cells], minlength=len(self._conductivities)))
+        return [formula for index in np.flatnonzero(counts) for formula in self._conductivities[index].values()]
+
+    def conductivities(self, cells: Array) -> Array:
+        """A symmetric 3 by 3 matrix for each cell."""
+        uniform = {} if self._temperature is None else {T.value: number(self._temperature)}
+        conductivities = np.zeros((len(cells), 3, 3))
+        for index, entries in enumerate(self._conductivities):
+            here = self._materials[cells] == index
+            patch = Patch("region", cells[here])
+            values = {
+                formula: self._at_centroids(formula.substitute(uniform), patch) for formula in {*entries.values()}
+            }
+            for (i, j), formula in entries.items():
+                conductivities[here, i, j] = values[formula]
+        conductivities = (conductivities + conductivities.swapaxes(1, 2)) / 2
+        # A conductivity that is not positive here is reported where it is checked. Until then any will do.
+        conductivities[~(np.linalg.det(np.nan_to_num(conductivities)) > 0)] = np.eye(3)
+        return np.asarray(conductivities)
 
     def in_box(self, low: Array, high: Array) -> Array:
         """The cells that may reach into it."""
@@ -98,15 +149,10 @@ class Ground:
         mesh = self.mesh
         patch = Patch("region", cells)
         materials = self._materials[cells]
-        conductivities = np.zeros((len(cells), 3, 3))
-        for index, entries in enumerate(self._conductivities):
-            here = materials == index
-            for (i, j), formula in entries.items():
-                conductivities[here, i, j] = self._at_centroids(formula, Patch("region", cells[here]))
-        conductivities = (conductivities + conductivities.swapaxes(1, 2)) / 2
-        # A conductivity that is not positive here is reported where it is checked. Until then any will do.
-        conductivities[~(np.linalg.det(np.nan_to_num(conductivities)) > 0)] = np.eye(3)
-        octaves = np.floor(np.log2(np.linalg.det(conductivities)) / 3 + _OFF_ROUND_NUMBERS).astype(int)
+        conductivities = self.conductivities(cells)
+        at_first = conductivities if self is self._first else self._first.conductivities(cells)
+        transfers, contacts = self._on_facets = self._on_facets or (self._transfers(), self._contacts())
+        octaves = np.floor(np.log2(np.linalg.det(at_first)) / 3 + _OFF_ROUND_NUMBERS).astype(int)
         phases = setting.presence.phases.of_cell[cells].astype(int)
         cut = setting.interfaces.cut
         sides = cut.zones[cells] if cut else np.zeros(len(cells), int)
@@ -118,8 +164,8 @@ class Ground:
             uncut.vertex_ids[uncut.cells[cells]].astype(np.int64),
             self.space.global_index[self.space.cell_nodes[cells]].astype(np.int64),
             conductivities,
-            self._transfers[cells],
-            self._contacts[cells],
+            transfers[cells],
+            contacts[cells],
             materials,
             phases,
             sides,

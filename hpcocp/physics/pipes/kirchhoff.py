@@ -48,7 +48,7 @@ class _Solution(NamedTuple):
 
 def _with(typical: Exchange, conductivities: Array) -> Exchange:
     coefficients = typical.coefficients._replace(resistivities=1 / conductivities)
-    return Exchange(typical.network, coefficients, typical.phase, typical.lags)
+    return Exchange(typical.network, coefficients, typical.choice, typical.lags)
 
 
 class NonlinearPipes:
@@ -83,7 +83,7 @@ class NonlinearPipes:
         latest = self._exchange
         if not (
             latest
-            and latest.phase == typical.phase
+            and latest.choice == typical.choice
             and np.abs(conductivities * latest.coefficients.resistivities - 1).max() < _NEAR
             and np.array_equal(latest.lags, typical.lags)
             and np.array_equal(latest.coefficients.films, typical.coefficients.films)

@@ -36,7 +36,7 @@ class Network:
         self.firsts = np.append(0, bores.ends[:-1])
         self.pipe_of_segment = np.repeat(np.arange(len(bores.ends)), bores.ends - self.firsts)
         self.pipe_of_arc = self.pipe_of_segment[bores.segments]
-        self.own = [np.maximum(matrix.diagonal(), 0) for matrix in bores.resistances]  # C's diagonal, by phase
+        self.own = [np.maximum(matrix.diagonal(), 0) for matrix in bores.resistances]  # the diagonal of each C
         self.mutual = [sparse.coo_array(m - sparse.diags_array(m.diagonal())) for m in bores.resistances]
 
     def arc_means(self, y: Array) -> Array:
@@ -80,14 +80,14 @@ def _lag(units: Array) -> tuple[Array, Array]:
 class Exchange:
     """A LowRank: with the inlets at 0 the solid loses R' K R y. It takes the `lags` of another, if it is given them."""
 
-    def __init__(self, network: Network, coefficients: Coefficients, phase: int, lags: Array | None = None) -> None:
+    def __init__(self, network: Network, coefficients: Coefficients, choice: int, lags: Array | None = None) -> None:
         self.network = network
         self.means = network.means
         self.spread = network.spread
         self.coefficients = coefficients
-        self.phase = phase
-        self._own = network.own[phase]
-        self._mutual = network.mutual[phase]
+        self.choice = choice  # which of the network's C it takes
+        self._own = network.own[choice]
+        self._mutual = network.mutual[choice]
         self._in_film = 1 / (1 + coefficients.films * coefficients.resistivities * self._own)  # that share of a gap
         self.conductances = coefficients.films * self._in_film
         self._totals = network.by_segment(self.conductances)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+from hpcocp.case.tables import Boundary
 from hpcocp.expr.formula import Formula, apply, symbol
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand
@@ -28,11 +29,16 @@ def boundary_flux(setting: Setting) -> Iterator[WeakForm | Term | Inflow]:
             inflow = on_patch(_robin_load(setting, table.transfer, table.ambient))
             yield WeakForm(setting.lumping.of_loss(on_patch(mean(table.transfer))), [inflow], account)
         else:
-            loss = table.transfer * (T - table.ambient)
-            if table.type == "radiation":
-                loss = table.emissivity * (setting.emission(T) - setting.emission(table.ambient))
+            loss = exchanged(setting, table)
             for part in setting.lumping.of_loss(on_patch((mean(loss) - table.value).labelled(condition.key))):
                 yield from flux_terms(setting, part, account)
+
+
+def exchanged(setting: Setting, table: Boundary) -> Formula:
+    """The heat that a condition loses to its ambient."""
+    if table.type == "radiation":
+        return table.emissivity * (setting.emission(T) - setting.emission(table.ambient))
+    return table.transfer * (T - table.ambient)
 
 
 def _robin_load(setting: Setting, transfer: Formula, ambient: Formula) -> Formula:

@@ -32,7 +32,7 @@ class _AffineExchange(Exchange):
     """`fed` is (inlet, pipe), and 1 where a pipe has that inlet temperature."""
 
     def __init__(self, exchange: Exchange, fed: Array) -> None:
-        super().__init__(exchange.network, exchange.coefficients, exchange.phase)
+        super().__init__(exchange.network, exchange.coefficients, exchange.choice)
         self.fed = fed
 
     @cached_property
