@@ -142,7 +142,7 @@ def test_a_furnace_wall_needs_cells_that_show_the_cold_strip_above_the_pipe(run)
         run.simulate(case)
     case["mesh"] = {"box": [[0, 0, 0], [0.02, 1, 0.3]], "cells": [1, 50, 15]}
     case["pipe"][0]["path"][1][0] = 0.02
-    assert heat(run, case) == approx(0.02 * 7668, rel=0.06)
+    assert run.simulate(case).summary["energy"]["pipes"]["p"] == approx(-0.02 * 7668, rel=0.06)
 
 
 def test_a_neighbour_that_stops_conducting(run):
