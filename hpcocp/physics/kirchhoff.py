@@ -9,10 +9,13 @@ So a peak of k counts in full, however narrow it is beside the temperatures that
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, symbol
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.fem.points import Points
 from hpcocp.physics.nodal_term import Argument, FormulaSlopes, PointFormula, QuadratureTerm, _QuadratureSlopes
 from hpcocp.physics.term import Account, Point
@@ -36,6 +39,10 @@ class KirchhoffTerm(QuadratureTerm):
         count = basis_slopes.shape[2]
         arguments = dict(fields)
         place = dict(place)
+        self._transform = PointFormula(transform, fields, place, points.size)
+        self._size = points.size
+        self._at_nodes = [points.at_node(node) for node in range(count)]
+        self._diagonals = points.weights * basis_slopes.reshape(-1, count).T ** 2
         flux = mean = ZERO
         for node in range(count):
             at_node = {T.value: symbol(f"state at node {node}:")}
@@ -47,6 +54,13 @@ class KirchhoffTerm(QuadratureTerm):
         super().__init__(PointFormula(flux, arguments, place, points.size), test, points.weights, "", account)
         self.mean_coefficient = PointFormula(mean, arguments, place, points.size)
         self.slopes = points.slopes(axis)
+
+    def by_own_node(self, at: Point) -> Array:
+        """What each node conducts away by its own Theta. The slope of that is the Jacobian's diagonal."""
+        states = np.array([at_node @ at.x[: self._size] for at_node in self._at_nodes])
+        variables = self._transform.variables(at) | {T.value: states}
+        shares = self._diagonals * evaluate_in_step(self._transform.formula, variables, {})
+        return np.asarray(sum(node.transposed(share) for node, share in zip(self._at_nodes, shares, strict=True)))
 
     def linearised(self, at: Point) -> "_KirchhoffSlopes":
         return _KirchhoffSlopes(self, at)

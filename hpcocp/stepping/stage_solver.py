@@ -14,9 +14,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcocp.expr.arrays import Array
+from hpcocp.physics.kirchhoff import KirchhoffTerm
 from hpcocp.physics.nodal_term import NodalTerm
 from hpcocp.physics.term import STORED
 from hpcocp.runtime.snes import Anderson, Newton
+from hpcocp.runtime.team import Team
 from hpcocp.stepping.factors import Factors
 from hpcocp.stepping.implicit import StageSolvers
 from hpcocp.stepping.melting import near_the_front
@@ -28,15 +30,17 @@ _SHORTEST_SHARE = 1e-3  # of the path
 _MOST_SHARES = 24
 
 
-def _cut_at_steep_enthalpy(equation: StageEquation, state: Array, step: Array) -> Array:
+def _cut_at_steep_enthalpy(team: Team, equation: StageEquation, state: Array, step: Array) -> Array:
     """Each node goes as far as takes up the heat that the linearisation promised (Swaminathan and Voller)."""
     stage = equation.stage
     uses = [use for use in stage.uses if use.term.account == STORED and use.state == stage.index]
     terms = [(use, use.term) for use in uses if isinstance(use.term, NodalTerm)]
+    in_cells = []
     if not terms:  # then a peak of the conductivity is what may be steep, in Kirchhoff's transform
         uses = [use for use in stage.uses if use.term.account is None and use.state == stage.index]
         terms = [(use, use.term) for use in uses if isinstance(use.term, NodalTerm)]
-    if not terms:
+        in_cells = [(use, use.term) for use in uses if isinstance(use.term, KirchhoffTerm)]
+    if not terms and not in_cells:
         return step
     variables = equation.levels[-1][stage.size :]
     constant = sum(scale * matrix.diagonal for scale, matrix in stage.affine.mass(stage.m))  # type: ignore[attr-defined]
@@ -47,6 +51,8 @@ def _cut_at_steep_enthalpy(equation: StageEquation, state: Array, step: Array) -
         for use, term in terms:
             values = term.function.value(stage.point(np.append(moved, variables), use.t))
             total[term.picked.nodes] += use.weight * term.weights[0] * values
+        for use, conduction in in_cells:
+            total += use.weight * conduction.by_own_node(stage.point(np.append(moved, variables), use.t))
         return np.asarray(total * np.sign(step))
 
     start = enthalpy(0.0)
@@ -55,7 +61,7 @@ def _cut_at_steep_enthalpy(equation: StageEquation, state: Array, step: Array) -
     steep = (enthalpy(1.0) - start > _STEEP * promised) & (promised > 0) & (nudge < 1)
     low = 1.0 * ~steep
     high = np.ones(len(step))
-    for _ in range(_BISECTIONS if steep.any() else 0):
+    for _ in range(_BISECTIONS if team.any(steep) else 0):
         middle = (low + high) / 2
         beyond = enthalpy(middle) - start > _STEEP * promised
         low = np.where(beyond, low, middle)
@@ -96,7 +102,7 @@ class StageSolver:
             if (found := self.factors.solver(system)(right)) is None:
                 return np.full(len(right), np.nan)
             with np.errstate(all="ignore"):
-                return -_cut_at_steep_enthalpy(equation, state, -found) if cut else found
+                return -_cut_at_steep_enthalpy(self._solvers.team, equation, state, -found) if cut else found
 
         def product(v: Array) -> Array:
             assert system

@@ -50,6 +50,21 @@ def test_a_peak_of_the_conductivity_within_a_cell_carries_its_heat(run, middle, 
     assert run.simulate(case).summary["energy"]["boundaries"]["boundary.0"] == approx(130)
 
 
+@pytest.mark.parametrize(("cells", "degree", "slope", "tolerance"), [((2, 2), 2, 0, 1e-6), ((32,), 1, 0.05, 1)])
+def test_a_flux_drives_the_state_through_a_peak_whose_place_varies(run, cells, degree, slope, tolerance):
+    """Closed form: T rises by 200 / k for each metre, and stays in the peak until it has gained 0.1 on it."""
+    case = {
+        "parameters": {"Tg": 50},
+        "mesh": box(*cells, degree=degree),
+        "equation": {"conductivity": f"1 + where(abs(T - Tg - {slope}*x) < 0.05, 1000, 0)"},
+        "boundary": [{"on": "xmin", "type": "dirichlet", "value": 0}, {"on": "xmax", "type": "neumann", "value": 200}],
+        "control": [{"name": "Tg", "type": "parameter", "varies": "space", "lower": 0, "upper": 100}],
+    }
+    in_peak = 0.1 / (200 / 1001 - slope)
+    highest = 200 * (1 - in_peak) + 200 / 1001 * in_peak
+    assert run.simulate(case).summary["state"]["max"] == approx(highest, abs=tolerance)
+
+
 def test_a_fit_finds_a_melting_point(run):
     """The log is the closed form of the enthalpy, inverted."""
 
