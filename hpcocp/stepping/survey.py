@@ -27,6 +27,7 @@ _FAINT = 1e-4  # of a term's height: an envelope that changes less is left out
 _BIN = 0.6  # of a pulse's width: five Gauss points integrate so much of it to six digits
 _MOST_BINS = 1024
 _MOST_TRAVEL_BINS = 256  # by then the points of a path lie closer than the cells
+_NOTHING = 1e-250  # a term that is smaller has lost its digits
 _SCANS = 12  # times at which a peak's speed is looked at
 _RESOLVED_TRAVEL = 0.15  # of a term's change over the run: its second difference between neighbouring points
 
@@ -174,15 +175,27 @@ class Survey:
         place = space.variables_at(slice(None), formula.space_symbols)
         scans = nodes[-1] * (np.arange(1, _SCANS + 1) * (np.sqrt(5) - 1) / 2 % 1)  # in step with no period
 
-        def at(t: float) -> Array:
-            return np.nan_to_num(formula.evaluate(variables | place | {"t": t}), posinf=0, neginf=0)
+        def shape_at(t: float) -> Array:
+            """The term without its height and sign, of which the envelopes take care. It is empty if the term is 0."""
+            values = np.nan_to_num(formula.evaluate(variables | place | {"t": t}), posinf=0, neginf=0)
+            height = space.team.sum(np.abs(values).sum())
+            return np.asarray(values / height) if height > _NOTHING else np.full(len(values), np.nan)
 
-        pairs = zip(scans, np.roll(scans, 1), strict=True)
-        change = space.team.sum(sum(np.abs(at(first) - at(second)).sum() for first, second in pairs))
+        def distance(first: Array, second: Array) -> float:
+            both = space.team.sum(np.array([np.nansum(np.abs(first - sign * second)) for sign in (1, -1)]))
+            return float(both.min())
+
+        def bend(t: float, shape: Array, gap: float) -> float:
+            sides = [shape_at(t - gap), shape_at(t + gap)]
+            before, after = (side * np.sign(space.team.sum(np.nansum(side * shape)) or 1) for side in sides)
+            return distance(before + after, 2 * shape)
+
+        shapes = [shape_at(t) for t in scans]
+        change = sum(map(distance, shapes, [*shapes[1:], shapes[0]]))
         for bins in (0, *2 ** np.arange(np.log2(_MOST_TRAVEL_BINS))):
             gap = 0.27 * np.diff(nodes).max() / (bins or 1 / 1.1)  # the widest between Gauss points, or between stages
-            bend = space.team.sum(sum(np.abs(at(t - gap) - 2 * at(t) + at(t + gap)).sum() for t in scans))
-            if bend <= _RESOLVED_TRAVEL * change or not change:
+            bends = sum(bend(t, shape, gap) for t, shape in zip(scans, shapes, strict=True))
+            if bends <= _RESOLVED_TRAVEL * change or change < _FAINT:
                 return int(bins)
         return _MOST_TRAVEL_BINS
 
