@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = ("README.md", *(f"docs/{name}.md" for name in ("tutorial", "plate", "furnace", "calibration", "concrete")))
-SMALLER = {"jobs/pier.toml": " --set mesh.refine=0 --set time.steps=22"}
+SMALLER = {"jobs/pier.toml": " --set time.steps=22"}
 LEFT_OUT = ("pytest", "pvbatch")  # .ci/run calls the one itself, and the other needs ParaView and a display
 
 
