@@ -100,6 +100,7 @@ def _placed_tables(setting: Setting, goals: Mapping[str, Any]) -> Iterator[tuple
         for index, (key, table) in enumerate(entries):
             if name in _POINTWISE or not any(map(draws_layers, formulas(table))):
                 continue
+            place: Patch | None
             if name == "interface":
                 place = setting.interfaces.contacts(setting.space)[index].patch
             elif name == "control":
