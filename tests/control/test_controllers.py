@@ -114,7 +114,8 @@ def test_a_high_gain_on_long_steps_neither_lags_nor_cycles(run, gain):
     result = run.simulate(lump(8, 4, control=[driven(lower=0, upper=2)], controller=[loop(gain=gain)]))
     probes = result.table("probes")
     assert probes["p"] == approx(np.minimum(2 - 2 * np.exp(-probes["t"]), gain / (1 + gain)), abs=2e-3)
-    assert result.table("control")["u"][3:] == approx(gain / (1 + gain), rel=1e-3)
+    control = result.table("control")
+    assert control["u"][control["t"] > 1] == approx(gain / (1 + gain), rel=1e-3)
 
 
 @pytest.mark.parametrize(
