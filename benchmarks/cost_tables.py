@@ -81,7 +81,7 @@ def gradients() -> str:
     for kind, title, counts in (
         ("time", "concrete", (100, 1000)),
         ("platen", "`platen`", (30, 300)),
-        ("pier", "`pier`, unrefined, with a goal on its stress", (11, 44)),
+        ("pier", "`pier`, with a goal on its stress", (11, 44)),
     ):
         for steps in counts:
             printed = timed([sys.executable, ROOT / "benchmarks/gradient.py", steps, kind])[1]

@@ -32,7 +32,7 @@ case, changes = {
     ),
     "pier": (
         "pier",
-        {"mesh.refine": 0, "constraint": [], "objective": [{"of": "stress_ratio", "on": "face", "target": 0}]},
+        {"constraint": [], "objective": [{"of": "stress_ratio", "on": "face", "target": 0}]},
     ),
 }[kind]
 
