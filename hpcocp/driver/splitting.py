@@ -12,8 +12,8 @@ from hpcocp.output.results import Results
 from hpcocp.stepping.added_nodes import split
 
 _SWITCHING = 0.02  # of the probe's range: how far it may move in a step in which the control meets or leaves a bound
-_WORST_LAG = 0.05  # in the degree of hydration, from one step
-_AIMED_LAG = 0.01
+_WORST_LAG = 0.02  # in the degree of hydration, from one step
+_AIMED_LAG = 0.002
 _SHORTEST = 1e-4  # of the longest step: one that is not split again
 
 

@@ -196,8 +196,9 @@ def _energies_amiss(writer: Writer, result: hpcocp.Result) -> list[str]:
     if any(layer.kinetics for layer in problem.layers):
         expected.pop(("sources",), None)  # there the summary adds their heat
     faults = []
+    round_off = 1e-12 * max([1, *map(abs, expected.values())])  # of the greatest, beside which one may be 0
     for keys, joules in expected.items():
         reported = reduce(getitem, keys, result.summary["energy"])
-        if abs(reported - joules) > ENERGY * abs(joules) + 1e-12:
+        if abs(reported - joules) > ENERGY * abs(joules) + round_off:
             faults.append(f"energy.{'.'.join(keys)} is {reported:.6g} for {joules:.6g}")
     return faults
