@@ -219,9 +219,17 @@ class _Search:
         at_end = (run.reached[-1] - run.of_data).max() > self._slack
         return bool(at_end and len(run.reached) > 1 and self._choices.limiter and not self._optimising)
 
+    def _rings(self) -> bool:
+        """Whether the worst excess comes back every other step, which no remedy of space would end."""
+        run = self._first.excursion
+        excess = run.reached - run.of_data
+        step, side = np.unravel_index(excess.argmax(), excess.shape)
+        beyond = excess[:, side] > excess[step, side] / 4
+        return any(0 <= step + 2 * way < len(beyond) and beyond[step + 2 * way] > beyond[step + way] for way in (-1, 1))
+
     def safeguards(self) -> Safeguards:
         first = self._first
-        if self._choices.may_ring and self._beyond_data(first) * _AIM < _GROSS:
+        if self._choices.may_ring and (self._beyond_data(first) * _AIM < _GROSS or self._rings()):
             return first.safeguards
         if _limits_are_stale(*first):
             return self._with_limits(first.safeguards, np.isfinite(_limits(first.safeguards)))
