@@ -47,6 +47,10 @@ def coupled(couplings: Mapping[int, Combination], levels: Sequence[Array]) -> Ar
 
 def add_coupled_transposed(couplings: Mapping[int, Combination], p: Array, bars: Sequence[Array]) -> None:
     """bar_j += C_j' p, in the part of each bar that belongs to the state."""
+    if len(couplings) == 1:
+        ((level, combination),) = couplings.items()
+        bars[level][: len(p)] += apply(combination, p, transposed=True)
+        return
     for matrix, uses in _by_matrix(couplings):
         product = matrix.transposed(p)
         for coefficient, level in uses:
@@ -119,7 +123,7 @@ class AffineStage:
             for level, weights in fluxes.explicit.items():
                 for term in fluxes.terms if weights[m] else ():
                     found[level] += term.matrix(m, -weights[m])
-        return found
+        return found if len(self._fluxes) == 1 else {level: merged(terms) for level, terms in found.items()}
 
     def load(self, m: int) -> Loads:
         terms = [piece for fluxes in self._fluxes for term in fluxes.terms for piece in term.load(m, fluxes.total[m])]
