@@ -216,6 +216,7 @@ def test_a_staged_run_resumes_and_its_stress_comes_last(run):
         number("second") | {"lower": 20, "upper": 60, "price": 1},
         number("fresh") | {"reference": 20, "cost": 1},
     ]
+    case["time"] = case["time"] | {"scheme": "sdirk42"}  # so that the long steps are not split, each run in its own way
     run.solve(case, {"solver.iterations": 1}, "not converged", output="out")
     resumed = run.solve(case, output="out", resume=True)
     again = run.simulate(resumed.folder / "best.toml")
