@@ -7,7 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = ("README.md", *(f"docs/{name}.md" for name in ("tutorial", "plate", "furnace", "calibration", "concrete")))
-SMALLER = {"jobs/pier.toml": " --set time.steps=22"}
+# A scheme that is named keeps its long steps.
+SMALLER = {"jobs/pier.toml": " --set time.steps=22 --set time.scheme=sdirk42 --set mechanics.degree=1"}
 LEFT_OUT = ("pytest", "pvbatch")  # .ci/run calls the one itself, and the other needs ParaView and a display
 
 
