@@ -3,6 +3,7 @@
 from accuracy_tables import adaptive, automatic_steps, estimate, hard_cases
 from calibration_tables import calibration
 from cost_tables import gradients, plate, reading, restart, steps
+from family import family
 from measure import main
 from mesh_tables import cuts, parallel_reading
 from nonlinear_tables import calculix
@@ -10,7 +11,7 @@ from peer_tables import dolfin
 from scale_tables import many_ranks, memory, two_ranks
 from suite import suite
 
-AGAINST_PEERS = [suite, dolfin, calculix, calibration]
+AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
 COSTS = [plate, gradients, steps, restart, reading, parallel_reading, cuts]
 ACCURACY = [estimate, automatic_steps, adaptive, hard_cases]
 SCALING = [memory, two_ranks, many_ranks]
