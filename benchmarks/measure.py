@@ -1,5 +1,6 @@
 """Runs hpcocp and its peers as whole processes, and keeps the tables of the manual current."""
 
+import compileall
 import json
 import os
 import re
@@ -113,6 +114,7 @@ def publish(page: str, name: str, text: str) -> None:
 
 def main(page: str, tables: Sequence[Callable[[], str]]) -> None:
     """Makes the tables named on the command line, or all."""
+    compileall.compile_dir(ROOT / "hpcocp", quiet=1)  # as an install does; Python may be told to keep no bytecode
     by_name = {function.__name__: function for function in tables}
     if unknown := set(sys.argv[1:]) - set(by_name):
         raise SystemExit(f"no table {', '.join(unknown)}; there are {', '.join(by_name)}")

@@ -6,13 +6,13 @@ from cost_tables import gradients, plate, reading, restart, steps
 from family import family
 from measure import main
 from mesh_tables import cuts, parallel_reading
-from nonlinear_tables import calculix
+from nonlinear_tables import calculix, enclosure
 from peer_tables import dolfin
 from scale_tables import many_ranks, memory, two_ranks
 from suite import suite
 
 AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
-COSTS = [plate, gradients, steps, restart, reading, parallel_reading, cuts]
+COSTS = [plate, gradients, steps, restart, reading, parallel_reading, cuts, enclosure]
 ACCURACY = [estimate, automatic_steps, adaptive, hard_cases]
 SCALING = [memory, two_ranks, many_ranks]
 
