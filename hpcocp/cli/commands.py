@@ -12,11 +12,8 @@ from mpi4py import MPI
 from hpcocp.case.case import Case
 from hpcocp.case.readout import Readout
 from hpcocp.cli import overview, streams
-from hpcocp.commands.check import check_case, check_mesh
-from hpcocp.commands.converge import converge
 from hpcocp.commands.simulate import simulate
 from hpcocp.commands.solve import solve
-from hpcocp.commands.verify import verify
 from hpcocp.errors import printable
 from hpcocp.output.files.summary import as_json
 from hpcocp.runtime.team import Team
@@ -29,6 +26,8 @@ def _run(team: Team, case: Case, arguments: Namespace) -> int:
     """Runs solve, simulate or converge, and gives the exit status."""
     options = Options(arguments.output, arguments.overwrite, arguments.resume, arguments.scratch, arguments.started)
     if arguments.command == "converge":
+        from hpcocp.commands.converge import converge
+
         result, rows = converge(team, case, options, arguments.direction, arguments.levels)
         team.listener.note(overview.convergence_table(result, rows, team.units))
     else:
@@ -69,12 +68,16 @@ def _text_of(team: Team, case: Case | None, arguments: Namespace) -> str:
         target = Path(arguments.output or f"{source.stem}.xdmf")
         return _alone(team, lambda alone: convert(alone, source, target, arguments.overwrite))
     if arguments.command == "verify":
+        from hpcocp.commands.verify import verify
+
         accuracy = verify(team, Path(arguments.results), arguments.scratch and Path(arguments.scratch))
         return overview.accuracy_table(accuracy, team.units)
     if case and arguments.command == "export":
         from hpcocp.commands.export import export
 
         return export(team, case, Path(arguments.output), arguments.tolerance, arguments.overwrite)
+    from hpcocp.commands.check import check_case, check_mesh
+
     facts = check_case(team, case, arguments.derivatives) if case else check_mesh(team, Path(arguments.case))
     return as_json(facts) if arguments.json else overview.check_table(facts, team.units)
 

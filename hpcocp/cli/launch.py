@@ -49,10 +49,13 @@ def launched_rank() -> int:
     return _from_environment(_RANK_VARIABLES, 0) if launched_size() > 1 else 0
 
 
+def _is_launched() -> bool:
+    return any(name in os.environ for name in _RANK_VARIABLES)
+
+
 def _on_one_node() -> bool:
     """Tells whether all ranks share a node. It is False where the launcher does not say."""
-    launched = any(name in os.environ for name in _RANK_VARIABLES)
-    return not launched or _from_environment(_NODE_SIZE_VARIABLES, 0) == launched_size()
+    return not _is_launched() or _from_environment(_NODE_SIZE_VARIABLES, 0) == launched_size()
 
 
 def _wrong_launcher(vendor: str) -> RunError:
@@ -72,6 +75,8 @@ def _start_mpi() -> None:
     # This pair would abort within MPI_Init.
     if "OMPI_COMM_WORLD_SIZE" in os.environ and vendor == "MPICH" and "pmix" not in MPI.Get_library_version():
         raise _wrong_launcher(vendor)
+    if vendor == "MPICH" and not _is_launched():  # a process that is alone needs no survey of the machine's cores
+        os.environ.setdefault("HWLOC_COMPONENTS", "no_os,stop")
     if not MPI.Is_initialized():
         with warnings.catch_warnings(action="ignore"):  # of what is checked below
             MPI.Init_thread()

@@ -26,7 +26,6 @@ from hpcocp.studies.accuracy.readings import doubts_of_fit
 from hpcocp.studies.accuracy.rounds import Outcome, Round
 from hpcocp.studies.accuracy.safeguarding import carried_safeguards, refuse_out_of_range
 from hpcocp.studies.accuracy.singular import Sighting, advice
-from hpcocp.studies.accuracy.space_grid import next_mesh
 from hpcocp.studies.accuracy.time_grid import for_curves, kept_even, next_steps
 from hpcocp.studies.run import Run
 from hpcocp.studies.warm_start import WarmStart
@@ -305,6 +304,8 @@ class Choice:
         if self._is_stuck(before, excess):
             self._mesh_obstacle = f"{self._sharing.patience} finer meshes in a row have not lowered the error"
             return None
+        from hpcocp.studies.accuracy.space_grid import next_mesh  # slow to import, and a given mesh does without
+
         most = self.most_unknowns(outcome.problem)
         path = self._run.meshes.new()
         finer = next_mesh(outcome, estimate, room, most, path, before[-1] if before else np.inf)
