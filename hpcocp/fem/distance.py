@@ -1,7 +1,8 @@
 """The weighted L2 distance between a finite element function v and a formula z: D = integral of w (v - z)^2."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -25,6 +26,28 @@ class Measured(NamedTuple):
 
     value: float
     by_vector: Array
+    by_parameter: Mapping[str, float]
+
+
+class Blend(NamedTuple):
+    """A weighted sum of D over some `moments`, at each of which v mixes the same one or two fields."""
+
+    moments: slice
+    shares: Array  # (moment, field)
+    weights: Array
+
+    def terms(self, fields: Sequence[Array]) -> Iterator[tuple[int, list[float], float, Array]]:
+        """Yields each moment with its shares, its weight and its v."""
+        for index, (shares, weight) in enumerate(zip(self.shares.tolist(), self.weights.tolist(), strict=True)):
+            first, *others = (f if share == 1 else share * f for share, f in zip(shares, fields, strict=True) if share)
+            yield self.moments.start + index, shares, weight, sum(others, first)
+
+
+class Blended(NamedTuple):
+    """This is what `Measured` is, for a Blend: it has a derivative by each field."""
+
+    value: float
+    by_fields: Sequence[Array]
     by_parameter: Mapping[str, float]
 
 
@@ -123,15 +146,32 @@ class Distance:
         target = sum((slope * parameters[name] for name, slope in self._target_slopes.items()), ZERO)
         return self._by_quadrature(index, change, target.labelled(self._target.key))
 
-    def gram(self, index: int, changes: Array, moved: Array) -> Array:
-        """Gives this rank's part of D/2's Hessian between each two rows of `changes` and of the parameters' `moved`."""
+    def blended(self, blend: Blend, fields: Sequence[Array], moved: Mapping[str, float] | None = None) -> Blended:
+        """Sums `measure` over a blend; or `curvature`, if the fields are changes and the parameters have `moved`."""
+        value = 0.0
+        by_fields: list[Any] = [None] * len(fields)
+        by_parameter = dict.fromkeys(self._target_slopes, 0.0)
+        for index, shares, weight, v in blend.terms(fields):
+            measured = self.measure(index, v) if moved is None else self.curvature(index, v, moved)
+            value += weight * measured.value
+            for field, share in enumerate(shares):
+                if share:
+                    part = weight * share * measured.by_vector
+                    by_fields[field] = part if by_fields[field] is None else by_fields[field] + part
+            for name, slope in measured.by_parameter.items():
+                by_parameter[name] += weight * slope
+        return Blended(value, by_fields, by_parameter)
+
+    def gram(self, blend: Blend, changes: Sequence[Array], moved: Array) -> Array:
+        """Gives this rank's part of D/2's Hessian between each two rows of the fields' `changes` and of `moved`."""
         names = self._parameters
-        measured = [
-            self.curvature(index, change, dict(zip(names, move, strict=True)))
-            for change, move in zip(changes, moved, strict=True)
-        ]
-        by_parameter = np.array([[each.by_parameter.get(name, 0.0) for name in names] for each in measured])
-        return np.asarray(changes @ np.array([each.by_vector for each in measured]).T + moved @ by_parameter.T)
+        moves = [dict(zip(names, move, strict=True)) for move in moved]
+        total = np.zeros((len(moved), len(moved)))
+        for index, _, weight, rows in blend.terms(changes):
+            measured = [self.curvature(index, row, move) for row, move in zip(rows, moves, strict=True)]
+            by_parameter = np.array([[each.by_parameter.get(name, 0.0) for name in names] for each in measured])
+            total += weight * (rows @ np.array([each.by_vector for each in measured]).T + moved @ by_parameter.T)
+        return total
 
     def _by_shapes(self, index: int, vector: Array, factors: Array) -> Measured:
         shapes = self.shapes
@@ -185,6 +225,7 @@ class Distance:
 class PointDistance:
     """This serves as a Distance at a few points: D = sum of w (v - z)^2.
 
+    It takes all moments of a blend at once, as a log may have thousands in one step.
     `rows` take this rank's nodes to the points, at which `place` has the symbols of space.
     """
 
@@ -201,6 +242,7 @@ class PointDistance:
         self._team = self.space.team
         self.support = np.unique(self.rows.indices)  # the nodes that `gram` takes
         self._on_support = self.rows[:, self.support]
+        self._to_support = sparse.csr_array(self._on_support.T)
         self._slopes = {name: derivative(self.target, name) for name in self.parameters if name in self.target.symbols}
         self._masses: Separated[Matrix] = Separated(self.space, [AtNodes(self.weight, slice(None))], self._mass)
         self._tabulate(self.course)
@@ -225,21 +267,41 @@ class PointDistance:
         other._tabulate(course)
         return other
 
-    def _of_gaps(self, index: int, vector: Array, targets: Array | float) -> Measured:
-        gaps = self._team.sum(self.rows @ vector) - targets
-        weighted = self._weights[index] * gaps
-        on_root = weighted * (self._team.rank == 0)
-        by_parameter = {name: -float(on_root @ moves[index]) for name, moves in self._moves.items()}
-        return Measured(float(on_root @ gaps), self.rows.T @ weighted, by_parameter)
+    def _at_points(self, fields: Sequence[Array]) -> Array:
+        """Gives the fields as (field, point)."""
+        return np.asarray(self._team.sum(np.array([self._on_support @ field[self.support] for field in fields])))
 
-    def measure(self, index: int, vector: Array) -> Measured:
-        return self._of_gaps(index, vector, self._targets[index])
+    def blended(self, blend: Blend, fields: Sequence[Array], moved: Mapping[str, float] | None = None) -> Blended:
+        moments = blend.moments
+        gaps = blend.shares @ self._at_points(fields)
+        if moved is None:
+            gaps -= self._targets[moments]
+        else:
+            gaps -= sum(moves[moments] * moved[name] for name, moves in self._moves.items())
+        weighted = blend.weights[:, None] * self._weights[moments] * gaps
+        by_fields = np.zeros((len(fields), self.space.size))
+        by_fields[:, self.support] = (self._to_support @ (weighted.T @ blend.shares)).T
+        weighted *= self._team.rank == 0
+        by_parameter = {name: -float(np.vdot(weighted, moves[moments])) for name, moves in self._moves.items()}
+        return Blended(float(np.vdot(weighted, gaps)), list(by_fields), by_parameter)
 
-    def curvature(self, index: int, change: Array, parameters: Mapping[str, float]) -> Measured:
-        return self._of_gaps(index, change, sum(moves[index] * parameters[name] for name, moves in self._moves.items()))
-
-    def gram(self, index: int, changes: Array, moved: Array) -> Array:
-        gaps = self._team.sum(self._on_support @ changes.T)
+    def gram(self, blend: Blend, changes: Sequence[Array], moved: Array) -> Array:
+        # At a point, each gap is a mix of a few columns: the fields' changes, and the parameters'.
+        moments = blend.moments
+        columns = list(self._team.sum(np.array([self._on_support @ rows.T for rows in changes])))
+        weights = blend.weights[:, None] * self._weights[moments]
+        mixes = [np.broadcast_to(shares[:, None], weights.shape) for shares in blend.shares.T]
         for name, moves in self._moves.items():
-            gaps -= np.outer(moves[index], moved[:, self.parameters.index(name)])
-        return np.asarray((gaps.T * self._weights[index]) @ gaps * (self._team.rank == 0))
+            columns.append(np.broadcast_to(moved[:, self.parameters.index(name)], columns[0].shape))
+            mixes.append(-moves[moments])
+        total = np.zeros((len(moved), len(moved)))
+        for (left, of_left), (right, of_right) in itertools.product(zip(columns, mixes, strict=True), repeat=2):
+            total += (left.T * (weights * of_left * of_right).sum(axis=0)) @ right
+        return total * (self._team.rank == 0)
+
+    def sums(self, moments: Array, shares: Array, fields: Sequence[Array]) -> Array:
+        """Gives, in a row for each moment, the weighted sums of 1, v, z and (v - z)^2 over the points."""
+        seen = shares @ self._at_points(fields)
+        targets = self._targets[moments]
+        terms = np.array([np.ones_like(seen), seen, targets, (seen - targets) ** 2])
+        return np.asarray((terms * self._weights[moments]).sum(axis=2).T)

@@ -11,7 +11,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative, is_affine
 from hpcocp.expr.formula import Formula, symbol
-from hpcocp.fem.distance import Distance, Measured, PointDistance
+from hpcocp.fem.distance import Blend, Blended, Distance, PointDistance
 from hpcocp.fem.separated import Course
 from hpcocp.goals.places import Nodes, Sums
 from hpcocp.physics.term import STATE, Inputs, Map, Point, row
@@ -32,10 +32,6 @@ class Sample(NamedTuple):
     new: float
     weight: float
 
-    def shares(self) -> list[tuple[int, float]]:
-        """Gives the shares of the old (0) and the new (1) level, where they are not 0."""
-        return [(side, share) for side, share in enumerate((self.old, self.new)) if share]
-
 
 class Tracking(StepSum):
     """A least-squares objective. The `groups` are its rule in time."""
@@ -53,7 +49,8 @@ class Tracking(StepSum):
         self.name = name
         self.observable = observable
         self.place = place
-        self._of_state = observable is stepper.observables[STATE]
+        self.of_state = observable is stepper.observables[STATE]
+        self._size = stepper.space.size
         self._u = parameters = stepper.starts
         self._ends_of_steps = stepper.scheme.ends_of_steps
         columns = [np.concatenate(parts) for parts in zip(*(np.broadcast_arrays(*g) for g in groups), strict=True)]
@@ -61,6 +58,7 @@ class Tracking(StepSum):
         self._steps, self._old, self._new, self.weights, self._first, self._last = (c[order] for c in columns)
         self.times = (self._first + self._last) / 2
         self._starts = np.searchsorted(self._steps, np.arange(stepper.steps + 1))
+        self._blends = {m: self._blend(m) for m in np.unique(self._steps).tolist()}
 
         self.terminal = len(self.times) == 1 and not stepper.scheme.stationary and self.weights[0] == 1
         target = target if (self._first == self._last).all() else _mean_of_ends(target)
@@ -77,6 +75,7 @@ class Tracking(StepSum):
         self._by_weight = {
             name: distance(derivative(weight, name)) for name in self.parameters if name in weight.symbols
         }
+        self._constant_weight = self.distance.mass.constant
         self.quadratic = not self._by_weight and is_affine(target, self.parameters)
 
     def _course(self, u: Inputs) -> Course:
@@ -91,73 +90,88 @@ class Tracking(StepSum):
             bound._by_weight = {name: distance.along(moments) for name, distance in self._by_weight.items()}
         return bound
 
-    def samples(self, m: int) -> Iterator[Sample]:
-        for index in range(self._starts[m], self._starts[m + 1]):
-            yield Sample(index, self._old[index], self._new[index], self.weights[index])
+    def _blend(self, m: int) -> tuple[list[int], Blend]:
+        """Gives the levels that step m's samples see, the old (0) or the new (1) or both, and how they mix them."""
+        moments = slice(int(self._starts[m]), int(self._starts[m + 1]))
+        shares = np.column_stack([self._old[moments], self._new[moments]]).astype(float)
+        sides = np.flatnonzero(shares.any(axis=0)).tolist()
+        return sides, Blend(moments, shares[:, sides], self.weights[moments])
 
-    def point(self, sample: Sample, side: int, x: Array) -> Point:
-        m = int(self._steps[sample.moment])
-        return Point(x, self._u, m, self._ends_of_steps[m, side])
+    def samples(self, m: int) -> Iterator[Sample]:
+        """Yields samples with the second derivative of step m's. Two stand for many, if only their shares differ."""
+        own = slice(self._starts[m], self._starts[m + 1])
+        old, new, weights = self._old[own], self._new[own], self.weights[own]
+        if len(weights) <= 2 or self.parameters or not self._constant_weight:
+            yield from map(Sample, range(own.start, own.stop), old, new, weights)
+            return
+        # Cholesky's factors of the sum of weight * (old, new)' (old, new).
+        slope = 0.0
+        if of_old := weights @ old**2:
+            slope = weights @ (old * new) / of_old
+            yield Sample(own.start, 1.0, slope, of_old)
+        yield Sample(own.start, 0.0, 1.0, weights @ (new - slope * old) ** 2)
+
+    def _point(self, m: int, side: int, levels: Pair) -> Point:
+        return Point(levels[side], self._u, m, self._ends_of_steps[m, side])
 
     def observed(self, moment: int, x: Array) -> Array:
         """Gives the observed field of a state at a sample's time."""
         return self.observable.value(Point(x, self._u, int(self._steps[moment]), self.times[moment]))
 
-    def _seen(self, sample: Sample, levels: Pair) -> Array:
-        value = self.observable.value
-        return _mixed([(share, value(self.point(sample, side, levels[side]))) for side, share in sample.shares()])
+    def _seen(self, m: int, levels: Pair) -> list[Array]:
+        return [self.observable.value(self._point(m, side, levels)) for side in self._blends[m][0]]
 
     def value(self, m: int, levels: Pair) -> float:
-        squares = (s.weight * self.distance.measure(s.moment, self._seen(s, levels)).value for s in self.samples(m))
-        return float(sum(squares) / 2)
+        return self.distance.blended(self._blends[m][1], self._seen(m, levels)).value / 2 if m in self._blends else 0.0
 
     def derivative(self, m: int, levels: Pair, bars: Pair, gradient: Inputs) -> float:
-        total = 0.0
-        for sample in self.samples(m):
-            seen = self._seen(sample, levels)
-            measured = self.distance.measure(sample.moment, seen)
-            total += sample.weight * measured.value / 2
-            self._pull_back(m, sample, measured, levels, bars, gradient)
-            for name, distance in self._by_weight.items():
-                row(gradient[name], m)[0] += sample.weight * distance.measure(sample.moment, seen).value / 2
-        return total
+        if m not in self._blends:
+            return 0.0
+        blend = self._blends[m][1]
+        seen = self._seen(m, levels)
+        blended = self.distance.blended(blend, seen)
+        self._pull_back(m, blended, levels, bars, gradient)
+        for name, distance in self._by_weight.items():
+            row(gradient[name], m)[0] += distance.blended(blend, seen).value / 2
+        return blended.value / 2
 
     def curvature(self, m: int, levels: Pair, tangents: Pair, du: Inputs, bars: Pair, product: Inputs) -> None:
         """Adds Gauss-Newton's second derivative along a tangent, in which the weight counts as fixed."""
+        if m not in self._blends:
+            return
+        sides, blend = self._blends[m]
         moved = {name: row(du[name], m)[0] for name in self.parameters}
-        for sample in self.samples(m):
-            changes = [
-                (share, self.observable.jvp(self.point(sample, side, levels[side]), Point(tangents[side], du, m)))
-                for side, share in sample.shares()
-            ]
-            measured = self.distance.curvature(sample.moment, _mixed(changes), moved)
-            self._pull_back(m, sample, measured, levels, bars, product)
+        changes = [self.observable.jvp(self._point(m, side, levels), Point(tangents[side], du, m)) for side in sides]
+        self._pull_back(m, self.distance.blended(blend, changes, moved), levels, bars, product)
 
     def gram(self, m: int, levels: Pair, tangents: Pair, units: Sequence[Inputs]) -> Array:
         """Gives this rank's `curvature` between each two tangents. They are rows, and go with the `units`."""
-        moved = np.array([[row(du[name], m)[0] for name in self.parameters] for du in units])
-        total = np.zeros((len(units), len(units)))
-        for sample in self.samples(m):
-            seen = []
-            for side, share in sample.shares():
-                at = self.point(sample, side, levels[side])
-                changes = (at._replace(x=dx, u=du) for dx, du in zip(tangents[side], units, strict=True))
-                seen.append((share, np.array([self.observable.jvp(at, d)[self.distance.support] for d in changes])))
-            total += sample.weight * self.distance.gram(sample.moment, _mixed(seen), moved)
-        return total
+        if m not in self._blends:
+            return np.zeros((len(units), len(units)))
+        sides, blend = self._blends[m]
+        support = self.distance.support
 
-    def _pull_back(self, m: int, sample: Sample, measured: Measured, levels: Pair, bars: Pair, total: Inputs) -> None:
-        for side, share in sample.shares():
-            seed = sample.weight * share * measured.by_vector
-            self.observable.vjp(self.point(sample, side, levels[side]), seed, Point(bars[side], total, m))
-        for name, slope in measured.by_parameter.items():
-            row(total[name], m)[0] += sample.weight * slope
+        def seen(side: int) -> Array:
+            if self.of_state:
+                return tangents[side][:, : self._size][:, support]
+            at = self._point(m, side, levels)
+            changes = (at._replace(x=dx, u=du) for dx, du in zip(tangents[side], units, strict=True))
+            return np.array([self.observable.jvp(at, change)[support] for change in changes])
+
+        moved = np.array([[row(du[name], m)[0] for name in self.parameters] for du in units])
+        return self.distance.gram(blend, [seen(side) for side in sides], moved)
+
+    def _pull_back(self, m: int, blended: Blended, levels: Pair, bars: Pair, total: Inputs) -> None:
+        for side, seed in zip(self._blends[m][0], blended.by_fields, strict=True):
+            self.observable.vjp(self._point(m, side, levels), seed, Point(bars[side], total, m))
+        for name, slope in blended.by_parameter.items():
+            row(total[name], m)[0] += slope
 
     @property
     def separates(self) -> bool:
         """Whether its second derivative is a sum of fixed pieces, with factors that may vary in time."""
         target_separates = bool(self.distance.shapes or not self.parameters)
-        return self._of_state and target_separates and not self.distance.mass.source.rest
+        return self.of_state and target_separates and not self.distance.mass.source.rest
 
     def tridiagonal(self) -> list[tuple[Matrix, Array, Array]]:
         """Gives the second derivative by the levels as fixed matrices, each times a tridiagonal one in time.
@@ -173,11 +187,6 @@ class Tracking(StepSum):
             of_both = np.bincount(self._steps, factors * self._old * self._new, steps)
             pieces.append((matrix, np.append(of_old, 0) + np.append(0, of_new), of_both))
         return pieces
-
-
-def _mixed(terms: list[tuple[float, Array]]) -> Array:
-    """Mixes one or two fields by their shares. One alone has the share 1."""
-    return terms[0][1] if len(terms) == 1 else terms[0][0] * terms[0][1] + terms[1][0] * terms[1][1]
 
 
 def _mean_of_ends(target: Formula) -> Formula:

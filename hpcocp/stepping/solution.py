@@ -1,8 +1,9 @@
 """What a run found, as paths in time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,12 +34,17 @@ class Path:
     def piece_of(self, t: Array | float) -> Array:
         return np.asarray(np.searchsorted(self.breaks[1:-1], t))
 
+    def shares(self, t: Array, piece: int) -> Array:
+        """Gives the shares of the vectors that a piece holds, as (time, vector)."""
+        times = self.times[self.held(piece)].tolist()
+        return np.column_stack([np.broadcast_to(share, t.shape) for share in _lagrange(times, t)])
+
     def at(self, t: float, piece: int | None = None) -> Array:
         held = self.held(int(self.piece_of(t)) if piece is None else piece)
         times = self.times[held.start : held.stop].tolist()
         if len(held) == 1 or t in times:
             return self.read(held[times.index(t) if t in times else 0])
-        shares = [np.prod([(t - other) / (time - other) for other in times if other != time]) for time in times]
+        shares = _lagrange(times, t)
         total: Array = shares[0] * self.read(held[0])
         for share, index in zip(shares[1:], held[1:], strict=True):
             total += share * self.read(index)
@@ -51,6 +57,11 @@ class Path:
         points, weights = np.polynomial.legendre.leggauss(count or max(self.degree, 1) + 2)
         lengths = np.diff(self.breaks)[:, None]
         return self.breaks[:-1, None] + lengths * (points + 1) / 2, lengths * weights / 2
+
+
+def _lagrange(times: list[float], t: Any) -> list[Any]:
+    """Gives Lagrange's polynomials through the times, at t."""
+    return [math.prod((t - other) / (time - other) for other in times if other != time) for time in times]
 
 
 def state_path(scheme: Scheme, read: Callable[[int], Array]) -> Path:

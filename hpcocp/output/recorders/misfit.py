@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed
 from hpcocp.expr.arrays import Array
+from hpcocp.fem.distance import Distance, PointDistance
 from hpcocp.goals.tracking import Tracking
 from hpcocp.output.files.tables import side_by_side
 from hpcocp.runtime.matrix import apply
@@ -29,13 +30,22 @@ class Misfit:
         self.table = np.zeros((len(self._order), 4))
 
     def record(self, piece: int) -> None:
-        for sample in self._order[self._starts[piece] : self._starts[piece + 1]]:
-            x = self._path.at(self.objective.times[sample], piece)
-            self.table[sample] = self._team.sum(self._integrals(sample, self.objective.observed(sample, x)))
+        objective = self.objective
+        distance = objective.distance
+        samples = self._order[self._starts[piece] : self._starts[piece + 1]]
+        if isinstance(distance, PointDistance) and objective.of_state and len(samples):
+            held = [self._path.read(index) for index in self._path.held(piece)]
+            self.table[samples] = distance.sums(samples, self._path.shares(objective.times[samples], piece), held)
+            return
+        for sample in samples:
+            observed = objective.observed(sample, self._path.at(objective.times[sample], piece))
+            if isinstance(distance, PointDistance):
+                self.table[[sample]] = distance.sums(np.array([sample]), np.ones((1, 1)), [observed])
+            else:
+                self.table[sample] = self._team.sum(self._integrals(distance, sample, observed))
 
-    def _integrals(self, sample: int, observed: Array) -> Array:
+    def _integrals(self, distance: Distance, sample: int, observed: Array) -> Array:
         """Gives this rank's parts of the weighted integrals of 1, v, the target, and (v - target)^2."""
-        distance = self.objective.distance
         weights = self._weights.get(
             self._signatures[sample].tobytes(), lambda: apply(distance.mass.terms(sample), np.ones_like(observed))
         )
