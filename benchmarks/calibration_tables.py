@@ -1,4 +1,4 @@
-"""Calibration: how often the intervals hold the truth, and the time beside finite differences."""
+"""Calibration: how often the intervals hold the truth, the time beside finite differences, and that of long logs."""
 
 import json
 import sys
@@ -35,13 +35,13 @@ def spray_readings() -> np.ndarray:
     return np.array([np.interp(list(DEPTHS.values()), x, level) for level in found.y.T])
 
 
-def write_log(path: Path, exact: np.ndarray, seed: int) -> None:
+def write_log(path: Path, exact: np.ndarray, seed: int, times: np.ndarray = TIMES, form: str = "%.2f") -> None:
     noisy = exact + np.random.default_rng(seed).normal(0, SIGMA, exact.shape)
     heading = "# Synthetic: made by benchmarks/calibration_tables.py\ntime," + ",".join(DEPTHS)
-    np.savetxt(path, np.column_stack([TIMES, noisy]), "%.2f", ",", header=heading, comments="")
+    np.savetxt(path, np.column_stack([times, noisy]), form, ",", header=heading, comments="")
 
 
-def _slab_readings(k: float, h: float) -> np.ndarray:
+def _slab_readings(k: float, h: float, times: np.ndarray = TIMES) -> np.ndarray:
     """The same slab under a constant transfer, by its Fourier series."""
     from scipy.optimize import brentq
 
@@ -50,7 +50,7 @@ def _slab_readings(k: float, h: float) -> np.ndarray:
     )
     shares = 4 * np.sin(roots) / (2 * roots + np.sin(2 * roots))
     shapes = np.cos(np.outer(roots, 1 - np.array(list(DEPTHS.values())) / 0.02))
-    return 20 + 830 * (shares * np.exp(-np.outer(TIMES, roots**2) * k / (7900 * 520 * 0.02**2))) @ shapes
+    return 20 + 830 * (shares * np.exp(-np.outer(times, roots**2) * k / (7900 * 520 * 0.02**2))) @ shapes
 
 
 def coverage(logs: int = 200) -> str:
@@ -79,6 +79,43 @@ def coverage(logs: int = 200) -> str:
         [name, f"{truth[name]:g}", f"{share:.1%}"] for name, share in zip(truth, np.mean(held, axis=0), strict=True)
     ]
     return table(["Unknown", "Truth", f"Within its 95 % interval, of {logs} logs"], rows)
+
+
+def long_log() -> str:
+    """Two numbers of that slab from one sensor, with results and report."""
+    case = {
+        "parameters": {"k": 25, "h": 1000},
+        "mesh": {"box": [[0], [0.02]], "cells": [20]},
+        "time": {"end": 120, "steps": 100},
+        "equation": {"density": 7900, "specific_heat": 520, "conductivity": "k", "initial": 850},
+        "boundary": [{"on": "xmin", "type": "robin", "transfer": "h", "ambient": 20}],
+        "control": [{"name": name, "type": "parameter", "varies": "none", "lower": 1} for name in "kh"],
+        "measurement": [{"probe": "tc3", "file": "log.csv", "sigma": SIGMA}],
+        "output": {"probes": {"tc3": [DEPTHS["tc3"]]}},
+    }
+
+    def fitted(rows: int) -> Run:
+        with tempfile.TemporaryDirectory(dir=ROOT) as folder:
+            times = np.arange(1, rows + 1) * 120 / rows
+            write_log(Path(folder, "log.csv"), _slab_readings(20, 1500, times), 0, times, "%.4f")
+            (path := Path(folder, "rod.toml")).write_text(tomli_w.dumps(case))
+            run = ours(path, results=Path(folder, "out"))
+            seconds, _ = timed([sys.executable, "-m", "hpcocp", "report", Path(folder, "out")])
+        return Run(run.seconds + seconds, run.report | {"solve": run.seconds})
+
+    sizes = (500, 50_000)
+    runs = paired(*(partial(fitted, rows) for rows in sizes))
+    lines = [
+        [
+            f"{rows:,}",
+            run["sweeps"],
+            f"{run['solve']:.1f} s",
+            f"{run.seconds:.1f} s",
+            f"{run.seconds / runs[0].seconds:.2f}",
+        ]
+        for rows, run in zip(sizes, runs, strict=True)
+    ]
+    return table(["Rows", "Sweeps", "`solve`", "With `report`", "Ratio"], lines)
 
 
 def _block(values: dict[str, float]) -> dict:

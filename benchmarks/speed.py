@@ -1,7 +1,7 @@
 """Makes the tables of docs/performance.md: ./run python benchmarks/speed.py [TABLE...]"""
 
 from accuracy_tables import adaptive, automatic_steps, estimate, hard_cases
-from calibration_tables import calibration
+from calibration_tables import calibration, long_log
 from cost_tables import gradients, plate, reading, restart, steps
 from family import family
 from measure import main
@@ -12,7 +12,7 @@ from scale_tables import many_ranks, memory, two_ranks
 from suite import suite
 
 AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
-COSTS = [plate, gradients, steps, restart, reading, parallel_reading, cuts, enclosure]
+COSTS = [plate, gradients, steps, restart, long_log, reading, parallel_reading, cuts, enclosure]
 ACCURACY = [estimate, automatic_steps, adaptive, hard_cases]
 SCALING = [memory, two_ranks, many_ranks]
 

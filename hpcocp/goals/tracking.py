@@ -109,7 +109,7 @@ class Tracking(StepSum):
         if of_old := weights @ old**2:
             slope = weights @ (old * new) / of_old
             yield Sample(own.start, 1.0, slope, of_old)
-        yield Sample(own.start, 0.0, 1.0, weights @ (new - slope * old) ** 2)
+        yield Sample(own.start, 0.0, 1.0, float(weights @ (new - slope * old) ** 2))
 
     def _point(self, m: int, side: int, levels: Pair) -> Point:
         return Point(levels[side], self._u, m, self._ends_of_steps[m, side])

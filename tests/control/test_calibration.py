@@ -12,10 +12,10 @@ def number(name, **keys):
     return {"name": name, "type": "parameter", "varies": "none", **keys}
 
 
-def line(noise, **tables):
-    """T = a + b t, read at 20 times."""
-    t = np.linspace(0.03, 1.97, 20)
-    readings = 1 + 2 * t + noise * np.random.default_rng(0).standard_normal(20)
+def line(noise, rows=20, **tables):
+    """T = a + b t, read at so many times."""
+    t = np.linspace(0.03, 1.97, rows)
+    readings = 1 + 2 * t + noise * np.random.default_rng(0).standard_normal(rows)
     case = {
         "parameters": {"a": 0.5, "b": 1},
         "mesh": box(3),
@@ -29,9 +29,10 @@ def line(noise, **tables):
 
 
 @pytest.mark.three_ranks
-def test_a_straight_line_has_the_covariance_of_linear_regression(run):
-    case, t, readings = line(0.1)
-    (b, a), covariance = np.polyfit(t, readings, 1, w=np.full(20, 10), cov="unscaled")
+@pytest.mark.parametrize("rows", [5, 700])
+def test_a_straight_line_has_the_covariance_of_linear_regression(run, rows):
+    case, t, readings = line(0.1, rows)
+    (b, a), covariance = np.polyfit(t, readings, 1, w=np.full(rows, 10), cov="unscaled")
     result = run.solve(case)
     found, sigmas = result.summary["controls"], np.sqrt(np.diag(covariance))
     assert [found[name][key] for key in ("value", "sigma") for name in "ba"] == approx([b, a, *sigmas], rel=1e-5)
