@@ -11,4 +11,5 @@ It shares no code with hpcocp, and follows its manual alone:
 | `problem`, `signals`, `laws` | a problem as a value, with its data in time and in temperature |
 | `enthalpy`, `volumes`, `feedback` | its finite volumes |
 | `solver`, `stress` | its solution |
+| `variants` | its solution on given grids, beside those of slightly other data |
 """

@@ -62,6 +62,43 @@ class Cure:
 
 
 @dataclass(frozen=True)
+class Kamal:
+    """A degree of cure c, with dc/dt = speed * (1 + boost * c) * (1 - c)^order * exp(activation * (1/onset - 1/T)).
+
+    There, the temperatures are absolute. Without a `boost` this is Arrhenius's law.
+    """
+
+    heat: float  # J/m^3, for a gain of 1
+    speed: float  # 1/s
+    onset: float
+    activation: float  # K
+    boost: float = 0.0
+    order: int = 1
+    initial: float = 0.0
+
+    def rate(self, temperature: Array, cure: Array) -> Array:
+        warmth = self.activation * (1 / (KELVIN + self.onset) - 1 / np.maximum(KELVIN + temperature, 1))
+        return self.speed * (1 + self.boost * cure) * (1 - cure) ** self.order * np.exp(warmth)
+
+    def degree(self, cure: Array) -> Array:
+        return cure
+
+
+@dataclass(frozen=True)
+class Lethality:
+    """The minutes at 121.1 degrees that kill as many spores: dF/dt = 10^((T - 121.1) / 10) / 60."""
+
+    heat: float = 0.0
+    initial: float = 0.0
+
+    def rate(self, temperature: Array, minutes: Array) -> Array:
+        return 10 ** np.minimum((temperature - 121.1) / 10, 50) / 60  # trials may overflow
+
+    def degree(self, minutes: Array) -> Array:
+        return minutes
+
+
+@dataclass(frozen=True)
 class Concrete:
     """A maturity in hours, and the degree of hydration exp(-(tau / maturity)^beta).
 

@@ -9,7 +9,7 @@ values: `dataclasses.replace` gives a changed problem.
 from dataclasses import dataclass
 from enum import IntEnum
 
-from reference.laws import Concrete, Cure, Law
+from reference.laws import Concrete, Cure, Kamal, Law, Lethality
 from reference.signals import Datum, breaks
 
 
@@ -52,7 +52,7 @@ class Layer:
     material: Material
     initial: float
     source: Datum = 0.0
-    kinetics: Cure | Concrete | None = None
+    kinetics: Cure | Kamal | Lethality | Concrete | None = None
     joint: Contact | Gap | None = None  # to the layer before it; None is a perfect one
     arrives: float = 0.0  # no sooner than the layer before it
 
