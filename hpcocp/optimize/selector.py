@@ -7,9 +7,12 @@ from hpcocp.case.schema.tables import Solver
 from hpcocp.errors import InputError, Stalled
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.hessians.entry import Hessian, NewtonModel, Objection, box_obstacle, model_obstacle, no_objection
+from hpcocp.hessians.full_model import LIMITED_MEMORY
 from hpcocp.hessians.table import HESSIANS
 from hpcocp.optimize import tao
 from hpcocp.optimize.box import BoxNewton
+from hpcocp.optimize.few_limits.choice import few_limits_drawback, few_limits_obstacle, lacks_gauss_newton
+from hpcocp.optimize.few_limits.loop import FewLimits
 from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.sqp.loop import Sqp
@@ -32,6 +35,7 @@ class Strategy:
     loop: Callable[[ReducedFunctional, Progress, Sequence[Hessian]], Loop]
     loop_obstacle: Objection = no_objection
     control_vectors: int = 0  # that the loop holds, as measured
+    loop_drawback: Objection = no_objection
 
     def obstacle(self, reduced: ReducedFunctional) -> str | None:
         """Tells why it cannot handle the problem."""
@@ -39,7 +43,8 @@ class Strategy:
 
     def objection(self, reduced: ReducedFunctional) -> str | None:
         """Tells why it cannot handle the problem, or does not pay."""
-        return self.loop_obstacle(reduced) or _unanimous(hessian.objection(reduced) for hessian in self.hessians)
+        of_loop = self.loop_obstacle(reduced) or self.loop_drawback(reduced)
+        return of_loop or _unanimous(hessian.objection(reduced) for hessian in self.hessians)
 
     def chosen(self, reduced: ReducedFunctional) -> Sequence[Hessian]:
         """Gives the Hessians that pay, or else the last, which is the most general."""
@@ -78,11 +83,14 @@ def strategies() -> dict[str, Strategy]:
     """Pairs the loops with the table's Hessians, in the order in which they are tried."""
     *box, last_resort = (_box(hessian) for hessian in HESSIANS if hessian.for_box or hessian.for_stock)
     hessians = [hessian for hessian in HESSIANS if hessian.for_sqp]
-    sqp = Strategy("sqp", "the controls are few enough for each step to be a quadratic problem", hessians, Sqp)
+    purpose = "the controls are few enough for each step to be a quadratic problem"
+    sqp = Strategy("sqp", purpose, hessians, Sqp, loop_drawback=lacks_gauss_newton)
+    purpose = "it needs gradients alone, and keeps the limits in each step"
+    few = Strategy("few-limits", purpose, [LIMITED_MEMORY], FewLimits, few_limits_obstacle, 50, few_limits_drawback)
     hessians = [hessian for hessian in HESSIANS if hessian.for_lagrangian]
     purpose = "it needs no more than products with the Hessian"
     lagrangian = Strategy("lagrangian", purpose, hessians, MethodOfMultipliers, lagrangian_obstacle, control_vectors=20)
-    return {strategy.name: strategy for strategy in (*box, sqp, lagrangian, last_resort)}
+    return {strategy.name: strategy for strategy in (*box, sqp, few, lagrangian, last_resort)}
 
 
 def _candidates(reduced: ReducedFunctional) -> Iterator[tuple[Strategy, str | None]]:

@@ -352,11 +352,11 @@ class Solver(Table):
     method: Literal[
         "newton", "quasi-newton", "fixed-point", "dual-newton", "all-at-once", "space-time", "space-time-mixed"
     ] = key("The method.", "newton")
-    strategy: Literal["auto", "krylov", "modes", "impulses", "lanczos", "tao", "sqp", "lagrangian", "quasi-newton"] = (
-        key(
-            "For newton: the one route to take, in place of its own choice. tao is TAO's Newton on the full model.",
-            "auto",
-        )
+    strategy: Literal[
+        "auto", "krylov", "modes", "impulses", "lanczos", "tao", "sqp", "few-limits", "lagrangian", "quasi-newton"
+    ] = key(
+        "For newton: the one route to take, in place of its own choice. tao is TAO's Newton on the full model.",
+        "auto",
     )
     tolerance: Annotated[v.PositiveConstant, d.NUMBER] = key("The optimality to reach.", 1e-6)
     iterations: v.Count = key("The most iterations allowed.", 500, ge=0)

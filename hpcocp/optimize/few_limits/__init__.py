@@ -1,0 +1,1 @@
+"""A projected quasi-Newton method, for large fields under a few limits."""
