@@ -31,6 +31,7 @@ class Sampling(NamedTuple):
     blocks: int = 12  # of the first Krylov space; measured on jobs/platen.toml
     later_blocks: int = 4
     same_load: float = 1e-3  # a load that adds less to the others is left out
+    solves: float = 1e-5  # the tolerance of iterative ones
     moved: float = 0.1  # of the state's range: a trajectory that has moved further gets a new basis
 
 
@@ -140,7 +141,7 @@ class TangentSpace:
         blocks = self._sampling.blocks if first else self._sampling.later_blocks
         steps = self._equation.steps
         with self._team.scope():
-            solve, storage, fluxes = stage.resolvent(stretch=max(steps / fewer_steps(steps), 1))
+            solve, storage, fluxes = stage.resolvent(max(steps / fewer_steps(steps), 1), self._sampling.solves)
             lifts = [apply(part, values) for values in self._on_boundary for part in (storage, fluxes)]
             seeds = [*map(solve, self._independent([*loads, *lifts])), *self._inside]
             chain = newest = orthonormal(self._team, self._rows(seeds))

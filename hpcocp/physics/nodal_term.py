@@ -184,13 +184,17 @@ class NodalTermJacobian(Jacobian):
     def _slope(self, response: Array) -> Array:
         return np.broadcast_to(self._slopes.change(response, None), self._term.picked.count)
 
+    def factors(self, response: Array) -> tuple[Matrix, Array]:
+        """Gives S, and the diagonal of D."""
+        return self._term.matrix, self._term.picked.transposed(self._slope(response))
+
     def assembled(self, response: Array, symmetric: bool) -> Matrix:
         """The symmetric matrix is root(D) S root(D), which differs little from S D where D is smooth."""
-        slope = self._term.picked.transposed(self._slope(response))
-        if symmetric and self._term.matrix.symmetric:
+        matrix, slope = self.factors(response)
+        if symmetric and matrix.symmetric:
             root = np.sqrt(np.maximum(slope, 0))
-            return scaled(self._term.matrix, root, root)
-        return scaled(self._term.matrix, None, slope)
+            return scaled(matrix, root, root)
+        return scaled(matrix, None, slope)
 
     def add_weights(self, response: Array, scale: float, total: Array) -> None:
         total[:, self._term.picked.nodes] += self._term.weights * (scale * np.maximum(self._slope(response), 0))

@@ -1,6 +1,7 @@
 """Which linear solver suits a matrix. docs/performance.md has the measurements behind the limits."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -113,6 +114,20 @@ def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
         patient = {"ksp_max_it": round(5 * work.solve_in_iterations)}
         return [krylov(symmetric) | guess | incomplete | patient, direct(work, symmetric)]
     return [krylov(symmetric) | guess | incomplete, multigrid]
+
+
+class Attempt(NamedTuple):
+    """A preconditioner's options, and the iterations of BiCGStab for each digit beyond which it does not pay."""
+
+    options: dict[str, object]
+    per_digit: float
+
+
+def in_place(work: Workload) -> list[Attempt]:
+    """Gives the preconditioners to try on a Jacobian that is nearly symmetric, and changes from stage to stage."""
+    incomplete: dict[str, object] = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+    attempts = [Attempt(incomplete, 3 if work.dimension < 3 or not work.direct else 6)] * (work.steps > 1)
+    return attempts if work.direct else [*attempts, Attempt(_multigrid(work, symmetric=True), 4)]
 
 
 def krylov(symmetric: bool) -> dict[str, object]:

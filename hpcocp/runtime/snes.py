@@ -50,11 +50,11 @@ class _Snes:
         self._guard.reraise()
         return np.array(self._x.array) if self._snes.getConvergedReason() > 0 else None
 
-    def _verdict(self, step: float) -> int:
+    def _verdict(self, step: float, left: float = 1.0) -> int:
         self._steps.append(step)
         size = self._snes.getSolution().norm()
         stalled = len(self._steps) > 2 and step > self._steps[-3] / 2
-        if step <= (_ROUND_OFF if stalled else self._tolerance) * size < math.inf:
+        if step <= (_ROUND_OFF if stalled else self._tolerance / left) * size < math.inf:
             return int(_DONE)
         return _GOES_ON if math.isfinite(step) and len(self._steps) < self._most else int(_FAILED)
 
@@ -76,7 +76,9 @@ class Anderson(_Snes):
 
     def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         lost = len(self._steps) > 4 and norms[2] > max(self._steps[0], _ROUND_OFF * snes.getSolution().norm())
-        return int(_FAILED) if lost else self._verdict(norms[2])
+        # The solution has had its last correction, which leaves about as much of the error as the one before it did.
+        left = np.clip(10 * norms[2] / self._steps[-1], 0.01, 1) if self._steps else 1.0
+        return int(_FAILED) if lost else self._verdict(norms[2], left)
 
 
 class Newton(_Snes):

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -148,25 +149,30 @@ class TangentStage:
                 total -= use.weight * jacobian.jvp(None, du)
         return total
 
-    def resolvent(self, stretch: float) -> tuple[Operator, Matrices, Matrices]:
-        """Gives (E' + stretch dt F')^-1 on the free nodes, and the assembled parts of E' and dt F'."""
+    def resolvent(self, stretch: float, tolerance: float) -> tuple[Operator, Matrices, Matrices]:
+        """Gives (E' + stretch dt F')^-1 on the free nodes, to about this `tolerance`; and E' and dt F', assembled."""
         stepper = self._recurrence.stepper
         free = stepper.solvers.free
         linearised = self._linearised
         storage, fluxes = linearised.assembled(symmetric=False)
         pipes = self._affine.low_rank(self._m, stretch * self._affine.implicit_dt[self._m])
         stretched = [(stretch * scale, matrix) for scale, matrix in fluxes]
-        factor = stepper.solvers.factor([*storage, *stretched], pipes)
+        factor = cache(lambda: stepper.solvers.factor([*storage, *stretched], pipes))
 
         def directly(b: Array) -> Array:
-            return free(factor.solve(free(b.copy())))
+            return free(factor().solve(free(b.copy())))
 
         def product(v: Array) -> Array:
             return free(stretch * linearised.product(v) - (stretch - 1) * apply(storage, v))
 
-        def iteratively(b: Array) -> Array:
-            return gmres(stepper.space.team, product, directly, free(b.copy()), tolerance=1e-9)
+        def solve(b: Array) -> Array:
+            factors = stepper.stage_solver.factors
+            x = None if factors.cheap else factors.in_place.solve(linearised, b.copy(), tolerance, stretch=stretch)
+            if x is not None:
+                return x
+            # Water and radiation carry heat to places that the assembled matrix does not reach.
+            if pipes or not linearised.complete:
+                return gmres(stepper.space.team, product, directly, free(b.copy()), tolerance)
+            return directly(b)
 
-        # Water and radiation carry heat to places that the assembled matrix does not reach.
-        complete = not pipes and all(use.term.complete for use, _ in linearised.implicit)
-        return directly if complete else iteratively, storage, fluxes
+        return solve, storage, fluxes

@@ -16,8 +16,10 @@ from hpcocp.runtime.shell_solver import KrylovResult, ShellSolver
 from hpcocp.runtime.solver import LinearSolver
 from hpcocp.stepping.nonlinear import LinearisedStage
 from hpcocp.stepping.solvers.implicit import StageSolvers
+from hpcocp.stepping.solvers.in_place import InPlace
 
-_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 30, "ksp_rtol": 1e-11}
+_TOLERANCE = 1e-11
+_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 30, "ksp_rtol": _TOLERANCE}
 
 
 class Reuse(NamedTuple):
@@ -27,6 +29,8 @@ class Reuse(NamedTuple):
     far: float = 1.0  # beyond it the old one is no use
     usual: int = 6  # the iterations of a solve that do not count as wasted
     cost: int = 30  # of a new one in iterations, on meshes of some thousand nodes
+    few: int = 3  # right-hand sides; more pay for a factorisation of their own, if that is cheap
+    small: int = 2000  # unknowns, below which it is cheap in 3D too
     loose: float = 1e-2  # the tolerance of an iterative solver in its place: the iteration around it does the rest
     stiffness: float = 1e-3  # row sums count as at least this share of the diagonal
     iterations: tuple[int, ...] = (30, 60, 400)  # the most with an old one, a new symmetric one, and a new exact one
@@ -53,6 +57,8 @@ class Factors:
         self._team = solvers.team
         self._lifetime = solvers.team.lifetime
         self._gmres = ShellSolver(solvers.team, solvers.size, "jacobian_", _GMRES)
+        self.in_place = InPlace(solvers)  # it is tried first
+        self.cheap = solvers.workload.dimension < 3 or solvers.workload.unknowns < reuse.small
         self.kept: list[Factor] = []  # the last used is last
         self._wasted = 0  # iterations since the last factorisation
 
@@ -121,12 +127,18 @@ class JacobianSolver:
         self._system = system
         self._factor: Factor | None = None
         self._iterations = 0
+        self._in_place = 0  # its solves
 
     def __call__(self, b: Array, transposed: bool = False) -> Array | None:
         """Solves, or gives None if the Jacobian is singular. `b` and the solution become 0 at the Dirichlet nodes."""
         factors = self._factors
         system = self._system
-        if self._iterations > factors.reuse.cost:
+        has_many = factors.cheap and self._in_place >= factors.reuse.few
+        if not (self._factor or has_many):
+            if (solution := factors.in_place.solve(system, b, _TOLERANCE, transposed)) is not None:
+                self._in_place += 1
+                return solution
+        if self._iterations > factors.reuse.cost or (has_many and not self._factor):
             self._factor = factors.new(system, symmetric=False)
             self._iterations = -(10**9)
         for attempt, most in enumerate(factors.reuse.iterations):

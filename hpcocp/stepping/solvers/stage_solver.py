@@ -1,6 +1,6 @@
 """Solves a nonlinear stage, by ever sturdier methods of PETSc's SNES.
 
-1. Anderson's method on the nearest kept factorisation, which assembles nothing.
+1. Anderson's method on the Jacobian at the first guess, or else on the nearest kept factorisation.
 2. Newton's method, with each node's step cut where its enthalpy turns steep, as at a melting point.
 3. Newton's method with a line search.
 4. Those two along a path of easier equations, which splits the way from the first guess to the solution.
@@ -83,10 +83,23 @@ class StageSolver:
         with self._solvers.team.lasting(self._lifetime):
             return [Newton(self._solvers.team, self._solvers.size, searches) for searches in (False, True)]
 
-    def _frozen(self, equation: StageEquation, guess: Array) -> Array | None:
-        factor = self.factors.nearest(equation.linearised(guess))
-        solution, iterations = self._anderson.solve(lambda x: self.factors.apply(factor, equation.residual(x)), guess)
-        self.factors.note(iterations)
+    def _frozen(self, equation: StageEquation, guess: Array, loose: float = 1e-3) -> Array | None:
+        """The Jacobian at a guess is itself off by about the share `loose`, so its solves need be no closer."""
+        factors = self.factors
+        system = equation.linearised(guess)
+        factor = None
+
+        def correction(state: Array) -> Array:
+            nonlocal factor
+            residual = equation.residual(state)
+            if not factor and (change := factors.in_place.solve(system, residual, loose)) is not None:
+                return change
+            factor = factor or factors.nearest(system)
+            return factors.apply(factor, residual)
+
+        solution, iterations = self._anderson.solve(correction, guess)
+        if factor:
+            factors.note(iterations)
         return solution
 
     def _newton(self, equation: StageEquation, residual: Callable[[Array], Array], guess: Array) -> Array | None:
