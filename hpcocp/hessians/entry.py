@@ -9,6 +9,7 @@ from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import NO_STRUCTURE
 from hpcocp.hessians.linearisation import Linearisation
+from hpcocp.store.trajectory import Recording
 
 Objection = Callable[[ReducedFunctional], str | None]  # gives a clause that follows "as", or None
 
@@ -31,8 +32,8 @@ class NewtonModel(Protocol):
 class Linearisations(Protocol):
     """The source of SQP's Hessian and of its constraints' Jacobian."""
 
-    def at(self, state: State) -> Linearisation:
-        """Linearises the problem about this state."""
+    def at(self, state: State, adjoints: Recording | None = None) -> Linearisation:
+        """Linearises the problem about this state. With its `adjoints`, the Hessian may be more than Gauss-Newton's."""
 
     def improve(self, state: State) -> bool:
         """Hears of a poor step, and tells whether the next linearisation will be better."""

@@ -9,6 +9,7 @@ from hpcocp.hessians.krylov_newton import KRYLOV
 from hpcocp.hessians.linearisation import Linearisation, goal_obstacle
 from hpcocp.hessians.tangent_space import TangentSpace
 from hpcocp.hessians.tangents import Plan, TangentLinearisation
+from hpcocp.store.trajectory import Recording
 
 _MOST_MEMORY = 2e9
 _MOST_DISK = 4e9
@@ -21,13 +22,13 @@ class ProjectedTangents:
         self._reduced = reduced
         self._space: TangentSpace | None = None
 
-    def at(self, state: State) -> Linearisation:
+    def at(self, state: State, adjoints: Recording | None = None) -> Linearisation:
         reduced = self._reduced
         state = structure_of(reduced).on_disk(state)
         if self._space is None or not self._space.suits(state):
             self._space = None  # its memory is free before the next is built
             self._space = TangentSpace(reduced, state)
-        return self._space.linearisation(state)
+        return self._space.linearisation(state, adjoints if adjoints and adjoints.on_disk else None)
 
     def improve(self, state: State) -> bool:
         return self._space is not None and self._space.grow(state)
@@ -61,7 +62,7 @@ class ExactTangents:
         self._reduced = reduced
         self._kept: Linearisation | None = None
 
-    def at(self, state: State) -> Linearisation:
+    def at(self, state: State, adjoints: Recording | None = None) -> Linearisation:
         linearisation = self._kept or TangentLinearisation(self._reduced, state)
         self._kept = None if self._reduced.nonlinearity else linearisation
         return linearisation

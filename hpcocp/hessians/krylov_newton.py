@@ -15,6 +15,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.krylov import KrylovModel
 from hpcocp.hessians.linearisation import Linearisation, ProjectedLinearisation, goal_obstacle, values_per_leg
 from hpcocp.hessians.projection import Projection
+from hpcocp.store.trajectory import Recording
 
 
 def estimated(reduced: ReducedFunctional, state: State, basis: Array, projection: Projection) -> Iterate:
@@ -82,7 +83,7 @@ class KrylovLinearisations:
         self._krylov.grow()
         self._kept: Linearisation | None = None
 
-    def at(self, state: State) -> Linearisation:
+    def at(self, state: State, adjoints: Recording | None = None) -> Linearisation:
         if self._kept is None:
             projection = self._krylov.projection(values_per_leg(self._reduced, len(self._krylov.basis)))
             self._kept = ProjectedLinearisation(self._reduced, projection, self._krylov.basis, state)

@@ -9,6 +9,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
 from hpcocp.hessians.basis import fewer_steps
+from hpcocp.hessians.curvature import with_curvature
 from hpcocp.hessians.gram_schmidt import orthonormal
 from hpcocp.hessians.krylov import MOST_VECTORS
 from hpcocp.hessians.linear_steps import unit_changes
@@ -18,6 +19,7 @@ from hpcocp.hessians.projection import Projection
 from hpcocp.hessians.tangent_steps import TangentSteps, TermProjector
 from hpcocp.runtime.matrix import apply
 from hpcocp.stepping.tangent_equation import Tangents
+from hpcocp.store.trajectory import Recording
 
 WHOLE_UP_TO = 120  # nodes: the basis is then all of them
 MOST_CONTROLS = 24
@@ -32,6 +34,8 @@ class Sampling(NamedTuple):
     later_blocks: int = 4
     same_load: float = 1e-3  # a load that adds less to the others is left out
     solves: float = 1e-5  # the tolerance of iterative ones
+    alike: float = 1e-2  # the error of the terms' slopes; each poor step leaves a third of it
+    alike_curvature: float = 0.2
     moved: float = 0.1  # of the state's range: a trajectory that has moved further gets a new basis
 
 
@@ -85,17 +89,24 @@ class TangentSpace:
         for _ in range(sampling.first_times):
             self.grow(state)
 
-    def linearisation(self, state: State) -> ProjectedLinearisation:
-        """Projects the tangent equation along the trajectory of a state that is on disk."""
+    def linearisation(self, state: State, adjoints: Recording | None = None) -> ProjectedLinearisation:
+        """Projects the tangent equation along the trajectory of a state that is on disk, as its `adjoints` are."""
         reduced = self._reduced
         basis = self._pieces.basis
         steps = TangentSteps(reduced, state, self._pieces, self._projector)
         projection = Projection(reduced, steps, values_per_leg(reduced, len(basis)), state)
-        return ProjectedLinearisation(reduced, projection, basis, state)
+        model = ProjectedLinearisation(reduced, projection, basis, state)
+        if adjoints and self._equation.nonlinear_parts:
+            model.hessian = with_curvature(model.hessian, reduced, state, adjoints, projection, self._rough)
+        return model
 
     def _use(self, basis: Array, held: int) -> None:
         self._pieces = ProjectedPieces(self._team, basis, held)
-        self._projector = TermProjector(basis)
+        self._projector = TermProjector(
+            basis, self._sampling.alike / 3 ** max(self._taken + 1 - self._sampling.first_times, 0)
+        )
+
+        self._rough = TermProjector(basis, self._sampling.alike_curvature)
 
     def _samples(self, state: State) -> Array:
         levels = self._structure.tangents(state).levels

@@ -164,6 +164,17 @@ class NodalTerm:
     def value(self, at: Point) -> Array:
         return self.matrix @ self.picked.transposed(self.function.value(at))
 
+    @cached_property
+    def _second_derivative(self) -> Formula:
+        return derivative(derivative(self.function.formula, T.value), T.value)
+
+    def curvature(self, at: Point, seed: Array) -> Array | float:
+        """Gives the second derivative of seed . term by the state, which is a diagonal matrix."""
+        if self._second_derivative == ZERO:
+            return 0.0
+        bends = finite_or_zero(evaluate_in_step(self._second_derivative, self.function.variables(at), {}))
+        return self.picked.transposed(bends * (self.picked @ self.matrix.transposed(seed)))
+
     def linearised(self, at: Point) -> "NodalTermJacobian":
         return NodalTermJacobian(self, FormulaJacobian(self.function, at))
 

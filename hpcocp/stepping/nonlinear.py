@@ -142,7 +142,7 @@ class LinearisedStage:
         self._solved = solved
         self._size = stage.size
         self._jacobian = stage.affine.jacobian(stage.m)
-        self.implicit = [(use, self._linearised(use)) for use in stage.uses if stage.is_implicit(use)]
+        self._of: dict[Use, Jacobian] = {}
         self.response = np.ones((1, stage.size))
         self._local = True
         if stage.kinetics:
@@ -171,13 +171,18 @@ class LinearisedStage:
             return np.asarray((self.response * bar).sum(axis=0))
         return np.asarray(bar[0] + (self._by_state * self._by_variables.solve(bar[1:], transposed=True)).sum(axis=0))
 
-    def _linearised(self, use: Use) -> Jacobian:
-        return use.term.linearised(self.stage.point(self.stage.mixed(use, self._solved), use.t))
+    def of(self, use: Use) -> Jacobian:
+        if use not in self._of:
+            self._of[use] = use.term.linearised(self.stage.point(self.stage.mixed(use, self._solved), use.t))
+        return self._of[use]
+
+    @cached_property
+    def implicit(self) -> list[tuple[Use, Jacobian]]:
+        return [(use, self.of(use)) for use in self.stage.uses if self.stage.is_implicit(use)]
 
     @cached_property
     def all(self) -> list[tuple[Use, Jacobian]]:
-        explicit = [use for use in self.stage.uses if not self.stage.is_implicit(use)]
-        return self.implicit + [(use, self._linearised(use)) for use in explicit]
+        return [(use, self.of(use)) for use in self.stage.uses]
 
     def response_of(self, use: Use) -> Array:
         return self._seen_by(use, self.response.ravel())

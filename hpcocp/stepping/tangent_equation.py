@@ -4,12 +4,13 @@
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array, Operator
+from hpcocp.physics.nodal_term import NodalTerm
 from hpcocp.physics.term import STATE, Inputs, Jacobian, Map
 from hpcocp.runtime.matrix import apply
 from hpcocp.runtime.shell_solver import gmres
@@ -33,6 +34,7 @@ class TangentEquation:
         self.space = space = stepper.space
         self.fixed = model.dirichlet.nodes
         self.steps = stepper.steps
+        self.stages = len(stepper.scheme.stages)
         self.control_rows = len(stepper.scheme.weights)  # under pg, one more than the steps
         self.level_size = layout.size
         self.level_total = layout.blocks * space.total + layout.scalars * space.team.size
@@ -100,6 +102,23 @@ class Tangents:
         """Gives the change of the Dirichlet values of level m + 1."""
         return self._recurrence.core.lift_tangent(m, np.zeros(self._sweeps.stepper.space.size), du)
 
+    def curvatures(self, m: int, adjoint: Array) -> Array:
+        """Gives the second derivatives of -adjoint . (the equation of step m) by its two levels, as (level, node).
+
+        The model has the state alone. A stage between the levels is shared among them by its time.
+        """
+        core = self._recurrence.core
+        values = core.linearisation(m, *self.levels.pair(m))[2]
+        last = NonlinearStage(core.stepper.model, core.stepper.scheme, m, core.stages[-1], self.inputs)
+        shares = [0.0, *(stage.fractions[m] for stage in core.stages[:-1]), 1.0]
+        total = np.zeros((2, len(adjoint)))
+        for use in last.uses:
+            if isinstance(use.term, NodalTerm):
+                weights = use.weight * use.term.curvature(last.point(values[use.state], use.t), adjoint)
+                total[0] -= (1 - shares[use.state]) * weights
+                total[1] -= shares[use.state] * weights
+        return total
+
     def stages(self, m: int, first: int = 0) -> Iterator["TangentStage"]:
         """Linearises the stages of step m from the `first` on, if the model has the state alone."""
         values = self._recurrence.core.linearisation(m, *self.levels.pair(m))[2]
@@ -111,7 +130,7 @@ class TermJacobian(NamedTuple):
     """A nonlinear term's part in a stage: `weight` times its `jacobian`, on the value of `stage`."""
 
     weight: float
-    jacobian: Jacobian
+    jacobian: Callable[[], Jacobian]
     stage: int
     key: Hashable  # within one step, parts with equal keys have the same Jacobian
 
@@ -138,15 +157,15 @@ class TangentStage:
         self.couplings = affine.couplings(m)
 
     def terms(self) -> Iterator[TermJacobian]:
-        for use, jacobian in self._linearised.all:
-            yield TermJacobian(use.weight, jacobian, use.state, (use.term, use.state, use.t))
+        for use in self._linearised.stage.uses:
+            yield TermJacobian(use.weight, partial(self._linearised.of, use), use.state, (use.term, use.state, use.t))
 
     def load(self, du: Inputs) -> Array:
         """Gives what a change of the controls adds to the right side."""
         total = self._recurrence.core.load_tangent(self._m, self._affine, self._values, du)
-        for use, jacobian in self._linearised.all:
+        for use in self._linearised.stage.uses:
             if any(du[name].any() for name in use.term.parameters):
-                total -= use.weight * jacobian.jvp(None, du)
+                total -= use.weight * self._linearised.of(use).jvp(None, du)
         return total
 
     def resolvent(self, stretch: float, tolerance: float) -> tuple[Operator, Matrices, Matrices]:

@@ -18,8 +18,7 @@ from hpcocp.stepping.nonlinear import LinearisedStage
 from hpcocp.stepping.solvers.implicit import StageSolvers
 from hpcocp.stepping.solvers.in_place import InPlace
 
-_TOLERANCE = 1e-11
-_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 30, "ksp_rtol": _TOLERANCE}
+_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 30, "ksp_rtol": 1e-11}
 
 
 class Reuse(NamedTuple):
@@ -61,6 +60,10 @@ class Factors:
         self.cheap = solvers.workload.dimension < 3 or solvers.workload.unknowns < reuse.small
         self.kept: list[Factor] = []  # the last used is last
         self._wasted = 0  # iterations since the last factorisation
+
+    @property
+    def tolerance(self) -> float:
+        return self._solvers.tolerance / 10
 
     def _logarithms(self, system: LinearisedStage) -> Array:
         stage = system.stage
@@ -135,7 +138,7 @@ class JacobianSolver:
         system = self._system
         has_many = factors.cheap and self._in_place >= factors.reuse.few
         if not (self._factor or has_many):
-            if (solution := factors.in_place.solve(system, b, _TOLERANCE, transposed)) is not None:
+            if (solution := factors.in_place.solve(system, b, factors.tolerance, transposed)) is not None:
                 self._in_place += 1
                 return solution
         if self._iterations > factors.reuse.cost or (has_many and not self._factor):
