@@ -14,8 +14,9 @@ from hpcocp.hessians.pieces import ProjectedPieces, step_map
 from hpcocp.physics.term import Inputs
 
 _MOST_PATTERNS = 48  # that are kept, each with a dense matrix
-_AT_ONCE = 1024  # nodes, whose part of the basis stays in the cache
 _MOST_PIECES = 64  # likewise
+_AT_ONCE = 1024  # nodes, whose part of the basis stays in the cache
+_QUICK = 2e6  # multiplications: a product of no more is as quick as the patterns
 
 
 class _Patterns:
@@ -39,7 +40,7 @@ class _Patterns:
         return self._last[1]
 
     def _product(self, d: Array) -> Array:
-        if len(self._left) >= len(d):
+        if len(d) * len(self._left) ** 2 <= _QUICK:
             return np.asarray((self._left * d) @ self._right.T)
         shares = self._patterns @ d
         rest = d - shares @ self._patterns

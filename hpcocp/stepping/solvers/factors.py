@@ -138,8 +138,8 @@ class JacobianSolver:
         system = self._system
         has_many = factors.cheap and self._in_place >= factors.reuse.few
         if not (self._factor or has_many):
+            self._in_place += 1
             if (solution := factors.in_place.solve(system, b, factors.tolerance, transposed)) is not None:
-                self._in_place += 1
                 return solution
         if self._iterations > factors.reuse.cost or (has_many and not self._factor):
             self._factor = factors.new(system, symmetric=False)
