@@ -206,7 +206,7 @@ def test_the_projected_tangents_of_a_nonlinear_model(run, team, cells, tolerance
     reduced = problem.reduced(run.folder)
     state = reduced.simulate(problem.start())
     v = np.cos(np.arange(25) / 4)
-    small, exact = ProjectedTangents(reduced).at(state), TangentLinearisation(reduced, state)
+    small, exact = ProjectedTangents(reduced).at(state), TangentLinearisation(reduced, state, loose=0.0)
     assert small.hessian @ v == approx(exact.hessian @ v, abs=tolerance * np.abs(exact.hessian @ v).max())
 
 
