@@ -62,7 +62,7 @@ class Builder:
         return self._hessian.size + len(self._legs) - 1
 
     def subtract(self, variable: int, rows: Array, factors: Array) -> None:
-        """Subtracts factor * variable from each of these rows of the Hessian."""
+        """Subtracts factor * variable from each of these rows."""
         self._couplings.append((-factors, rows, np.full(len(rows), variable + len(self._split))))
 
     def add_term(self, matrix: sparse.csr_array) -> None:
@@ -83,12 +83,13 @@ class Builder:
         identity = sparse.eye(size, format="csc")
         to_x = sparse.hstack([identity, -identity[:, self._split], sparse.csr_array((size, len(self._legs)))])
         factors, rows, columns = map(np.concatenate, zip(*self._couplings, strict=True))
-        shape = (len(self._offsets) - self._more_rows.shape[0], total)
+        couplings = sparse.csr_array((factors, (rows, columns)), (len(self._offsets), total))
+        own = len(self._offsets) - self._more_rows.shape[0]
         return with_terms(
             with_variables(self._hessian, self._split, np.array(self._legs, int)),
             to_x.T @ self._term @ to_x,
-            sparse.csr_array((factors, (rows, columns)), shape),
-            self._more_rows @ to_x,
+            couplings[:own],
+            self._more_rows @ to_x + couplings[own:],
         )
 
     def solve(self, goal: elastic.Target, proximal: float) -> elastic.Minimum:

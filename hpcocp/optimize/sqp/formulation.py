@@ -1,19 +1,22 @@
 """A step's quadratic program in full. Beside the controls' changes it has these variables:
 
 for each minimax and spread      the change of its bound, which costs the objective's weight;
-for each time of a spread        the change of the middle that its excesses are about.
+for each time of a spread        the change of the middle that its excesses are about;
+if there are cuts                what the highest of them adds to the objective's own model.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hpcocp.expr.arrays import Array
+from hpcocp.functional.reduced import State
 from hpcocp.goals.control_constraints import ControlExcesses
 from hpcocp.goals.state_constraints import Excess
+from hpcocp.optimize.sqp.cuts import Cuts
 from hpcocp.optimize.sqp.working_set import Rows
 from hpcocp.qp import elastic
 from hpcocp.qp.builder import Builder, Variables
@@ -31,6 +34,7 @@ class Proposal(NamedTuple):
     violation: float
     gain: float
     excesses: Array  # of the working set's rows after the step, less the allowance
+    shares: Array  # the multipliers of the cuts, whose sum is at most 1
 
 
 @dataclass(frozen=True)
@@ -46,11 +50,28 @@ class Formulation:
     sparsity: Array
     distance: Array  # from the reference
     excesses: Sequence[Excess]  # of the state constraints, among which are the objectives minimax and spread
+    cuts: Cuts | None = None
     # Where there is no cost, a step of typical size costs this share of the objective, far below the allowed gap.
     # Then a step exists, and a linear program's Newton systems keep their digits.
     proximal: float = 1e-7
     least_objective: float = 1e-6  # of its size at the start: the proximal term shrinks with it down to here
     reach_of_middle: float = 1e4  # times the field's size
+
+    def times(self, hessian: CondensedHessian, v: Array) -> Array:
+        """Multiplies by the whole Hessian."""
+        return np.asarray(hessian @ v + self.cost * v + self.smoothing @ v)
+
+    def after(self, hessian: CondensedHessian, step: Array, reached: State) -> "Formulation":
+        """Gives the same model about the end of a step, but with the excesses that were really `reached` there."""
+        bent = self.times(hessian, step)
+        cuts = self.cuts
+        if cuts:
+            pairs = zip(reached.excesses, self.excesses, strict=True)
+            risen = sum(new.constraint.weight * (new.bound - old.bound) for new, old in pairs)
+            errors = cuts.errors - (cuts.slopes - self.slope) @ step + risen
+            cuts = Cuts(cuts.samples, cuts.slopes + bent, errors)
+        moved = replace(self, slope=self.slope + bent, distance=self.distance + step, cuts=cuts)
+        return replace(moved, of_controls=reached.control_excesses, excesses=reached.excesses)
 
     def solve(
         self, hessian: CondensedHessian, rows: Rows, box: tuple[Array, Array], allowance: float, goal: elastic.Target
@@ -70,6 +91,7 @@ class Formulation:
         if controls := self.of_controls:
             scaled = sparse.diags(1 / controls.scales) @ controls.jacobian
             control_rows = qp.add_rows(scaled, controls.excesses / controls.scales - allowance)
+        cut_rows = self._add_cuts(qp, self.cuts, bounds) if self.cuts else slice(0)
 
         shrunk = np.clip(goal.size / self.objective_size, self.least_objective, 1)
         x, multipliers, excesses, violation, gain = qp.solve(goal, self.proximal * shrunk)
@@ -83,7 +105,18 @@ class Formulation:
             violation,
             gain,
             excesses[state_rows],
+            multipliers[cut_rows] / self.objective_size,
         )
+
+    def _add_cuts(self, qp: Builder, cuts: Cuts, bounds: dict[int, int]) -> slice:
+        """Adds cut - own model <= z, with z >= 0 in the objective."""
+        size = self.objective_size
+        added = qp.add_rows(sparse.csr_array((cuts.slopes - self.slope) / size), -cuts.errors / size)
+        rows = np.arange(added.start, added.stop)
+        qp.subtract(qp.add_variable(1, 1 / size, 0, np.inf), rows, np.full(len(rows), 1 / size))
+        for index, bound in bounds.items():
+            qp.subtract(bound, rows, np.full(len(rows), self.excesses[index].constraint.weight / size))
+        return added
 
     def _add_bound(self, qp: Builder, rows: Rows, index: int) -> int:
         minimax = self.excesses[index]

@@ -1,28 +1,32 @@
 """Sequential quadratic programming, for constraints and for nonlinear models.
 
-Each step minimises the objective's quadratic model within the bounds and the linearised constraints,
-which gives the controls and the multipliers at once. Where those cannot be met, it takes their least
-violation. A linear problem's step is exact but for a reduced-order model's error. A nonlinear one's is
-kept in a trust region, which shrinks until the step lowers
+Each step minimises the objective's quadratic model within the bounds and the linearised constraints, which gives the
+controls and the multipliers at once. A linear problem's step is exact but for a reduced-order model's error. A
+nonlinear one's is kept in a trust region, which shrinks until the step is accepted.
 
-    merit = objective + price * violation.
+Where the linearised constraints cannot be met, the step is one of restoration: it takes their least violation. If that
+comes to rest above the violation of an earlier iterate, the search goes back there. If not, the limits conflict.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.control.gathered import Gathered
-from hpcocp.errors import InputError, Stalled
+from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
+from hpcocp.functional.reduced import ReducedFunctional, State, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.conflict import conflict
-from hpcocp.optimize.progress import Progress
+from hpcocp.optimize.progress import Infeasible, Progress
+from hpcocp.optimize.sqp.acceptance import Funnel
+from hpcocp.optimize.sqp.bundle import Bundle
+from hpcocp.optimize.sqp.corrections import Corrections
+from hpcocp.optimize.sqp.cuts import UNUSED
+from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.secant import Secant
 from hpcocp.optimize.sqp.subproblem import Step, Subproblem
 from hpcocp.optimize.sqp.trust_region import TrustRegion
@@ -31,14 +35,6 @@ from hpcocp.qp.condensed import CondensedHessian
 
 _FAINT = 1e-8  # of the metric: the curvature that the secant may count on where there is no cost
 _LINEAR_PROGRAM = 1e4  # round-off stops one so much sooner
-_UNBOUNDED = 1e8  # times its typical size: a control that goes so far goes on for ever
-
-
-class _Trial(NamedTuple):
-    """What a trial step has led to."""
-
-    state: State | None  # None if the model has no solution there
-    ratio: float  # of the merit's gain to the predicted one
 
 
 @dataclass
@@ -54,30 +50,32 @@ class Sqp:
     helps: float = 0.5  # while its steps leave no more of it
     idle: float = 0.9  # a step that leaves more of the distance, and the objective as it is, has not helped
     linear_patience: int = 5  # for such steps in a row
-    nonlinear_patience: int = 25
+    nonlinear_patience: int = 12
+    kink_patience: int = 4  # after so many, a kink is suspected,
+    short: float = 3e-2  # and so it is if two trials of one step fail that are this short, relative to the sizes
+    most_cuts: int = 60
+    most_trials: int = 60  # of one step
     urgency: float = 1e5  # the violation's price rises by this before a run ends as infeasible
     small_region: float = 1e-5  # in one so small, a violation that can still fall does so only along a kink
-    first_reach: float = 100  # in typical sizes: a nonlinear step of a costless control without bounds
+    retreat: float = 0.9  # a restoration that ends goes back to an iterate with less than this of its violation
+    first_width: float = 0.5  # of the funnel, unless the start is outside
     accepted: float = 1e-4  # the share of the predicted gain that a step must reach
-    corrected: float = 0.5  # a step that gains less than this gets corrections
-    most_corrections: int = 3  # each takes two sweeps
-    correction_length: float = 0.25  # relative to the step before it
-    hopeful: float = 0.2  # a correction that leaves more of a loss is the last
 
     def __post_init__(self) -> None:
         reduced = self.reduced
         controls = reduced.controls
         self._linear = reduced.nonlinearity is None
         self._gathered = gathered = Gathered(controls)
-        self._lower = gathered.gather(controls.lower)
-        self._upper = gathered.gather(controls.upper)
         self._weights = gathered.gather(controls.weights)
+        self._moves = Moves(reduced, gathered)
         self._region = TrustRegion(gathered)
+        self._funnel = Funnel(reduced, max(self.first_width, self.progress.current.state.violation))
+        self._corrections = Corrections(self._moves, self._region, self._funnel)
         least_curvature = controls.cost + _FAINT * controls.flat(lambda block: block.metric)
-        self._secant = Secant(self._weights * gathered.gather(least_curvature))
-        self._reference = gathered.gather(controls.reference)
-        typical = gathered.gather(controls.flat(lambda block: block.typical if block.costless else np.inf))
-        self._reach = np.where(np.isfinite(self._upper - self._lower), np.inf, typical)  # of what nothing else holds
+        # The multipliers of the restoration are of another size altogether, so it has a curvature of its own.
+        self._secants = [Secant(self._weights * gathered.gather(least_curvature)) for _ in range(2)]
+        self._restoring = False  # whether the last step was one of restoration
+        self._bundle: Bundle | None = None  # there is one once a kink is suspected
         self._members = np.zeros((0, 3), int)
         # A value that only just touches its bound is off by the root of the duality gap.
         self._accuracy = 1e-3 * min(self.progress.settings.tolerance, 1e-6) ** 2
@@ -94,13 +92,21 @@ class Sqp:
         progress = self.progress
         if self._idle_steps == (self.linear_patience if self._linear else self.nonlinear_patience):
             raise Stalled("round-off or a kink in the model keeps the steps from helping. Raise solver.tolerance.")
+        if self._idle_steps == self.kink_patience and not self._linear:
+            self._suspect_kink()
         before = progress.current
         distance = progress.distance
         optimality = progress.optimality
         if self._model is None:
             self._model = self._source.at(before.state)
             self._made_at = self._gathered.gather(before.u)
-        step = self._iterate(self._model)
+        try:
+            step = self._iterate(self._model)
+        except Infeasible:
+            if self._linear or progress.best.state.violation > self.retreat * before.state.violation:
+                raise
+            self._retreat()
+            return
         after = progress.current
         if not self._still_serves(progress.optimality / (optimality or 1)):
             self._model = None
@@ -114,6 +120,20 @@ class Sqp:
         if not (progress.finished or moved) and self._disappoints(step, distance) and self._improve(after.state):
             self._idle_steps = 0
             self._model = None
+
+    def _retreat(self) -> None:
+        """Goes back to the best iterate from a violation that cannot fall, and narrows the funnel to shut that out."""
+        progress = self.progress
+        stuck, best = progress.current, progress.best
+        self._funnel.narrow((stuck.state.violation + max(best.state.violation, 0)) / 2)
+        u = self._gathered.gather(best.u)
+        self._region.restart(u, self._gathered.gather(stuck.u) - u)
+        self._model = self._bundle = None
+        self._idle_steps = 0
+        progress.commit(best)
+
+    def _suspect_kink(self) -> None:
+        self._bundle = self._bundle or Bundle(self._region, min(2 * self._gathered.size + 6, self.most_cuts))
 
     def _improve(self, state: State) -> bool:
         """Tells whether the next linearisation will be better."""
@@ -137,63 +157,89 @@ class Sqp:
             return self.progress.distance > self.good_contraction * distance
         return self.progress.current.state.violation > (1 + SETTLED / 2) * (step.violation + step.allowance)
 
-    def _box(self, u: Array, radius: Array) -> tuple[Array, Array]:
-        radius = radius if self._linear else np.minimum(radius, self.first_reach * (self._reach + np.abs(u)))
-        return np.maximum(self._lower - u, -radius), np.minimum(self._upper - u, radius)
-
-    def _moved(self, u: Array, change: Array) -> Array:
-        """Gives this rank's part of u + change. Round-off must not leave a value a hair off its bound."""
-        moved = np.where(change <= self._lower - u, self._lower, u + change)
-        moved = np.where(change >= self._upper - u, self._upper, moved)
-        if self.reduced.controls.sparse:
-            moved = np.where(change == self._reference - u, self._reference, moved)
-        for block in self._gathered.blocks:
-            places = self._gathered.places(block)
-            if (np.abs(moved[places]) > _UNBOUNDED * self._reach[places]).any():
-                raise InputError(
-                    f"control.{block.name}: the objective falls without end as it grows. Give it bounds, or a cost."
-                )
-        return self.reduced.controls.clip(self._gathered.scatter(moved))
-
     def _iterate(self, model: Linearisation) -> Step:
-        """Commits the next iterate, unless the step shows that the current one has converged."""
+        """Commits the next iterate, unless a step shows that the current one has converged."""
         reduced = self.reduced
-        progress = self.progress
         region = self._region
-        current = progress.current
+        current = self.progress.current
         u = self._gathered.gather(current.u)
         subproblem = Subproblem(reduced, self._gathered, current, model, self._members, self._accuracy)
-        hessian = model.hessian
-        if self._secant.trusted:
-            hessian = reduced.team.on_root(lambda: self._secant.added_to(model.hessian))
-        while True:
+        hessian = self._curved(subproblem)
+        short_failures = 0
+        for _ in range(self.most_trials):
+            if self._bundle:  # across a kink, a secant learns a curvature that is not there
+                hessian = model.hessian
+                self._bundle.lay(subproblem)
             step = self._plan(subproblem, hessian, u)
-            if step.meets_the_limits and not region.restricts(u, step.change):
-                progress.estimate(abs(step.gain))
-                if progress.converged:
-                    return step
-            if self._linear:
-                state = reduced.simulate(self._moved(u, step.change))
-                progress.commit(reduced.differentiate(state, step.multipliers, step.of_rows))
+            if self._shows_convergence(u, step):
                 return step
-            reached, ratio = self._tried(model, hessian, u, step)
-            region.update(u, step.change, ratio)
-            if reached and ratio > self.accepted:
-                break
+            if self._linear:
+                state = reduced.simulate(self._moves.moved(u, step.change))
+                self.progress.commit(reduced.differentiate(state, step.multipliers, step.of_rows))
+                return step
+            trial = self._corrections.tried(subproblem, hessian, step, smooth=not self._bundle)
+            if trial.state and trial.score > self.accepted:
+                self._take(subproblem, step, trial.state, trial.score)
+                return step
+            short_failures += region.length(u, step.change) < self.short and step.meets_the_limits
+            if short_failures == 2:
+                self._suspect_kink()
+            if self._bundle and trial.state and step.meets_the_limits:
+                failed = reduced.differentiate(trial.state, step.multipliers, step.of_rows)
+                if self._bundle.cuts_off(subproblem, step, failed):
+                    continue
+            region.update(u, step.change, trial.score)
             if region.collapsed:
-                raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
-        trial = reduced.differentiate(reached, step.multipliers, step.of_rows)
-        slope_change = self._gathered.gather(trial.gradient - trial.kink) * self._weights - step.slope
-        moved = self._gathered.gather(trial.u) - u
-        slope_change -= subproblem.formulation.smoothing @ moved
-        self._secant.learn(model.hessian, moved, slope_change, elastic=not step.meets_the_limits)
-        progress.commit(trial)
-        return step
+                break
+        raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
+
+    def _curved(self, subproblem: Subproblem) -> CondensedHessian:
+        """Gives the model's Hessian, with the curvature that the secant has learnt if that is to be trusted."""
+        hessian = subproblem.linearisation.hessian
+        secant = self._secants[self._restoring]
+        if not secant.trusted or self._bundle:
+            return hessian
+        held = self._gathered.gather(self.reduced.controls.blocked(subproblem.at.u, subproblem.at.gradient)) > 0
+        return self.reduced.team.on_root(lambda: secant.added_to(hessian, subproblem.binding(), held))
+
+    def _take(self, subproblem: Subproblem, step: Step, state: State, ratio: float) -> None:
+        """Commits the state that a step has led to, and learns from it."""
+        current = subproblem.at
+        gather = self._gathered.gather
+        u = gather(current.u)
+        reached = self.reduced.differentiate(state, step.multipliers, step.of_rows)
+        if self._bundle and step.meets_the_limits:
+            if not self._restoring:
+                self._bundle.add(subproblem, step, current)
+            ratio = max(ratio, 0.5)  # the region stays, as the cuts will shorten the next step
+        else:
+            moved = gather(reached.u) - u
+            slope_change = gather(reached.gradient - reached.kink) * self._weights - step.slope
+            slope_change -= subproblem.formulation.smoothing @ moved
+            self._secants[not step.meets_the_limits].learn(subproblem.linearisation.hessian, moved, slope_change)
+        self._region.update(u, step.change, ratio)
+        self._restoring = not step.meets_the_limits
+        self._funnel.follow(current, step, reached)
+        self.progress.commit(reached)
+
+    def _shows_convergence(self, u: Array, step: Step) -> bool:
+        """Tells the progress what is left to gain. A convex model gains at most in proportion to its region."""
+        progress = self.progress
+        current = progress.current
+        restricted = self._region.restricts(u, step.change)
+        if not step.meets_the_limits or (restricted and self._region.share == 1):
+            return False
+        gain = abs(step.gain) / (self._region.share if restricted else 1)
+        progress.estimate(gain)
+        on_a_kink = step.shares.sum() > UNUSED and current.state.feasible and gain <= GAP * size_of(current) / 2
+        if on_a_kink and not (progress.settings.given("tolerance") or progress.beaten):
+            progress.settled = current
+        return progress.converged
 
     def _plan(self, subproblem: Subproblem, hessian: CondensedHessian, u: Array) -> Step:
         """Solves for the next step. It ends the run if the current control has the least violation."""
         current = self.progress.current
-        box = self._box(u, self._region.radius(u))
+        box = self._moves.box(u, self._region.radius(u))
         step = subproblem.solve(hessian, *box)
         objective_settled = step.gain <= SETTLED * size_of(current) or self._region.restricts(u, step.change)
         if objective_settled and self._violation_settled(u, step):
@@ -213,39 +259,3 @@ class Sqp:
             share = self._region.share
             return could_fall <= SETTLED * violation * share or share < self.small_region
         return abs(could_fall) <= SETTLED * violation
-
-    def _judged(self, u: Array, current: Iterate, step: Step) -> _Trial:
-        if (measured := try_measure(self.reduced, u)) is None:
-            return _Trial(None, -np.inf)
-        state, objective = measured
-        # The scales stay those of the current iterate, or the merit would be another function.
-        pairs = zip(state.excesses, current.state.excesses, strict=True)
-        violation = max((new.violation(old.least_scale) for new, old in pairs), default=0.0)
-        violation = max(violation, state.control_excesses.violation if state.control_excesses else 0.0)
-        before = max(current.state.violation - step.allowance, 0)
-        price = 2 * step.worth
-        predicted = step.gain + price * (before - step.violation)
-        actual = current.objective - objective + price * (before - max(violation - step.allowance, 0))
-        noise = self.reduced.noise * (size_of(current) + price)  # a step that promises less is taken on trust
-        return _Trial(state, (actual + noise) / (max(predicted, 0) + noise))
-
-    def _tried(self, model: Linearisation, hessian: CondensedHessian, u: Array, step: Step) -> _Trial:
-        """A step along a curved constraint or valley leaves it. Short steps with the same model lead back to it."""
-        reduced = self.reduced
-        current = self.progress.current
-        trial = self._judged(self._moved(u, step.change), current, step)
-        radius = self._region.around(u, step.change)
-        for _ in range(self.most_corrections):
-            if trial.state is None or trial.ratio > self.corrected:
-                break
-            radius = self.correction_length * radius
-            at = reduced.differentiate(trial.state, step.multipliers, step.of_rows)
-            there = self._gathered.gather(at.u)
-            subproblem = Subproblem(reduced, self._gathered, at, model, self._members, self._accuracy)
-            correction = subproblem.solve(hessian, *self._box(there, radius))
-            corrected = self._judged(self._moved(there, correction.change), current, step)
-            hopeful = corrected.ratio > max(trial.ratio, min(self.hopeful * trial.ratio, 0))
-            trial = corrected if corrected.ratio > trial.ratio else trial
-            if not hopeful:
-                break
-        return trial

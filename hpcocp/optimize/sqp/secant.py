@@ -13,6 +13,35 @@ from hpcocp.qp.condensed import CondensedHessian
 _MOST_VALUES = 1000  # each step takes the eigenvalues of a dense matrix
 
 
+def _convex(matrix: Array, normals: Array, least: float = 1e-2, stiffest: float = 10) -> Array:
+    """Gives a matrix without eigenvalues far below `least`, which is the same along the limits with these `normals`.
+
+    At a minimum, the Lagrangian is convex only along the limits that bind. Raising all its negative eigenvalues would
+    stiffen those directions too, and the steps would crawl. So in a basis (along, across) only the Schur complement is
+    raised, which leaves a step along the limits as it is:
+
+        [[D, C], [C', E]]  becomes  [[D, C], [C', C' D^-1 C + raised(E - C' D^-1 C)]].
+
+    Where D is nearly singular, C is shrunk so that C' D^-1 C stays within about `stiffest` times the matrix.
+    """
+    spectrum = np.linalg.eigvalsh(matrix)
+    if spectrum[0] >= least:
+        return matrix
+    lengths = np.linalg.norm(normals, axis=1)
+    _, singular, basis = np.linalg.svd(normals[lengths > 0] / lengths[lengths > 0, None])
+    across, along = np.split(basis, [np.count_nonzero(singular > 1e-9)])
+    diagonal, vectors = np.linalg.eigh(along @ matrix @ along.T)
+    along = vectors.T @ along
+    roots = np.sqrt(np.maximum(diagonal, least))[:, None]
+    coupling = along @ matrix @ across.T / roots
+    largest = np.sqrt(stiffest * np.abs(spectrum).max())
+    coupling *= largest / np.maximum(np.linalg.norm(coupling, axis=1, keepdims=True), largest)
+    rest, vectors = np.linalg.eigh(across @ matrix @ across.T - coupling.T @ coupling)
+    raised = (vectors * np.sqrt(np.maximum(rest, least))).T
+    factor = np.vstack([roots * along + coupling @ across, raised @ across])
+    return np.asarray(factor.T @ factor)
+
+
 class Secant:
     """The matrix S, for a Hessian of one leg."""
 
@@ -20,31 +49,27 @@ class Secant:
         self._cost = cost
         self._matrix: Array | None = None  # in the order of the leg's places
         self.trusted = False  # whether S has predicted the last step better than none
-        self._elastic = False
 
-    def added_to(self, hessian: CondensedHessian, least_curvature: float = 1e-2) -> CondensedHessian:
-        """Adds S, but keeps the share `least_curvature` of Gauss-Newton's in every direction."""
+    def added_to(self, hessian: CondensedHessian, binding: Array, held: Array) -> CondensedHessian:
+        """Adds S, and makes the sum convex. `binding` are the rows that bind, and a bound has `held` some values."""
         (leg,) = hessian.legs
         cost = self._cost[leg.places]
         scale = np.sqrt(np.diag(leg.hessian) + cost)
         values, vectors = np.linalg.eigh((leg.hessian + np.diag(cost)) / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
         whitening = vectors / roots / scale[:, None]
-        values, directions = np.linalg.eigh(whitening.T @ self._matrix @ whitening)
-        back = (scale[:, None] * vectors * roots) @ directions
-        correction = (back * np.maximum(values, least_curvature - 1)) @ back.T
-        return CondensedHessian([leg._replace(hessian=leg.hessian + correction)])
+        identity = np.eye(len(cost))
+        normals = np.vstack([binding @ whitening, whitening[held[leg.places]]])
+        convex = _convex(identity + whitening.T @ self._matrix @ whitening, normals)
+        back = scale[:, None] * vectors * roots
+        return CondensedHessian([leg._replace(hessian=leg.hessian + back @ (convex - identity) @ back.T)])
 
-    def learn(self, hessian: CondensedHessian, step: Array, change: Array, elastic: bool, skip: float = 1e-6) -> None:
-        """Updates S, unless the cosine between the step and its correction is below `skip`.
-
-        The multipliers of an `elastic` step are of another size altogether, so what was learnt is then forgotten.
-        """
+    def learn(self, hessian: CondensedHessian, step: Array, change: Array, skip: float = 1e-6) -> None:
+        """Updates S, unless the cosine between the step and its correction is below `skip`."""
         if len(hessian.legs) > 1 or hessian.size > _MOST_VALUES:
             return
-        if self._matrix is None or elastic != self._elastic:
+        if self._matrix is None:
             self._matrix = np.zeros((hessian.size,) * 2)
-        self._elastic = elastic
         (leg,) = hessian.legs
         s = step[leg.places]
         rest = (change - hessian @ step - self._cost * step)[leg.places]

@@ -1,12 +1,15 @@
 """The quadratic problem of one step of sequential quadratic programming. Rank 0 solves it; all ranks learn the step."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from hpcocp.control.gathered import Gathered
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import Iterate, ReducedFunctional, size_of
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import ROOM, TOLERANCE
 from hpcocp.hessians.linearisation import Linearisation
@@ -28,6 +31,7 @@ class Step:
     worth: float  # the sum of multiplier * scale: the price of a violation
     slope: Array  # of the Lagrangian with the new multipliers, before the step
     of_rows: Array | None  # the multipliers of the limits on the controls
+    shares: Array  # of the cuts
 
     @property
     def meets_the_limits(self) -> bool:
@@ -55,7 +59,7 @@ class Subproblem:
         self.working_set = WorkingSet(self.reduced, at, self.linearisation, self.members)
         weights = controls.weights
         # The rows may be a reduced model's. The true gradient is the Lagrangian's, so only their change is the model's.
-        rows = self.working_set.gathered()
+        self._first_rows = rows = self.working_set.gathered()
         slope = gather((at.gradient - at.kink) * weights)
         slope -= self._slope_of(self.linearisation.hessian, rows, rows.multipliers)
         if at.state.control_excesses and at.control_multipliers is not None:
@@ -72,6 +76,38 @@ class Subproblem:
             at.state.excesses,
         )
 
+    def from_iterate(self, at: Iterate) -> "Subproblem":
+        """Gives the program at another iterate, with the same linearisation."""
+        return replace(self, at=at, members=self.working_set.members)
+
+    def after(self, hessian: CondensedHessian, step: Array, reached: State) -> "Subproblem":
+        """Gives the program of a second-order correction, which leads from a trial back to the limits (Fletcher)."""
+        moved = copy.copy(self)
+        moved.at = replace(self.at, state=reached)
+        moved.working_set = self.working_set.about(moved.at)
+        moved.formulation = self.formulation.after(hessian, step, reached)
+        return moved
+
+    def binding(self) -> Array:
+        """Gives, on rank 0, rows of which a step along the binding limits changes none. It needs a single leg."""
+        rows = self._first_rows
+        binds = rows.multipliers > 0
+        matrix = rows.by_leg[0][binds]
+        # A minimax's bound and a spread's middles are free to follow, so their part of the rows is taken out.
+        followers = []
+        for index, excess in enumerate(self.at.state.excesses):
+            factors = (rows.limits == index) / rows.all_scales
+            if excess.constraint.weight:
+                followers.append(factors[binds])
+            if excess.constraint.centred:
+                followers += [(factors * rows.sides * (rows.times == t))[binds] for t in np.unique(rows.times[binds])]
+        if followers and binds.any():
+            matrix = matrix - np.transpose(followers) @ np.linalg.lstsq(np.transpose(followers), matrix)[0]
+        (leg,) = self.linearisation.hessian.legs
+        if (controls := self.at.state.control_excesses) and (given := self.at.control_multipliers) is not None:
+            matrix = np.vstack([matrix, controls.jacobian.toarray()[given > 0][:, leg.places]])
+        return np.asarray(matrix)
+
     def _slope_of(self, hessian: CondensedHessian, rows: Rows, multipliers: Array) -> Array:
         with_rows = CondensedHessian(hessian.legs, rows.by_leg)
         return self.reduced.team.on_root(lambda: with_rows.rows_transposed(multipliers))
@@ -83,8 +119,16 @@ class Subproblem:
             of_rows = proposal.control_multipliers / of_controls.scales
             slope += of_controls.jacobian.T @ of_rows
         multipliers = self.working_set.multipliers(rows, proposal.multipliers, allowance)
+        worth = proposal.worth
+        shares = proposal.shares
+        if cuts := self.formulation.cuts:
+            slope += shares @ (cuts.slopes - self.formulation.slope)
+            multipliers = cuts.mixed(self.at, multipliers, shares)
+            for share, sample in zip(shares, cuts.samples, strict=True):
+                worth += share * sample.worth
+                of_rows = of_rows if sample.of_rows is None else of_rows + share * sample.of_rows
         return Step(
-            proposal.step, multipliers, allowance, proposal.violation, proposal.gain, proposal.worth, slope, of_rows
+            proposal.step, multipliers, allowance, proposal.violation, proposal.gain, worth, slope, of_rows, shares
         )
 
     def solve(self, hessian: CondensedHessian, lower: Array, upper: Array, urgency: float = 1.0) -> Step:

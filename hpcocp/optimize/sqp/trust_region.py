@@ -62,6 +62,11 @@ class TrustRegion:
     def restricts(self, u: Array, step: Array) -> bool:
         return bool((np.abs(step) >= 0.99 * self.radius(u)).any())
 
+    def restart(self, u: Array, failed: Array) -> None:
+        """Begins again at u, from where the step `failed` has led nowhere."""
+        self._factor = np.inf
+        self.update(u, failed, 0.0)
+
     def update(self, u: Array, step: Array, ratio: float, shrink: float = 0.25, grow: float = 2.5) -> None:
         """Follows algorithm 4.1 of Nocedal and Wright, by the `ratio` of the actual to the predicted gain."""
         if not ratio >= 1 / 4:

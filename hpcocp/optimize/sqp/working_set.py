@@ -3,6 +3,7 @@
 It is solved with some, the excesses that its step would make positive join them, and so on until there are none.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -70,6 +71,13 @@ class WorkingSet:
         if everything:
             first += [self._where(index, excess.read, ABSENT / 2) for index, excess in enumerate(at.state.excesses)]
         self._add(np.vstack(first))
+
+    def about(self, at: Iterate) -> "WorkingSet":
+        """Gives the same rows, with the excesses of another iterate."""
+        moved = copy.copy(self)
+        moved._at = at
+        moved._rows = list(self._rows)
+        return moved
 
     def _where(self, index: int, read: Callable[[slice], Array], above: float) -> Array:
         blocks = self._at.state.excesses[index].table.blocks()
