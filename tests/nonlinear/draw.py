@@ -1,10 +1,12 @@
 """Draws the problem of a seed. Its limits lie around what a plain schedule reaches, or at times far beyond that."""
 
 import random
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from reference.laws import KELVIN, Kamal, Lethality, Peak
+from reference.variants import NoSolution
 from reference.volumes import SIGMA
 
 from nonlinear.replay import Replay
@@ -234,4 +236,8 @@ class Draw(random.Random):
 
 
 def draw(seed):
-    return Draw(seed).slab(KINDS[seed % len(KINDS)])
+    """Draws again where the independent solver cannot step the witness, as it could judge nothing there."""
+    stream = Draw(seed)
+    while True:
+        with suppress(NoSolution):
+            return stream.slab(KINDS[seed % len(KINDS)])

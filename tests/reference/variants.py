@@ -3,9 +3,11 @@
 The variants are stepped by the problem's linearisation, so finite differences in all directions cost one solution.
 """
 
+import warnings
 from collections.abc import Callable, Collection
 
 import numpy as np
+from scipy.integrate import ODEintWarning, odeint
 
 from reference.laws import Array
 from reference.problem import Problem
@@ -55,23 +57,36 @@ def solve_variants(problem: Problem, times: Array, cells: int, damped: Collectio
     return temperatures, layer.kinetics.degree(volumes.variables(y)) if layer.kinetics else 0 * temperatures
 
 
-def _stage(change: Callable[[Array], Array], known: Array, y: Array, sizes: Array, most_steps: int = 60) -> Array:
-    """Solves y = known + change(y) for the first variant by Newton's method, and for the others to first order."""
+def _stage(change: Callable[[Array], Array], known: Array, y: Array, sizes: Array, most_steps: int = 89) -> Array:
+    """Solves y = known + change(y) for the first variant by Newton's method, and for the others to first order.
+
+    Where a reaction runs away, Newton's method may find nothing. Then y relaxes towards the right side for a while.
+    """
     count, nudge = len(y), 1e-5
     offsets = np.vstack([np.diag(nudge * sizes), 0 * known])
     unit, least, step = np.eye(count), np.inf, 0 * y
-    for _ in range(most_steps):
+    for attempt in range(most_steps):
         changes = change(y + offsets)
         residuals = (known + changes[count:] - y) / sizes
         size = residuals[0] @ residuals[0]
-        if not size < least and abs(step).max() > 1e-2:  # the last step was too long
+        if attempt % 30 == 29:
+            y = _relaxed(lambda y: known[0] + change(y + offsets)[count] - y, known[0], sizes, attempt)
+            least = np.inf
+        elif not size < least and abs(step).max() > 1e-2:  # the last step was too long
             step = step / 2
             y = y - step * sizes
-            continue
-        jacobian = (changes[:count] - changes[count]) / (nudge * sizes)
-        steps = np.linalg.solve(unit - jacobian.T, residuals.T).T
-        least, step = size, steps[0]
-        if abs(step).max() < 1e-4:
-            return y + steps * sizes
-        y = y + step * sizes
+        else:
+            jacobian = (changes[:count] - changes[count]) / (nudge * sizes)
+            steps = np.linalg.solve(unit - jacobian.T, residuals.T).T
+            least, step = size, steps[0]
+            if abs(step).max() < 1e-4:
+                return y + steps * sizes
+            y = y + step * sizes
     raise NoSolution
+
+
+def _relaxed(residual: Callable[[Array], Array], y: Array, sizes: Array, time: float) -> Array:
+    """Follows dy/dt = residual(y), which comes to rest at a stable solution."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ODEintWarning)  # Newton's method tells whether it has got there
+        return odeint(lambda y, _: residual(y), y, [0, time], atol=1e-3 * sizes, rtol=1e-8, mxstep=2000)[-1]
