@@ -23,7 +23,7 @@ from hpcocp.output.recorders.probes import Probes
 from hpcocp.physics.concrete.fields import SIGNED_STRESS_RATIO
 from hpcocp.physics.mechanics.sides import Pick
 from hpcocp.physics.term import STATE
-from hpcocp.stepping.observables import Composed
+from hpcocp.stepping.observables import ENTHALPY, Composed
 from hpcocp.stepping.stepper import Stepper
 
 # Where a stress jumps, a bound holds on the worst side. Any other goal sees the mean.
@@ -70,11 +70,24 @@ def _stricter_side(limit: Formula, stricter: str, first: float, last: float) -> 
     return apply(stricter, *(limit.substitute({"t": t}) for t in times)).labelled(limit.key)
 
 
+def _limited(site: Site, goal: Constraint | Objective, limit: Formula) -> Formula:
+    """Gives what a goal limits, or a stand-in without kinks that meets the limit under the same controls."""
+    if goal.type == "crack":
+        return field(SIGNED_STRESS_RATIO)
+    if goal.of == field("liquid") and limit.operation == "number":
+        is_within = {"minimum": 0 < limit.value <= 1, "maximum": 0 <= limit.value < 1}.get(goal.type, False)
+        weights = site.place.matrix.data if isinstance(site.place, Sums) else np.ones(0)
+        between_nodes = site.space.team.any(np.abs(weights - np.round(weights)) > 1e-9)
+        if is_within and not between_nodes:
+            return field(ENTHALPY)
+    return goal.of
+
+
 def _state_constraint(site: Site, goal: Constraint | Objective, limit: Formula, weight: float = 0.0) -> StateConstraint:
     """An objective that is the least bound on something is one too, with a `weight`."""
     key, stepper, space = site.key, site.stepper, site.space
     window = site.window(goal)
-    formula = field(SIGNED_STRESS_RATIO) if goal.type == "crack" else goal.of
+    formula = _limited(site, goal, limit)
     if goal.type == "rate":
         window = window.rates(stepper.scheme)
         formula = formula / site.clock.stretch

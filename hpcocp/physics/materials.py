@@ -115,6 +115,11 @@ class Melting(NamedTuple):
     def liquid(self) -> Formula:
         return apply("clip", (T - self.solidus) / self.width, 0, 1)
 
+    def beyond(self, capacity: Formula) -> Formula:
+        """Gives the sensible heat below the solidus or above the liquidus, as a share of all the heat between them."""
+        outside = T - apply("clip", T, self.solidus, self.solidus + self.width)
+        return capacity * outside / (self.heat + capacity * self.width)
+
 
 class Materials:
     """The data of [equation], cell by cell. A velocity has a component for each axis of the mesh."""

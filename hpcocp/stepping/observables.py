@@ -11,6 +11,7 @@ from hpcocp.expr.formula import ZERO, Formula, apply, symbol
 from hpcocp.expr.pointwise import T, field, fields_in
 from hpcocp.fem.space import Space
 from hpcocp.physics.concrete.fields import SIGNED_STRESS_RATIO, grown_in
+from hpcocp.physics.materials import Materials
 from hpcocp.physics.mechanics.fields import solid_fields
 from hpcocp.physics.mechanics.sides import Pick, Sided
 from hpcocp.physics.mechanics.solid import Solid
@@ -19,6 +20,8 @@ from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE, Map, NodalFields, Point, row
 from hpcocp.stepping.levels import LevelLayout
 from hpcocp.stepping.wrappers.pid import STATES
+
+ENTHALPY = "liquid enthalpy"  # no variable can have this name
 
 
 class Composed:
@@ -87,6 +90,23 @@ class Blended:
     def vjp(self, at: Point, seed: Array, total: Point) -> None:
         for part in self._parts:
             part.vjp(at, self._shares * seed, total)
+
+
+class Enthalpy(Composed):
+    """The liquid share, which goes on below 0 and above 1 with the sensible heat.
+
+    The share itself has no slope before a node melts or after, so a limit on it would tell an optimiser nothing there.
+    Where regions meet, the share is their mean, and is left as it is.
+    """
+
+    def __init__(self, space: Space, materials: Materials, stored: Mapping[str, Map], liquid: Map) -> None:
+        assert materials.melting
+        regions = [(pair, space.owned_nodes(patch)) for pair, patch in materials.melting.paired(materials.capacity)]
+        meeting = np.concatenate([space.owned_nodes(patch) for _, patch in materials.melting])
+        inside = np.bincount(meeting, minlength=space.size) == 1
+        parts = [Composed(space, melting.beyond(c), stored, nodes[inside[nodes]]) for (melting, c), nodes in regions]
+        maps = {"liquid": liquid, "beyond": Blended(parts)}
+        super().__init__(space, field("liquid") + field("beyond"), maps, slice(None))
 
 
 class _LevelField:
@@ -178,6 +198,8 @@ def observed(model: Model, layout: LevelLayout, solid: Solid | None) -> tuple[di
         regions = [Composed(space, region.liquid, stored, space.owned_nodes(patch)) for region, patch in melting]
         outputs["liquid"] = Blended(regions)
     others = {name: of_level(layout, formula) for name, formula in fields.unwritten.items()}
+    if melting:
+        others[ENTHALPY] = Enthalpy(space, setting.materials, stored, outputs["liquid"])
     of_solid = solid_fields(setting, solid) if solid else {}
     if solid and solid.sides.layers:
         outputs |= _of_concrete(setting, stored, of_solid["principal"])

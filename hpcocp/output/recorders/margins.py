@@ -9,6 +9,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.goals.control_constraints import ControlExcesses
 from hpcocp.goals.state_constraints import ABSENT, TOLERANCE, StateConstraint, least_scale
 from hpcocp.physics.term import Inputs
+from hpcocp.stepping.observables import Enthalpy
 from hpcocp.stepping.scheme import midpoints
 from hpcocp.stepping.sweeps import Pair
 
@@ -51,7 +52,8 @@ class Margins:
         shares = excess if limit.weight else excess / np.maximum(np.abs(bounds), 1)
         i = shares.argmax() if limit.size else None
         sign = _sign(limit)
-        local = [-np.inf] if i is None else [shares[i], sign * values[i], sign * bounds[i], *limit.points[i]]
+        shown = np.clip(sign * values, 0, 1) if isinstance(limit.observable, Enthalpy) else sign * values
+        local = [-np.inf] if i is None else [shares[i], shown[i], sign * bounds[i], *limit.points[i]]
         self._worst[node, index] = limit.team.comm.allreduce(local, op=max)
         columns = (-values[values > ABSENT / 2], values, np.abs(field), excess[excess > TOLERANCE * np.abs(bounds)])
         self._ranges[node, index] = limit.team.max([column.max(initial=-np.inf) for column in columns])
