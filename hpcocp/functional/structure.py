@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from hpcocp.control.space import Controls
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import ReducedFunctional, State
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.goals.integral import Integral
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.tracking import Tracking
 from hpcocp.stepping.linear import LinearSystem
 from hpcocp.stepping.sweeps import StepSum, Sweeps
@@ -24,6 +26,9 @@ class Structure:
     objectives: Sequence[StepSum]
     on_disk: Callable[[State], State]  # simulates a state again if a later sweep has replaced its levels
     tangents: Callable[[State], Tangents]  # gives the tangent equation along a state's trajectory
+    # Does what `differentiate` does, from the gradient and the values of the objectives, which are known roughly.
+    estimated: Callable[[State, Sequence[Multipliers], Array | None, Array, Array], Iterate]
+    kept: dict[str, Any]  # what a Hessian leaves for later, for as long as the objectives and the constraints stay
 
     def __post_init__(self) -> None:
         self.tangent_equation = TangentEquation(self._sweeps)

@@ -1,8 +1,9 @@
 """The reduced functional of one discrete problem, by sweeps over its time steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class SweptFunctional:
     _objectives: Sequence[StepSum]
     state_constraints: Sequence[StateConstraint] = ()
     control_constraints: ControlConstraints | None = None
+    _kept: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.team = self.controls.team
@@ -52,7 +54,7 @@ class SweptFunctional:
 
     @property
     def structure(self) -> Structure:
-        return Structure(self._sweeps, self._objectives, self.on_disk, self._tangents)
+        return Structure(self._sweeps, self._objectives, self.on_disk, self._tangents, self._completed, self._kept)
 
     def with_controls(self, controls: Controls) -> "SweptFunctional":
         """Gives the same functional with another metric or regularisation. The two share their states."""
@@ -121,8 +123,20 @@ class SweptFunctional:
         self, state: State, multipliers: Sequence[Multipliers] = (), control_multipliers: Array | None = None
     ) -> Iterate:
         state = self.on_disk(state)
-        regularisation = self.controls.regularisation
         gradient, adjoints, values = self._backward(state, [*self._objectives, *multipliers])
+        return self._completed(state, multipliers, control_multipliers, gradient, values, adjoints)
+
+    def _completed(
+        self,
+        state: State,
+        multipliers: Sequence[Multipliers],
+        control_multipliers: Array | None,
+        gradient: Array,
+        values: Array,
+        adjoints: Recording | None = None,
+    ) -> Iterate:
+        """Adds the parts that take no sweep. A gradient that has no `adjoints` is an estimate."""
+        regularisation = self.controls.regularisation
         regularisation.add_gradient(state.u, gradient)
         slack = sum(m.complementarity(excess) for m, excess in zip(multipliers, state.excesses, strict=False))
         # The Lagrangian's derivative by the bound of a minimax is its weight less its multipliers.
@@ -137,7 +151,7 @@ class SweptFunctional:
             kink = regularisation.kink(state.u, gradient)
             gradient += kink
         terms = self._terms(state, values[: len(self._objectives)])
-        return Iterate(state, multipliers, adjoints, terms, gradient, slack, 0.0, control_multipliers, kink)
+        return Iterate(state, multipliers, adjoints, terms, gradient, slack, 0.0, control_multipliers, kink, not adjoints)
 
     def constraint_gradient(self, state: State, multipliers: Sequence[Multipliers]) -> Array:
         return self._backward(self.on_disk(state), multipliers)[0]

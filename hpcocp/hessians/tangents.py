@@ -2,22 +2,27 @@
 
 Their number grows with the steps. So once it is a few times the size of a level, a leg ends: the next one starts from
 a tangent for each entry of the level, and the work stays linear in the steps. On a large mesh there is one leg.
+The tangents of a single leg give the gradient too, which spares the adjoint sweep.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.gathered import Gathered
+from hpcocp.control.space import Derivative
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import ReducedFunctional, State
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.hessians.linearisation import ONE_LEG_UP_TO, Wanted
 from hpcocp.physics.term import Inputs, Map, Point
 from hpcocp.qp.condensed import CondensedHessian, Leg
-from hpcocp.stepping.sweeps import Pair
+from hpcocp.stepping.sweeps import Pair, StepSum
+
+_LATEST = "exact tangents"  # the key under which a structure keeps them
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,14 @@ class TangentLinearisation:
     """The exact Linearisation at one state. Its derivatives of the excesses lie on disk.
 
     In a nonlinear problem it is off after one step anyway, so iterative solves stop at the tolerance `loose`.
+    The sum of the `functionals` is differentiated on the way.
     """
 
-    def __init__(self, reduced: ReducedFunctional, state: State, loose: float = 1e-6) -> None:
+    def __init__(
+        self, reduced: ReducedFunctional, state: State, functionals: Sequence[StepSum] = (), loose: float = float(__import__("os").environ.get("LOOSE",1e-4))
+    ) -> None:
         structure = structure_of(reduced)
+        self.u = state.u
         self._team = reduced.team
         self._controls = reduced.controls
         self._constraints = reduced.state_constraints
@@ -93,10 +102,22 @@ class TangentLinearisation:
         self._first_lasting = 0
         self._tangents = np.zeros((0, equation.level_size))
         self._hessian = np.zeros((plan.width, plan.width))
+        self._functionals = [functional.bind(trajectory.inputs) for functional in functionals]
+        self._values = np.zeros(len(functionals))
+        self._by_controls = Derivative(reduced.controls, state.u)  # at fixed levels
+        self._by_tangents = np.zeros(plan.width)
 
         trajectory.sweep(self._advance, loose if reduced.nonlinearity else 0.0)
         self._team.sweeps += round(plan.sweeps) - 1
         self.hessian = CondensedHessian(self._legs)
+
+    def derivative(self) -> tuple[Array, Array]:
+        """Gives the functionals' L2 gradient and their values. Ask for it once."""
+        (leg,) = self._legs
+        slope = np.zeros(self._gathered.size)
+        slope[leg.places[: len(self._units)]] = self._team.sum(self._by_tangents[: len(self._units)])
+        gradient = self._by_controls.gradient() + self._gathered.scatter(slope) / self._controls.weights
+        return gradient, self._team.sum(self._values)
 
     def _units_of(self, block: ControlBlock, u: Array) -> list[Inputs]:
         """Gives the inputs' changes for a change of each of its values; of one step's, if it has some for each."""
@@ -117,6 +138,8 @@ class TangentLinearisation:
         levels = trajectory.levels.pair(m)
         self._add_objectives(m, levels, (old, self._tangents), units)
         self._keep_constraints(m, levels, (old, self._tangents), units)
+        if self._functionals:
+            self._add_slopes(m, levels, (old, self._tangents))
         self._units = self._units + [self._no_change] * len(self._varying_units)
         if (m + 1) % self._plan.length == 0 or m + 1 == self._equation.steps:
             self._close_leg(m)
@@ -129,6 +152,11 @@ class TangentLinearisation:
                 hessian += (states * diagonal) @ states.T
         for objective in self._objectives:
             hessian += objective.gram(m, levels, tangents, units)
+
+    def _add_slopes(self, m: int, levels: Pair, tangents: Pair) -> None:
+        bars = np.zeros(len(levels[0])), np.zeros(len(levels[0]))
+        self._values += [each.derivative(m, levels, bars, self._by_controls.by_input) for each in self._functionals]
+        self._by_tangents[: len(tangents[0])] += tangents[0] @ bars[0] + tangents[1] @ bars[1]
 
     def _keep_constraints(self, m: int, levels: Pair, tangents: Pair, units: list[Inputs]) -> None:
         for constraint, table in zip(self._constraints, self._tables, strict=True):
@@ -180,6 +208,42 @@ class TangentLinearisation:
             rows = np.zeros((len(entries), len(self._legs[leg].hessian)))
             rows[:, : len(derivatives)] = derivatives[:, entries].T
             yield index, node, leg, rows
+
+
+def latest(reduced: ReducedFunctional) -> TangentLinearisation | None:
+    """Gives the linearisation that was made last."""
+    return structure_of(reduced).kept.get(_LATEST)
+
+
+def linearised(reduced: ReducedFunctional, state: State, functionals: Sequence[StepSum] | None = None) -> TangentLinearisation:
+    """Gives the linearisation at a state, which may be the last one. That of a linear problem serves every state."""
+    last = latest(reduced)
+    if last and functionals is None and (last.u is state.u or not reduced.nonlinearity):
+        return last
+    kept = structure_of(reduced).kept
+    kept[_LATEST] = last = None  # its room is free before the next is made
+    kept[_LATEST] = made = TangentLinearisation(reduced, state, functionals or ())
+    return made
+
+
+def estimated(
+    reduced: ReducedFunctional,
+    state: State,
+    multipliers: Sequence[Multipliers] = (),
+    control_multipliers: Array | None = None,
+    few_sweeps: int = 32,
+) -> Iterate:
+    """Differentiates a nonlinear problem by the tangents that its next step needs anyway.
+
+    Beside more than `few_sweeps` of those the adjoint sweep is cheap, and is taken instead.
+    """
+    structure = structure_of(reduced)
+    plan = Plan.of(reduced)
+    if not reduced.nonlinearity or plan.legs > 1 or plan.sweeps > few_sweeps:
+        return reduced.differentiate(state, multipliers, control_multipliers)
+    state = structure.on_disk(state)
+    gradient, values = linearised(reduced, state, [*structure.objectives, *multipliers]).derivative()
+    return structure.estimated(state, multipliers, control_multipliers, gradient, values)
 
 
 def _jvps(observable: Map, at: Point, tangents: Array, units: list[Inputs]) -> Array:

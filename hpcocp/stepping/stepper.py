@@ -18,6 +18,7 @@ from hpcocp.stepping.scheme import Scheme, course, midpoints
 from hpcocp.stepping.solvers.implicit import StageSolvers
 from hpcocp.stepping.solvers.stage_solver import StageSolver
 from hpcocp.stepping.wrappers.feedback import ControlLoops
+from hpcocp.store.table import DiskArray
 
 
 @dataclass(eq=False)
@@ -62,6 +63,11 @@ class Stepper:
         self.solvers = StageSolvers(self.space, model.dirichlet, steps, distinct, scheme.stationary)
 
         self.plain = self.nodal.idle and not (self.implicit or self.loops or self.arrivals)  # a level is the state
+        # Whether a step's derivatives depend on its stages. An affine model's levels do not hold those.
+        in_matrices = any(slope.matrix_formulas for slope in self._slopes.values())
+        self.needs_stages = not self.linear and bool(self.implicit or self.loops or in_matrices)
+        self.stage_values = (self.needs_stages and not self.implicit and len(scheme.stages) > 1) * len(scheme.stages)
+        self.kept_stages: DiskArray | None = None  # X_1 to X_s as each step was last taken, once there is a disk
         self.outputs, self.observables = observed(model, self.layout, self.stress_history or model.elastic_solid)
 
     @cached_property

@@ -111,6 +111,8 @@ class SchemeSteps(Recurrence):
         solved = self._solve_stages(m, x, gains, self.stages)
         if not self.stepper.implicit and len(self.stages) > 1:
             self._latest = (m, solved)
+            if (kept := self.stepper.kept_stages) is not None:
+                kept.write(m, np.concatenate(solved[1:]))
         return solved
 
     def _kept(self, solved: Sequence[Array]) -> Array:
@@ -161,18 +163,22 @@ class SchemeSteps(Recurrence):
         return values, self._nodal.gains(values)
 
     def _recovered(self, m: int, x: Array, x_next: Array, gains: Gains) -> list[Array]:
-        """Gives X_0 to X_s of a step that has been taken. An affine model solves for them again."""
+        """Gives X_0 to X_s of a step that has been taken. An affine model solves again for any that it has not kept."""
         unknowns = self._layout.unknowns
         if self.stepper.implicit or len(self.stages) == 1:
             return [unknowns(x), *(unknowns(x_next, back) for back in reversed(range(len(self.stages))))]
+        if (kept := self.stepper.kept_stages) is not None:
+            solved = np.split(kept[m], len(self.stages))
+            if not self.stepper.space.team.any(solved[-1] != unknowns(x_next)):
+                return [unknowns(x), *solved]
         return [*self._solve_stages(m, x, gains, self.stages[:-1]), unknowns(x_next)]
 
     def linearisation(self, m: int, x: Array, x_next: Array) -> tuple[Values, Gains, list[Array]]:
         """Gives the step's nodal values, its gains, and X_0 to X_s."""
         values, gains = self._predicted(m, x, x_next)
-        if not self.stepper.linear:
+        if self.stepper.needs_stages:
             return values, gains, self._recovered(m, x, x_next, gains)
-        # A linear model's derivatives are the same at any state.
+        # Its derivatives are the same at any stages.
         anywhere = [self._layout.unknowns(x)] * len(self.stages)
         return values, gains, [*anywhere, self._layout.unknowns(x_next)]
 

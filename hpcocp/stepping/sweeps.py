@@ -81,6 +81,9 @@ class Sweeps:
         watchers: Sequence[Callable[[int, Pair], None]] = (),
     ) -> tuple[Recording, Array]:
         """Gives the state's levels, and the functionals' values."""
+        stepper = self.stepper
+        if stepper.stage_values and stepper.kept_stages is None:
+            stepper.kept_stages = self.scratch.table(stepper.steps, stepper.stage_values * stepper.space.size)
         states = self._states.record()
         values = np.zeros(len(functionals))
 

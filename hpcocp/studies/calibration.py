@@ -12,8 +12,9 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional
 from hpcocp.functional.swept import SweptFunctional
-from hpcocp.hessians import table
+from hpcocp.hessians import table, tangents
 from hpcocp.physics.term import Inputs
+from hpcocp.qp.condensed import CondensedHessian
 from hpcocp.stepping.solution import Uncertainty
 from hpcocp.studies.covariance import MOST_DIRECTIONS, Covariance, LowRankCovariance, dense
 
@@ -74,6 +75,16 @@ def smoothness_factors(
         yield fits
 
 
+def _last_hessian(reduced: SweptFunctional, at: Iterate, gathered: Gathered, near: float = 1e-3) -> CondensedHessian | None:
+    """Gives the search's last exact Hessian, if it was made within a sigma of the optimum, and so `near` to each value."""
+    if (last := tangents.latest(reduced)) is None:
+        return None
+    u = gathered.gather(at.u)
+    moved = u - gathered.gather(last.u)
+    is_near = (np.abs(moved) <= near * np.abs(u)).all() and moved @ (last.hessian @ moved) <= 1
+    return last.hessian if reduced.team.broadcast(is_near or not reduced.nonlinearity) else None
+
+
 def _covariance(reduced: SweptFunctional, at: Iterate, gathered: Gathered, chosen: Array) -> Covariance:
     controls = reduced.controls
     team = reduced.team
@@ -83,7 +94,7 @@ def _covariance(reduced: SweptFunctional, at: Iterate, gathered: Gathered, chose
     plain = reduced.with_objectives(reduced.structure.objectives)
     state = replace(reduced.on_disk(at.state), excesses=[])
     if gathered.size <= _MOST_DENSE and (linearisations := table.linearisations(plain)):
-        misfit = linearisations.at(state).hessian
+        misfit = _last_hessian(reduced, at, gathered) or linearisations.at(state).hessian
         return team.on_root(lambda: dense(np.array([misfit @ unit for unit in np.eye(gathered.size)]) + prior, chosen))
     product = plain.misfit_hessian(state)
     low_rank = LowRankCovariance(prior, gathered.gather(controls.flat(lambda block: block.typical)) ** -2.0)

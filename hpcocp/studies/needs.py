@@ -43,8 +43,8 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
     results = bool(count) * (vector * (3 + count * fields) + 4 * cells * (space.mesh.dimension + 1))
     restart_point = controls if optimising else level
     results += 3 * restart_point  # two are kept, and one is in the making
-    # The state, its tangent for Hessian products, and the adjoint.
-    scratch = optimising * (stepper.steps + 1) * (2 * level + vector)
+    # The state, its stages, its tangent for Hessian products, and the adjoint.
+    scratch = optimising * (stepper.steps + 1) * (2 * level + (1 + stepper.stage_values) * vector)
     if tables.time and tables.time.has_tolerance and not optimising:
         scratch = (stepper.steps + 1) * vector
     constrained = sum(constraint.size for constraint in problem.state_constraints)
