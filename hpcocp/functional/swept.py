@@ -151,7 +151,9 @@ class SweptFunctional:
             kink = regularisation.kink(state.u, gradient)
             gradient += kink
         terms = self._terms(state, values[: len(self._objectives)])
-        return Iterate(state, multipliers, adjoints, terms, gradient, slack, 0.0, control_multipliers, kink, not adjoints)
+        return Iterate(
+            state, multipliers, adjoints, terms, gradient, slack, 0.0, control_multipliers, kink, not adjoints
+        )
 
     def constraint_gradient(self, state: State, multipliers: Sequence[Multipliers]) -> Array:
         return self._backward(self.on_disk(state), multipliers)[0]

@@ -1,6 +1,6 @@
 """What the table of Hessians says of each one, and what each loop asks of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -8,10 +8,12 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import NO_STRUCTURE
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.store.trajectory import Recording
 
 Objection = Callable[[ReducedFunctional], str | None]  # gives a clause that follows "as", or None
+Differentiate = Callable[[ReducedFunctional, State, Sequence[Multipliers], Array | None], Iterate]
 
 
 class NewtonModel(Protocol):
@@ -66,6 +68,7 @@ class Hessian:
     for_lagrangian: Callable[[ReducedFunctional, Iterate, float], NewtonSystem] | None = None
     # Builds the box loop's model before there is a gradient, and estimates the first one with it.
     estimate: Callable[[ReducedFunctional, State], tuple[NewtonModel, Iterate]] | None = None
+    differentiate: Differentiate | None = None  # by the linearisation that SQP takes next, in place of an adjoint sweep
 
     def refusal(self, reduced: ReducedFunctional) -> str | None:
         """Tells why it cannot serve the problem."""

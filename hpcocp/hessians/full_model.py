@@ -8,7 +8,7 @@ from hpcocp.hessians.entry import Hessian, StockMethod, model_obstacle
 from hpcocp.hessians.krylov_newton import KRYLOV
 from hpcocp.hessians.linearisation import Linearisation, goal_obstacle
 from hpcocp.hessians.tangent_space import TangentSpace
-from hpcocp.hessians.tangents import Plan, TangentLinearisation
+from hpcocp.hessians.tangents import Plan, estimated, linearised
 from hpcocp.store.trajectory import Recording
 
 _MOST_MEMORY = 2e9
@@ -56,16 +56,13 @@ PROJECTED_TANGENTS = Hessian(
 
 
 class ExactTangents:
-    """Steps the tangents of all control values side by side. Those of a linear problem serve every state."""
+    """Steps the tangents of all control values side by side."""
 
     def __init__(self, reduced: ReducedFunctional) -> None:
         self._reduced = reduced
-        self._kept: Linearisation | None = None
 
     def at(self, state: State, adjoints: Recording | None = None) -> Linearisation:
-        linearisation = self._kept or TangentLinearisation(self._reduced, state)
-        self._kept = None if self._reduced.nonlinearity else linearisation
-        return linearisation
+        return linearised(self._reduced, state)
 
     def improve(self, state: State) -> bool:
         return False
@@ -105,6 +102,7 @@ EXACT_TANGENTS = Hessian(
     obstacle=_tangents_obstacle,
     drawback=_tangents_drawback,
     for_sqp=ExactTangents,
+    differentiate=estimated,
 )
 
 

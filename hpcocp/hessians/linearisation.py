@@ -16,6 +16,7 @@ from hpcocp.stepping.observables import Composed
 
 Wanted = Mapping[tuple[int, int], Array]  # by constraint and time node: some of this rank's entries
 
+LAST_HESSIAN = "last Hessian"  # a structure keeps the latest accurate one under this key, with its controls
 ONE_LEG_UP_TO = 400  # values: it is quick anyway, and can take the curvature that Gauss-Newton leaves out
 
 

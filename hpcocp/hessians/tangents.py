@@ -17,7 +17,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.hessians.linearisation import ONE_LEG_UP_TO, Wanted
+from hpcocp.hessians.linearisation import LAST_HESSIAN, ONE_LEG_UP_TO, Wanted
 from hpcocp.physics.term import Inputs, Map, Point
 from hpcocp.qp.condensed import CondensedHessian, Leg
 from hpcocp.stepping.sweeps import Pair, StepSum
@@ -70,7 +70,7 @@ class TangentLinearisation:
     """
 
     def __init__(
-        self, reduced: ReducedFunctional, state: State, functionals: Sequence[StepSum] = (), loose: float = float(__import__("os").environ.get("LOOSE",1e-4))
+        self, reduced: ReducedFunctional, state: State, functionals: Sequence[StepSum] = (), loose: float = 1e-6
     ) -> None:
         structure = structure_of(reduced)
         self.u = state.u
@@ -110,6 +110,7 @@ class TangentLinearisation:
         trajectory.sweep(self._advance, loose if reduced.nonlinearity else 0.0)
         self._team.sweeps += round(plan.sweeps) - 1
         self.hessian = CondensedHessian(self._legs)
+        structure.kept[LAST_HESSIAN] = state.u, self.hessian
 
     def derivative(self) -> tuple[Array, Array]:
         """Gives the functionals' L2 gradient and their values. Ask for it once."""
@@ -210,19 +211,13 @@ class TangentLinearisation:
             yield index, node, leg, rows
 
 
-def latest(reduced: ReducedFunctional) -> TangentLinearisation | None:
-    """Gives the linearisation that was made last."""
-    return structure_of(reduced).kept.get(_LATEST)
-
-
-def linearised(reduced: ReducedFunctional, state: State, functionals: Sequence[StepSum] | None = None) -> TangentLinearisation:
+def linearised(reduced: ReducedFunctional, state: State) -> TangentLinearisation:
     """Gives the linearisation at a state, which may be the last one. That of a linear problem serves every state."""
-    last = latest(reduced)
-    if last and functionals is None and (last.u is state.u or not reduced.nonlinearity):
-        return last
     kept = structure_of(reduced).kept
-    kept[_LATEST] = last = None  # its room is free before the next is made
-    kept[_LATEST] = made = TangentLinearisation(reduced, state, functionals or ())
+    last = kept.pop(_LATEST, None)
+    if last and reduced.nonlinearity and last.u is not state.u:
+        last = None  # its room is free before the next is made
+    kept[_LATEST] = made = last or TangentLinearisation(reduced, state)
     return made
 
 
@@ -232,8 +227,9 @@ def estimated(
     multipliers: Sequence[Multipliers] = (),
     control_multipliers: Array | None = None,
     few_sweeps: int = 32,
+    loose: float = 1e-4,
 ) -> Iterate:
-    """Differentiates a nonlinear problem by the tangents that its next step needs anyway.
+    """Differentiates a nonlinear problem by the tangents that its next step needs anyway, solved to `loose`.
 
     Beside more than `few_sweeps` of those the adjoint sweep is cheap, and is taken instead.
     """
@@ -242,7 +238,9 @@ def estimated(
     if not reduced.nonlinearity or plan.legs > 1 or plan.sweeps > few_sweeps:
         return reduced.differentiate(state, multipliers, control_multipliers)
     state = structure.on_disk(state)
-    gradient, values = linearised(reduced, state, [*structure.objectives, *multipliers]).derivative()
+    structure.kept.pop(_LATEST, None)
+    structure.kept[_LATEST] = made = TangentLinearisation(reduced, state, [*structure.objectives, *multipliers], loose)
+    gradient, values = made.derivative()
     return structure.estimated(state, multipliers, control_multipliers, gradient, values)
 
 

@@ -12,7 +12,8 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional
 from hpcocp.functional.swept import SweptFunctional
-from hpcocp.hessians import table, tangents
+from hpcocp.hessians import table
+from hpcocp.hessians.linearisation import LAST_HESSIAN
 from hpcocp.physics.term import Inputs
 from hpcocp.qp.condensed import CondensedHessian
 from hpcocp.stepping.solution import Uncertainty
@@ -75,14 +76,17 @@ def smoothness_factors(
         yield fits
 
 
-def _last_hessian(reduced: SweptFunctional, at: Iterate, gathered: Gathered, near: float = 1e-3) -> CondensedHessian | None:
-    """Gives the search's last exact Hessian, if it was made within a sigma of the optimum, and so `near` to each value."""
-    if (last := tangents.latest(reduced)) is None:
+def _last_hessian(
+    reduced: SweptFunctional, at: Iterate, gathered: Gathered, near: float = 1e-3
+) -> CondensedHessian | None:
+    """Gives the search's last Hessian, if it was made within a sigma of the optimum, and so `near` to each value."""
+    made_at, hessian = reduced.structure.kept.get(LAST_HESSIAN, (None, None))
+    if hessian is None:
         return None
     u = gathered.gather(at.u)
-    moved = u - gathered.gather(last.u)
-    is_near = (np.abs(moved) <= near * np.abs(u)).all() and moved @ (last.hessian @ moved) <= 1
-    return last.hessian if reduced.team.broadcast(is_near or not reduced.nonlinearity) else None
+    moved = u - gathered.gather(made_at)
+    is_near = (np.abs(moved) <= near * np.abs(u)).all() and moved @ (hessian @ moved) <= 1
+    return hessian if reduced.team.broadcast(is_near or not reduced.nonlinearity) else None
 
 
 def _covariance(reduced: SweptFunctional, at: Iterate, gathered: Gathered, chosen: Array) -> Covariance:
