@@ -16,7 +16,7 @@ import numpy as np
 from hpcocp.control.gathered import Gathered
 from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import ReducedFunctional, State, size_of
+from hpcocp.functional.reduced import ReducedFunctional, State, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.linearisation import Linearisation
@@ -48,6 +48,9 @@ class Sqp:
     still_good: float = 0.01  # a linearisation whose step leaves no more of the optimality is used again
     near: float = 1e-3  # so is one this near, relative to the controls' sizes,
     helps: float = 0.5  # while its steps leave no more of it
+    close: float = 1e-2  # from this optimality on, the model is asked for more than Gauss-Newton's curvature,
+    little: float = 0.2  # and so it is after a step that gains less of the objective (Fletcher and Xu)
+    exact: float = 0.1  # a model that misses a gain by less needs no secant, which would learn third derivatives
     idle: float = 0.9  # a step that leaves more of the distance, and the objective as it is, has not helped
     linear_patience: int = 5  # for such steps in a row
     nonlinear_patience: int = 12
@@ -85,6 +88,9 @@ class Sqp:
         self._source = next(self._sources)
         self._model: Linearisation | None = None
         self._made_at = np.zeros(0)  # the control about which the model is linearised
+        self._has_secant = False  # whether the latest Hessian has the secant's curvature
+        self._foretold = False  # whether the model alone has foretold the last step's gain
+        self._gains_little = False  # whether the last step did
         self._least_distance = np.inf
         self._idle_steps = 0
 
@@ -98,7 +104,8 @@ class Sqp:
         distance = progress.distance
         optimality = progress.optimality
         if self._model is None:
-            self._model = self._source.at(before.state)
+            is_close = optimality < self.close or self._gains_little
+            self._model = self._source.at(before.state, before.adjoints if is_close else None)
             self._made_at = self._gathered.gather(before.u)
         try:
             step = self._iterate(self._model)
@@ -108,6 +115,7 @@ class Sqp:
             self._retreat()
             return
         after = progress.current
+        self._gains_little = abs(before.objective - after.objective) < self.little * size_of(before)
         if not self._still_serves(progress.optimality / (optimality or 1)):
             self._model = None
         if self.reduced.controls.costless and after.state.feasible and progress.judge.is_round_off(after):
@@ -197,7 +205,8 @@ class Sqp:
         """Gives the model's Hessian, with the curvature that the secant has learnt if that is to be trusted."""
         hessian = subproblem.linearisation.hessian
         secant = self._secants[self._restoring]
-        if not secant.trusted or self._bundle:
+        self._has_secant = secant.trusted and not (self._bundle or self._foretold)
+        if not self._has_secant:
             return hessian
         held = self._gathered.gather(self.reduced.controls.blocked(subproblem.at.u, subproblem.at.gradient)) > 0
         return self.reduced.team.on_root(lambda: secant.added_to(hessian, subproblem.binding(), held))
@@ -217,6 +226,7 @@ class Sqp:
             slope_change = gather(reached.gradient - reached.kink) * self._weights - step.slope
             slope_change -= subproblem.formulation.smoothing @ moved
             self._secants[not step.meets_the_limits].learn(subproblem.linearisation.hessian, moved, slope_change)
+        self._foretold = abs(ratio - 1) < self.exact and not (self._has_secant or is_constrained(self.reduced))
         self._region.update(u, step.change, ratio)
         self._restoring = not step.meets_the_limits
         self._funnel.follow(current, step, reached)
