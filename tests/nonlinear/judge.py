@@ -103,13 +103,13 @@ def judge(slab, result, folder=None):
         gain = 0 if found.violation else objective - found.objective
         return gain > GAP * size and gain > WELL_BELOW * grid_error(replay, u, summary)
 
-    near = optimum(replay, u, NEARBY, iterations=15)
+    near = optimum(replay, u, NEARBY, rounds=2, solutions=15)
     if beats(near):
         return Finding("no optimum", f"{words}, and {near.objective:.6g} nearby")
     if not beats(best):
         return Finding("optimal", words)
     # A gentle slope gains little nearby, but leads on.
-    while not near.violation and (further := optimum(replay, near.u, NEARBY, iterations=15)) < near:
+    while not near.violation and (further := optimum(replay, near.u, NEARBY, rounds=2, solutions=15)) < near:
         if beats(further):
             return Finding("no optimum", f"{words}, and {further.objective:.6g} down a slope")
         if further.objective > near.objective - 0.1 * GAP * size:

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 from reference.enthalpy import SHARP
+from reference.laws import at
 from reference.problem import Face, Layer, Material, Problem
 from reference.variants import solve_variants
 
@@ -127,8 +128,12 @@ class Replay:
         fields = {"T": temperature, "degree": degree}
         fields["damage"] = np.exp(np.minimum(4 * ((temperature - slab.initial) / slab.swing - 1), 200))
         if slab.melting:
-            _, solidus, liquidus = slab.melting
-            fields["liquid"] = np.clip((temperature - solidus) / max(liquidus - solidus, SHARP), 0, 1)
+            # Beyond 0 and 1 the share goes on with the enthalpy. Its limits stay the same, and SciPy gets a slope.
+            latent, solidus, liquidus = slab.melting
+            width = max(liquidus - solidus, SHARP)
+            within = np.clip(temperature - solidus, 0, width)
+            beyond = at(slab.capacity, solidus) * (temperature - solidus - within)
+            fields["liquid"] = within / width + beyond / latent
         return fields
 
     def _seen(self, goal, fields, times):

@@ -9,6 +9,7 @@ from reference.variants import NoSolution
 from scipy.optimize import minimize
 
 MET = 1e-6  # SciPy's controls must meet the limits to this share of their scales
+_NUDGE = 1e-6  # of the sizes, for the finite differences
 _FAILURES = NoSolution, np.linalg.LinAlgError
 
 
@@ -18,67 +19,97 @@ class Found(NamedTuple):
     u: list[float]
 
 
+class _Spent(Exception):
+    """A run has taken all the solutions that it may. On a kink, each line search takes ten."""
+
+
 class _Search:
-    """Works in u / size, with a level as the last unknown. It keeps the best control that it has seen on its way."""
+    """Works in u / size. It keeps the best control that it has seen on its way."""
 
-    def __init__(self, replay, start, reach):
+    def __init__(self, replay, lower, upper):
         self.replay = replay
-        self.lower = np.maximum(replay.lower, start - reach * replay.size) / replay.size
-        self.upper = np.minimum(replay.upper, start + reach * replay.size) / replay.size
-        self.best = Found(np.inf, np.inf, list(start))
-        self._kept = lru_cache(maxsize=2)(self._outcome)
-        with suppress(*_FAILURES):
-            self._kept(tuple(start / replay.size))
+        self.lower, self.upper = lower / replay.size, upper / replay.size
+        self.best = Found(np.inf, np.inf, list(lower))
+        self._kept = lru_cache(maxsize=4)(self._outcome)
 
-    def _outcome(self, point, nudge=1e-6):
-        u = np.clip(point, self.lower, self.upper)[:, None] + nudge * np.eye(len(point), len(point) + 1, 1)
+    def outcome(self, point):
+        return self._kept(tuple(point))
+
+    def _outcome(self, point):
+        u = np.clip(point, self.lower, self.upper)[:, None] + _NUDGE * np.eye(len(point), len(point) + 1, 1)
         with np.errstate(all="ignore"):
             outcome = self.replay(u * self.replay.size[:, None])
         violation = outcome.violation * (outcome.violation > MET)
         self.best = min(self.best, Found(violation, outcome.objective, list(u[:, 0] * self.replay.size)))
         return outcome
 
-    def run(self, parts, iterations):
+    def run(self, parts, start, reach, solutions):
         """`parts` gives f, g and h of an outcome. This minimises f + level, where g <= level and h <= 0."""
+        iterates, spent = [start], self._kept.cache_info().misses + solutions
 
-        def linearised(z, nudge=1e-6):
-            f, g, h = parts(self._kept(tuple(z[:-1])))
+        def linearised(z):
+            if self._kept.cache_info().misses > spent:
+                raise _Spent
+            f, g, h = parts(self.outcome(z[:-1]))
             rows = np.vstack([f, g, h])
             by_level = np.concatenate([[1], -np.ones(len(g)), np.zeros(len(h))])
-            return rows[:, 0] + by_level * z[-1], np.column_stack([(rows[:, 1:] - rows[:, :1]) / nudge, by_level])
+            return rows[:, 0] + by_level * z[-1], np.column_stack([(rows[:, 1:] - rows[:, :1]) / _NUDGE, by_level])
 
-        with suppress(*_FAILURES):  # a wild trial ends the search
-            start = np.array(self.best.u) / self.replay.size
-            _, g, h = parts(self._kept(tuple(start)))
+        def accept(z):
+            iterates.append(z[:-1].copy())
+
+        with suppress(_Spent, *_FAILURES):
+            _, g, h = parts(self.outcome(start))
+            box = zip(np.maximum(self.lower, start - reach), np.minimum(self.upper, start + reach), strict=True)
             limits = {"type": "ineq", "fun": lambda z: -linearised(z)[0][1:], "jac": lambda z: -linearised(z)[1][1:]}
             minimize(
                 lambda z: linearised(z)[0][0],
                 np.append(start, g[:, 0].max(initial=0)),
                 jac=lambda z: linearised(z)[1][0].copy(),
                 method="SLSQP",
-                bounds=[*zip(self.lower, self.upper, strict=True), (0, np.inf if len(g) else 0)],
+                bounds=[*box, (0, np.inf if len(g) else 0)],
                 constraints=[limits] * bool(len(g) + len(h)),
-                options={"ftol": 1e-7, "maxiter": iterations},
-                callback=self._stop_if_slow(),
+                options={"ftol": 1e-7, "maxiter": solutions},
+                callback=accept,
             )
+        return iterates[-1]
 
-    def _stop_if_slow(self, most=90):
-        """On a kink, each line search takes ten solutions."""
-        first = self._kept.cache_info().misses
+    def restore(self, point, reach, solutions):
+        """Lowers the largest excess, if there is one."""
+        with suppress(*_FAILURES):
+            if self.outcome(point).violation > MET:
+                self.run(lambda at: (0 * at.smooth, at.excesses, at.excesses[:0]), point, reach, solutions)
 
-        def callback(_):
-            if self._kept.cache_info().misses > first + most:
-                raise StopIteration
+    def improve(self, reach, solutions):
+        """Goes on from the best control, and leads the last iterate back to the limits."""
+        point = np.array(self.best.u) / self.replay.size
+        if self.best.violation > 1e-3:
+            self.restore(point, reach, solutions)
+        else:
+            scale = abs(self.best.objective) / 10 or 1.0  # so SLSQP's first step is of the order of the sizes
+            last = self.run(lambda at: (at.smooth / scale, at.peaks / scale, at.excesses), point, reach, solutions)
+            self.restore(last, reach / 4, solutions // 3)
 
-        return callback
 
+def optimum(replay, start, within=np.inf, rounds=6, solutions=30, gain=1e-4):
+    """Gives the best control `within` so many sizes of the start, or the one of least violation.
 
-def optimum(replay, start, reach=np.inf, iterations=50):
-    """Gives the best control within `reach` times the sizes. It first looks for one that meets the limits."""
-    search = _Search(replay, np.asarray(start), reach)
-    if search.best.violation > 1e-3:
-        search.run(lambda at: (0 * at.smooth, at.excesses, at.excesses[:0]), iterations)
-    if search.best.violation <= 1e-3:
-        scale = abs(search.best.objective) / 10 or 1.0  # so SLSQP's first step is of the order of the sizes
-        search.run(lambda at: (at.smooth / scale, at.peaks / scale, at.excesses), iterations)
+    SLSQP has no trust region, and its long steps end in flat regions or in runaways. So it runs in rounds, each in a
+    box around the best control. The box shrinks after a round without a relative `gain`, and two such end the search.
+    """
+    start = np.clip(start, replay.lower, replay.upper)
+    room = within * replay.size
+    search = _Search(replay, np.maximum(replay.lower, start - room), np.minimum(replay.upper, start + room))
+    with suppress(*_FAILURES):
+        search.outcome(start / replay.size)
+    reach, idle = min(0.5, within), 0
+    for _ in range(rounds):
+        before = search.best
+        search.improve(reach, solutions)
+        after = search.best
+        closer = after.violation < (1 - gain) * before.violation
+        if not (closer or (not after.violation and after.objective < before.objective - gain * abs(before.objective))):
+            reach, idle = reach / 10, idle + 1
+        if idle == 2:
+            break
     return search.best
