@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcocp.case.schema.tables import Solver
 from hpcocp.errors import Stalled, printable
+from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.optimize.verdict import GAP, Judge
@@ -36,6 +37,7 @@ class Progress:
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}
+        self._on_kink: Iterate | None = None
         self.budget = self.settings.iterations - self.done
         self.replace(self.best)
 
@@ -100,7 +102,7 @@ class Progress:
 
     @property
     def converged(self) -> bool:
-        if self.current is self.settled:
+        if self.current is self.settled or self.current is self._on_kink:
             return True
         return self.stationary and self.gap <= self.allowed_gap and not self.beaten
 
@@ -124,6 +126,17 @@ class Progress:
     def estimate(self, gain: float) -> None:
         """Takes a Newton step's word for what the current iterate could gain, in place of the gradient's bound."""
         self._gain = min(self._gain, max(gain, 0.0))
+
+    def rest_on_kink(self, mean_gradient: Array) -> None:
+        """Hears that cutting planes have closed the gap where no gradient vanishes. Their mean gives the optimality.
+
+        That is held to the tolerance only if one is named, as each digit may take a cut for each control value.
+        """
+        optimality, _ = self.judge.measure(replace(self.current, gradient=mean_gradient))
+        is_close = optimality <= self.settings.tolerance or not self.settings.given("tolerance")
+        if is_close and self.current.state.feasible and not (self.current.estimated or self.beaten):
+            self._on_kink, self.optimality = self.current, optimality
+            self.reduced.team.listener.note("the optimum lies on a kink of the model")
 
     def commit(self, iterate: Iterate) -> None:
         self.replace(iterate)

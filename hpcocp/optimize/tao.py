@@ -51,7 +51,8 @@ def with_options(settings: Solver) -> Solver:
         raise refusal("-tao_max_it: stands for solver.iterations, and must be at least 1.")
     if not tolerance > 0:
         raise refusal("-tao_gatol: stands for solver.tolerance, and must be above 0.")
-    return settings.model_copy(update={"iterations": iterations, "tolerance": tolerance})
+    named = {"tolerance": tolerance} if options.user_gave("tao_gatol") else {}
+    return settings.model_copy(update={"iterations": iterations, **named})
 
 
 @dataclass(eq=False)
