@@ -68,7 +68,7 @@ class _Simulation:
         run.begin()
         stepwise = stepwise_path(problem.scheme, march.levels.__getitem__) if problem.scheme.staggered else None
         solution = Solution(march.path, stepwise, None, problem.controls.unpack(self.u), None)
-        self.results = problem.results(solution, run.folder, self._offsets(point))
+        self.results = problem.results(solution, run.folder, self._offsets(point), taking=march.recurrence)
         self.states: Recording | None = None
         if (grid := problem.case.tables.time) and grid.has_tolerance and not point:
             self.states = Scratch(run.team, run.scratch).trajectory(problem.space.size).record()

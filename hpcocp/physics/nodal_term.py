@@ -193,7 +193,8 @@ class NodalTermJacobian(Jacobian):
         self._slopes.pull_back(self._term.picked @ self._term.matrix.transposed(seed), bar, gradient)
 
     def _slope(self, response: Array) -> Array:
-        return np.broadcast_to(self._slopes.change(response, None), self._term.picked.count)
+        slope = self._slopes.change(response, None)
+        return slope if np.ndim(slope) else np.full(self._term.picked.count, slope)
 
     def factors(self, response: Array) -> tuple[Matrix, Array]:
         """Gives S, and the diagonal of D."""

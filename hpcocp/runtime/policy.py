@@ -125,8 +125,10 @@ class Attempt(NamedTuple):
 
 def in_place(work: Workload) -> list[Attempt]:
     """Gives the preconditioners to try on a Jacobian that is nearly symmetric, and changes from stage to stage."""
-    incomplete: dict[str, object] = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
-    attempts = [Attempt(incomplete, 3 if work.dimension < 3 or not work.direct else 6)] * (work.steps > 1)
+    fills = work.dimension == 3 and work.degree == 1
+    incomplete = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": int(fills)}
+    per_digit = 5 if work.direct and work.dimension == 3 else 3  # beside a factor in 3D, or one in 2D or multigrid
+    attempts = [Attempt(incomplete, per_digit)] * (work.steps > 1)
     return attempts if work.direct else [*attempts, Attempt(_multigrid(work, symmetric=True), 4)]
 
 

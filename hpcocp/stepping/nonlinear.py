@@ -9,9 +9,9 @@ The second equation makes a_i a function of X_i, so only the state is solved for
 """
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from hpcocp.stepping.affine import AffineStage
 from hpcocp.stepping.scheme import Scheme
 
 Matrices = list[tuple[float, Matrix]]
+X = TypeVar("X")
 
 
 class Use(NamedTuple):
@@ -36,10 +37,32 @@ class Use(NamedTuple):
     stores: bool = False  # it is a part of E
 
 
+class Shared:
+    """Keeps the terms' values and Jacobians at a step's solved stages, as each later stage needs them again."""
+
+    def __init__(self) -> None:
+        self._first: Array | None = None  # the step's X_0
+        self._kept: dict[Hashable, tuple[Array, Any]] = {}
+
+    def get(self, kind: str, use: Use, solved: Sequence[Array], make: Callable[[], X]) -> X:
+        if use.state != use.variables or use.term.parameters:  # a controller may change those within the step
+            return make()
+        if solved[0] is not self._first:
+            self._first = solved[0]
+            self._kept.clear()
+        key = (kind, use.term, use.state, use.t)
+        if key not in self._kept or self._kept[key][0] is not solved[use.state]:
+            self._kept[key] = (solved[use.state], make())
+        return cast(X, self._kept[key][1])
+
+
 class NonlinearStage:
     """Lists the summands of N in stage `affine.index` of step m."""
 
-    def __init__(self, model: Model, scheme: Scheme, m: int, affine: AffineStage, u: Inputs) -> None:
+    def __init__(
+        self, model: Model, scheme: Scheme, m: int, affine: AffineStage, u: Inputs, shared: Shared | None = None
+    ) -> None:
+        self.shared = shared or Shared()
         self.affine = affine
         self.index = affine.index
         self.m = m
@@ -81,9 +104,15 @@ class NonlinearStage:
     def is_implicit(self, use: Use) -> bool:
         return self.index in (use.state, use.variables)
 
+    def _value(self, use: Use, solved: Sequence[Array]) -> Array:
+        def value() -> Array:
+            return use.term.value(self.point(self.mixed(use, solved), use.t))
+
+        return value() if self.is_implicit(use) else self.shared.get("value", use, solved, value)
+
     def values(self, uses: Sequence[Use], solved: Sequence[Array]) -> Iterator[Array]:
         with np.errstate(all="ignore"):
-            yield from [use.weight * use.term.value(self.point(self.mixed(use, solved), use.t)) for use in uses]
+            yield from [use.weight * self._value(use, solved) for use in uses]
 
 
 class StageEquation:
@@ -104,6 +133,7 @@ class StageEquation:
     def with_terms(self, replacements: Mapping[Term, Term]) -> "StageEquation":
         """Gives the same equation with other terms in the place of some."""
         stage = copy.copy(self.stage)
+        stage.shared = Shared()
         stage.uses = [use._replace(term=replacements.get(use.term, use.term)) for use in stage.uses]
         return StageEquation(stage, self.solved, self._b, self.fixed)
 
@@ -142,7 +172,6 @@ class LinearisedStage:
         self._solved = solved
         self._size = stage.size
         self._jacobian = stage.affine.jacobian(stage.m)
-        self._of: dict[Use, Jacobian] = {}
         self.response = np.ones((1, stage.size))
         self._local = True
         if stage.kinetics:
@@ -172,9 +201,10 @@ class LinearisedStage:
         return np.asarray(bar[0] + (self._by_state * self._by_variables.solve(bar[1:], transposed=True)).sum(axis=0))
 
     def of(self, use: Use) -> Jacobian:
-        if use not in self._of:
-            self._of[use] = use.term.linearised(self.stage.point(self.stage.mixed(use, self._solved), use.t))
-        return self._of[use]
+        def linearised() -> Jacobian:
+            return use.term.linearised(self.stage.point(self.stage.mixed(use, self._solved), use.t))
+
+        return self.stage.shared.get("Jacobian", use, self._solved, linearised)
 
     @cached_property
     def implicit(self) -> list[tuple[Use, Jacobian]]:
@@ -260,6 +290,9 @@ class LinearisedStage:
 
     def vjp(self, seed: Array, bars: Sequence[Array], gradient: Inputs) -> None:
         for use, jacobian in self.all:
+            if use.state == use.variables:
+                jacobian.vjp(use.weight * seed, bars[use.state], gradient)
+                continue
             bar = np.zeros(self.response.size)
             jacobian.vjp(use.weight * seed, bar, gradient)
             bars[use.state][: self._size] += bar[: self._size]

@@ -10,7 +10,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.physics.term import Inputs
 from hpcocp.runtime.matrix import apply
 from hpcocp.stepping.affine import AffineStage, add_coupled_transposed
-from hpcocp.stepping.nonlinear import LinearisedStage, NonlinearStage, StageEquation
+from hpcocp.stepping.nonlinear import LinearisedStage, NonlinearStage, Shared, StageEquation
 from hpcocp.stepping.solvers.factors import JacobianSolver
 from hpcocp.stepping.solvers.implicit import StageSystem
 from hpcocp.stepping.stepper import Stepper
@@ -88,12 +88,30 @@ class NonlinearRule:
         self.stepper = stepper
         self._affine = AffineRule(stepper)
         self._size = stepper.space.size
+        self._shared = Shared()
         self._fixed = stepper.model.dirichlet.nodes
 
     def _stage(self, m: int, stage: AffineStage, u: Inputs) -> NonlinearStage:
-        return NonlinearStage(self.stepper.model, self.stepper.scheme, m, stage, u)
+        return NonlinearStage(self.stepper.model, self.stepper.scheme, m, stage, u, self._shared)
 
-    def _guess(self, m: int, stage: AffineStage, x: Array, solved: Vectors) -> Array:
+    def _guess(self, m: int, stage: AffineStage, x: Array, solved: Vectors, near: float = 0.1) -> Array:
+        """Extrapolates the state, and adds what that missed in the last sweep.
+
+        That sweep must be `near`, and must not have leapt, or it might lead to another solution, as after an ignition.
+        """
+        guess = self._extrapolated(m, stage, x, solved)
+        if m not in (earlier := self.stepper.earlier):
+            return guess
+        unknowns = self.stepper.layout.unknowns
+        backs = reversed(range(len(self.stepper.scheme.stages)))
+        then = [unknowns(earlier[m]), *(unknowns(earlier[m + 1], back) for back in backs)]
+        reached = then[stage.index][: self._size]
+        missed = reached - self._extrapolated(m, stage, earlier[m], then[: stage.index])
+        parts = (missed, (solved[-1] - then[stage.index - 1])[: self._size], reached)
+        leap, distance, size = self.stepper.space.team.max([np.abs(part).max(initial=0) for part in parts])
+        return guess + missed if max(leap, distance) <= near * size else guess
+
+    def _extrapolated(self, m: int, stage: AffineStage, x: Array, solved: Vectors) -> Array:
         """Extrapolates the state at the rate of the last two stages."""
         stages = self.stepper.at_start[0].stages
         dt = self.stepper.scheme.weights

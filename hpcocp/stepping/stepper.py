@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcocp.expr.arrays import Array
 from hpcocp.fem.separated import Course
 from hpcocp.physics.activation.arrivals import first_arrival
 from hpcocp.physics.actuators import Action
@@ -62,6 +63,7 @@ class Stepper:
         distinct = self._distinct_matrices(self.starts)
         self.solvers = StageSolvers(self.space, model.dirichlet, steps, distinct, scheme.stationary)
 
+        self.earlier: dict[int, Array] = {}  # levels of the last sweep, about the step that this one is taking
         self.plain = self.nodal.idle and not (self.implicit or self.loops or self.arrivals)  # a level is the state
         # Whether a step's derivatives depend on its stages. An affine model's levels do not hold those.
         in_matrices = any(slope.matrix_formulas for slope in self._slopes.values())

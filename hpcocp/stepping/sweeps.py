@@ -53,6 +53,7 @@ class Sweeps:
         self._loop = TimeLoop(self._team, self._size)
         self._times = stepper.scheme.level_times[: stepper.steps + 1]
         self._states = scratch.trajectory(self._size)
+        self._has_states = False  # whether the last forward sweep came to its end
         self._tangents = scratch.trajectory(self._size)
         self._adjoints = scratch.trajectory(stepper.space.size)
 
@@ -86,17 +87,30 @@ class Sweeps:
             stepper.kept_stages = self.scratch.table(stepper.steps, stepper.stage_values * stepper.space.size)
         states = self._states.record()
         values = np.zeros(len(functionals))
+        earlier = self.stepper.earlier
+        recalls, self._has_states = self._has_states and self.stepper.implicit, False
+
+        def write(level: int, x: Array) -> None:
+            """A nonlinear step takes its first guess from the levels that this sweep replaces."""
+            if recalls and level < self.stepper.steps:
+                earlier.pop(level - 1, None)
+                earlier.update({m: states.read(m) for m in (level, level + 1) if m not in earlier})
+            states.write(level, x)
 
         def visit(m: int, x: Array, x_next: Array) -> None:
-            states.write(m + 1, x_next)
+            write(m + 1, x_next)
             for watch in watchers:
                 watch(m, (x, x_next))
             if functionals:
                 values[:] += [functional.value(m, (x, x_next)) for functional in functionals]
 
         start = recurrence.start()
-        states.write(0, start)
-        self.march(recurrence, start, 0, visit)
+        try:
+            write(0, start)
+            self.march(recurrence, start, 0, visit)
+        finally:
+            earlier.clear()
+        self._has_states = True
         return states, self._team.sum(values)
 
     def backward(

@@ -150,6 +150,16 @@ class Calming:
         share = min(before.teeth / self.worth_the_error, self.most_errors)
         return calmer.objective <= before.objective + share * max(before.error, calmer.error)
 
+    def _schedule(self, at: Iterate, teeth: float, solved: bool) -> _Schedule:
+        """A replay costs two sweeps. So a schedule has the calmest one's error, unless the verdict hangs on its own."""
+        objective = sum(self.unpriced(at).values())
+        if self._search:
+            calmest = self._search.calmest
+            schedule = _Schedule(teeth, objective, calmest.error, self.jump_costs)
+            if not solved or self._is_affordable(schedule, calmest):
+                return schedule
+        return _Schedule(teeth, objective, self._error_of_steps(at), self.jump_costs)
+
     def _may_go_on(self, at: Iterate) -> bool:
         if not self._blocks or _remedy(self.problem.case.tables):
             return False
@@ -174,7 +184,7 @@ class Calming:
         teeth = self._teeth(at)
         if not teeth and not self._search:
             return None
-        schedule = _Schedule(teeth, sum(self.unpriced(at).values()), self._error_of_steps(at), self.jump_costs)
+        schedule = self._schedule(at, teeth, solved)
         search = self._search = self._search or _Search(schedule)
         affordable = not search.rounds or (solved and self._is_affordable(schedule, search.calmest))
         if affordable and not teeth:

@@ -83,7 +83,7 @@ class StageSolver:
         with self._solvers.team.lasting(self._lifetime):
             return [Newton(self._solvers.team, self._solvers.size, searches) for searches in (False, True)]
 
-    def _frozen(self, equation: StageEquation, guess: Array, loose: float = 1e-3) -> Array | None:
+    def _frozen(self, equation: StageEquation, guess: Array, loose: float = 5e-3) -> Array | None:
         """The Jacobian at a guess is itself off by about the share `loose`, so its solves need be no closer."""
         factors = self.factors
         system = equation.linearised(guess)
