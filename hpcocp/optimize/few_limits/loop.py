@@ -45,6 +45,7 @@ class FewLimits:
     progress: Progress
     hessians: Sequence[Hessian]
     first_move: float = 0.1  # in typical sizes, for a costless control
+    longest_move: float = 0.2  # of the span of its bounds, for a value of a nonlinear model
     armijo: float = 1e-4
     most_shortenings: int = 12
     most_additions: int = 10  # of rows that a trial has broken, in one step
@@ -142,8 +143,9 @@ class FewLimits:
         here = self._team.rank == 0
         column = np.full((len(excesses), 1), -unit * here)
         matrix = sparse.hstack([matrix, column], "csr") if sparse.issparse(matrix) else np.hstack([matrix, column])
-        lower = np.append(self._root * (controls.lower - current.u), 0)
-        upper = np.append(self._root * (controls.upper - current.u), np.inf if here else 0)
+        move = self.longest_move * (controls.upper - controls.lower) if self.reduced.nonlinearity else np.inf
+        lower = np.append(self._root * np.maximum(controls.lower - current.u, -move), 0)
+        upper = np.append(self._root * np.minimum(controls.upper - current.u, move), np.inf if here else 0)
         memory = self._memory
         problem = FewRowsProblem(
             Polytope(self._team, lower, upper, matrix, -excesses),

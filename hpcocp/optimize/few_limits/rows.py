@@ -17,7 +17,7 @@ from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import ROOM
 
-MOST_ROWS = 30  # of limits on the state
+MOST_ROWS = 100  # of limits on the state
 
 
 class _Place(NamedTuple):
@@ -33,6 +33,7 @@ class _Place(NamedTuple):
 class _Row:
     place: _Place
     scale: float
+    limit: float  # its absolute value
     gradient: Array | None = None
     drift: float = 0.0  # the share by which the gradient may have changed since it was taken
     idle: int = 0  # the steps since it last bound
@@ -70,25 +71,27 @@ class Rows:
         shared = state.control_excesses.violation if state.control_excesses else 0.0
         return max(shared, ROOM, *(new.violation(old.least_scale) for new, old in pairs)) - ROOM
 
-    def _worst(self, state: State, index: int) -> tuple[float, float, _Place]:
-        """Gives a limit's largest excess as a share of its scale, that scale, and its place."""
-        worst = (-np.inf, 1.0, _Place(index, 0, 0, 0))
+    def _worst(self, state: State, index: int) -> tuple[float, _Row]:
+        """Gives a limit's largest excess as a share of its scale, and its row."""
+        constraint = state.excesses[index].constraint
+        found = [(-np.inf, _Row(_Place(index, 0, 0, 0), 1.0, 1.0))]
         for nodes, excesses, scales in state.excesses[index].blocks(self._state.excesses[index].least_scale):
             if excesses.size:
                 node, entry = at = np.unravel_index((excesses / scales).argmax(), excesses.shape)
                 place = _Place(index, nodes.start + int(node), self._team.rank, int(entry))
-                worst = max(worst, (excesses[at] / scales[at], scales[at], place))
-        return max(self._team.comm.allgather(worst))
+                row = _Row(place, scales[at], abs(constraint.offsets(place.node)[entry]))
+                found.append((excesses[at] / scales[at], row))
+        return max((pair for pairs in self._team.comm.allgather(found) for pair in pairs), key=lambda pair: pair[0])
 
     def add_worst(self, state: State, above: float = ROOM) -> bool:
         """Adds each limit's worst row in this state, if it is `above` that and those that are kept. Tells if any is."""
         count = len(self._rows)
         kept = list(zip(self._rows, self.excesses(state)[self._first :] + 2 * ROOM, strict=True))
         for index in range(len(state.excesses)):
-            excess, scale, place = self._worst(state, index)
+            excess, worst = self._worst(state, index)
             known = [(row.place, value) for row, value in kept if row.place.constraint == index]
-            if excess > above and all(place != other and excess > value for other, value in known):
-                self._rows.append(_Row(place, scale))
+            if excess > above and all(worst.place != other and excess > value for other, value in known):
+                self._rows.append(worst)
         if len(self._rows) > MOST_ROWS:
             raise Stalled(f"the limits bind at more than {MOST_ROWS} places and times. Use solver.strategy = auto.")
         self.multipliers = np.append(self.multipliers, np.zeros(len(self._rows) - count))
@@ -139,4 +142,14 @@ class Rows:
         stays = np.array([row.idle <= patience for row in self._rows], bool)
         self._rows = [row for row, staying in zip(self._rows, stays, strict=True) if staying]
         self.multipliers = np.append(self.multipliers[: self._first], self.multipliers[self._first :][stays])
+        self._rescale()
         self.add_worst(state)
+
+    def _rescale(self) -> None:
+        """A scale may be the range of what is limited, which changes with the state."""
+        least = [excess.least_scale for excess in self._state.excesses]
+        for index, row in enumerate(self._rows, self._first):
+            scale = max(row.limit, least[row.place.constraint]) or 1.0
+            row.gradient = None if row.gradient is None else row.gradient * (row.scale / scale)
+            self.multipliers[index] *= scale / row.scale
+            row.scale = scale
