@@ -15,7 +15,11 @@ from hpcocp.optimize.verdict import GAP, Judge
 _ROUND_OFF = 1e-12  # of the objective
 
 
-class Infeasible(Stalled):
+class DeadEnd(Stalled):
+    """No other strategy would get on from here."""
+
+
+class Infeasible(DeadEnd):
     """The search for the least violation has converged. The message names the limits and bounds that conflict."""
 
 

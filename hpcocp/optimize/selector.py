@@ -14,7 +14,7 @@ from hpcocp.optimize.box import BoxNewton
 from hpcocp.optimize.few_limits.choice import few_limits_drawback, few_limits_obstacle, lacks_gauss_newton
 from hpcocp.optimize.few_limits.loop import FewLimits
 from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle
-from hpcocp.optimize.progress import Infeasible, Progress
+from hpcocp.optimize.progress import DeadEnd, Progress
 from hpcocp.optimize.sqp.loop import Sqp
 from hpcocp.optimize.stock import StockSteps
 from hpcocp.optimize.tao import Loop
@@ -170,7 +170,7 @@ class Selector:
                 self._loop = self._strategy.loop(self._reduced, self._progress, self._strategy.chosen(self._reduced))
             self._loop.step()
         except Stalled as error:
-            if self._request or isinstance(error, Infeasible):
+            if self._request or isinstance(error, DeadEnd):
                 raise
             self._loop = None
             self._progress.reconsider()

@@ -3,7 +3,6 @@
 from hpcocp.functional.reduced import ReducedFunctional, is_constrained
 from hpcocp.goals.places import Sums
 from hpcocp.hessians.limited_memory import escapes_gauss_newton
-from hpcocp.optimize.few_limits.rows import MOST_ROWS
 
 
 def few_limits_obstacle(reduced: ReducedFunctional) -> str | None:
@@ -27,9 +26,9 @@ def lacks_gauss_newton(reduced: ReducedFunctional, few_values: int = 100) -> str
     return "the objective has no target, so a field's tangents would not show its curvature"
 
 
-def few_limits_drawback(reduced: ReducedFunctional) -> str | None:
+def few_limits_drawback(reduced: ReducedFunctional, few_rows: int = 30) -> str | None:
     """A field that is constant in time holds a limit on an integral or a probe at few times."""
     limits = reduced.state_constraints
     is_steady = not any(block.table.in_time for block in reduced.controls.blocks if block.vertices)
     count = sum(c.total_size * (1 if is_steady and isinstance(c.place, Sums) else len(c.times)) for c in limits)
-    return None if count <= MOST_ROWS or lacks_gauss_newton(reduced) else "its limits may bind at many places or times"
+    return None if count <= few_rows or lacks_gauss_newton(reduced) else "its limits may bind at many places or times"

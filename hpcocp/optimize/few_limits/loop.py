@@ -23,7 +23,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.limited_memory import LimitedMemory
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.few_limits.rows import Rows
-from hpcocp.optimize.progress import Progress
+from hpcocp.optimize.progress import DeadEnd, Progress
 from hpcocp.optimize.verdict import GAP, SETTLED
 from hpcocp.qp.few_rows import FewRowsProblem, Polytope
 
@@ -170,10 +170,11 @@ class FewLimits:
                 )
         return moved
 
-    def _stop_at_least_violation(self, current: Iterate, reach: float = 10) -> None:
+    def _stop_at_least_violation(self, current: Iterate, reach: float = 10, doubtful: float = 0.2) -> None:
         """Ends the run if the limits, weighted by their multipliers, fall too little along their tangent.
 
-        A control without a bound is taken to go `reach` times its largest value.
+        A control without a bound is taken to go `reach` times its largest value. A field in a nonlinear model has
+        many local minima, so a violation of limits that bend proves nothing if it is below the share `doubtful`.
         """
         controls = self.reduced.controls
         rows = self._rows
@@ -184,6 +185,10 @@ class FewLimits:
         could_fall = controls.dot(np.abs(gradient), np.where(np.isfinite(room), room, furthest))
         violation = current.state.violation
         if shares @ rows.excesses(current.state) - could_fall > max((1 - SETTLED) * violation, TOLERANCE):
+            if violation < doubtful and self.reduced.nonlinearity and rows.bend:
+                raise DeadEnd(
+                    "no field near this one meets the limits, but another may. Relax one, or try another start."
+                )
             of_state, of_controls = rows.duals()
             raise conflict(self.reduced, current.state, of_state, gradient * rows.multipliers.sum(), of_controls)
         self.urgency = min(10 * self.urgency, self.most_urgency)

@@ -17,7 +17,7 @@ from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import ROOM
 
-MOST_ROWS = 100  # of limits on the state
+_MOST_ROWS = 60  # of limits on the state; each takes as much memory as the controls
 
 
 class _Place(NamedTuple):
@@ -36,6 +36,7 @@ class _Row:
     limit: float  # its absolute value
     gradient: Array | None = None
     drift: float = 0.0  # the share by which the gradient may have changed since it was taken
+    has_bent: bool = False  # its gradient has changed at some step
     idle: int = 0  # the steps since it last bound
 
 
@@ -55,6 +56,12 @@ class Rows:
         self._first = self._of_controls.shape[0]
         self.multipliers = np.zeros(self._first)
         self.add_worst(state, above=-np.inf)
+
+    @property
+    def bend(self) -> bool:
+        """Whether a row that binds may be nonlinear."""
+        pairs = zip(self._rows, self.multipliers[self._first :], strict=True)
+        return any(multiplier and row.has_bent for row, multiplier in pairs)
 
     def excesses(self, state: State) -> Array:
         def local(row: _Row) -> float:
@@ -92,8 +99,8 @@ class Rows:
             known = [(row.place, value) for row, value in kept if row.place.constraint == index]
             if excess > above and all(worst.place != other and excess > value for other, value in known):
                 self._rows.append(worst)
-        if len(self._rows) > MOST_ROWS:
-            raise Stalled(f"the limits bind at more than {MOST_ROWS} places and times. Use solver.strategy = auto.")
+        if len(self._rows) > _MOST_ROWS:
+            raise Stalled(f"the limits bind at more than {_MOST_ROWS} places and times. Relax one of them.")
         self.multipliers = np.append(self.multipliers, np.zeros(len(self._rows) - count))
         return len(self._rows) > count
 
@@ -137,7 +144,8 @@ class Rows:
             foretold, *squares = self._team.sum([row.gradient @ step, row.gradient @ row.gradient, step @ step])
             most = np.sqrt(np.prod(squares))
             row.drift += abs(change - foretold) / most if most else np.inf
-            row.gradient = row.gradient if row.drift <= most_drift else None
+            if row.drift > most_drift:
+                row.gradient, row.has_bent = None, True
             row.idle = 0 if multiplier else row.idle + 1
         stays = np.array([row.idle <= patience for row in self._rows], bool)
         self._rows = [row for row, staying in zip(self._rows, stays, strict=True) if staying]
