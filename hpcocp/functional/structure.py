@@ -11,6 +11,8 @@ from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.goals.integral import Integral
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.tracking import Tracking
+from hpcocp.physics.term import Inputs
+from hpcocp.stepping.frozen import FrozenSystem
 from hpcocp.stepping.linear import LinearSystem
 from hpcocp.stepping.sweeps import StepSum, Sweeps
 from hpcocp.stepping.tangent_equation import TangentEquation, Tangents
@@ -40,6 +42,10 @@ class Structure:
     def linear_system(self) -> LinearSystem | None:
         """M, A and B, unless the model is nonlinear or a wave's."""
         return LinearSystem.of(self._sweeps)
+
+    def frozen(self, u: Inputs | None = None) -> FrozenSystem:
+        """Gives M and A under these controls, or at their start."""
+        return FrozenSystem(self._sweeps, u or self._sweeps.stepper.starts)
 
 
 def terms_of(controls: Controls, u: Array, objectives: Sequence[StepSum], values: Array) -> dict[str, float]:

@@ -7,12 +7,14 @@ from hpcocp.hessians.full_model import EXACT_TANGENTS, LIMITED_MEMORY, PRODUCTS,
 from hpcocp.hessians.krylov_newton import KRYLOV
 from hpcocp.hessians.lanczos import LANCZOS
 from hpcocp.hessians.modal_newton import MODES
+from hpcocp.hessians.sensors import SENSORS
 
 HESSIANS = [
     KRYLOV,
     MODES,
     IMPULSES,
     LANCZOS,
+    SENSORS,
     PROJECTED_TANGENTS,
     EXACT_TANGENTS,
     PRODUCTS,
