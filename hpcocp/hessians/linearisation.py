@@ -37,6 +37,15 @@ def values_per_leg(reduced: ReducedFunctional, vectors: int, per_vector: int = 3
     return max(per_vector * vectors, fewest, ONE_LEG_UP_TO * bool(reduced.nonlinearity))
 
 
+def relative_move(reduced: ReducedFunctional, u: Array, last: Array | None) -> float:
+    """Gives the largest change of a control since the `last` linearisation, over its largest value; at first 1."""
+    if last is None:
+        return 1.0
+    parts = [[np.abs(v).max(initial=0) for v in (now - then, now)] for _, now, then in reduced.controls.each(u, last)]
+    changes, sizes = reduced.team.max(np.array(parts)).T
+    return float((changes / np.maximum(sizes, np.maximum(changes, 1e-300))).max())
+
+
 def goal_obstacle(reduced: ReducedFunctional) -> str | None:
     """Tells why a reduced-order model of the state does not give all that the goals see."""
     structure = structure_of(reduced)

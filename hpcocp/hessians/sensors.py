@@ -21,12 +21,18 @@ from hpcocp.hessians.basis import Resolvent, fewer_steps
 from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.gram_schmidt import orthonormal
 from hpcocp.hessians.linear_steps import unit_changes
-from hpcocp.hessians.linearisation import LAST_HESSIAN, ONE_LEG_UP_TO, Linearisation, ProjectedLinearisation
+from hpcocp.hessians.linearisation import (
+    LAST_HESSIAN,
+    ONE_LEG_UP_TO,
+    Linearisation,
+    ProjectedLinearisation,
+    relative_move,
+)
 from hpcocp.hessians.pieces import ProjectedPieces
 from hpcocp.hessians.projection import Projection
 from hpcocp.hessians.tangent_steps import TangentSteps, TermProjector
 from hpcocp.store.trajectory import Recording
-import os
+
 _LATEST = "sensors"  # the key under which a structure keeps the last model
 _MOST_BLOCKS = 24
 
@@ -66,9 +72,9 @@ def _projected(
     reduced: ReducedFunctional,
     state: State,
     rough: bool,
-    blocks: tuple[int, int] = (int(os.environ.get("B0",5)), int(os.environ.get("B1",4))),
+    blocks: tuple[int, int] = (5, 4),
     settled: float = 1e-2,
-    solves: tuple[float, float] = (float(os.environ.get("S0",1e-3)), float(os.environ.get("S1",1e-5))),
+    solves: tuple[float, float] = (1e-3, 1e-5),
 ) -> _Model | None:
     """Gives a model, or None if its Hessian does not settle.
 
@@ -81,7 +87,7 @@ def _projected(
     trajectory = structure.tangents(state)
     system = structure.frozen(trajectory.inputs)
     stage_share = system.stages[-1].implicit_dt[system.middle_step] / system.dt.mean()
-    resolvent = Resolvent(system, fewer_steps(system.steps) * stage_share * float(os.environ.get("ST",1)))
+    resolvent = Resolvent(system, fewer_steps(system.steps) * stage_share)
     with resolvent.solver() as solve_all:
         slack = solves[not rough] / system.tolerance
 
@@ -96,7 +102,6 @@ def _projected(
         for count in [blocks[0]] if rough else range(sum(blocks), _MOST_BLOCKS + 1, blocks[1]):
             basis, newest = resolvent.extended(solve, basis, newest, count * width, relax=False)
             model = _Model.on(reduced, state, basis)
-            if last and os.environ.get("V"): print("change",count,_change(last, model))
             if rough:
                 return model
             if last and team.broadcast(_change(last, model)) < settled:
@@ -110,9 +115,7 @@ def _projected(
 def _model_at(reduced: ReducedFunctional, state: State, may_be_rough: bool, short: float = 0.05) -> _Model | None:
     """Makes a model. It is rough unless the controls are within the share `short` of the last model's."""
     kept = structure_of(reduced).kept
-    last_u = getattr(kept.get(_LATEST), "u", None)
-    kept[_LATEST] = None  # its memory is free before the next is built
-    far = last_u is None or reduced.team.any(np.abs(state.u - last_u) > short * np.abs(state.u))
+    far = relative_move(reduced, state.u, getattr(kept.pop(_LATEST, None), "u", None)) > short
     kept[_LATEST] = model = _projected(reduced, state, may_be_rough and far)
     return model
 
@@ -179,7 +182,9 @@ def _drawback(reduced: ReducedFunctional, nodes: int = 1500, most_sensors: int =
 SENSORS = Hessian(
     "sensors",
     "a few sensors see a model that is linear in the state",
-    memory=lambda reduced: 8.0 * structure_of(reduced).tangent_equation.space.size * _MOST_BLOCKS * _sensor_count(reduced),
+    memory=lambda reduced: (
+        8.0 * structure_of(reduced).tangent_equation.space.size * _MOST_BLOCKS * _sensor_count(reduced)
+    ),
     obstacle=_obstacle,
     drawback=_drawback,
     for_sqp=SensorProjection,

@@ -17,7 +17,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.hessians.linearisation import LAST_HESSIAN, ONE_LEG_UP_TO, Wanted
+from hpcocp.hessians.linearisation import LAST_HESSIAN, ONE_LEG_UP_TO, Wanted, relative_move
 from hpcocp.physics.term import Inputs, Map, Point
 from hpcocp.qp.condensed import CondensedHessian, Leg
 from hpcocp.stepping.sweeps import Pair, StepSum
@@ -227,19 +227,22 @@ def estimated(
     multipliers: Sequence[Multipliers] = (),
     control_multipliers: Array | None = None,
     few_sweeps: int = 32,
-    loose: float = 1e-4,
+    loose: tuple[float, float] = (1e-6, 1e-3),
 ) -> Iterate:
-    """Differentiates a nonlinear problem by the tangents that its next step needs anyway, solved to `loose`.
+    """Differentiates a nonlinear problem by the tangents that its next step needs anyway.
 
-    Beside more than `few_sweeps` of those the adjoint sweep is cheap, and is taken instead.
+    Beside more than `few_sweeps` of those the adjoint sweep is cheap, and is taken instead. A step is about the
+    square of the one before it, and the tangents are solved a hundred times closer than that, within the range `loose`.
     """
     structure = structure_of(reduced)
     plan = Plan.of(reduced)
     if not reduced.nonlinearity or plan.legs > 1 or plan.sweeps > few_sweeps:
         return reduced.differentiate(state, multipliers, control_multipliers)
     state = structure.on_disk(state)
-    structure.kept.pop(_LATEST, None)
-    structure.kept[_LATEST] = made = TangentLinearisation(reduced, state, [*structure.objectives, *multipliers], loose)
+    move = relative_move(reduced, state.u, getattr(structure.kept.pop(_LATEST, None), "u", None))
+    tolerance = float(np.clip(move**2 / 100, *loose))
+    functionals = [*structure.objectives, *multipliers]
+    structure.kept[_LATEST] = made = TangentLinearisation(reduced, state, functionals, tolerance)
     gradient, values = made.derivative()
     return structure.estimated(state, multipliers, control_multipliers, gradient, values)
 

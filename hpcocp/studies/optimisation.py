@@ -236,7 +236,9 @@ class Optimisation:
         default = self._problem.start(default=True)
         default = default if self._team.any(not np.array_equal(start, default)) else start
         rescaled = reduced.controls.costless or self._problem.case.tables.measurement
-        if strategy and default is start and not rescaled:
+        if strategy and default is start and (differentiate := strategy.chosen(reduced)[0].differentiate):
+            first = differentiate(reduced, reduced.simulate(default), (), None)
+        elif strategy and default is start and not rescaled:
             self._first_model, first = selector.first_iterate(strategy, reduced, reduced.simulate(default))
         else:
             first = iterate_at(reduced, default)

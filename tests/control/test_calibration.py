@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 from support import box, job
 
+from hpcocp.hessians import sensors
 from hpcocp.studies import calibration
 
 
@@ -109,3 +110,40 @@ def test_a_boiling_curve(run):
     }
     found = run.solve(job("spray"), near | {"output.every": 0}).summary["controls"]
     assert [own["value"] for own in found.values()] == approx([600, 6000, 1500], rel=0.02)
+
+
+@pytest.mark.parametrize("most_blocks", [24, 9])
+def test_a_few_sensors_in_a_large_body(run, monkeypatch, most_blocks):
+    """Against the Fourier series of a slab, and the sigmas from its differences. Nine blocks never settle."""
+    from scipy.optimize import brentq
+
+    t, depths = np.arange(5, 21) / 20, {"a": 0.2, "b": 0.9}
+
+    def readings(k, h, start):
+        roots = np.array([brentq(lambda z: z * np.tan(z) - h / k, n * np.pi, (n + 0.4999) * np.pi) for n in range(9)])
+        shares = 4 * np.sin(roots) / (2 * roots + np.sin(2 * roots)) * np.exp(-k * np.outer(t, roots**2))
+        return start * shares @ np.cos(np.outer(roots, list(depths.values())))
+
+    truth = np.array([0.7, 2.0, 100])
+    slopes = [(readings(*truth + d) - readings(*truth - d)).ravel() / 2e-5 for d in 1e-5 * np.eye(3)]
+    case = {
+        "parameters": {"k": 1, "h": 1, "start": 80},
+        "mesh": box(1600),
+        "time": {"end": 1, "steps": 20, "scheme": "sdirk42"},
+        "equation": {"conductivity": "k", "initial": "start"},
+        "boundary": [{"on": "xmax", "type": "robin", "transfer": "h", "ambient": 0}],
+        "control": [number(name, lower=0.01) for name in ("k", "h", "start")],
+        "measurement": [
+            {"probe": name, "sigma": 1, "points": np.column_stack([t, values]).tolist()}
+            for name, values in zip(depths, readings(*truth).T, strict=True)
+        ],
+        "output": {"probes": {name: [x] for name, x in depths.items()}},
+    }
+    monkeypatch.setattr(sensors, "_MOST_BLOCKS", most_blocks)
+    summary = run.solve(case).summary
+    found = summary["controls"].values()
+    assert [own["value"] for own in found] == approx(truth, rel=5e-3)
+    assert [own["sigma"] for own in found] == approx(
+        np.sqrt(np.diag(np.linalg.inv(np.inner(slopes, slopes)))), rel=0.01
+    )
+    assert (summary["sweeps"] < 2 * summary["iterations"] + 4) == (most_blocks > 9)

@@ -16,7 +16,7 @@ import numpy as np
 from hpcocp.control.gathered import Gathered
 from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import ReducedFunctional, State, is_constrained, size_of
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.linearisation import Linearisation
@@ -84,8 +84,8 @@ class Sqp:
         self._accuracy = 1e-3 * min(self.progress.settings.tolerance, 1e-6) ** 2
         if controls.costless:  # it may be a linear program
             self._accuracy *= _LINEAR_PROGRAM
-        self._sources = (hessian.for_sqp(reduced) for hessian in self.hessians if hessian.for_sqp)
-        self._source = next(self._sources)
+        self._sources = ((h.for_sqp(reduced), h.differentiate) for h in self.hessians if h.for_sqp)
+        self._source, self._differentiate = next(self._sources)  # the latter is None once estimates are in doubt
         self._model: Linearisation | None = None
         self._made_at = np.zeros(0)  # the control about which the model is linearised
         self._has_secant = False  # whether the latest Hessian has the secant's curvature
@@ -100,6 +100,8 @@ class Sqp:
             raise Stalled("round-off or a kink in the model keeps the steps from helping. Raise solver.tolerance.")
         if self._idle_steps == self.kink_patience and not self._linear:
             self._suspect_kink()
+        if progress.current.estimated and not self._differentiate:
+            return self._take_true_gradient()
         before = progress.current
         distance = progress.distance
         optimality = progress.optimality
@@ -110,13 +112,15 @@ class Sqp:
         try:
             step = self._iterate(self._model)
         except Infeasible:
+            if before.estimated:
+                return self._take_true_gradient()
             if self._linear or progress.best.state.violation > self.retreat * before.state.violation:
                 raise
             self._retreat()
             return
         after = progress.current
         self._gains_little = abs(before.objective - after.objective) < self.little * size_of(before)
-        if not self._still_serves(progress.optimality / (optimality or 1)):
+        if after.estimated or not self._still_serves(progress.optimality / (optimality or 1)):
             self._model = None
         if self.reduced.controls.costless and after.state.feasible and progress.judge.is_round_off(after):
             progress.reconsider()
@@ -128,6 +132,23 @@ class Sqp:
         if not (progress.finished or moved) and self._disappoints(step, distance) and self._improve(after.state):
             self._idle_steps = 0
             self._model = None
+
+    def _take_true_gradient(self) -> None:
+        """Replaces an estimated gradient, and estimates no more. No verdict may rest on an estimate."""
+        at = self.progress.current
+        self._differentiate = None
+        self.progress.replace(self.reduced.differentiate(at.state, at.multipliers, at.control_multipliers))
+        if self._source.improve(at.state):
+            self._model = None
+
+    def _differentiated(self, state: State, step: Step) -> Iterate:
+        """Far from the last linearisation the next one is needed anyway, and it may give the gradient."""
+        moved = self._gathered.gather(state.u) - self._made_at
+        if self._differentiate and step.meets_the_limits and self._region.length(self._made_at, moved) > self.near:
+            reached = self._differentiate(self.reduced, state, step.multipliers, step.of_rows)
+            if not reached.estimated or self.progress.judge.measure(reached)[0] > self.progress.settings.tolerance:
+                return reached
+        return self.reduced.differentiate(state, step.multipliers, step.of_rows)
 
     def _retreat(self) -> None:
         """Goes back to the best iterate from a violation that cannot fall, and narrows the funnel to shut that out."""
@@ -141,6 +162,7 @@ class Sqp:
         progress.commit(best)
 
     def _suspect_kink(self) -> None:
+        self._differentiate = None
         self._bundle = self._bundle or Bundle(self._region, min(2 * self._gathered.size + 6, self.most_cuts))
 
     def _improve(self, state: State) -> bool:
@@ -148,7 +170,7 @@ class Sqp:
         if self._source.improve(state):
             return True
         successor = next(self._sources, None)
-        self._source = successor or self._source
+        self._source, self._differentiate = successor or (self._source, self._differentiate)
         return successor is not None
 
     def _still_serves(self, contraction: float) -> bool:
@@ -190,6 +212,9 @@ class Sqp:
                 self._take(subproblem, step, trial.state, trial.score)
                 return step
             short_failures += region.length(u, step.change) < self.short and step.meets_the_limits
+            if short_failures and current.estimated:  # its gradient may be at fault
+                self._take_true_gradient()
+                return step
             if short_failures == 2:
                 self._suspect_kink()
             if self._bundle and trial.state and step.meets_the_limits:
@@ -216,7 +241,7 @@ class Sqp:
         current = subproblem.at
         gather = self._gathered.gather
         u = gather(current.u)
-        reached = self.reduced.differentiate(state, step.multipliers, step.of_rows)
+        reached = self._differentiated(state, step)
         if self._bundle and step.meets_the_limits:
             if not self._restoring:
                 self._bundle.add(subproblem, step, current)
