@@ -41,7 +41,8 @@ def relative_move(reduced: ReducedFunctional, u: Array, last: Array | None) -> f
     """Gives the largest change of a control since the `last` linearisation, over its largest value; at first 1."""
     if last is None:
         return 1.0
-    parts = [[np.abs(v).max(initial=0) for v in (now - then, now)] for _, now, then in reduced.controls.each(u, last)]
+    now, then = map(reduced.controls.unpack, (u, last))
+    parts = [[np.abs(v).max(initial=0) for v in (now[name] - then[name], now[name])] for name in now]
     changes, sizes = reduced.team.max(np.array(parts)).T
     return float((changes / np.maximum(sizes, np.maximum(changes, 1e-300))).max())
 

@@ -7,6 +7,7 @@ controls are. That takes one solve for each vector, where the tangents take one 
 After a long step a few blocks will do. After a short one V grows until the Hessian stays as it is.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,10 +90,9 @@ def _projected(
     stage_share = system.stages[-1].implicit_dt[system.middle_step] / system.dt.mean()
     resolvent = Resolvent(system, fewer_steps(system.steps) * stage_share)
     with resolvent.solver() as solve_all:
-        slack = solves[not rough] / system.tolerance
 
-        def solve(loads: list[Array], _: float = 1.0) -> list[Array]:
-            return solve_all(loads, slack)
+        def solve(loads: Sequence[Array], slack: float = 1.0) -> list[Array]:
+            return solve_all(loads, slack * solves[not rough] / system.tolerance)
 
         # The first level is projected without the mass, which is exact only if its changes lie in V.
         starts = [trajectory.start(du) for du in unit_changes(reduced.controls)]

@@ -1,11 +1,13 @@
 """Measurements, and the uncertainty of what is found from them."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from pytest import approx
 from support import box, job
 
-from hpcocp.hessians import sensors
+from hpcocp.hessians import sensors, tangents
 from hpcocp.studies import calibration
 
 
@@ -140,10 +142,10 @@ def test_a_few_sensors_in_a_large_body(run, monkeypatch, most_blocks):
         "output": {"probes": {name: [x] for name, x in depths.items()}},
     }
     monkeypatch.setattr(sensors, "_MOST_BLOCKS", most_blocks)
-    summary = run.solve(case).summary
-    found = summary["controls"].values()
+    monkeypatch.setattr(tangents, "TangentLinearisation", stepped := Mock(wraps=tangents.TangentLinearisation))
+    found = run.solve(case).summary["controls"].values()
     assert [own["value"] for own in found] == approx(truth, rel=5e-3)
     assert [own["sigma"] for own in found] == approx(
         np.sqrt(np.diag(np.linalg.inv(np.inner(slopes, slopes)))), rel=0.01
     )
-    assert (summary["sweeps"] < 2 * summary["iterations"] + 4) == (most_blocks > 9)
+    assert stepped.called == (most_blocks == 9)

@@ -101,7 +101,8 @@ class Sqp:
         if self._idle_steps == self.kink_patience and not self._linear:
             self._suspect_kink()
         if progress.current.estimated and not self._differentiate:
-            return self._take_true_gradient()
+            self._take_true_gradient()
+            return
         before = progress.current
         distance = progress.distance
         optimality = progress.optimality
@@ -113,7 +114,8 @@ class Sqp:
             step = self._iterate(self._model)
         except Infeasible:
             if before.estimated:
-                return self._take_true_gradient()
+                self._take_true_gradient()
+                return
             if self._linear or progress.best.state.violation > self.retreat * before.state.violation:
                 raise
             self._retreat()
