@@ -121,7 +121,7 @@ def summed(combination: Sequence[tuple[float, Matrix]]) -> Matrix:
     total = first.mat.copy()
     total.scale(first_coefficient)
     for coefficient, matrix in others:
-        total.axpy(coefficient, matrix.mat, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        total.axpy(coefficient, matrix.mat, structure=PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     symmetric = all(matrix.symmetric for _, matrix in combination)
     if others and not symmetric:
         # Once a sum has widened a pattern whose rows were alike (inodes), PETSc's LU factor of it can be wrong.

@@ -14,13 +14,13 @@ class Recent(Generic[R]):
     def __init__(self, team: Team, capacity: int) -> None:
         self._team = team
         self._lifetime = team.lifetime
-        self._capacity = capacity
+        self.capacity = capacity
         self._kept: dict[Hashable, R] = {}
 
     def get(self, key: Hashable, make: Callable[[], R]) -> R:
         resource = self._kept.pop(key, None)
         if resource is None:
-            if len(self._kept) >= self._capacity:
+            if len(self._kept) >= self.capacity:
                 self._team.release(self._kept.pop(next(iter(self._kept))))
             with self._team.lasting(self._lifetime):
                 resource = make()

@@ -9,6 +9,7 @@ With E = M x and F = A x - f, a stage solves for its change from X_0, which take
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from hpcocp.physics.model import AffinePart
 from hpcocp.physics.term import Affine, AffineTimeline, Inputs, Loads
 from hpcocp.runtime.matrix import Combination, Linear, Matrix, apply, merged
 from hpcocp.stepping.scheme import Evaluation, Scheme, course
+from hpcocp.stepping.solvers.neighbours import anchors
 
 Mass = Sequence[tuple[Array, Timeline[Matrix]]]  # M, as a sum: a factor for each step, times a matrix
 
@@ -86,6 +88,7 @@ class AffineStage:
     ) -> None:
         stage = scheme.stages[index - 1]
         self.index = index
+        self.count = len(scheme.stages)
         self._mass = mass
         self._fluxes = [_EvaluatedFluxes(evaluation, index, along(evaluation), steps) for evaluation in stage]
         self.implicit_dt = stage[-1].weights[index][:steps]
@@ -98,6 +101,15 @@ class AffineStage:
         columns = [np.column_stack([factors, matrix.signature()]) for factors, matrix in mass]
         # Steps with equal rows share a factorisation.
         self.signatures = np.column_stack([self.implicit_dt, *columns, *(t.signature() for t in self._assembled)])
+
+    @cached_property
+    def anchors(self) -> Array:
+        """Tells for each step which one's factorisation may serve it."""
+        return anchors(self.signatures)
+
+    @cached_property
+    def distinct_anchors(self) -> int:
+        return len(np.unique(self.anchors))
 
     def mass(self, m: int) -> Combination:
         return [term for factors, matrix in self._mass for term in matrix.terms(m, factors[m])]

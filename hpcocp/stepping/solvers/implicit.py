@@ -1,7 +1,9 @@
 """The linear system of an implicit stage. Dirichlet nodes stay in the state, and their rows are left out here."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import cast
 
 from petsc4py import PETSc
@@ -16,6 +18,7 @@ from hpcocp.runtime.recent import Recent
 from hpcocp.runtime.shell_solver import ShellSolver, gmres
 from hpcocp.runtime.solver import LinearSolver
 from hpcocp.stepping.affine import AffineStage
+from hpcocp.stepping.solvers.neighbours import solve_beside
 from hpcocp.stepping.solvers.woodbury import Woodbury
 
 _COUPLED = {
@@ -32,6 +35,9 @@ class StageSolvers:
     """Solves the stages' systems, and keeps the last few factorisations. A sweep has `distinct` matrices.
 
     With pipes, a mesh of over `coupled_from` nodes tries GMRES first. Below that a factorisation costs next to nothing.
+
+    In 2D, on over `shared_from` nodes, a step iterates with its anchor's factor until that has lost it the
+    `factor_in_solves` that one of its own takes.
     """
 
     def __init__(
@@ -42,6 +48,8 @@ class StageSolvers:
         distinct: int,
         stationary: bool = False,
         coupled_from: int = 3000,
+        shared_from: int = 5000,
+        factor_in_solves: int = 20,
     ) -> None:
         self._space = space
         self.team = space.team
@@ -55,6 +63,11 @@ class StageSolvers:
         self._couples = not stationary and space.total > coupled_from and not options.user_gave("pc_type")
         self._coupled: Recent[ShellSolver] = Recent(space.team, 3)
         self._recent: Recent[LinearSolver] = Recent(space.team, self.workload.kept)
+        self._shares = space.mesh.dimension == 2 and space.total > shared_from and distinct > 1
+        self._shares &= not options.user_gave("pc_type", "ksp_type")
+        self._anchors: Recent[LinearSolver] = Recent(space.team, 1)
+        self._factor_in_solves = factor_in_solves
+        self._lost: Counter[bytes] = Counter()  # solves, by each matrix
 
     @contextmanager
     def loosened(self, tolerance: float) -> Iterator[None]:
@@ -78,6 +91,8 @@ class StageSolvers:
             if (solution := self._solve_coupled(system, b, transposed)) is not None:
                 return solution
             self._couples = False
+        if self._shares and not updates and (solution := self._solve_beside(system, b)) is not None:
+            return solution
         solver = self._solver(system, updates if self._stationary else [])
 
         def solve_assembled(b: Array, transposed: bool) -> Array:
@@ -95,6 +110,29 @@ class StageSolvers:
             lambda residual: solve_assembled(residual.copy(), transposed),
             self.free(b),
         )
+
+    def _solve_beside(self, system: "StageSystem", b: Array) -> Array | None:
+        """Solves with the factor of the step's anchor, or gives None if its own is better."""
+        if self._lost[system.key] >= self._factor_in_solves or not (anchor := system.anchor()):
+            return None
+        work = replace(self.workload, matrices=system.stage.distinct_anchors)
+        kept = not self.workload.refactored  # or else the step's own factor would be made in every sweep
+        are_few = 2 * work.matrices <= self.workload.matrices and work.direct and not work.refactored
+        if not are_few or (kept and system.stage.count > 2):  # two sweeps of more stages pay for a factor
+            self._shares = False
+            return None
+        self._anchors.capacity = work.kept
+        solver = self._anchors.get(anchor.key, lambda: LinearSolver(self._matrix(anchor.assembled()), work))
+        if not solver.matrix.symmetric:
+            self._shares = False
+            return None
+        if anchor.key == system.key:
+            return self.free(solver.solve(self.free(b)))
+        mass = lambda v: self.free(apply(system.mass(), v))
+        ratio = system.dt / anchor.dt
+        solution, solves = solve_beside(self.team, solver.solve, mass, ratio, self.free(b), self.tolerance)
+        self._lost[system.key] += self._factor_in_solves if solution is None else kept * (solves - 1)
+        return solution
 
     def solve_all(self, system: "StageSystem", rights: Sequence[Array]) -> list[Array]:
         if system.low_rank:
@@ -161,16 +199,25 @@ class StageSystem:
         self, solvers: StageSolvers, stage: AffineStage, m: int, added: Combination = (), dt: float | None = None
     ) -> None:
         self._solvers = solvers
-        self._stage = stage
+        self.stage = stage
         self._m = m
         self._added = added
-        self._dt = stage.implicit_dt[m] if dt is None else dt
+        self.dt = stage.implicit_dt[m] if dt is None else dt
         self.key = stage.signatures[m].tobytes()  # it names the assembled matrix
-        self.low_rank = stage.low_rank(m, self._dt)
+        self.low_rank = stage.low_rank(m, self.dt)
         self.reach = stage.reach[m]
 
+    def anchor(self) -> "StageSystem | None":
+        """Gives the system of the step whose factor may serve this one, if this is a plain step."""
+        if self._added or self.dt != self.stage.implicit_dt[self._m]:
+            return None
+        return StageSystem(self._solvers, self.stage, self.stage.anchors[self._m])
+
+    def mass(self) -> Combination:
+        return self.stage.mass(self._m)
+
     def assembled(self) -> Combination:
-        return [*self._stage.mass(self._m), *self._stage.assembled(self._m, self._dt), *self._added]
+        return [*self.mass(), *self.stage.assembled(self._m, self.dt), *self._added]
 
     def matrix(self) -> Combination:
         return [*self.assembled(), *self.low_rank]
