@@ -17,7 +17,7 @@ from hpcocp.fem.subdivision import cell_means
 from hpcocp.mesh import geometry
 from hpcocp.mesh.mesh import Patch
 from hpcocp.mesh.numbering import Numbering
-from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.matrix import Matrix, scaled
 from hpcocp.runtime.router import Slabs
 
 
@@ -167,6 +167,10 @@ class VertexSet:
             total[self.nodes] += values * self.weights if as_load else values
         else:
             total += self._loads @ self._padded(values) if as_load else self.extended(values)
+
+    def loads_of(self, factors: Array) -> Matrix:
+        """Gives a new matrix above degree 1, from a field to the load of `factors` times its vertices' values."""
+        return scaled(self._loads, None, self._padded(factors))
 
     def transposed(self, vector: Array, as_load: bool) -> Array:
         if self.space.degree == 1:

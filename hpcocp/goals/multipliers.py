@@ -25,8 +25,9 @@ class Multipliers(StepSum):
         self.table = table
         self.allowance = allowance
         self.stiffness = stiffness
-        sums = constraint.team.sum(np.concatenate([table.read(rows).sum(axis=1) for rows in table.blocks()]))
-        self._binding = sums > 0  # at each time node
+        parts = [(values.sum(axis=1), values.any(axis=1)) for values in map(table.read, table.blocks())]
+        sums, ranks = constraint.team.sum(np.hstack(parts))
+        self._binding = (ranks > 0).tolist()  # at each time node
         self.price = float(sums.sum())  # what the objective gains if the limit is eased by 1
 
     def complementarity(self, excess: Excess) -> float:
@@ -56,7 +57,7 @@ class Multipliers(StepSum):
         for node in constraint.within(m):
             if self.stiffness and self._binding[node]:
                 change = constraint.picked(constraint.change(node, levels, self._u, tangents, du))
-                seed = self.stiffness * (self.table[node] > 0) * change
+                seed = np.where(self.table[node], self.stiffness * change, 0.0)
                 constraint.pull_back(node, levels, self._u, seed, bars, product)
 
 

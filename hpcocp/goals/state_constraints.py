@@ -9,7 +9,7 @@ variables only within a step's quadratic problem.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -68,7 +68,7 @@ class StateConstraint:
         self.times = window.times
         self.steps = window.steps
         self.mix = window.mix
-        self._starts = window.starts(stepper.steps)
+        self._starts = window.starts(stepper.steps).tolist()
         self._level_times = stepper.scheme.level_times
         self._sides = _SIDES.get(kind, (1.0,))
         self.sides = np.repeat(self._sides, place.count)
@@ -77,6 +77,9 @@ class StateConstraint:
         self.points = np.tile(place.points, (len(self._sides), 1))
         self._first_levels = np.tile(np.broadcast_to(first_levels, place.count), len(self._sides))
         self._given = place.data(given, self.times)
+        self._arrives_late = bool(np.any(first_levels))
+        self._shares = [[(end, share) for end, share in enumerate(row) if share] for row in self.mix.tolist()]
+        self._state = slice(stepper.space.size)
 
     @cached_property
     def slabs(self) -> Slabs:
@@ -95,10 +98,14 @@ class StateConstraint:
     def picked(self, fields: Array) -> Array:
         """Gives side * value, from one nodal field or from a row of each of several."""
         values = self.place.picked(fields)
+        if len(self._sides) == 1:
+            return self._sides[0] * values
         return np.concatenate([side * values for side in self._sides], axis=-1)
 
     def offsets(self, node: int) -> Array:
-        values = np.tile(np.broadcast_to(self._given.at(node), self.place.count), len(self._sides))
+        values = np.empty((len(self._sides), self.place.count))
+        values[:] = self._given.at(node)
+        values = values.ravel()
         return values * self.sides if self.kind in ("minimum", "minimax") else values
 
     def sizes(self, nodes: slice) -> Array:
@@ -112,22 +119,34 @@ class StateConstraint:
     def seen(self, node: int, levels: Pair, u: Inputs) -> Iterator[tuple[int, float, Point]]:
         """Yields each level that a time sees: which of the two it is, its share, and itself as a point."""
         m = int(self.steps[node])
-        for end, share in enumerate(self.mix[node]):
-            if share:
-                yield end, share, Point(levels[end], u, m, self._level_times[m + end])
+        for end, share in self._shares[node]:
+            yield end, share, Point(levels[end], u, m, self._level_times[m + end])
+
+    def _mixed_state(self, node: int, levels: Pair) -> Array:
+        return reduce(np.add, [share * levels[end][self._state] for end, share in self._shares[node]])
 
     def field(self, node: int, levels: Pair, u: Inputs) -> Array:
+        if self.is_on_state:
+            return self._mixed_state(node, levels)
         return np.asarray(sum(share * self.observable.value(at) for _, share, at in self.seen(node, levels, u)))
 
     def change(self, node: int, levels: Pair, u: Inputs, tangents: Pair, du: Inputs) -> Array:
         """Gives the derivative of `field` along the tangents."""
+        if self.is_on_state:
+            return self._mixed_state(node, tangents)
         seen = self.seen(node, levels, u)
         parts = (share * self.observable.jvp(at, at._replace(x=tangents[end], u=du)) for end, share, at in seen)
         return np.asarray(sum(parts))
 
     def pull_back(self, node: int, levels: Pair, u: Inputs, seed: Array, bars: Pair, gradient: Inputs) -> None:
         """Adds the derivative of seed . c."""
-        field = self.place.spread((seed * self.sides).reshape(len(self._sides), self.place.count).sum(axis=0))
+        signed = seed * self.sides
+        count = self.place.count
+        field = self.place.spread(signed if len(self._sides) == 1 else signed[:count] + signed[count:])
+        if self.is_on_state:
+            for end, share in self._shares[node]:
+                bars[end][self._state] += share * field
+            return
         for end, share, at in self.seen(node, levels, u):
             self.observable.vjp(at, share * field, at._replace(x=bars[end], u=gradient))
 
@@ -141,7 +160,8 @@ class StateConstraint:
 
     def values(self, node: int, field: Array) -> Array:
         picked = self.picked(field)
-        picked[self._first_levels > self.steps[node] + (self.mix[node, 0] == 0)] = ABSENT
+        if self._arrives_late:
+            picked[self._first_levels > self.steps[node] + (self.mix[node, 0] == 0)] = ABSENT
         return self.recentred(picked, self.team.max(self.extremes(picked))) if self.centred else picked
 
 

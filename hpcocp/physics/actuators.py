@@ -108,15 +108,16 @@ class Distributed:
         self._is_load = actuator.is_load
         self._unshaped = actuator.control.shape == ONE and not actuator.partly
 
-    def _factor(self, index: int, scale: float) -> Array | float:
+    def factor(self, index: int, scale: float) -> Array | float:
+        """Gives `scale` times the shape at the vertices."""
         factor: float = scale * self._scales[index]
         return factor if self._unshaped else factor * self.shape.vector(index)[self._vertices.nodes]
 
     def apply_B(self, total: Array, index: int, values: Array, scale: float) -> None:
-        self._vertices.add_to(total, values * self._factor(index, scale), self._is_load)
+        self._vertices.add_to(total, values * self.factor(index, scale), self._is_load)
 
     def apply_B_transposed(self, index: int, vector: Array) -> Array:
-        return self._vertices.transposed(vector, self._is_load) * self._factor(index, 1.0)
+        return self._vertices.transposed(vector, self._is_load) * self.factor(index, 1.0)
 
 
 Action: TypeAlias = Uniform | Distributed

@@ -91,6 +91,8 @@ class LinearSolver:
 
     def factor_again(self) -> None:
         """Follows new values in the matrix's own pattern, for which the ordering and the symbolic factor stay."""
+        self._team.release(self._of_transpose)
+        self._of_transpose = None
         self._ksp.setOperators(self.matrix.mat)
         self._ksp.setUp()
         self._team.factorisations += 1

@@ -83,7 +83,7 @@ class LinearSystem:
         self.stages = affine.stages
         self.fixed = stepper.model.dirichlet.nodes
         self.actions: Sequence[Action] = stepper.loaders + stepper.starters
-        recurrence = recurrence_of(stepper, stepper.starts)
+        self.recurrence = recurrence = recurrence_of(stepper, stepper.starts)
         self.start = recurrence.tangent_start
         self.start_transposed = recurrence.adjoint_start
         self.sweep = sweeps.run

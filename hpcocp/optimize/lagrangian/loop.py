@@ -1,26 +1,37 @@
 """The method of multipliers, for state constraints under very many control values, with matrix-free Newton steps.
 
 Each round minimises the augmented Lagrangian roughly, and its shifted multipliers are the next round's. The stiffness
-starts soft and grows only while the rounds gain too little, as a stiff one costs the conjugate gradients dearly.
+starts soft and grows only while the rounds gain too little, as a stiff one costs the conjugate gradients dearly. Under
+the matching preconditioner it costs them little, and grows for as long as Newton's method keeps up with it.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
+from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, hessian_at, size_of
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.lagrangian.augmented import Augmented
+from hpcocp.optimize.lagrangian.matching import MatchedSystem, Matching, steered
 from hpcocp.optimize.lagrangian.newton_cg import NewtonCg
 from hpcocp.optimize.progress import Progress
 from hpcocp.optimize.verdict import GAP
+
+
+class Pace(NamedTuple):
+    """The stiffness grows by `growth` after a round that leaves more than `contraction` of the constraints' error."""
+
+    contraction: float
+    growth: float
 
 
 def _scales(reduced: ReducedFunctional, state: State) -> Array:
@@ -70,19 +81,35 @@ class MethodOfMultipliers:
     progress: Progress
     hessians: Sequence[Hessian]
     round_end: float = 0.1  # of the optimality with which the round begins
-    good_contraction: float = 0.8  # of the constraints' error in a round, or else the stiffness grows
-    growth: float = 3
+    plain: Pace = Pace(0.8, 3)
+    matched: Pace = Pace(0.5, 3)
+    easy: Pace = Pace(0.1, 5)  # after a matched round of no more than `easy_steps`
+    easy_steps: int = 2
     stagnant: float = 0.9  # a round that leaves more of the error may have met the least violation
     rounds_left: int = 300
 
     def __post_init__(self) -> None:
-        assert self.hessians[0].for_lagrangian
         start = self.progress.current
-        self._newton = NewtonCg(self.reduced, self.progress, self.hessians[0].for_lagrangian)
+        self._matching = Matching(self.reduced) if steered(self.reduced) else None
+        self._newton = NewtonCg(self.reduced, self.progress, self._system)
         self._scales = _scales(self.reduced, start.state)
         # A run that is resumed has multipliers.
         self._stiffness = start.multipliers[0].stiffness * self._scales[0] ** 2 if start.multipliers else 0.0
         self._error = math.inf  # of the constraints, after the last round
+
+    def _system(self, at: Iterate, damping: float) -> NewtonSystem:
+        if self._matching:
+            return MatchedSystem(self._matching, at, damping)
+        assert self.hessians[0].for_lagrangian
+        return self.hessians[0].for_lagrangian(self.reduced, at, damping)
+
+    @property
+    def _is_matched(self) -> bool:
+        return bool(self._matching and self._matching.pays)
+
+    def _error_of(self, at: Iterate) -> float:
+        """Tells how many times the violation or the complementarity exceeds what is allowed."""
+        return max(at.state.violation / TOLERANCE, at.complementarity / (GAP * size_of(at) or 1))
 
     def step(self) -> None:
         progress = self.progress
@@ -92,16 +119,22 @@ class MethodOfMultipliers:
         if not self.rounds_left:
             raise Stalled("the multipliers do not settle. Raise solver.tolerance, or the controls' cost.")
         self.rounds_left -= 1
+        budget = progress.budget
         self._minimise_roughly()
         if progress.finished:
+            if self._matching:
+                self._matching.feedback.release()
             return
-        end = progress.current
         before = self._error
-        self._error = max(end.state.violation / TOLERANCE, end.complementarity / (GAP * size_of(end) or 1))
+        self._error = self._error_of(progress.current)
         if self._error > self.stagnant * before and not progress.best.state.feasible:
-            _stop_at_least_violation(self.reduced, end.state, self._scales)
-        if self._error > max(1, self.good_contraction * before):
-            self._stiffness *= self.growth
+            _stop_at_least_violation(self.reduced, progress.current.state, self._scales)
+        pace = self.plain
+        if self._is_matched:
+            pace = self.easy if budget - progress.budget <= self.easy_steps else self.matched
+        if self._error > max(1, pace.contraction * before):
+            # The error falls about as the stiffness grows, and more than is needed would only slow the last steps.
+            self._stiffness *= min(pace.growth, 1 + self._error) if self._is_matched else pace.growth
 
     def _minimise_roughly(self) -> None:
         progress = self.progress
@@ -110,12 +143,21 @@ class MethodOfMultipliers:
             self._scales = _scales(self.reduced, start.state)
             self._stiffness = _balanced_stiffness(self.reduced, start, self._scales)
         function = Augmented(self.reduced, start.multipliers, list(self._stiffness / self._scales**2))
-        progress.replace(function.differentiate(start.state))
-        goal = self.round_end * progress.optimality
-        while not progress.finished and progress.optimality > (tolerance := max(progress.tolerance, goal)):
+        if self._is_matched:
+            goal = self.round_end * self._newton.predict(function)
+        else:
+            progress.replace(function.differentiate(start.state))
+            if math.isinf(progress.optimality):  # a start with no objective has no scale yet
+                self._newton.step(function, progress.tolerance)
+            goal = self.round_end * progress.optimality
+        while not progress.finished and progress.optimality > progress.tolerance:
+            # Multipliers that are good enough stay, as new ones would change the excesses that bind once more.
+            stays = self._is_matched and self._error_of(progress.current) <= 1
+            if progress.optimality <= goal and not stays:
+                break
             if not self._stiffness and progress.current.state.violation > 0:
                 break  # there is now an excess to balance the stiffness against
-            self._newton.step(function, tolerance)
+            self._newton.step(function, progress.tolerance if stays else max(progress.tolerance, goal))
 
 
 def lagrangian_obstacle(reduced: ReducedFunctional) -> str | None:

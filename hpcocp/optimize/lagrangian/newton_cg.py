@@ -5,7 +5,7 @@ for again; and if the step must still be shortened, the next ones are damped as 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class NewtonCg:
 
     reduced: ReducedFunctional
     progress: Progress
-    system: Callable[[ReducedFunctional, Iterate, float], NewtonSystem]
+    system: Callable[[Iterate, float], NewtonSystem]
     # These were tuned on a source under a ceiling, with few and many active bounds. They change the work alone.
     forcing: float = 0.1  # of the gradient: the excesses that bind change too often for a closer solve
     most_cg_steps: int = 400
@@ -49,6 +49,12 @@ class NewtonCg:
             u = np.where(has_kink & (np.sign(u - reference) != side), reference, u)
         return controls.clip(u)
 
+    def _is_parabolic(self, at: Iterate, direction: Array) -> bool:
+        """Tells whether the objective is a parabola along the step, so that only limits can cut it short."""
+        return not (
+            self.reduced.nonlinearity or self.reduced.team.any(self._clipped(at, direction) != at.u + direction)
+        )
+
     def _tried(self, function: Augmented, at: Iterate, direction: Array) -> tuple[State | None, float]:
         """Gives the state at the clipped step if it descends enough, or else the factor by which to shorten it."""
         u = self._clipped(at, direction)
@@ -59,16 +65,38 @@ class NewtonCg:
         change = objective + function.shifted(state)[1] - at.value
         if change <= self.armijo * slope + _NOISE * (size_of(at) + abs(at.penalty)):
             return state, 1.0
-        return None, float(np.clip(-slope / (2 * (change - slope)), 0.1, 0.7))  # the least of the parabola
+        if function.held or self.reduced.nonlinearity:
+            return None, float(np.clip(-slope / (2 * (change - slope)), 0.1, 0.7))  # the least of the parabola
+        shortest = 1e-3 if self._is_parabolic(at, direction) else 0.1
+        return None, function.least_along(at, slope, state, objective, np.geomspace(shortest, 0.7, 40))
 
     def step(self, function: Augmented, tolerance: float) -> None:
+        """Takes a step that need not go below the optimality `tolerance`."""
+        if state := self._descended(function, self.progress.current, tolerance / self.progress.optimality):
+            self.progress.commit(function.differentiate(state))
+
+    def predict(self, function: Augmented) -> float:
+        """Begins a round with a step in which the excesses that bound in the last one go on binding.
+
+        A stiffer penalty alone would let go of many, which Newton's steps then take back a few at a time.
+        It gives the optimality from which it set out.
+        """
+        held = replace(function, held=True)
+        at = held.differentiate(self.progress.current.state)
+        if state := self._descended(held, at, 0.0):
+            self.progress.commit(function.differentiate(state))
+        else:
+            self.progress.replace(function.differentiate(at.state))
+        return self.progress.judge.measure(at)[0]
+
+    def _descended(self, function: Augmented, at: Iterate, enough: float) -> State | None:
+        """Takes one step, if any descends. It is `enough` to leave that share of the gradient."""
         controls = self.reduced.controls
-        at = self.progress.current
-        system = self.system(self.reduced, at, self._damping)
+        system = self.system(at, self._damping)
         free = ~controls.blocked(at.u, at.gradient)
         if controls.sparse:
             free &= (at.gradient != 0) | (at.u != controls.reference)
-        share = min(max(self.forcing, tolerance / self.progress.optimality / 2), 0.5)
+        share = min(max(self.forcing, enough / 2), 0.5)
         goal = share * stationarity_of(self.reduced, at)
         direction = system.solve(at.gradient, free, goal, self.most_cg_steps)
         state, shortening = self._tried(function, at, direction)
@@ -98,9 +126,9 @@ class NewtonCg:
                 raise Stalled(
                     "no step lowers the objective, as round-off or a kink is in the way. Raise solver.tolerance."
                 )
-            return
+            return None
         if length == 1:
             self._damping /= self.damping_factor
-        elif length < self.short:
+        elif length < self.short and not self._is_parabolic(at, direction):
             self._damping = self.damping_factor * max(self._damping, 1)
-        self.progress.commit(function.differentiate(state))
+        return state
