@@ -26,7 +26,8 @@ def result_table(result: Result, units: Readout) -> str:
     files = ", ".join(name for name in _FILES if (result.folder / name).exists())
     summary = result.summary
     errors = StatedErrors(summary, units)
-    findings = [*_goals(summary, units, errors), *_controls(summary, units), *_state(summary, units, errors)]
+    findings = [("stopped early", words)] if (words := errors.early_stop()) else []
+    findings += [*_goals(summary, units, errors), *_controls(summary, units), *_state(summary, units, errors)]
     findings += [*_limits(summary, units, errors), *_accuracy(errors)]
     if exact := ", ".join(f"{name} {value:.3g}" for name, value in summary["errors"].items()):
         findings.append(("errors", exact + units.unconverted))

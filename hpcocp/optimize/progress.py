@@ -37,11 +37,12 @@ class Progress:
     monitor: Callable[[], None] | None = None  # hears of each iteration once it is recorded
     allowed_gap: float = GAP  # a wider one serves on grids that are not the last
     paused: bool = False  # `record` may set this, to take over from the method
-    settled: Iterate | None = None  # `record` may name one that is as good as the grids can tell
+    has_settled: Callable[["Progress"], bool] | None = None  # tells if the grids' error outweighs what is left to gain
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}
         self._on_kink: Iterate | None = None
+        self._settled: Iterate | None = None
         self.budget = self.settings.iterations - self.done
         self.replace(self.best)
 
@@ -106,7 +107,7 @@ class Progress:
 
     @property
     def converged(self) -> bool:
-        if self.current is self.settled or self.current is self._on_kink:
+        if self.current is self._settled or self.current is self._on_kink:
             return True
         return self.stationary and self.gap <= self.allowed_gap and not self.beaten
 
@@ -130,6 +131,11 @@ class Progress:
     def estimate(self, gain: float) -> None:
         """Takes a Newton step's word for what the current iterate could gain, in place of the gradient's bound."""
         self._gain = min(self._gain, max(gain, 0.0))
+        self._try_settling()
+
+    def _try_settling(self) -> None:
+        if self.has_settled and not self.converged and self.has_settled(self):
+            self._settled = self.current
 
     def rest_on_kink(self, mean_gradient: Array) -> None:
         """Hears that cutting planes have closed the gap where no gradient vanishes. Their mean gives the optimality.
@@ -147,6 +153,7 @@ class Progress:
         self.budget -= 1
         self._running["iterations"] += 1
         self.record(self)
+        self._try_settling()
         if self.monitor:
             self.monitor()
 

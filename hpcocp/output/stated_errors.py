@@ -190,6 +190,17 @@ class StatedErrors:
                 parts.append(f"{sizes}, {origin}")
         return "; ".join(parts)
 
+    def early_stop(self) -> str | None:
+        """Tells why a search has converged short of its optimality, if it has."""
+        if not (settled := self._summary["settled"]):
+            return None
+        if settled["error"] is None:
+            against = f"the grids are chosen for an error of {settled['tolerance']:.1g}"
+        else:
+            against = f"the grids put it off by {settled['error']:.1g}"
+        left = f"The objective could still gain about {settled['left']:.1g}"
+        return f"{left}, and {against}. Give solver.tolerance to go on."
+
     def against_tolerances(self, outweighs: float = 3) -> str:
         """Judges the errors. Of two given grids, one that is `outweighs` times the better is left alone."""
         if not self.accuracy:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcocp.diagnostics import Code
 from hpcocp.discrete.methods import Method, method_to_solve
 from hpcocp.discrete.problem import Problem
 from hpcocp.errors import Stalled
@@ -26,16 +25,12 @@ from hpcocp.studies.calming import Calming
 from hpcocp.studies.history import History
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Run
-from hpcocp.studies.settling import Settling, objective_tolerance
+from hpcocp.studies.settling import Settling, may_settle
 from hpcocp.studies.warm_start import WarmStart
 
 _SOLVES_BETWEEN = (ITERATIVE_TOLERANCE, 1e-7)  # a linear problem's gradient is as exact as its solves
 _ROUGH = 1e-3  # the optimality and the gap that will do on grids that are not the last
 _ASKED_FOR = "solver.method asks for it"
-_SETTLED = (
-    "solver.tolerance: a kink in the model holds the optimality at {:.1e}. The result counts as converged, as the "
-    "steps have stopped gaining, and an earlier round's optimum is within the objective's tolerance of it."
-)
 
 
 class Optimisation:
@@ -81,11 +76,8 @@ class Optimisation:
         self._sizes: dict[str, float] = record.get("sizes", {})  # of `scaling.py`
         self.smoothness: dict[str, float] = record.get("smoothness", {})  # where it is "auto"
         self._calming = Calming(problem, run.scratch, record.get("calming"))
-        self._earlier: float | None = record.get("earlier_optimum")  # of the last round that has converged
-        tolerance = objective_tolerance(problem) if self._reduced.nonlinearity else None
-        witness = None if self.is_rough else self._earlier
-        may_settle = self.is_rough or witness is not None
-        self._settling = Settling(tolerance, witness) if tolerance and may_settle else None
+        # A study of convergence needs exact optima.
+        self._settling = Settling(problem, run.scratch) if may_settle(problem.case.tables) and not quiet else None
 
     def solve(self) -> Solution:
         settings = self._settings
@@ -179,12 +171,11 @@ class Optimisation:
         return progress, stalled
 
     def _conclude(self, progress: Progress, stalled: Stalled) -> Solution:
-        is_settled = progress.current is progress.settled
+        settling = self._settling
+        settled = settling.why(progress.current.u) if settling and progress.converged else None
         if progress.converged:
             self.status = "converged"
             self.prices = _prices(self._reduced, progress.current)
-            if is_settled and not self.is_rough:
-                self._team.warn(Code.TOLERANCE_MISSED, _SETTLED.format(progress.optimality))
         else:
             self._run.figures["reason"] = str(stalled)
             if isinstance(stalled, Infeasible):
@@ -195,18 +186,20 @@ class Optimisation:
                 progress.replace(progress.best)
         result = self._reduced.settle(progress.current)
         self.is_rough &= progress.optimality > self._tolerance or progress.gap > GAP or not progress.converged
-        self.is_rough &= self.status != "infeasible"  # no tolerance has a part in that verdict
+        self.is_rough &= self.status != "infeasible" and not settled  # no tolerance has a part in those
         self.has_iterations_left = progress.converged or progress.budget > 0
         # The multipliers of an unfinished search may be those of the violation, which are no prices.
         duals = (result.multipliers, result.control_multipliers) if progress.converged else ((), None)
         scales = {"gradient_scale": progress.judge.reference, "sizes": self._sizes, "smoothness": self.smoothness}
-        scales["earlier_optimum"] = result.objective if progress.converged and not is_settled else self._earlier
-        self.found = WarmStart(self._problem, result.u, *duals, scales, self.status == "infeasible")
+        estimate = settling.estimate_at(result.u) if settling else None
+        self.found = WarmStart(self._problem, result.u, *duals, scales, self.status == "infeasible", estimate)
         self._latest = self._warm = None  # their iterates are large
         terms = self._calming.unpriced(result)
         self._history.note(sum(terms.values()), progress.optimality, objective_terms=terms)
         self._calming.warn(result.u)
         self._run.figures["gap"] = progress.gap if result.state.feasible else None
+        if settling:
+            self._run.figures["settled"] = settled
         uncertainty = None
         is_told = self.status == "converged" and not (self._history.quiet or self.is_rough)
         if is_told and self._problem.case.tables.measurement:
@@ -262,6 +255,8 @@ class Optimisation:
             self._reduced, judge, first, self._settings, done, self._record, self._history.strategies
         )
         self._latest.allowed_gap = _ROUGH if self.is_rough else GAP
+        if settling := self._settling:
+            self._latest.has_settled = lambda progress: settling.has_settled(progress, self._history.rows[done:])
         return self._latest
 
     def _begin(self, strategy: Strategy | None) -> Progress:
@@ -297,9 +292,6 @@ class Optimisation:
     def _record(self, progress: Progress) -> None:
         record, arrays = iterates.to_save(self._reduced, progress)
         record |= {"sizes": self._sizes, "smoothness": self.smoothness, "calming": self._calming.record}
-        record["earlier_optimum"] = self._earlier
-        if self._settling and not progress.converged and self._settling.has_settled(progress):
-            progress.settled = progress.current
         self._history.commit(self._calming.unpriced(progress.current), progress.optimality, record, arrays)
         objectives = [row[1] for row in self._history.rows[progress.done :]]
         if progress.budget > 0 and not progress.converged:

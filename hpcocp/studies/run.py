@@ -27,7 +27,7 @@ from hpcocp.output.files.summary import as_json, blank_summary
 from hpcocp.output.result import Result, cut_off_files
 from hpcocp.output.results import TABLES
 from hpcocp.runtime import machine
-from hpcocp.runtime.options import given_options
+from hpcocp.runtime.options import given_options, user_gave
 from hpcocp.runtime.team import Team
 from hpcocp.store.folder import Folder
 from hpcocp.store.ledger import REPORT, RESTART
@@ -145,7 +145,9 @@ class Run:
     def is_accurate(self, figures: dict[str, Any]) -> bool:
         """Tells whether the figures of an earlier run meet this one's tolerance."""
         if figures["status"] == "converged":
-            return bool(figures["optimality"] <= self.case.tables.solver.tolerance)
+            solver = self.case.tables.solver
+            is_named = solver.given("tolerance") or user_gave("tao_gatol")
+            return bool(figures["optimality"] <= solver.tolerance or (figures.get("settled") and not is_named))
         return bool(figures["status"] == "simulated")
 
     def _old_summary(self) -> dict[str, Any]:

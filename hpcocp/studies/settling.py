@@ -1,54 +1,131 @@
-"""Ends an optimisation on open grids once its steps gain far less than the grids' own error.
+"""Ends a slow search, as converged, once what is left to gain is well below the error of its grids.
 
-A rate that jumps gives the discrete objective a kink wherever a node passes the jump at the end of a stage. The optimum
-may lie on one, where no gradient vanishes. Those kinks differ on any other grid, so nothing is won by finding it.
+Two witnesses must agree that little is left. The gap is what the gradient or the loop's model still promises, which
+idle steps in a small trust region or on a plateau do not lower. And the latest steps must have gained as little, since
+a model may be wrong.
 """
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
-from hpcocp.case.schema.accuracy import Tolerance
+from hpcocp.case.schema.tables import CaseTables
 from hpcocp.discrete.problem import Problem
+from hpcocp.errors import InputError, RunError
+from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import size_of
 from hpcocp.optimize.progress import Progress
-from hpcocp.studies.accuracy.quantities import OBJECTIVE
+from hpcocp.output.results import Results
+from hpcocp.runtime import options
+from hpcocp.studies.accuracy.estimate import Estimate, Estimator
+from hpcocp.studies.accuracy.figures import Replay
+from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind
 from hpcocp.studies.accuracy.tolerances import tolerance_of
 
 
-def objective_tolerance(problem: Problem) -> Tolerance | None:
-    """Gives None where the search must go on: on given grids, to a solver.tolerance that is named, or in a fit."""
-    tables = problem.case.tables
-    if not (tables.has_open_mesh or tables.has_open_steps) or tables.solver.given("tolerance") or tables.measurement:
-        return None
-    return tolerance_of(tables, OBJECTIVE)
+def _has_open_grids(tables: CaseTables) -> bool:
+    return tables.has_open_mesh or tables.has_open_steps
+
+
+def may_settle(tables: CaseTables) -> bool:
+    """A fit goes on, since its values and their sigmas are the result, and not its objective."""
+    if tables.solver.given("tolerance") or options.user_gave("tao_gatol") or tables.measurement:
+        return False
+    return _has_open_grids(tables) or tables.output.accuracy
 
 
 @dataclass
-class Settling:
-    """Watches the iterates of one search. `earlier` is the optimum that an earlier round has converged to.
+class _Midway:
+    """An iterate, as an outcome whose errors can be estimated."""
 
-    Idle steps alone prove nothing, as a kink may hold them anywhere. The optimum on other grids is the witness.
-    A rough search needs none, as another follows it.
+    problem: Problem
+    u: Array
+    terms: dict[str, float]
+    results: Results
+    states: None = None
+
+
+def _estimated(problem: Problem, u: Array, scratch: Path | None) -> Estimate | None:
+    """Gives None if a companion fails. It leaves the search's own solvers, trajectories and counts as they are."""
+    team = problem.team
+    sweeps, solves = team.sweeps, team.solves
+    try:
+        with problem.body.on_trial(), team.quietly():
+            apart = problem.on(problem.discretisation, lean=False)
+            replay = Replay(apart, u, scratch, checked=True)
+            estimate = Estimator(_Midway(apart, u, replay.terms, replay.results), scratch).whole()
+        return replace(estimate, sweeps=team.sweeps - sweeps)
+    except (InputError, RunError):
+        return None
+    finally:
+        team.sweeps, team.solves = sweeps, solves
+
+
+@dataclass(eq=False)
+class Settling:
+    """Watches the searches on one problem. It estimates the error of given grids once, when all else speaks for an end.
+
+    Open grids are chosen for the objective's tolerance, so a share of that stands for their error.
     """
 
-    tolerance: Tolerance  # of the objective
-    earlier: float | None
-    patience: int = 3  # steps in a row
-    negligible: float = 0.01  # of the tolerance: what they may gain in all
-    helps: float = 0.5  # steps that leave less of the optimality are still converging
-    _seen: list[tuple[float, float]] = field(default_factory=list)  # objective and optimality, since the last violation
+    problem: Problem
+    scratch: Path | None
+    well_below: float = 0.1  # of the objective's error, and of its tolerance
+    open_error: float = 0.1  # of the tolerance
+    latest: float = 1 / 3  # the share of a search's iterations that must have gained as little,
+    fewest: int = 4  # and their least number
+    spent_sweeps: int = 100  # a run is slow if it has taken so many,
+    sweeps_to_go: int = 500  # and at its pace would take so many more, or more iterations than it has
 
-    def has_settled(self, progress: Progress) -> bool:
-        """Hears of each iterate."""
+    def __post_init__(self) -> None:
+        self._estimate: Estimate | None = None
+        self._estimated_at: Array | None = None
+        self._last: tuple[Array, dict[str, Any]] | None = None  # the controls that have settled, and why
+
+    def why(self, u: Array) -> dict[str, Any] | None:
+        """Gives the summary's entry, if a search has settled on these controls."""
+        return self._last[1] if self._last and self._last[0] is u else None
+
+    def estimate_at(self, u: Array) -> Estimate | None:
+        """Gives the errors of the given grids, if they were estimated for these very controls."""
+        return self._estimate if self._estimated_at is u else None
+
+    def has_settled(self, progress: Progress, rows: Sequence[Sequence[float]]) -> bool:
+        """`rows` are those of the search's history, up to its current iterate."""
         current = progress.current
-        if not current.state.feasible or progress.strategy != "sqp":
-            self._seen.clear()
+        count = max(self.fewest, int(self.latest * len(rows)))
+        if len(rows) <= count + 1 or not current.state.feasible or current.estimated or progress.beaten:
             return False
-        self._seen = [*self._seen[-self.patience :], (current.objective, progress.optimality)]
-        if len(self._seen) <= self.patience or progress.beaten:
+        tables = self.problem.case.tables
+        asked = tolerance_of(tables, OBJECTIVE)
+        tolerance = asked.value * (size_of(current) if asked.is_share else 1)
+        objectives = [row[1] for row in rows[-count - 1 :]]
+        left = max(progress.gap * size_of(current), max(objectives) - min(objectives))
+        if not (left <= self.well_below * tolerance and self._is_slow(progress, rows, count)):
             return False
-        objectives, optimalities = zip(*self._seen, strict=True)
-        allowed = self.tolerance.value * (size_of(current) if self.tolerance.is_share else 1)
-        is_idle = max(objectives) - min(objectives) <= self.negligible * allowed
-        is_converging = min(optimalities[1:]) < self.helps * optimalities[0]
-        agrees = self.earlier is None or abs(current.objective - self.earlier) <= allowed
-        return is_idle and agrees and not is_converging
+        error = None if _has_open_grids(tables) else self._error(current.u)
+        if left > self.well_below * (self.open_error * tolerance if error is None else error):
+            return False
+        self._last = current.u, {"left": left, "error": error, "tolerance": tolerance}
+        return True
+
+    def _is_slow(self, progress: Progress, rows: Sequence[Sequence[float]], count: int) -> bool:
+        """Foretells the work that is left, from the pace of the optimality in the last `count` iterations."""
+        _, _, optimalities, sweeps, _ = zip(*rows, strict=True)
+        # The start's optimality has no multipliers, and may be 0 for that reason.
+        before, since = min(optimalities[1:-count]), min(optimalities[-count:])
+        if sweeps[-1] < self.spent_sweeps or not since:
+            return False
+        if since >= before:
+            return True
+        again = math.log(progress.distance) / math.log(before / since)  # times the work of those iterations
+        return again * count > progress.budget or again * (sweeps[-1] - sweeps[-count - 1]) > self.sweeps_to_go
+
+    def _error(self, u: Array) -> float:
+        """Gives the objective's error, or 0 if that is unknown. Controls that gain so little do not change it."""
+        if self._estimated_at is None:
+            self._estimate, self._estimated_at = _estimated(self.problem, u, self.scratch), u
+        errors = self._estimate.errors if self._estimate else ()
+        return next((error.total for error in errors if error.quantity.kind is Kind.OBJECTIVE), 0.0)

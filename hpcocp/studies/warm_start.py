@@ -16,6 +16,7 @@ from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.places import Nodes
 from hpcocp.goals.state_constraints import ABSENT, StateConstraint
 from hpcocp.store.table import DiskArray
+from hpcocp.studies.accuracy.estimate import Estimate
 from hpcocp.studies.replay import carried
 
 
@@ -29,6 +30,7 @@ class WarmStart:
     control_multipliers: Array | None = None
     scales: dict[str, Any] = field(default_factory=dict)
     is_infeasible: bool = False  # it has the least violation, and no probe across the bounds has found less
+    estimate: Estimate | None = None  # of its errors on given grids, if the search has made one
 
     def controls_on(self, problem: Problem) -> Array:
         return carried(self.problem, self.problem.controls.unpack(self.u), problem)

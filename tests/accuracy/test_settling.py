@@ -1,31 +1,67 @@
-"""When an optimisation on open grids may end at a kink."""
+"""When a slow search may end, as what is left to gain is well below the error of its grids."""
 
+from functools import partial
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from pytest import approx
+from support import box, job
 
-from hpcocp.case.schema.accuracy import Tolerance
-from hpcocp.studies.settling import Settling
+import hpcocp
+from hpcocp.case.readout import Readout
+from hpcocp.cli.overview import result_table
+from hpcocp.studies import optimisation
+from hpcocp.studies.settling import Settling, may_settle
 
-# Objective and optimality of a laminate's cure, whose rate jumps, and of a search that converges.
-AT_A_KINK = [(104.862, 6e-3), (104.8342, 0.16), (104.8343, 0.76), (104.8339, 0.16), (104.8328, 0.16)]
-CONVERGING = [(104.8592, 1e-3), (104.8651, 2e-4), (104.8645, 5e-6), (104.8645, 2e-6)]
+# A tiny cost makes this slow, and the target lies beyond the mesh.
+SLOW = {
+    "mesh": box(24),
+    "boundary": [{"on": "xmin", "type": "dirichlet", "value": 0}],
+    "control": [{"name": "u", "type": "source", "varies": "space", "cost": 1e-6}],
+    "objective": [{"target": "1 + sin(20*x)"}],
+    "solver": {"strategy": "quasi-newton"},
+    "output": {"accuracy": True, "every": 0},
+}
 
 
-def verdicts(history, earlier, feasible=True):
-    settling = Settling(Tolerance(0.01, is_share=True), earlier)
-    for objective, optimality in history:
-        current = SimpleNamespace(objective=objective, terms={"": objective}, state=SimpleNamespace(feasible=feasible))
-        progress = SimpleNamespace(current=current, optimality=optimality, strategy="sqp", beaten=False)
-        yield settling.has_settled(progress)
+def test_a_slow_search_stops_near_the_optimum_and_says_so(run, monkeypatch):
+    """A consistency check, against Newton's exact optimum and the errors of a plain replay."""
+    monkeypatch.setattr(optimisation, "Settling", partial(Settling, sweeps_to_go=0))  # a small case counts as slow
+    exact = run.solve(SLOW, {"solver": {"tolerance": 1e-9}}).summary
+    result = run.solve(SLOW)
+    summary, settled = result.summary, result.summary["settled"]
+    assert exact["settled"] is None and summary["optimality"] > 1e-6
+    assert 0 <= summary["objective"] - exact["objective"] <= settled["left"] <= settled["error"] / 10
+    replayed = run.simulate(result.folder / "best.toml").summary
+    assert summary["accuracy"]["objective"] == approx(replayed["accuracy"]["objective"], rel=1e-3)
+    assert settled["error"] == approx(replayed["accuracy"]["objective"], rel=0.2)
+    assert "stopped early" in result_table(result, Readout(SLOW))
+    assert run.solve(SLOW, output=result.folder, resume=True).summary == summary
+    named = {"solver.tolerance": 1e-12, "solver.iterations": summary["iterations"] + 10}
+    assert run.solve(SLOW, named, "not converged", output=result.folder, resume=True).summary["settled"] is None
 
 
-def test_idle_steps_beside_an_earlier_optimum_are_the_last():
-    assert list(verdicts(AT_A_KINK, earlier=104.86)) == [False, False, False, False, True]
+def test_a_named_tolerance_and_unjudged_grids_forbid_it():
+    def allowed(overrides):
+        return may_settle(hpcocp.load_case(SLOW, overrides).tables)
+
+    assert allowed({}) and allowed({"output.accuracy": False, "time": {"end": 1}})
+    assert not allowed({"solver.tolerance": 1e-6}) and not allowed({"output.accuracy": False})
+    assert not may_settle(hpcocp.load_case(job("spray")).tables)
+
+
+def settles(gap=1e-5, gain=1e-7, pace=0.999, feasible=True, beaten=False):
+    """Judges 30 iterations on open grids, each with this `gain`, that leave the share `pace` of the optimality."""
+    rows = [[k, 1 - gain * k, 1e-3 * pace**k, 10 * k, 0] for k in range(31)]
+    current = SimpleNamespace(u=np.ones(1), terms={"": 1}, state=SimpleNamespace(feasible=feasible), estimated=False)
+    progress = SimpleNamespace(current=current, gap=gap, beaten=beaten, distance=rows[-1][2] / 1e-6, budget=470)
+    return Settling(SimpleNamespace(case=hpcocp.load_case(SLOW, {"accuracy": {}})), None).has_settled(progress, rows)
 
 
 @pytest.mark.parametrize(
-    "history, earlier, feasible", [(AT_A_KINK, 100.0, True), (AT_A_KINK, 104.86, False), (CONVERGING, 104.86, True)]
+    "doubt", [{"gap": 1e-3}, {"gain": 1e-4}, {"pace": 0.85}, {"feasible": False}, {"beaten": True}]
 )
-def test_a_search_goes_on_if_it_is_far_off_or_infeasible_or_converging(history, earlier, feasible):
-    assert not any(verdicts(history, earlier, feasible))
+def test_any_doubt_lets_the_search_go_on(doubt):
+    """Idle steps prove nothing while the gap is wide, nor does a narrow gap while the steps gain."""
+    assert settles() and not settles(**doubt)

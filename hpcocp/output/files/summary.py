@@ -21,7 +21,7 @@ from hpcocp.output.result import FORMAT
 def blank_summary() -> dict[str, Any]:
     """Gives the fields that every summary has, in their order."""
     about = dict.fromkeys(("title", "time_unit", "status", "objective"))
-    optimiser: dict[str, Any] = {"objective_terms": {}, "optimality": None, "gap": None}
+    optimiser: dict[str, Any] = {"objective_terms": {}, "optimality": None, "gap": None, "settled": None}
     counts = dict.fromkeys(("iterations", "sweeps", "solves"), 0)
     grids = dict.fromkeys(("ranks", "dimension", "axisymmetric", "scale", "unknowns", "steps", "scheme"))
     run = dict.fromkeys(("damped_steps", "seconds", "peak_memory_mb"))

@@ -171,6 +171,8 @@ def work(study: Study) -> Rows:
         method = study.case.get("solver", {}).get("method", "newton")
         iterations = f"; iterations: {summary['iterations']}" if summary["command"][0] == "solve" else ""
         yield "Optimiser", f"{method}{iterations}; optimality {summary['optimality']:.1e}"
+    if words := study.errors.early_stop():
+        yield "Stopped early", words
     if terms := summary["objective_terms"]:
         kinds = {"objective": "goals", "measurement": "measurements", "control": "the controls' costs"}
         sums = {words: sum(v for key, v in terms.items() if key.startswith(kind)) for kind, words in kinds.items()}

@@ -215,6 +215,10 @@ class Choice:
             refuse_out_of_range(outcome)  # before any work on its errors
             if not is_told:
                 return None
+            if outcome.found and (known := outcome.found.estimate):
+                self._estimate = known
+                self._sweeps_apart += known.sweeps
+                return None
         estimator = Estimator(outcome, self._run.scratch, [Sighting(*row) for row in self._memory.sightings])
         self._gains = None
         if self.has_open_grids and tables.time:
