@@ -34,7 +34,7 @@ class Nodes:
     def spread(self, seed: Array) -> Array:
         """Applies the transpose of `picked`."""
         field = np.zeros(self._space.size)
-        field[self.nodes] = seed
+        field[self._selection] = seed
         return field
 
     def numbers(self) -> tuple[Array, int]:

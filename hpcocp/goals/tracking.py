@@ -15,7 +15,7 @@ from hpcocp.fem.distance import Blend, Blended, Distance, PointDistance
 from hpcocp.fem.separated import Course
 from hpcocp.goals.places import Nodes, Sums
 from hpcocp.physics.term import STATE, Inputs, Map, Point, row
-from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.matrix import Matrix, apply
 from hpcocp.stepping.scheme import Samples, course
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.sweeps import Pair, StepSum
@@ -140,6 +140,14 @@ class Tracking(StepSum):
         if m not in self._blends:
             return
         sides, blend = self._blends[m]
+        if self.of_state and isinstance(self.distance, Distance) and not self.parameters:
+            # Products with the Hessian spend most of their time here, so the usual case takes no maps.
+            state = slice(self._size)
+            for index, shares, weight, change in blend.terms([tangents[side][state] for side in sides]):
+                weighted = apply(self.distance.mass.terms(index, weight), change)
+                for side, share in zip(sides, shares, strict=True):
+                    bars[side][state] += weighted if share == 1 else share * weighted
+            return
         moved = {name: row(du[name], m)[0] for name in self.parameters}
         changes = [self.observable.jvp(self._point(m, side, levels), Point(tangents[side], du, m)) for side in sides]
         self._pull_back(m, self.distance.blended(blend, changes, moved), levels, bars, product)

@@ -151,6 +151,7 @@ class Feedback:
         system = self._system
         self._gains = gains
         self._factors.follow(gains, self._scales)
+        self._looks_back = any(each.old.any() for each in gains)
         self._corrections = [0] * system.steps
         self.further_sweeps = 0.0  # the solves of a pass beyond those of the scheme's own sweep, in such sweeps
         if self._exact:
@@ -176,10 +177,15 @@ class Feedback:
     def tangent(self, m: int, x: Array, u: Inputs) -> Array:
         """Gives x[m+1], and turns the step's v in `u` into the controls."""
         gains = self._gains
-        aims = [u[each.action.name][m] - each.old[m] * x[each.vertices.nodes] for each in gains]
+        aims = []  # v - old x[m], which the corrections aim at
+        for each in gains:
+            values, seen = u[each.action.name][m], x[each.vertices.nodes]
+            if self._looks_back:
+                values -= each.old[m] * seen
+            if self._corrections[m]:
+                aims.append(values.copy())
+            values -= each.new[m] * seen
         b = apply(self._couplings[m], x)
-        for each, aim in zip(gains, aims, strict=True):
-            u[each.action.name][m] = aim - each.new[m] * x[each.vertices.nodes]
         apply_B(self._loaders, b, m, m, u, self._scales[m])
         change = self._settle(m, b, u)
         if self._exact:
@@ -232,7 +238,9 @@ class Feedback:
         bar += apply(self._couplings[m], p, transposed=True)
         for each, by_aim in zip(gains, by_aims, strict=True):
             by_values = gradient[each.action.name][m]
-            taken = each.new[m] * by_values
-            by_values += by_aim
-            bar[each.vertices.nodes] -= taken + each.old[m] * by_values
+            bar[each.vertices.nodes] -= each.new[m] * by_values
+            if self._corrections[m]:
+                by_values += by_aim
+            if self._looks_back:
+                bar[each.vertices.nodes] -= each.old[m] * by_values
         return bar

@@ -1,6 +1,6 @@
 """Pearson and Wathen's matching preconditioner, for limits on the state where a source or a flux is free to hold them.
 
-With the state x = S u, the Hessian is cost + S' q S, where q has the objectives' and the penalty's curvature. It is near
+With the state x = S u, the Hessian is cost + S' q S, where q is the curvature of objectives and penalty. It is near
 
     (1 + K S)' cost (1 + K S),        K = sqrt(q / cost),
 
