@@ -56,10 +56,16 @@ class KrylovModel:
 
     One `grow` adds `blocks_per_root` blocks for each root of the steps, up to `most_blocks`: more give better steps,
     and take more solves. Up to `short_run` steps, the sweeps' own factor gives a small enough space.
+    A space of under `cheap_vectors` takes up to half as many blocks again, as a near miss would cost two sweeps.
     """
 
     def __init__(
-        self, reduced: ReducedFunctional, blocks_per_root: float = 3, most_blocks: int = 48, short_run: int = 160
+        self,
+        reduced: ReducedFunctional,
+        blocks_per_root: float = 3,
+        most_blocks: int = 48,
+        short_run: int = 160,
+        cheap_vectors: int = 56,
     ) -> None:
         self._reduced = reduced
         self._system = system = linear_system_of(reduced)
@@ -67,6 +73,7 @@ class KrylovModel:
         self._seeds = _Seeds(reduced.controls, system)
         self.basis = self._newest = np.zeros((0, system.space.size))  # the boundary's vectors come first
         blocks = math.ceil(blocks_per_root * math.sqrt(self._resolvent.steps))
+        blocks = int(np.clip(cheap_vectors / max(len(self._seeds), 1), blocks, 1.5 * blocks))
         self._blocks = 0 if system.stationary else min(blocks, most_blocks)
         self.planned = min(len(self._seeds) * (1 + self._blocks), MOST_VECTORS)  # the size after one `grow`
 
