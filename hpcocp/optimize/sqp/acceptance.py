@@ -12,6 +12,7 @@ Each time that it is taken, it narrows the funnel by at least half of what it ta
 soon shuts out the point where it began.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,8 +20,19 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
-from hpcocp.optimize.sqp.cuts import lagrangian
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.optimize.sqp.subproblem import Step
+
+
+def lagrangian(state: State, objective: float, multipliers: Sequence[Multipliers], of_rows: Array | None) -> float:
+    """Gives objective + multipliers . excesses."""
+    for given, excess in zip(multipliers, state.excesses, strict=False):
+        if given.price:
+            parts = (np.vdot(given.table.read(at), c - given.allowance * scale) for at, c, scale in excess.blocks())
+            objective += float(given.constraint.team.sum(sum(parts, 0.0)))
+    if state.control_excesses and of_rows is not None:
+        objective += float(of_rows @ state.control_excesses.excesses)
+    return objective
 
 
 class Trial(NamedTuple):
@@ -30,6 +42,7 @@ class Trial(NamedTuple):
     ratio: float  # of the merit's gain to the predicted one
     hoped: float = -np.inf  # the ratio that is to be had by going back to the limits
     fits: bool = False  # into the funnel
+    plain: float = -np.inf  # what was hoped of the step as it was planned, without corrections
 
     @property
     def score(self) -> float:
@@ -43,6 +56,7 @@ class Funnel:
     reduced: ReducedFunctional
     width: float
     memory: float = 0.5  # a step without multipliers may still break a limit, which keeps this share of its price
+    dear: float = 1e6  # times the objective: the least price in a restoration, which only the violation judges
     _worth: float = 0.0
 
     def judged(self, u: Array, current: Iterate, step: Step) -> Trial:
@@ -56,7 +70,7 @@ class Funnel:
         violation = max(violation, state.control_excesses.violation if state.control_excesses else 0.0)
         before = max(current.state.violation - step.allowance, 0)
         after = max(violation - step.allowance, 0)
-        price = 2 * (max(step.worth, self._worth) if step.meets_the_limits else step.worth)
+        price = 2 * max(step.worth, self._worth if step.meets_the_limits else self.dear * size_of(current))
         predicted = step.gain + price * (before - step.violation)
         actual = current.objective - objective + price * (before - after)
         noise = self.reduced.noise * (size_of(current) + price)  # a step that promises less is taken on trust
@@ -66,7 +80,7 @@ class Funnel:
         missed = lagrangian(state, objective, step.multipliers, step.of_rows) - modelled
         hoped = 1 - missed * (1 if step.meets_the_limits else 2) / promised
         fits = after <= max(self.width, before) + self.reduced.noise
-        return Trial(state, (actual + noise) / promised, hoped, fits)
+        return Trial(state, (actual + noise) / promised, hoped, fits, hoped)
 
     def follow(self, before: Iterate, step: Step, after: Iterate) -> None:
         """Hears of each step that is taken."""

@@ -1,27 +1,49 @@
-"""The samples that give a step its cuts, as in Kiwiel's bundle method.
+"""Cutting planes, for a model with kinks: a melting point, max, min, abs, or the corners of a table.
 
-A trial that fails adds its cut, and the next one is planned with that. If a step then promises next to nothing, a mean
-of the gradients on all sides is next to 0, which is what marks a minimum on a kink.
+At a kink, a gradient tells of one side only, and no step that is planned with it helps. So the Lagrangian is sampled
+where trials fail and iterates have been, as in Kiwiel's bundle method. Each sample j gives a cut,
+
+    L(u) >= L_j + g_j . (u - u_j) + (u - u_j)' H (u - u_j) / 2,
+
+as far as the problem is convex there. What the highest cut lies above the iterate's own model of the same Lagrangian
+adds to the objective of a step, which then follows the kink. If it promises next to nothing, a mean of the gradients on
+all sides is next to 0, and that marks a minimum on a kink.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, size_of
-from hpcocp.optimize.sqp.cuts import UNUSED, Cuts, Sample, lagrangian
+from hpcocp.goals.multipliers import Multipliers
+from hpcocp.optimize.sqp.acceptance import lagrangian
+from hpcocp.optimize.sqp.formulation import Cuts
 from hpcocp.optimize.sqp.subproblem import Step, Subproblem
 from hpcocp.optimize.sqp.trust_region import TrustRegion
 
+UNUSED = 1e-6  # a cut with a smaller multiplier does not bind
 
-def _worth(at: Iterate) -> float:
-    """Gives what the objective gains if all limits are eased by their scales."""
-    pairs = zip(at.multipliers, at.state.excesses, strict=False)
-    worth = sum(given.worth(excess) for given, excess in pairs if not excess.constraint.weight)
-    if at.state.control_excesses and at.control_multipliers is not None:
-        worth += float(at.control_multipliers @ at.state.control_excesses.scales)
-    return float(worth)
+
+class _Sample(NamedTuple):
+    """The Lagrangian at a point, without the sparsity, in gathered values."""
+
+    u: Array
+    value: float
+    slope: Array
+    multipliers: Sequence[Multipliers]
+    of_rows: Array | None
+    worth: float  # the sum of multiplier * scale
+
+
+class _Cut(NamedTuple):
+    """After a step d, it lies jump . d - error above the model."""
+
+    sample: _Sample
+    jump: Array
+    error: float
 
 
 def _smooth_part(subproblem: Subproblem, at: Iterate) -> float:
@@ -30,58 +52,61 @@ def _smooth_part(subproblem: Subproblem, at: Iterate) -> float:
     return float(at.objective - subproblem.formulation.sparsity @ np.abs(distance))
 
 
+def _sample(subproblem: Subproblem, at: Iterate) -> _Sample:
+    gather = subproblem.gathered.gather
+    value = lagrangian(at.state, _smooth_part(subproblem, at), at.multipliers, at.control_multipliers)
+    slope = gather((at.gradient - at.kink) * subproblem.reduced.controls.weights)
+    pairs = zip(at.multipliers, at.state.excesses, strict=False)
+    worth = sum(given.worth(excess) for given, excess in pairs if not excess.constraint.weight)
+    return _Sample(gather(at.u), value, slope, at.multipliers, at.control_multipliers, worth)
+
+
 @dataclass
 class Bundle:
     """Holds the `most` samples that were last taken or used."""
 
     region: TrustRegion
     most: int
-    doubt: float = 0.1  # of the objective: the least error of a cut, over the square of its relative distance
-    _samples: list[Sample] = field(default_factory=list)
+    doubt: float = 0.003  # of the objective: the least error of a cut, over the square of its relative distance
+    _cuts: list[_Cut] = field(default_factory=list)
 
-    def add(self, subproblem: Subproblem, step: Step, at: Iterate) -> None:
-        """Takes a sample at one end of a step."""
-        if cuts := subproblem.formulation.cuts:
-            self._samples = [cuts.samples[index] for index in np.argsort(step.shares > UNUSED, kind="stable")]
-        gather = subproblem.gathered.gather
-        value = lagrangian(at.state, _smooth_part(subproblem, at), at.multipliers, at.control_multipliers)
-        slope = gather((at.gradient - at.kink) * subproblem.reduced.controls.weights)
-        sample = Sample(gather(at.u), value, slope, at.multipliers, at.control_multipliers, _worth(at))
-        self._samples = [*self._samples[1 - self.most :], sample]
+    def _cut(self, subproblem: Subproblem, sample: _Sample) -> _Cut:
+        """One that passes above the iterate shows that the problem is not convex, and is mirrored to pass below.
 
-    def lay(self, subproblem: Subproblem) -> None:
-        """Gives the program its cuts.
-
-        One that passes above the iterate shows that the problem is not convex, and is mirrored to pass below. One from
-        afar might pass through it by chance, and is lowered.
+        One from afar might pass through the iterate by chance, and is lowered.
         """
-        if not self._samples:
-            return
         at = subproblem.at
         u = subproblem.gathered.gather(at.u)
-        owed = self._samples[-1].worth * max(at.state.violation, 0)  # what it would cost to meet the limits
-        value = _smooth_part(subproblem, at) + owed
-        slopes, errors = [], []
-        for sample in self._samples:
-            distance = u - sample.u
-            bent = _times(subproblem, distance)
-            error = value - sample.value - (sample.slope + bent / 2) @ distance
-            least = self.doubt * size_of(at) * min(self.region.length(u, distance), 1e3) ** 2
-            slopes.append(sample.slope + bent)
-            errors.append(max(abs(error), least) - owed)
-        cuts = Cuts(self._samples, np.array(slopes), np.array(errors))
-        subproblem.formulation = replace(subproblem.formulation, cuts=cuts)
+        distance = u - sample.u
+        bent = subproblem.formulation.times(subproblem.linearisation.hessian, distance)
+        here = lagrangian(at.state, _smooth_part(subproblem, at), sample.multipliers, sample.of_rows)
+        error = here - sample.value - (sample.slope + bent / 2) @ distance
+        least = self.doubt * size_of(at) * min(self.region.length(u, distance), 1e3) ** 2
+        jump = sample.slope + bent - subproblem.slope_with(sample.multipliers, sample.of_rows)
+        return _Cut(sample, jump, max(abs(error), least))
 
-    def cuts_off(self, subproblem: Subproblem, step: Step, failed: Iterate) -> bool:
-        """Adds the cut of a trial. Tells whether that takes back half of what its step has promised."""
-        self.add(subproblem, step, failed)
-        self.lay(subproblem)
-        cuts = subproblem.formulation.cuts
-        assert cuts
-        change = (cuts.slopes[-1] + _times(subproblem, step.change) / 2) @ step.change - cuts.errors[-1]
+    def _lay(self, subproblem: Subproblem, cuts: list[_Cut]) -> None:
+        self._cuts = cuts = cuts[-self.most :]
+        rows = Cuts(np.array([cut.jump for cut in cuts]), np.array([cut.error for cut in cuts])) if cuts else None
+        subproblem.formulation = replace(subproblem.formulation, cuts=rows)
+
+    def move_to(self, subproblem: Subproblem) -> None:
+        """Gives the program of a new iterate its cuts."""
+        self._lay(subproblem, [self._cut(subproblem, cut.sample) for cut in self._cuts])
+
+    def add(self, subproblem: Subproblem, step: Step, at: Iterate) -> bool:
+        """Takes a sample at one end of a step. Tells whether its cut takes back half of what the step has promised."""
+        old = [self._cuts[index] for index in np.argsort(step.shares > UNUSED, kind="stable")]
+        new = self._cut(subproblem, _sample(subproblem, at))
+        highest = max([0.0, *(cut.jump @ step.change - cut.error for cut in old)])
+        self._lay(subproblem, [*old, new])
         promised = step.gain + step.worth * max(subproblem.at.state.violation, 0)
-        return bool(change + step.gain > promised / 2 > 0)
+        return bool(new.jump @ step.change - new.error - highest > promised / 2 > 0)
 
-
-def _times(subproblem: Subproblem, v: Array) -> Array:
-    return subproblem.formulation.times(subproblem.linearisation.hessian, v)
+    def overstates(self, subproblem: Subproblem, step: Step, allowed: float = 1.05) -> bool:
+        """A limit's kink counts with its multiplier. Drops the cuts that have it too large, if a step rests on them."""
+        worths = np.array([cut.sample.worth for cut in self._cuts])
+        if worths @ (step.shares * (step.shares > UNUSED)) <= allowed * step.worth:
+            return False
+        self._lay(subproblem, [cut for cut in self._cuts if cut.sample.worth <= step.worth])
+        return True

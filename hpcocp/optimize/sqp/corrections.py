@@ -31,9 +31,12 @@ class Corrections:
         """Gives the best that the step leads to. Only a `smooth` valley has a floor that a gradient points to."""
         u = subproblem.gathered.gather(subproblem.at.u)
         trial = self.funnel.judged(self.moves.moved(u, step.change), subproblem.at, step)
+        plain = trial.plain
         if is_constrained(subproblem.reduced):
             trial = self._returned(subproblem, hessian, step, trial)
-        return self._descended(subproblem, hessian, step, trial) if smooth else trial
+        if smooth:
+            trial = self._descended(subproblem, hessian, step, trial)
+        return trial._replace(plain=plain)
 
     def _returned(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, trial: Trial) -> Trial:
         """Solves the same program again with the excesses that the trial has, for as long as that converges."""

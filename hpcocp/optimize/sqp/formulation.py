@@ -16,11 +16,17 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import State
 from hpcocp.goals.control_constraints import ControlExcesses
 from hpcocp.goals.state_constraints import Excess
-from hpcocp.optimize.sqp.cuts import Cuts
 from hpcocp.optimize.sqp.working_set import Rows
 from hpcocp.qp import elastic
 from hpcocp.qp.builder import Builder, Variables
 from hpcocp.qp.condensed import CondensedHessian
+
+
+class Cuts(NamedTuple):
+    """A step d costs the greatest of jumps d - errors beyond its smooth model, if that is positive."""
+
+    jumps: Array
+    errors: Array
 
 
 class Proposal(NamedTuple):
@@ -63,14 +69,8 @@ class Formulation:
 
     def after(self, hessian: CondensedHessian, step: Array, reached: State) -> "Formulation":
         """Gives the same model about the end of a step, but with the excesses that were really `reached` there."""
-        bent = self.times(hessian, step)
-        cuts = self.cuts
-        if cuts:
-            pairs = zip(reached.excesses, self.excesses, strict=True)
-            risen = sum(new.constraint.weight * (new.bound - old.bound) for new, old in pairs)
-            errors = cuts.errors - (cuts.slopes - self.slope) @ step + risen
-            cuts = Cuts(cuts.samples, cuts.slopes + bent, errors)
-        moved = replace(self, slope=self.slope + bent, distance=self.distance + step, cuts=cuts)
+        cuts = self.cuts and Cuts(self.cuts.jumps, self.cuts.errors - self.cuts.jumps @ step)
+        moved = replace(self, slope=self.slope + self.times(hessian, step), distance=self.distance + step, cuts=cuts)
         return replace(moved, of_controls=reached.control_excesses, excesses=reached.excesses)
 
     def solve(
@@ -91,11 +91,13 @@ class Formulation:
         if controls := self.of_controls:
             scaled = sparse.diags(1 / controls.scales) @ controls.jacobian
             control_rows = qp.add_rows(scaled, controls.excesses / controls.scales - allowance)
-        cut_rows = self._add_cuts(qp, self.cuts, bounds) if self.cuts else slice(0)
+        cut_rows = self._add_cuts(qp, self.cuts) if self.cuts else slice(0)
 
         shrunk = np.clip(goal.size / self.objective_size, self.least_objective, 1)
         x, multipliers, excesses, violation, gain = qp.solve(goal, self.proximal * shrunk)
         of_constraints = multipliers[state_rows][~np.isin(rows.limits, list(bounds))]
+        # The elastic variable eases the objective's own rows too, which is no real gain.
+        of_objective = float(multipliers[state_rows].sum() - of_constraints.sum() + multipliers[cut_rows].sum())
         return Proposal(
             x[: len(self.slope)],
             {index: x[variable] for index, variable in bounds.items()},
@@ -103,19 +105,16 @@ class Formulation:
             multipliers[control_rows],
             float(multipliers[control_rows].sum() + of_constraints.sum()),
             violation,
-            gain,
+            gain - violation * of_objective,
             excesses[state_rows],
             multipliers[cut_rows] / self.objective_size,
         )
 
-    def _add_cuts(self, qp: Builder, cuts: Cuts, bounds: dict[int, int]) -> slice:
-        """Adds cut - own model <= z, with z >= 0 in the objective."""
+    def _add_cuts(self, qp: Builder, cuts: Cuts) -> slice:
         size = self.objective_size
-        added = qp.add_rows(sparse.csr_array((cuts.slopes - self.slope) / size), -cuts.errors / size)
+        added = qp.add_rows(sparse.csr_array(cuts.jumps / size), -cuts.errors / size)
         rows = np.arange(added.start, added.stop)
         qp.subtract(qp.add_variable(1, 1 / size, 0, np.inf), rows, np.full(len(rows), 1 / size))
-        for index, bound in bounds.items():
-            qp.subtract(bound, rows, np.full(len(rows), self.excesses[index].constraint.weight / size))
         return added
 
     def _add_bound(self, qp: Builder, rows: Rows, index: int) -> int:

@@ -23,9 +23,8 @@ from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.sqp.acceptance import Funnel
-from hpcocp.optimize.sqp.bundle import Bundle
+from hpcocp.optimize.sqp.bundle import UNUSED, Bundle
 from hpcocp.optimize.sqp.corrections import Corrections
-from hpcocp.optimize.sqp.cuts import UNUSED
 from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.secant import Secant
 from hpcocp.optimize.sqp.subproblem import Step, Subproblem
@@ -55,7 +54,9 @@ class Sqp:
     linear_patience: int = 5  # for such steps in a row
     nonlinear_patience: int = 12
     kink_patience: int = 4  # after so many, a kink is suspected,
-    short: float = 3e-2  # and so it is if two trials of one step fail that are this short, relative to the sizes
+    short: float = 3e-2  # and so it is after two trials in a row that are this short, relative to the sizes,
+    missed: float = 0.3  # and of whose gain the Lagrangian keeps less than this
+    far: float = 1e-2  # a step that gains this share of the objective without a cut has left the kinks behind
     most_cuts: int = 60
     most_trials: int = 60  # of one step
     urgency: float = 1e5  # the violation's price rises by this before a run ends as infeasible
@@ -71,7 +72,7 @@ class Sqp:
         self._gathered = gathered = Gathered(controls)
         self._weights = gathered.gather(controls.weights)
         self._moves = Moves(reduced, gathered)
-        self._region = TrustRegion(gathered)
+        self._region = TrustRegion(gathered, gathered.gather(controls.lower))
         self._funnel = Funnel(reduced, max(self.first_width, self.progress.current.state.violation))
         self._corrections = Corrections(self._moves, self._region, self._funnel)
         least_curvature = controls.cost + _FAINT * controls.flat(lambda block: block.metric)
@@ -79,6 +80,7 @@ class Sqp:
         self._secants = [Secant(self._weights * gathered.gather(least_curvature)) for _ in range(2)]
         self._restoring = False  # whether the last step was one of restoration
         self._bundle: Bundle | None = None  # there is one once a kink is suspected
+        self._short_misses = 0
         self._members = np.zeros((0, 3), int)
         # A value that only just touches its bound is off by the root of the duality gap.
         self._accuracy = 1e-3 * min(self.progress.settings.tolerance, 1e-6) ** 2
@@ -98,7 +100,7 @@ class Sqp:
         progress = self.progress
         if self._idle_steps == (self.linear_patience if self._linear else self.nonlinear_patience):
             raise Stalled("round-off or a kink in the model keeps the steps from helping. Raise solver.tolerance.")
-        if self._idle_steps == self.kink_patience and not self._linear:
+        if (self._idle_steps == self.kink_patience or self._short_misses > 2) and not self._linear:
             self._suspect_kink()
         if progress.current.estimated and not self._differentiate:
             self._take_true_gradient()
@@ -160,7 +162,7 @@ class Sqp:
         u = self._gathered.gather(best.u)
         self._region.restart(u, self._gathered.gather(stuck.u) - u)
         self._model = self._bundle = None
-        self._idle_steps = 0
+        self._idle_steps = self._short_misses = 0
         progress.commit(best)
 
     def _suspect_kink(self) -> None:
@@ -197,33 +199,51 @@ class Sqp:
         u = self._gathered.gather(current.u)
         subproblem = Subproblem(reduced, self._gathered, current, model, self._members, self._accuracy)
         hessian = self._curved(subproblem)
-        short_failures = 0
+        if self._bundle:
+            self._bundle.move_to(subproblem)
+        has_shrunk = False
+        miss = np.inf  # of the last trial: the share of its gain that the Lagrangian has lost
         for _ in range(self.most_trials):
-            if self._bundle:  # across a kink, a secant learns a curvature that is not there
-                hessian = model.hessian
-                self._bundle.lay(subproblem)
-            step = self._plan(subproblem, hessian, u)
+            # Across a kink, a secant learns a curvature that is not there.
+            step = self._plan(subproblem, model.hessian if self._bundle else hessian, u)
+            if self._restoring and step.meets_the_limits:  # the restoration's curvature has no part in such a step
+                self._restoring = False
+                if self._has_secant or self._secants[False].trusted:
+                    hessian = self._curved(subproblem)
+                    continue
+            if self._bundle and self._bundle.overstates(subproblem, step):
+                continue
             if self._shows_convergence(u, step):
                 return step
             if self._linear:
                 state = reduced.simulate(self._moves.moved(u, step.change))
                 self.progress.commit(reduced.differentiate(state, step.multipliers, step.of_rows))
                 return step
-            trial = self._corrections.tried(subproblem, hessian, step, smooth=not self._bundle)
+            is_faint = abs(step.gain) < GAP * size_of(current) and step.meets_the_limits
+            if self._bundle and is_faint and region.restricts(u, step.change) and not has_shrunk:
+                region.widen()  # so small a gain would only be a crawl, and what holds the step may be a cut by now
+                continue
+            smooth = not self._bundle
+            trial = self._corrections.tried(subproblem, hessian if smooth else model.hessian, step, smooth)
+            is_short = region.length(u, step.change) < self.short and step.meets_the_limits
+            self._short_misses = self._short_misses + 1 if is_short and trial.plain < self.missed else 0
             if trial.state and trial.score > self.accepted:
                 self._take(subproblem, step, trial.state, trial.score)
                 return step
-            short_failures += region.length(u, step.change) < self.short and step.meets_the_limits
-            if short_failures and current.estimated:  # its gradient may be at fault
+            if is_short and current.estimated:  # its gradient may be at fault
                 self._take_true_gradient()
                 return step
-            if short_failures == 2:
+            # In a quarter of the region, a smooth model misses a quarter as much of its gain.
+            is_stubborn = step.meets_the_limits and miss / 2 < 1 - trial.plain < np.inf and self.missed > trial.plain
+            miss = 1 - trial.plain if region.length(u, step.change) < 1 else np.inf
+            if self._short_misses >= 2 or is_stubborn:
                 self._suspect_kink()
             if self._bundle and trial.state and step.meets_the_limits:
                 failed = reduced.differentiate(trial.state, step.multipliers, step.of_rows)
-                if self._bundle.cuts_off(subproblem, step, failed):
+                if self._bundle.add(subproblem, step, failed):
                     continue
             region.update(u, step.change, trial.score)
+            has_shrunk = True
             if region.collapsed:
                 break
         raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
@@ -244,9 +264,11 @@ class Sqp:
         gather = self._gathered.gather
         u = gather(current.u)
         reached = self._differentiated(state, step)
-        if self._bundle and step.meets_the_limits:
-            if not self._restoring:
-                self._bundle.add(subproblem, step, current)
+        is_far = current.objective - reached.objective > self.far * size_of(current)
+        if self._bundle and is_far and step.shares.sum() < UNUSED:
+            self._bundle, self._short_misses = None, 0
+        elif self._bundle and step.meets_the_limits:
+            self._bundle.add(subproblem, step, current)
             ratio = max(ratio, 0.5)  # the region stays, as the cuts will shorten the next step
         else:
             moved = gather(reached.u) - u
@@ -260,17 +282,16 @@ class Sqp:
         self.progress.commit(reached)
 
     def _shows_convergence(self, u: Array, step: Step) -> bool:
-        """Tells the progress what is left to gain. A convex model gains at most in proportion to its region."""
+        """Tells the progress what is left to gain, unless the trust region hides that."""
         progress = self.progress
         current = progress.current
-        restricted = self._region.restricts(u, step.change)
-        if not step.meets_the_limits or (restricted and self._region.share == 1):
+        if not step.meets_the_limits or self._region.restricts(u, step.change):
             return False
-        gain = abs(step.gain) / (self._region.share if restricted else 1)
-        progress.estimate(gain)
-        on_a_kink = step.shares.sum() > UNUSED and current.state.feasible and gain <= GAP * size_of(current) / 2
-        if on_a_kink and not (progress.settings.given("tolerance") or progress.beaten):
-            progress.settled = current
+        progress.estimate(abs(step.gain))
+        if step.shares.sum() > UNUSED and progress.gap <= progress.allowed_gap / 2 and not progress.converged:
+            mean = self._gathered.scatter(step.slope / self._weights)
+            controls = self.reduced.controls
+            progress.rest_on_kink(mean + controls.regularisation.kink(current.u, mean) if controls.sparse else mean)
         return progress.converged
 
     def _plan(self, subproblem: Subproblem, hessian: CondensedHessian, u: Array) -> Step:

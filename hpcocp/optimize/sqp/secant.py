@@ -34,7 +34,7 @@ def _convex(matrix: Array, normals: Array, least: float = 1e-2, stiffest: float 
     along = vectors.T @ along
     roots = np.sqrt(np.maximum(diagonal, least))[:, None]
     coupling = along @ matrix @ across.T / roots
-    largest = np.sqrt(stiffest * np.abs(spectrum).max())
+    largest = np.sqrt(stiffest * max(np.abs(spectrum).max(), least))
     coupling *= largest / np.maximum(np.linalg.norm(coupling, axis=1, keepdims=True), largest)
     rest, vectors = np.linalg.eigh(across @ matrix @ across.T - coupling.T @ coupling)
     raised = (vectors * np.sqrt(np.maximum(rest, least))).T

@@ -88,6 +88,16 @@ class Subproblem:
         moved.formulation = self.formulation.after(hessian, step, reached)
         return moved
 
+    def slope_with(self, multipliers: Sequence[Multipliers], of_rows: Array | None) -> Array:
+        """Gives the model's slope of the Lagrangian with these multipliers."""
+        slope = self.formulation.slope
+        if any(given.price for given in multipliers):
+            rows = self.working_set.binding(replace(self.at, multipliers=multipliers)).gathered()
+            slope = slope + self._slope_of(self.linearisation.hessian, rows, rows.multipliers)
+        if (controls := self.at.state.control_excesses) and of_rows is not None:
+            slope = slope + controls.jacobian.T @ of_rows
+        return slope
+
     def binding(self) -> Array:
         """Gives, on rank 0, rows of which a step along the binding limits changes none. It needs a single leg."""
         rows = self._first_rows
@@ -119,17 +129,10 @@ class Subproblem:
             of_rows = proposal.control_multipliers / of_controls.scales
             slope += of_controls.jacobian.T @ of_rows
         multipliers = self.working_set.multipliers(rows, proposal.multipliers, allowance)
-        worth = proposal.worth
-        shares = proposal.shares
         if cuts := self.formulation.cuts:
-            slope += shares @ (cuts.slopes - self.formulation.slope)
-            multipliers = cuts.mixed(self.at, multipliers, shares)
-            for share, sample in zip(shares, cuts.samples, strict=True):
-                worth += share * sample.worth
-                of_rows = of_rows if sample.of_rows is None else of_rows + share * sample.of_rows
-        return Step(
-            proposal.step, multipliers, allowance, proposal.violation, proposal.gain, worth, slope, of_rows, shares
-        )
+            slope += proposal.shares @ cuts.jumps
+        violation, gain, worth = proposal.violation, proposal.gain, proposal.worth
+        return Step(proposal.step, multipliers, allowance, violation, gain, worth, slope, of_rows, proposal.shares)
 
     def solve(self, hessian: CondensedHessian, lower: Array, upper: Array, urgency: float = 1.0) -> Step:
         """Solves within these bounds on the step. `urgency` multiplies the price of a violation."""
@@ -142,7 +145,9 @@ class Subproblem:
             proposal = team.on_root(partial(self.formulation.solve, hessian, rows, (lower, upper), allowance, goal))
             team.stop_if_asked()
             step = self._step(hessian, rows, proposal, allowance)
-            goal = replace(goal, size=abs(size_of(self.at) - proposal.gain))
+            # A restoration's secant has the violation's curvature at its price, which is no part of the objective.
+            if step.meets_the_limits or hessian is self.linearisation.hessian:
+                goal = replace(goal, size=abs(size_of(self.at) - proposal.gain))
             if count < self.thinned_rounds:
                 working_set.thin_out(rows, proposal.excesses, proposal.multipliers)
             reached = allowance + proposal.violation

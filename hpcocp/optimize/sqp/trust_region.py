@@ -13,11 +13,13 @@ _COLLAPSED = 1e-10
 
 
 class TrustRegion:
-    """No value of a parameter counts as smaller than `small_value` times the largest."""
+    """No value of a parameter counts as smaller than `small_value` times the largest. `lower` has their bounds."""
 
-    def __init__(self, gathered: Gathered, small_value: float = 0.1) -> None:
+    def __init__(self, gathered: Gathered, lower: Array, small_value: float = 0.1) -> None:
         self._small_value = small_value
         self._blocks = [(block.table.type == "parameter", gathered.places(block).ravel()) for block in gathered.blocks]
+        self._may_vanish = lower <= 0
+        self._largest = np.zeros(gathered.size)  # of each value, where steps have begun
         self._factor = np.inf
         self._first_step = np.zeros(gathered.size)
 
@@ -30,12 +32,17 @@ class TrustRegion:
         return self._factor < _COLLAPSED
 
     def _sizes(self, u: Array) -> Array:
-        """A parameter bends the model on the scale of its value. Of other controls only the first step tells."""
+        """A parameter bends the model on the scale of its value. Of other controls only the first step tells.
+
+        A parameter that may be 0 must be able to get there and away, so its earlier values and that step count too.
+        """
         sizes = np.empty_like(u)
         for is_parameter, places in self._blocks:
             largest = np.abs(u[places]).max(initial=0)
             wanted = np.abs(self._first_step[places]).max(initial=0)
             floor = self._small_value * largest if is_parameter and largest else max(largest, wanted)
+            if is_parameter and self._may_vanish[places].any():
+                floor = max(floor, self._small_value * max(self._largest[places].max(), wanted))
             sizes[places] = np.maximum(np.abs(u[places]), floor or np.inf)
         return sizes
 
@@ -62,6 +69,9 @@ class TrustRegion:
     def restricts(self, u: Array, step: Array) -> bool:
         return bool((np.abs(step) >= 0.99 * self.radius(u)).any())
 
+    def widen(self, grow: float = 4) -> None:
+        self._factor *= grow
+
     def restart(self, u: Array, failed: Array) -> None:
         """Begins again at u, from where the step `failed` has led nowhere."""
         self._factor = np.inf
@@ -69,8 +79,9 @@ class TrustRegion:
 
     def update(self, u: Array, step: Array, ratio: float, shrink: float = 0.25, grow: float = 2.5) -> None:
         """Follows algorithm 4.1 of Nocedal and Wright, by the `ratio` of the actual to the predicted gain."""
+        self._largest = np.maximum(self._largest, np.abs(u))
         if not ratio >= 1 / 4:
             # After a step that has failed, no value moves by more than its size.
             self._factor = min(shrink * self._extent(u, step), 4.0 if ratio > 0 else 1.0)
         elif ratio > 3 / 4 and self.restricts(u, step):
-            self._factor *= grow
+            self._factor *= grow if abs(ratio - 1) > 0.05 else 1 / shrink

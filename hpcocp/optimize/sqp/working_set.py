@@ -79,6 +79,14 @@ class WorkingSet:
         moved._rows = list(self._rows)
         return moved
 
+    def binding(self, at: Iterate) -> "WorkingSet":
+        """Gives the set of just those rows that have a multiplier in `at`."""
+        chosen = self.about(at)
+        chosen.members, chosen._legs, chosen._rows = self.members[:0], self._legs[:0], []
+        places = [self._where(index, given.table.read, 0.0) for index, given in enumerate(at.multipliers)]
+        chosen._add(np.vstack(places))
+        return chosen
+
     def _where(self, index: int, read: Callable[[slice], Array], above: float) -> Array:
         blocks = self._at.state.excesses[index].table.blocks()
         places = [np.argwhere(read(nodes) > above) + np.array([nodes.start, 0]) for nodes in blocks]
