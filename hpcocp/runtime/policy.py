@@ -127,7 +127,7 @@ def in_place(work: Workload) -> list[Attempt]:
     """Gives the preconditioners to try on a Jacobian that is nearly symmetric, and changes from stage to stage."""
     fills = work.dimension == 3 and work.degree == 1
     incomplete = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": int(fills)}
-    per_digit = 5 if work.direct and work.dimension == 3 else 3  # beside a factor in 3D, or one in 2D or multigrid
+    per_digit = (5 if work.dimension == 3 else 3) if work.direct else 2  # else a factor is quicker, or multigrid
     attempts = [Attempt(incomplete, per_digit)] * (work.steps > 1)
     return attempts if work.direct else [*attempts, Attempt(_multigrid(work, symmetric=True), 4)]
 

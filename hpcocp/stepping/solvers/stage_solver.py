@@ -83,21 +83,32 @@ class StageSolver:
         with self._solvers.team.lasting(self._lifetime):
             return [Newton(self._solvers.team, self._solvers.size, searches) for searches in (False, True)]
 
-    def _frozen(self, equation: StageEquation, guess: Array, loose: float = 5e-3) -> Array | None:
-        """The Jacobian at a guess is itself off by about the share `loose`, so its solves need be no closer."""
+    def _frozen(
+        self, equation: StageEquation, guess: Array, loose: float = 5e-3, far: float = 3e-3, close: float = 5e-4
+    ) -> Array | None:
+        """Iterates with one Jacobian, which is itself off by about the share `loose`.
+
+        One that is assembled in place is cheap. So it is taken anew after a first correction that leads `far`, as a
+        share of the state, and is then worth solving with more `close`ly.
+        """
         factors = self.factors
         system = equation.linearised(guess)
         factor = None
 
-        def correction(state: Array) -> Array:
+        def correction(state: Array, tolerance: float = close) -> Array:
             nonlocal factor
             residual = equation.residual(state)
-            if not factor and (change := factors.in_place.solve(system, residual, loose)) is not None:
+            if not factor and (change := factors.in_place.solve(system, residual, tolerance)) is not None:
                 return change
             factor = factor or factors.nearest(system)
             return factors.apply(factor, residual)
 
-        solution, iterations = self._anderson.solve(correction, guess)
+        known = [correction(guess, loose)]  # Anderson's method asks for it first
+        length, size = self._solvers.team.max([np.abs(part).max(initial=0) for part in (known[0], guess)])
+        if not factor and length > far * size:
+            guess = guess - known.pop()
+            system = equation.linearised(guess)
+        solution, iterations = self._anderson.solve(lambda x: known.pop() if known else correction(x), guess)
         if factor:
             factors.note(iterations)
         return solution
