@@ -33,7 +33,7 @@ class Sampling(NamedTuple):
     blocks: int = 12  # of the first Krylov space; measured on jobs/platen.toml
     later_blocks: int = 4
     same_load: float = 1e-3  # a load that adds less to the others is left out
-    solves: float = 1e-4  # the tolerance of iterative ones
+    solves: float = 1e-3  # the tolerance of iterative ones
     alike: float = 1e-2  # the error of the terms' slopes; each poor step leaves a third of it
     alike_curvature: float = 0.2
     moved: float = 0.1  # of the state's range: a trajectory that has moved further gets a new basis

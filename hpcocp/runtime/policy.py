@@ -117,19 +117,24 @@ def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
 
 
 class Attempt(NamedTuple):
-    """A preconditioner's options, and the iterations of BiCGStab for each digit beyond which it does not pay."""
+    """A solver's options, and the iterations for each digit beyond which it does not pay.
+
+    It serves until an entry of the matrix's diagonal has changed by the share `drift`.
+    """
 
     options: dict[str, object]
     per_digit: float
+    drift: float
 
 
 def in_place(work: Workload) -> list[Attempt]:
     """Gives the preconditioners to try on a Jacobian that is nearly symmetric, and changes from stage to stage."""
     fills = work.dimension == 3 and work.degree == 1
-    incomplete = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": int(fills)}
+    incomplete = {"ksp_type": "bcgs", "pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": int(fills)}
     per_digit = (5 if work.dimension == 3 else 3) if work.direct else 2  # else a factor is quicker, or multigrid
-    attempts = [Attempt(incomplete, per_digit)] * (work.steps > 1)
-    return attempts if work.direct else [*attempts, Attempt(_multigrid(work, symmetric=True), 4)]
+    attempts = [Attempt(incomplete, per_digit, 0.25)] * (work.steps > 1)
+    multigrid = Attempt({"ksp_type": "fgmres"} | _multigrid(work, symmetric=True), 8, 0.4)
+    return attempts if work.direct else [*attempts, multigrid]
 
 
 def krylov(symmetric: bool) -> dict[str, object]:

@@ -1,9 +1,9 @@
 """Solves with sums of S diag(d), for a few fixed symmetric matrices S and ever new d.
 
-Such a sum is assembled in place, at the price of a few products. So a whole solve runs within PETSc, by BiCGStab.
+Such a sum is assembled in place, at the price of a few products. So a whole solve runs within PETSc.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,20 +11,17 @@ from petsc4py import PETSc
 from hpcocp.expr.arrays import Array
 from hpcocp.runtime import options
 from hpcocp.runtime.matrix import Matrix, vector_of
+from hpcocp.runtime.policy import Attempt
 from hpcocp.runtime.team import Team
 
 Summands = Sequence[tuple[Matrix, Array | float]]  # each S, with its d
 
 
 class ScaledSum:
-    """Holds one sum of the `pieces` at a time. Rows and columns that are not `free` are those of the identity.
+    """Holds one sum of the `pieces` at a time. Rows and columns that are not `free` are those of the identity."""
 
-    A preconditioner serves until an entry of the diagonal has changed by the share `drift`.
-    """
-
-    def __init__(self, team: Team, pieces: Sequence[Matrix], free: Array, drift: float = 0.25) -> None:
+    def __init__(self, team: Team, pieces: Sequence[Matrix], free: Array) -> None:
         self._team = team
-        self._drift = drift
         self._vector = vector_of(team, np.array(free, float))
         total = pieces[0].mat.copy()
         for piece in pieces[1:]:
@@ -43,13 +40,13 @@ class ScaledSum:
         self._identity = pattern.duplicate()
         self._identity.setDiagonal(self._vector)
         self._ksp = PETSc.KSP()
-        self._choice: Mapping[str, object] | None = None
+        self._choice: Attempt | None = None
         self._prepared = np.zeros(len(free))  # the diagonal that the preconditioner was made at
         self._transposed = False
         team.own(self)
 
-    def assemble(self, summands: Summands, transposed: bool, choice: Mapping[str, object]) -> None:
-        """Makes the sum or its transpose the matrix to solve with. `choice` has the preconditioner's options."""
+    def assemble(self, summands: Summands, transposed: bool, choice: Attempt) -> None:
+        """Makes the sum or its transpose the matrix to solve with."""
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         total = self._sum.mat
         self._identity.copy(total, same)
@@ -62,7 +59,7 @@ class ScaledSum:
             self._work.diagonalScale(*((self._vector, None) if transposed else (None, self._vector)))
             total.axpy(1.0, self._work, same)
         diagonal = total.getDiagonal(self._vector).array_r
-        has_drifted = self._team.any(np.abs(diagonal - self._prepared) > self._drift * np.abs(self._prepared))
+        has_drifted = self._team.any(np.abs(diagonal - self._prepared) > choice.drift * np.abs(self._prepared))
         if is_new := has_drifted or choice is not self._choice or transposed != self._transposed:
             self._prepared = diagonal.copy()
             self._transposed = transposed
@@ -71,13 +68,13 @@ class ScaledSum:
             self._choose(choice)
         self._ksp.getPC().setReusePreconditioner(not is_new)
 
-    def _choose(self, choice: Mapping[str, object]) -> None:
+    def _choose(self, choice: Attempt) -> None:
         self._choice = choice
         self._ksp.destroy().create(self._team.comm)
         self._ksp.setOptionsPrefix("assembled_")
         self._ksp.setOperators(self._sum.mat)
-        krylov = {"ksp_type": "bcgs", "ksp_pc_side": "right", "ksp_atol": 1e-300}  # it then judges the true residual
-        with options.defaults(krylov | dict(choice), "assembled_"):
+        krylov = {"ksp_pc_side": "right", "ksp_atol": 1e-300}  # it then judges the true residual
+        with options.defaults(krylov | choice.options, "assembled_"):
             self._ksp.setFromOptions()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()

@@ -68,7 +68,7 @@ class InPlace:
             with team.lasting(self._lifetime):
                 self._sum = ScaledSum(team, living, self._solvers.free(np.ones(self._solvers.size)))
         assert self._sum
-        self._sum.assemble(summands, transposed, self._choices[level].options)
+        self._sum.assemble(summands, transposed, self._choices[level])
         self._held = wanted
         return self._sum
 

@@ -84,7 +84,7 @@ class StageSolver:
             return [Newton(self._solvers.team, self._solvers.size, searches) for searches in (False, True)]
 
     def _frozen(
-        self, equation: StageEquation, guess: Array, loose: float = 5e-3, far: float = 3e-3, close: float = 5e-4
+        self, equation: StageEquation, guess: Array, loose: float = 1e-2, far: float = 3e-3, close: float = 1e-3
     ) -> Array | None:
         """Iterates with one Jacobian, which is itself off by about the share `loose`.
 
