@@ -65,6 +65,15 @@ def two_ranks() -> str:
     return table(["Work", "1 rank", "2 ranks", "Times faster", "The same for a matrix product"], rows)
 
 
+def large() -> str:
+    """A nonlinear optimisation on half a million unknowns, which takes some ten minutes."""
+    overrides = [*_size([180, 90, 30], 60), "time.scheme=cn1"]
+    run = ours("platen", *overrides, ranks=2)
+    work = f"`platen`, {run['unknowns']:,} unknowns, {run['steps']} steps, {run['ranks']} ranks"
+    row = [work, f"{run.seconds:.0f} s", run["sweeps"], _megabytes(run)]
+    return table(["Work", "Time", "Sweeps", "Peak memory of a rank"], [row])
+
+
 def many_ranks() -> str:
     rows = []
     with tempfile.TemporaryDirectory(dir=ROOT) as folder:

@@ -8,13 +8,13 @@ from measure import main
 from mesh_tables import cuts, parallel_reading
 from nonlinear_tables import calculix, enclosure
 from peer_tables import dolfin
-from scale_tables import many_ranks, memory, two_ranks
+from scale_tables import large, many_ranks, memory, two_ranks
 from suite import suite
 
 AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
 COSTS = [plate, gradients, steps, restart, long_log, reading, parallel_reading, cuts, enclosure]
 ACCURACY = [estimate, automatic_steps, adaptive, hard_cases]
-SCALING = [memory, two_ranks, many_ranks]
+SCALING = [memory, two_ranks, large, many_ranks]
 
 if __name__ == "__main__":
     main("performance.md", AGAINST_PEERS + COSTS + ACCURACY + SCALING)

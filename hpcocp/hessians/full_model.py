@@ -43,7 +43,7 @@ def _projection_obstacle(reduced: ReducedFunctional, few_sweeps: int = 16) -> st
 
 def _projection_memory(reduced: ReducedFunctional) -> float:
     equation = structure_of(reduced).tangent_equation
-    return 8.0 * equation.space.size * tangent_space.planned(reduced) * (2 + equation.nonlinear_parts)
+    return 8.0 * equation.space.size * tangent_space.planned(reduced) * (3 + equation.nonlinear_parts)
 
 
 PROJECTED_TANGENTS = Hessian(

@@ -224,3 +224,32 @@ def test_the_exported_model(team):
         expected = step_response(-np.linalg.solve(mass, stiffness + 2 * mass), np.linalg.solve(mass, ends(20)), t)
         outputs = model["C"] @ step_response(model["A"], model["B"], t) + model["D"]
         assert outputs[:, :2] == approx(expected[[5, 20]], abs=2e-5)
+
+
+@pytest.mark.parametrize(("theta", "steps"), [(1, 8), (0.5, 8), (1, 204)])
+def test_the_curvature_of_a_cubic_sink(build, theta, steps):
+    """The second difference of the objective under M y' + K y + M y^3 = B u. On 204 steps the Hessian has two legs."""
+    cells, dt, target = 4, 0.5 / steps, 5
+    mass, stiffness, _ = matrices(cells)
+
+    def objective(u):
+        y = np.zeros(cells + 1)
+        for heat in u.reshape(2, steps).T:
+            right = mass @ y + dt * (ends(cells) @ heat - (1 - theta) * (stiffness @ y + mass @ y**3))
+            for _ in range(6):
+                jacobian = mass + theta * dt * (stiffness + mass * 3 * y**2)
+                y = y - np.linalg.solve(jacobian, mass @ y + theta * dt * (stiffness @ y + mass @ y**3) - right)
+        return (y - target) @ mass @ (y - target) / 2
+
+    case = rod(cells, "euler" if theta == 1 else "cn1", HEATERS, equation={"source": "-T^3"})
+    case["time"]["steps"] = steps
+    case["objective"][0]["target"] = target
+    reduced, _ = build(case)
+    at = reduced.differentiate(reduced.simulate(np.full(reduced.controls.size, 3.0)))
+    space = TangentSpace(reduced, at.state)
+    whole, gauss_newton = (space.linearisation(at.state, adjoints).hessian for adjoints in (at.adjoints, None))
+    v = np.cos(np.linspace(0, 4, 2 * steps))
+    expected = (objective(3 + 1e-2 * v) - 2 * objective(3 + 0 * v) + objective(3 - 1e-2 * v)) / 1e-4
+    assert len(whole.legs) == 1 + (steps > 200)
+    assert v @ (whole @ v) == approx(expected, rel=1e-3)
+    assert v @ (gauss_newton @ v) < expected / 2
