@@ -23,6 +23,9 @@ class CondensedNewton:
     def learn(self, before: Iterate, after: Iterate) -> None:
         pass
 
+    def recover(self, before: Iterate, after: Iterate) -> bool:
+        return False
+
     def improve(self, at: Iterate) -> bool:
         return False
 

@@ -19,13 +19,18 @@ Differentiate = Callable[[ReducedFunctional, State, Sequence[Multipliers], Array
 class NewtonModel(Protocol):
     """A quadratic model of the objective, which the box loop minimises within the bounds."""
 
-    good_contraction: float  # a good step leaves at most this share of the optimality
+    @property
+    def good_contraction(self) -> float:
+        """A good step leaves at most this share of the optimality."""
 
     def propose(self, at: Iterate, accuracy: float) -> tuple[Array, float]:
         """Gives the next control and its gain, or inf if that is unknown. `accuracy` is relative to the gradient."""
 
     def learn(self, before: Iterate, after: Iterate) -> None:
         """Hears of a good step."""
+
+    def recover(self, before: Iterate, after: Iterate) -> bool:
+        """Hears of a step that has raised the objective, and tells whether it can make use of that."""
 
     def improve(self, at: Iterate) -> bool:
         """Hears of a poor step, and tells whether the model has become better."""

@@ -22,50 +22,93 @@ class LowRankProblem:
     def __init__(self, controls: Controls, factor: Array, least_gain: float = 1e-4) -> None:
         self._controls = controls
         self._team = team = controls.team
-        self._weights = controls.weights
-        self._cost = controls.cost * self._weights
-        self.gains, directions = team.broadcast(np.linalg.eigh(self._coupling(factor, slice(None))))
-        self._factor = directions[:, self.gains > least_gain].T @ factor
+        # In the variables root * u, the cost's Hessian is the identity.
+        self._root = np.sqrt(controls.cost * controls.weights)
+        self._lower, self._upper = (bound * self._root for bound in (controls.lower, controls.upper))
+        factor = factor / self._root
+        self.gains, directions = team.broadcast(np.linalg.eigh(team.sum(factor @ factor.T)))
+        kept = self.gains > least_gain
+        self._factor = directions[:, kept].T @ factor
+        self._free = np.ones(controls.size, bool)
+        self._coupling = np.diag(self.gains[kept])  # R R' over the free values
+        self._last: Array | None = None  # the last minimum
 
-    def _coupling(self, factor: Array, free: Array | slice) -> Array:
-        """Gives R C^-1 R' over the free values."""
-        scaled = factor[:, free] / np.sqrt(self._cost[free])
-        return np.asarray(self._team.sum(scaled @ scaled.T))
+    def _set_free(self, free: Array) -> None:
+        """Follows the values that have met or left a bound, unless fewer are free than that."""
+        changed = free != self._free
+        if self._team.sum(np.count_nonzero(free) - np.count_nonzero(changed)) < 0:
+            self._coupling[:] = 0
+            changed = free
+        freed, held = (self._factor.compress(changed & side, axis=1) for side in (free, ~free))
+        self._coupling += self._team.sum(freed @ freed.T - held @ held.T)
+        self._free = free
 
-    def minimum(self, centre: Array, gradient: Array, goal: float, most_steps: int = 200) -> Array:
-        """Minimises the model that has this gradient at `centre`, to the stationarity `goal`."""
+    def _clipped(self, values: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(values, self._lower), self._upper))
+
+    def minimum(
+        self, centre: Array, gradient: Array, goal: float, damping: float = 1.0, cost_ratio: float = 10.0
+    ) -> Array:
+        """Minimises the model that has this gradient at `centre`, to the stationarity `goal`.
+
+        `damping` multiplies C. The first minimum is reached along costs that fall by `cost_ratio`, which finds the
+        active bounds far sooner if the cost is tiny.
+        """
+        controls = self._controls
+        start = centre * self._root
+        slope = controls.times_metric(gradient, -1) * self._root
+        u = start if self._last is None else self._last
+        if self._last is None and controls.bounded:
+            u = self._clipped(start)
+            self._set_free(~controls.blocked(centre, gradient))
+            stages = int(np.log(max(self.gains.max(initial=0) / damping, 1)) / np.log(cost_ratio))
+            for power in range(stages - 1, 0, -1):
+                u = self._solved(start, slope, u, 0.0, damping * cost_ratio**power, most_steps=3)
+        self._last = u = self._solved(start, slope, u, goal, damping)
+        on_bounds = [u == self._lower, u == self._upper]  # scaling back must leave those there
+        return np.select(on_bounds, [controls.lower, controls.upper], controls.clip(u / self._root))
+
+    def _solved(
+        self, centre: Array, slope: Array, u: Array, goal: float, damping: float, most_steps: int = 100
+    ) -> Array:
+        """The first step keeps what is not free at `u`."""
         team = self._team
         factor = self._factor
-        clip = self._controls.clip
         a = np.zeros(len(factor))
-        unclipped = centre - gradient * self._weights / self._cost
-        for _ in range(most_steps):
-            u = clip(unclipped.copy())
+        unclipped = centre - slope / damping
+        u = np.where(self._free, unclipped, u)
+        for count in range(most_steps):
             gap = a - team.sum(factor @ (u - centre))
-            derivative = self._cost * (u - unclipped) - gap @ factor
-            if self._controls.stationarity(u, derivative / self._weights) <= goal:
-                break
-            hessian = np.eye(len(a)) + self._coupling(factor, u == unclipped)
-            change = team.broadcast(np.linalg.solve(hessian, -gap))
-            moves = -(change @ factor) / self._cost
-            length = self._line_minimum(unclipped, moves, float(change @ gap), float(change @ change))
+            if count:
+                self._set_free(u == unclipped)
+                # The model's gradient is the bounds' forces less R' gap, and on the free values only the latter.
+                if team.broadcast(gap @ self._coupling @ gap <= goal**2):
+                    derivative = damping * (u - unclipped) - gap @ factor
+                    derivative *= ((u > self._lower) | (derivative < 0)) & ((u < self._upper) | (derivative > 0))
+                    if team.dot(derivative, derivative) <= goal**2:
+                        break
+            change = team.broadcast(np.linalg.solve(np.eye(len(a)) + self._coupling / damping, -gap))
+            moves = (change / -damping) @ factor
+            length = 1.0
+            if count:
+                length = self._line_minimum(unclipped, moves, change @ gap / damping, change @ change / damping)
             a += length * change
             unclipped += length * moves
+            u = self._clipped(unclipped)
         return u
 
     def _line_minimum(
         self, unclipped: Array, moves: Array, first_slope: float, curvature: float, flat: float = 1e-3, trials: int = 30
     ) -> float:
         """Brings the rising, piecewise linear slope to the share `flat` of the first, by bracketed Newton steps."""
-        pulls = self._cost * moves
-        start = self._controls.clip(unclipped.copy())
+        start = self._clipped(unclipped)
         low = 0.0
         high = np.inf
         length = 1.0
         for _ in range(trials):
             moved = unclipped + length * moves
-            u = self._controls.clip(moved.copy())
-            sums = self._team.sum([pulls @ (u - start), pulls @ (moves * (u == moved))])
+            u = self._clipped(moved)
+            sums = self._team.sum([moves @ (u - start), moves @ (moves * (u == moved))])
             slope, rise = self._team.broadcast((first_slope + length * curvature + sums[0], curvature + sums[1]))
             if abs(slope) <= flat * abs(first_slope):
                 break

@@ -18,7 +18,7 @@ from hpcocp.hessians.modes import Modes
 from hpcocp.hessians.tiles import Channel, Tile
 from hpcocp.qp.dual_system import DualSystem
 
-_LARGE = 1_000_000  # control values, from which on single precision and thinning pay
+_LARGE = 200_000  # control values, from which on single precision and thinning pay
 
 
 class ModalTuning(NamedTuple):
@@ -46,20 +46,23 @@ _TUNING = ModalTuning()
 
 
 class ModalProblem:
-    """The problem for these controls. `gain` is that of the slowest mode, as `largest_gain` finds it."""
+    """The problem for these controls."""
 
-    def __init__(self, controls: Controls, modes: Modes, gain: float = 1.0, tuning: ModalTuning = _TUNING) -> None:
-        self._gain = gain
+    def __init__(self, controls: Controls, modes: Modes, tuning: ModalTuning = _TUNING) -> None:
         self.tuning = tuning
         self.team = controls.team
         self.modes = modes
         self.shape = (modes.system.steps + 1, modes.size)
         self.size = controls.size
         self._total = self.team.sum(controls.size)
-        # Single precision halves the time. Its error is a share of the step, which the gain magnifies.
-        self.real = np.float32 if self._total > _LARGE and gain < tuning.single_gain else np.float64
         starts = controls.starts()
-        self._channels = [Channel(modes, block, starts.get(block.name), self.real) for block in controls.blocks]
+        self._channels = [Channel(modes, block, starts.get(block.name)) for block in controls.blocks]
+        self._gain = max(self._largest_gain(), 1.0)
+        # Single precision halves the time. Its error is a share of the step, which the gain magnifies.
+        self.real = np.float32 if self._total > _LARGE and self._gain < tuning.single_gain else np.float64
+        for channel in self._channels:
+            channel.lay_tiles(self.real)
+            modes.inputs[channel.block.name] = channel.inputs  # so that they are held once
         self.tiles = [tile for channel in self._channels for tile in channel.tiles]
 
     def _thinned(self, per_mode: int = 8, least_stride: int = 4) -> "_Thinned | None":
@@ -84,7 +87,7 @@ class ModalProblem:
         wanted = self.tuning.samples_per_mode * max(self.modes.size, 100)
         return [tile for channel in self._channels for tile in channel.sample(free, wanted)]
 
-    def largest_gain(self, power_steps: int = 6) -> float:
+    def _largest_gain(self, power_steps: int = 6) -> float:
         """Estimates the largest gain of the slow part over the cost, by the power method."""
         inverses = [(tile, lambda b, cost=tile.cost: b / cost) for tile in self._sample(np.ones(self.size, bool))]
         coefficients = np.random.default_rng(0).normal(size=self.shape)
@@ -113,12 +116,14 @@ class ModalProblem:
         )
         return system.solve(right, self.modes.response(right), tolerance, most)
 
-    def minimum(self, centre: Array, gradient: Array, previous: Array, free: Array, goal: float) -> Array:
+    def minimum(
+        self, centre: Array, gradient: Array, previous: Array, free: Array, goal: float, damping: float = 1.0
+    ) -> Array:
         """Minimises the model that has this gradient at `centre`, to the stationarity `goal`.
 
         The first step keeps what is not `free` at `previous`; `free` then follows the iterates.
         """
-        return _Dual(self, centre, gradient, previous, free, 1.0).solved(goal).control()
+        return _Dual(self, centre, gradient, previous, free, damping).solved(goal).control()
 
     def first_minimum(self, centre: Array, gradient: Array, u: Array, free: Array, goal: float, size: float) -> Array:
         """Finds the `minimum` while the active bounds are unknown, from a `u` whose stationarity is `size`."""

@@ -19,6 +19,19 @@ def _at(data: Array, columns: Array | slice) -> Array:
     return data[:, columns] if data.shape[1] > 1 else data
 
 
+def _along_a_curve(points: Array, bits: int = 16) -> Array:
+    """Gives Morton's order. Neighbours in it are neighbours in space, so every so many of them are spread evenly."""
+    if not len(points):
+        return np.arange(0)
+    shifted = points - points.min(axis=0)
+    cells = (shifted * ((2**bits - 1) / (shifted.max() or 1))).astype(np.int64).T
+    keys = np.zeros(len(points), np.int64)
+    for bit in reversed(range(bits)):
+        for along_axis in cells:
+            keys = keys << 1 | along_axis >> bit & 1
+    return np.argsort(keys, kind="stable")
+
+
 class Tile:
     """Some vertices of a control, with arrays of (time, vertex). In a sample, each vertex `stands_for` several."""
 
@@ -96,20 +109,12 @@ class Channel:
     """
 
     def __init__(
-        self,
-        modes: Modes,
-        block: ControlBlock,
-        start: int | None,
-        real: type,
-        slower: float = 0.6,
-        resolved: float = 0.9,
+        self, modes: Modes, block: ControlBlock, start: int | None, slower: float = 0.6, resolved: float = 0.9
     ) -> None:
-        from scipy.spatial import KDTree  # slow to import, and most runs do without
-
         space = modes.system.space
         self.block = block
-        self.real = real
-        self.inputs = modes.inputs[block.name] = modes.inputs[block.name].astype(real, copy=False)
+        self.real: type = np.float64
+        self.inputs = modes.inputs[block.name]
         self.weights = block.space_weights
         self.data = (block.cost, block.lower, block.upper)
         self.step_weights = modes.system.dt
@@ -118,13 +123,15 @@ class Channel:
         rings = block.table.varies == "space-time" and space.degree == 1 and modes.size < resolved * space.total
         self.ringing = Ringing.of(modes, block, modes.rates[int(slower * modes.size)]) if rings else None
         self._width = 0 if start is None else block.shape[1]
-        self.tiles = self._tiled()
-        # Neighbours in this order are neighbours in space, so that every so many of them are spread evenly.
+        self.tiles: list[Tile] = []
         points = space.points[: space.size][block.vertices.nodes] if block.vertices else None
-        self._order = np.arange(self._width) if points is None else KDTree(points, leafsize=1).indices
+        self._order = np.arange(self._width) if points is None else _along_a_curve(points)
 
-    def _tiled(self) -> list[Tile]:
-        return [Tile(self, slice(first, first + _WIDTH)) for first in range(0, self._width, _WIDTH)]
+    def lay_tiles(self, real: type) -> None:
+        """Sets the `tiles`, which work in the precision `real`."""
+        self.real = real
+        self.inputs = self.inputs.astype(real, copy=False)
+        self.tiles = [Tile(self, slice(first, first + _WIDTH)) for first in range(0, self._width, _WIDTH)]
 
     def thinned(self, stride: int, start: int) -> tuple["Channel", Array, Array]:
         """Gives the control on one vertex of each `stride` neighbours, which begins at `start` in another vector.
@@ -145,7 +152,7 @@ class Channel:
         thin._start = start
         thin._width = len(chosen)
         thin._order = np.arange(len(chosen))
-        thin.tiles = thin._tiled()
+        thin.lay_tiles(self.real)
         return thin, chosen, groups
 
     def of(self, vector: Array) -> Array:

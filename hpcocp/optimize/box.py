@@ -46,6 +46,8 @@ class BoxNewton:
             return True
         trial = iterate_at(reduced, u)
         if objective_change(reduced, current, trial) >= 0 and progress.judge.measure(trial)[0] > progress.tolerance:
+            if self.model.recover(current, trial):
+                return True
             if shorter := line_minimum(reduced, current, trial):
                 progress.commit(shorter)
             elif current.estimated:  # its gradient may be at fault

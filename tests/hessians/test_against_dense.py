@@ -141,7 +141,7 @@ def test_the_modes_and_the_minimum_on_them(build, scheme, varies, upper):
     if varies == "space":
         u = LowRankProblem(controls, modes.steady_factor(), least_gain=0).minimum(zero, gradient, 1e-10)
     else:
-        u = ModalProblem(controls, modes, gain=1e3).minimum(zero, gradient, zero, zero == 0, 1e-10)
+        u = ModalProblem(controls, modes).minimum(zero, gradient, zero, zero == 0, 1e-10)
     expected = least_squares(seen.reshape(7, -1), 1e-2 * quadrature.ravel(), mass, upper).reshape(7, -1)
     assert u == approx(expected[nodes].T.ravel(), abs=1e-5)
 
