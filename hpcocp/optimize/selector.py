@@ -1,7 +1,8 @@
 """The one selector. It takes the first strategy that suits the problem, and the next whenever one stalls."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from hpcocp.case.schema.tables import Solver
 from hpcocp.errors import InputError, Stalled
@@ -13,7 +14,7 @@ from hpcocp.optimize import tao
 from hpcocp.optimize.box import BoxNewton
 from hpcocp.optimize.few_limits.choice import few_limits_drawback, few_limits_obstacle, lacks_gauss_newton
 from hpcocp.optimize.few_limits.loop import FewLimits
-from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle
+from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle, trial_sweeps
 from hpcocp.optimize.progress import DeadEnd, Progress
 from hpcocp.optimize.sqp.loop import Sqp
 from hpcocp.optimize.stock import StockSteps
@@ -95,7 +96,14 @@ def strategies() -> dict[str, Strategy]:
 
 def _candidates(reduced: ReducedFunctional) -> Iterator[tuple[Strategy, str | None]]:
     """Yields each strategy, and why it is left out. A drawback counts only if a later one can take its place."""
-    later = list(strategies().values())
+    by_name = strategies()
+    later = list(by_name.values())
+    if (sweeps := trial_sweeps(reduced)) and not by_name["sqp"].objection(reduced):
+        # It is mostly far quicker, and makes way once it has taken the time that SQP would.
+        lagrangian = by_name["lagrangian"]
+        hessians = [replace(hessian, drawback=no_objection) for hessian in lagrangian.hessians]
+        trial = replace(lagrangian, hessians=hessians, loop=partial(MethodOfMultipliers, trial_sweeps=sweeps))
+        later.insert(later.index(by_name["sqp"]), trial)
     while later:
         strategy = later.pop(0)
         objection = strategy.objection(reduced)

@@ -71,14 +71,18 @@ class _Factors:
         self._gains, self._scales = gains, scales
         self._firsts = np.maximum.accumulate(is_first * np.arange(len(is_first))).tolist()
         wanted = np.flatnonzero(is_first)[: self._room].tolist()
-        team.release(*(self._kept.pop(m) for m in sorted(self._kept.keys() - set(wanted))), self._spare)
-        self._spare, self._spare_step = None, -1
+        idle = {m: self._kept.pop(m) for m in sorted(self._kept.keys() - set(wanted))}
         for m in wanted:
-            if changed[m] or m not in self._kept:
-                self._kept[m] = self._factored(m, self._kept.get(m))
+            if m not in self._kept:
+                alike = next((other for other in idle if self._kinds[other] == self._kinds[m]), -1)
+                self._kept[m] = self._factored(m, idle.pop(alike, None))
+            elif changed[m]:
+                self._kept[m] = self._factored(m, self._kept[m])
+        team.release(*idle.values(), self._spare)
+        self._spare, self._spare_step = None, -1
 
     def _factored(self, m: int, solver: LinearSolver | None) -> LinearSolver:
-        """At degree 1 the feedback is a diagonal, so a `solver` of the same step keeps its ordering and its pattern."""
+        """At degree 1 the feedback is a diagonal, so a `solver` of the same kind of step keeps its ordering."""
         team, system = self._team, self._system
         scale = self._scales[m]
         with team.lasting(self._lifetime):
@@ -119,7 +123,7 @@ class _Factors:
 class Feedback:
     """Takes the steps. They are corrected until the feedback, at its largest gain, is off by no more than `slack`."""
 
-    def __init__(self, system: LinearSystem, slack: float = 2.0, most_corrections: int = 4) -> None:
+    def __init__(self, system: LinearSystem, slack: float = 5.0, most_corrections: int = 4) -> None:
         self._system = system
         self._slack = slack
         self._most_corrections = most_corrections

@@ -16,9 +16,11 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, hessian_at, size_of
+from hpcocp.functional.structure import linear_system_of
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
+from hpcocp.hessians.tangents import Plan
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.lagrangian.augmented import Augmented
 from hpcocp.optimize.lagrangian.matching import MatchedSystem, Matching, steered
@@ -87,6 +89,8 @@ class MethodOfMultipliers:
     easy_steps: int = 2
     stagnant: float = 0.9  # a round that leaves more of the error may have met the least violation
     rounds_left: int = 300
+    trial_sweeps: float = math.inf  # after which it makes way for another strategy, as after half of the iterations
+    plain_trial: float = 0.1  # the share of them that it gets where the matching does not pay
 
     def __post_init__(self) -> None:
         start = self.progress.current
@@ -96,6 +100,8 @@ class MethodOfMultipliers:
         # A run that is resumed has multipliers.
         self._stiffness = start.multipliers[0].stiffness * self._scales[0] ** 2 if start.multipliers else 0.0
         self._error = math.inf  # of the constraints, after the last round
+        self._first_sweep = self.reduced.team.sweeps
+        self._last_budget = self.progress.budget // 2 if math.isfinite(self.trial_sweeps) else 0
 
     def _system(self, at: Iterate, damping: float) -> NewtonSystem:
         if self._matching:
@@ -112,6 +118,19 @@ class MethodOfMultipliers:
         return max(at.state.violation / TOLERANCE, at.complementarity / (GAP * size_of(at) or 1))
 
     def step(self) -> None:
+        try:
+            self._take_round()
+        except Stalled:
+            self._release()
+            raise
+        if self.progress.finished:
+            self._release()
+
+    def _release(self) -> None:
+        if self._matching:
+            self._matching.feedback.release()
+
+    def _take_round(self) -> None:
         progress = self.progress
         if not self.reduced.state_constraints:
             self._newton.step(Augmented(self.reduced, (), ()), progress.tolerance)
@@ -122,8 +141,6 @@ class MethodOfMultipliers:
         budget = progress.budget
         self._minimise_roughly()
         if progress.finished:
-            if self._matching:
-                self._matching.feedback.release()
             return
         before = self._error
         self._error = self._error_of(progress.current)
@@ -157,6 +174,9 @@ class MethodOfMultipliers:
                 break
             if not self._stiffness and progress.current.state.violation > 0:
                 break  # there is now an excess to balance the stiffness against
+            allowed = self.trial_sweeps * (1 if self._is_matched else self.plain_trial)
+            if self.reduced.team.sweeps - self._first_sweep > allowed or progress.budget <= self._last_budget:
+                raise Stalled("the multipliers take too long to settle.")
             self._newton.step(function, progress.tolerance if stays else max(progress.tolerance, goal))
 
 
@@ -165,3 +185,17 @@ def lagrangian_obstacle(reduced: ReducedFunctional) -> str | None:
     if reduced.control_constraints or any(c.weight or c.centred for c in reduced.state_constraints):
         return "slew, shared limits, moving knots, minimax and spread need each step's quadratic problem"
     return None if reduced.state_constraints or reduced.controls.sparse else "the state has no limits"
+
+
+def trial_sweeps(reduced: ReducedFunctional, per_step: float = 4e4, usual: int = 500, least: float = 2e8) -> float:
+    """Gives the sweeps that take as long as SQP's quadratic problem, if that is more than `usual` under matching; or 0.
+
+    That problem's work is the cube of each leg's width, of which `per_step` take the time of a step. Below `least` it
+    is too quick to matter.
+    """
+    if lagrangian_obstacle(reduced) or not steered(reduced):
+        return 0
+    plan = Plan.of(reduced)
+    work = plan.legs * plan.width**3
+    sweeps = plan.sweeps + work / (per_step * linear_system_of(reduced).steps)
+    return sweeps if sweeps > usual and work > least else 0

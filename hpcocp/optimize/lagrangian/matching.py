@@ -89,7 +89,7 @@ class Matching:
         # The load of each free value, in the variables whose cost is 1.
         roots, loads = [], []
         for block, action in self.steered:
-            shapes = np.array([np.broadcast_to(action.factor(m, dt), block.shape[1]) for m, dt in enumerate(system.dt)])
+            shapes = np.array([action.factor(m, dt) for m, dt in enumerate(system.dt)]).reshape(system.steps, -1)
             roots.append(np.sqrt((1 + damping) * block.metric * block.weights)[: system.steps])
             loads.append(masks[block.name][: system.steps] * shapes * block.space_weights / roots[-1])
         held = sum(np.count_nonzero(load * part[1]) for load, part in zip(loads, of_penalty, strict=True))
