@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula, symbol
+from hpcocp.expr.formula import ONE, ZERO, Formula, symbol
 
 Values = dict[str, Any]  # by symbol
 
@@ -77,7 +77,8 @@ class Define:
         for source, formula in self._slopes.items():
             slope = formula.evaluate(values, shared)
             is_number = np.ndim(values[source]) == 0
-            yield Link(source, slope.__mul__, partial(_summed, slope) if is_number else slope.__mul__)
+            times = np.asarray if formula == ONE else slope.__mul__
+            yield Link(source, times, partial(_summed, slope) if is_number else times)
 
 
 def _summed(slope: Array, bar: Array) -> Any:
@@ -136,7 +137,8 @@ class Program:
 
         def apply(changes: Values) -> Values:
             for name, links in linked:
-                changes[name] = sum(link.forward(changes[link.source]) for link in links)
+                first, *others = [link.forward(changes[link.source]) for link in links] or [0]
+                changes[name] = sum(others, first)
             return changes
 
         return apply

@@ -17,8 +17,9 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers
+from hpcocp.goals.state_constraints import StateConstraint
 from hpcocp.hessians.linearisation import LAST_HESSIAN, ONE_LEG_UP_TO, Wanted, relative_move
-from hpcocp.physics.term import Inputs, Map, Point
+from hpcocp.physics.term import Inputs, Point
 from hpcocp.qp.condensed import CondensedHessian, Leg
 from hpcocp.stepping.sweeps import Pair, StepSum
 
@@ -56,14 +57,14 @@ class Plan:
         legs = -(-rows // length)
         width = carried + length * varying
         sweeps = carried + (length + 1) * varying / 2
-        entries = max((team.max(constraint.size) for constraint in constraints), default=0) * len(constraints)
+        entries = max((team.max(constraint.place.count) for constraint in constraints), default=0) * len(constraints)
         # Four arrays of tangents; and for each leg its Hessian, its transition and their factors.
         memory = 8.0 * (4 * width * level / team.size + 3 * legs * width**2)
         return cls(length, legs, width, sweeps, memory, 8.0 * entries * (rows + 1) * sweeps)
 
 
 class TangentLinearisation:
-    """The exact Linearisation at one state. Its derivatives of the excesses lie on disk.
+    """The exact Linearisation at one state. Its derivatives of what is limited lie on disk.
 
     In a nonlinear problem it is off after one step anyway, so iterative solves stop at the tolerance `loose`.
     The sum of the `functionals` is differentiated on the way.
@@ -83,7 +84,7 @@ class TangentLinearisation:
         self._integrals = [goal.bind(trajectory.inputs) for goal in structure.integrals]
         self._plan = plan = Plan.of(reduced)
         self._gathered = gathered = Gathered(reduced.controls)
-        self._tables = [structure.scratch.table(len(c.times) * plan.width, c.size) for c in self._constraints]
+        self._tables = [structure.scratch.table(len(c.times) * plan.width, c.place.count) for c in self._constraints]
         self._counts = np.zeros(equation.steps, int)  # of the tangents in each step
         self._legs: list[Leg] = []
 
@@ -134,7 +135,8 @@ class TangentLinearisation:
         if m == 0:
             old = np.array([trajectory.start(du) for du in units])
         else:
-            old = np.pad(self._tangents, ((0, len(self._varying_units)), (0, 0)))
+            more = len(self._varying_units)
+            old = np.pad(self._tangents, ((0, more), (0, 0))) if more else self._tangents
         self._tangents = trajectory.step(m, old, units)
         levels = trajectory.levels.pair(m)
         self._add_objectives(m, levels, (old, self._tangents), units)
@@ -162,10 +164,18 @@ class TangentLinearisation:
     def _keep_constraints(self, m: int, levels: Pair, tangents: Pair, units: list[Inputs]) -> None:
         for constraint, table in zip(self._constraints, self._tables, strict=True):
             for node in constraint.within(m):
-                seen = constraint.seen(node, levels, self._trajectory.inputs)
-                changes = sum(share * _jvps(constraint.observable, at, tangents[end], units) for end, share, at in seen)
-                table.write(node * self._plan.width, constraint.picked(np.asarray(changes)))
+                first, *others = (
+                    share * self._seen_by(constraint, at, tangents[end], units)
+                    for end, share, at in constraint.seen(node, levels, self._trajectory.inputs)
+                )
+                table.write(node * self._plan.width, sum(others, first))
         self._counts[m] = len(units)
+
+    def _seen_by(self, constraint: StateConstraint, at: Point, tangents: Array, units: list[Inputs]) -> Array:
+        if constraint.is_on_state:
+            return constraint.place.picked(tangents[:, : self._equation.space.size])
+        changes = (at._replace(x=dx, u=du) for dx, du in zip(tangents, units, strict=True))
+        return constraint.place.picked(np.array([constraint.observable.jvp(at, change) for change in changes]))
 
     def _close_leg(self, m: int) -> None:
         """Carries on the level and the controls that last; the next leg has a tangent for each of them."""
@@ -189,7 +199,7 @@ class TangentLinearisation:
         self._hessian[:] = 0
 
     def _derivatives(self, index: int, node: int) -> tuple[int, Array]:
-        """Gives the leg of a constraint's time node, and its excesses' derivatives as (tangent, entry)."""
+        """Gives the leg of a constraint's time node, and the derivatives at its place, as (tangent, entry)."""
         m = self._constraints[index].steps[node]
         first = node * self._plan.width
         return int(m // self._plan.length), self._tables[index].read(slice(first, first + int(self._counts[m])))
@@ -201,13 +211,21 @@ class TangentLinearisation:
             leg, derivatives = self._derivatives(index, node)
             return np.asarray(points[leg][: len(derivatives)] @ derivatives)
 
-        return lambda index, nodes: np.array([at(index, node) for node in range(nodes.start, nodes.stop)])
+        def of_excesses(index: int, nodes: slice) -> Array:
+            constraint = self._constraints[index]
+            values = np.array([at(index, node) for node in range(nodes.start, nodes.stop)])
+            sides = constraint.sides.reshape(-1, max(constraint.place.count, 1))[:, : constraint.place.count]
+            return np.asarray(values[:, None] * sides).reshape(len(values), constraint.size)
+
+        return of_excesses
 
     def rows(self, wanted: Wanted) -> Iterator[tuple[int, int, int, Array]]:
         for (index, node), entries in wanted.items():
             leg, derivatives = self._derivatives(index, node)
             rows = np.zeros((len(entries), len(self._legs[leg].hessian)))
-            rows[:, : len(derivatives)] = derivatives[:, entries].T
+            rows[:, : len(derivatives)] = (
+                derivatives[:, entries % derivatives.shape[1]] * self._constraints[index].sides[entries]
+            ).T
             yield index, node, leg, rows
 
 
@@ -245,10 +263,6 @@ def estimated(
     structure.kept[_LATEST] = made = TangentLinearisation(reduced, state, functionals, tolerance)
     gradient, values = made.derivative()
     return structure.estimated(state, multipliers, control_multipliers, gradient, values)
-
-
-def _jvps(observable: Map, at: Point, tangents: Array, units: list[Inputs]) -> Array:
-    return np.array([observable.jvp(at, at._replace(x=dx, u=du)) for dx, du in zip(tangents, units, strict=True)])
 
 
 def _joined(places: list[Array]) -> Array:

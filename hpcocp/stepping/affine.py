@@ -7,9 +7,10 @@ With E = M x and F = A x - f, a stage solves for its change from X_0, which take
      `jacobian`                         `load`                        `couplings`, applied to the X_j
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -38,13 +39,13 @@ def coupled(couplings: Mapping[int, Combination], solved: Sequence[Array]) -> Ar
     if len(couplings) == 1:
         ((j, combination),) = couplings.items()
         return apply(combination, solved[j])
-    total = np.zeros_like(solved[0])
+    products = []
     for matrix, ((coefficient, j), *others) in _by_matrix(couplings):
         mixed = coefficient * solved[j]
         for coefficient, j in others:
             mixed += coefficient * solved[j]
-        total += matrix @ mixed
-    return total
+        products.append(matrix @ mixed)
+    return reduce(operator.iadd, products) if products else np.zeros_like(solved[0])
 
 
 def add_coupled_transposed(couplings: Mapping[int, Combination], p: Array, bars: Sequence[Array]) -> None:
@@ -152,6 +153,17 @@ class AffineStage:
         total = self.right_side(m, solved)
         if jacobian := self.jacobian(m):
             total -= apply(jacobian, solved[self.index] - solved[0])
+        return total
+
+    def slope(self, m: int, solved: Sequence[Array]) -> Array:
+        """Gives the `defect` of a derivative of the terms. It applies each matrix once, which costs digits."""
+        couplings = dict(self.couplings(m))
+        if jacobian := self.jacobian(m):
+            couplings[0] = merged([*couplings.get(0, ()), *jacobian])
+            couplings[self.index] = [(-scale, matrix) for scale, matrix in jacobian]
+        total = coupled({j: [term for term in terms if term[0]] for j, terms in couplings.items()}, solved)
+        for coefficient, piece in self.load(m):
+            total += coefficient * piece
         return total
 
 

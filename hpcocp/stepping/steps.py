@@ -185,7 +185,7 @@ class SchemeSteps(Recurrence):
     def _by_parameter(self, name: str, m: int, stage: AffineStage, solved: Sequence[Array], gains: Gains) -> Array:
         """Differentiates the stage's affine right-hand side minus its left by a parameter."""
         slope = self._slopes[name]
-        total = slope.stages[stage.index - 1].defect(m, self._states(solved))
+        total = slope.stages[stage.index - 1].slope(m, self._states(solved))
         slope.add_stored(total, m, gains, stage.fractions[m])
         return total
 

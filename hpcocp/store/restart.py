@@ -107,6 +107,8 @@ class Restarts:
             for name, (rows, slabs) in arrays.items():
                 for index in range(len(rows) if slabs or team.rank == 0 else 0):
                     slab = slabs.gather(rows[index]) if slabs else rows[index]
+                    if not slab.any():  # as most multipliers are; the file has zeros there
+                        continue
                     first = index * table[name]["columns"] + (slabs.start if slabs else 0)
                     sums[name] += _checksum(slab, first)
                     with team.deferring(), naming(path):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hpcocp.expr.arrays import Array
 from hpcocp.runtime.team import Team
-from hpcocp.store.table import DiskArray
+from hpcocp.store.table import DiskArray, SpareFiles
 
 
 class Trajectory:
@@ -57,6 +57,7 @@ class Scratch:
     def __init__(self, team: Team, folder: Path) -> None:
         self._team = team
         self.folder = folder
+        self._spares = SpareFiles()
         self._made = [path for path in (folder, *folder.parents) if not path.exists()]
         team.own(self, collective=False)
         with team.together():
@@ -66,9 +67,10 @@ class Scratch:
         return Trajectory(self._team, self.folder, size)
 
     def table(self, rows: int, size: int) -> DiskArray:
-        return DiskArray(self._team, self.folder, rows, size)
+        return DiskArray(self._team, self.folder, rows, size, spares=self._spares)
 
     def destroy(self) -> None:
+        self._spares.close()
         with suppress(OSError):
             for path in self._made:
                 path.rmdir()
