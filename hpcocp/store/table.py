@@ -79,12 +79,21 @@ class DiskArray:
 
     def write(self, first: int, values: Array) -> None:
         """Writes one row, or several from `first` on."""
-        if values.size:
-            count = values.size // self.size
-            with self._team.deferring(), naming(self._name):
-                write_at(self._opened(first), 8 * first * self.size, np.ascontiguousarray(values, float).ravel())
-                self._written += bytes(max(first - len(self._written), 0))
-                self._written[first : first + count] = b"\1" * count
+        if not values.size:
+            return
+        count = values.size // self.size
+        try:
+            write_at(self._opened(first), 8 * first * self.size, np.ascontiguousarray(values, float).ravel())
+        except OSError:
+            self._fail()
+            return
+        self._written += bytes(max(first - len(self._written), 0))
+        self._written[first : first + count] = b"\1" * count
+
+    def _fail(self) -> None:
+        """Defers the error at hand. Sweeps read and write so often that entering these each time would show."""
+        with self._team.deferring(), naming(self._name):
+            raise
 
     def read(self, rows: slice) -> Array:
         shape = (rows.stop - rows.start, self.size)
@@ -94,10 +103,9 @@ class DiskArray:
             for run in _RUN.finditer(written):
                 first, stop = run.span()
                 read_at(self._opened(0), 8 * (rows.start + first) * self.size, values[first:stop])
-        except OSError:  # sweeps read so often that entering these at each read would show
+        except OSError:
             values[:] = 0
-            with self._team.deferring(), naming(self._name):
-                raise
+            self._fail()
         return values
 
     def blocks(self) -> Iterator[slice]:
