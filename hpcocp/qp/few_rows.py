@@ -60,7 +60,7 @@ class Polytope:
     def gram(self, free: Array) -> Array:
         """Gives the products of the rows on the `free` values, kept regular where rows depend on each other."""
         local = (self.rows * free) @ self.rows.T
-        products = self.team.sum(local.toarray() if sparse.issparse(local) else local)
+        products = self.team.sum(local if isinstance(local, np.ndarray) else local.toarray())
         return np.asarray(products + np.diag(_DEPENDENT * np.maximum(np.diag(products), _DEPENDENT * self.squares)))
 
     def project(self, z: Array, multipliers: Array, most_steps: int = 50) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ class Polytope:
                 break
             step = self.team.broadcast(_dual_step(self.gram(self.free(x)), excesses, multipliers))
             push = self.rows.T @ step
-            length = self._dual_maximum(shifted, push, step @ excesses)
+            length = self._dual_maximum(shifted, push, float(step @ excesses))
             if not length:
                 break
             shifted -= length * push

@@ -19,6 +19,7 @@ from hpcocp.functional.reduced import size_of
 from hpcocp.optimize.progress import Progress
 from hpcocp.output.results import Results
 from hpcocp.runtime import options
+from hpcocp.store.trajectory import Recording
 from hpcocp.studies.accuracy.estimate import Estimate, Estimator
 from hpcocp.studies.accuracy.figures import Replay
 from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind
@@ -44,7 +45,7 @@ class _Midway:
     u: Array
     terms: dict[str, float]
     results: Results
-    states: None = None
+    states: Recording | None = None
 
 
 def _estimated(problem: Problem, u: Array, scratch: Path | None) -> Estimate | None:

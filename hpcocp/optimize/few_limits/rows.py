@@ -88,7 +88,8 @@ class Rows:
                 place = _Place(index, nodes.start + int(node), self._team.rank, int(entry))
                 row = _Row(place, scales[at], abs(constraint.offsets(place.node)[entry]))
                 found.append((excesses[at] / scales[at], row))
-        return max((pair for pairs in self._team.comm.allgather(found) for pair in pairs), key=lambda pair: pair[0])
+        found = [pair for pairs in self._team.comm.allgather(found) for pair in pairs]
+        return max(found, key=lambda pair: pair[0])
 
     def add_worst(self, state: State, above: float = ROOM) -> bool:
         """Adds each limit's worst row in this state, if it is `above` that and those that are kept. Tells if any is."""
