@@ -11,6 +11,7 @@ from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.runtime import options, policy
 from hpcocp.runtime.matrix import Matrix
+from hpcocp.runtime.substructures import Substructures
 
 _BACKWARD_ERROR = 1e-8
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -56,6 +57,8 @@ class LinearSolver:
         self._ksp.setOperators(self.matrix.mat)
         with options.defaults(choice, self.prefix):
             self._ksp.setFromOptions()
+            if choice.get("pc_type") == "python":
+                self._ksp.getPC().setPythonContext(Substructures(self._team))
             if self.prepare:
                 self.prepare(self._ksp.getPC())
             if self.matrix.companion and self._ksp.getType() != PETSc.KSP.Type.PREONLY:
