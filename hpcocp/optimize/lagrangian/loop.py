@@ -23,7 +23,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.tangents import Plan
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.lagrangian.augmented import Augmented
-from hpcocp.optimize.lagrangian.matching import MatchedSystem, Matching, steered
+from hpcocp.optimize.lagrangian.matching import MatchedSystem, Matching, has_room, steered
 from hpcocp.optimize.lagrangian.newton_cg import NewtonCg
 from hpcocp.optimize.progress import Progress
 from hpcocp.optimize.verdict import GAP
@@ -94,7 +94,7 @@ class MethodOfMultipliers:
 
     def __post_init__(self) -> None:
         start = self.progress.current
-        self._matching = Matching(self.reduced) if steered(self.reduced) else None
+        self._matching = Matching(self.reduced) if steered(self.reduced) and has_room(self.reduced) else None
         self._newton = NewtonCg(self.reduced, self.progress, self._system)
         self._scales = _scales(self.reduced, start.state)
         # A run that is resumed has multipliers.

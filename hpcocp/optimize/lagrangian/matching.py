@@ -22,6 +22,7 @@ from hpcocp.functional.structure import linear_system_of, structure_of
 from hpcocp.goals.places import Nodes
 from hpcocp.optimize.lagrangian.feedback import Feedback, Gains
 from hpcocp.physics.actuators import Distributed
+from hpcocp.runtime.machine import free_memory
 from hpcocp.stepping.sweeps import StepSum
 
 
@@ -40,6 +41,11 @@ def steered(reduced: ReducedFunctional) -> list[tuple[ControlBlock, Distributed]
     ]
 
 
+def has_room(reduced: ReducedFunctional, vectors: int = 14) -> bool:
+    """Tells whether the memory holds so many more `vectors` of controls, for the gains and what they are made from."""
+    return bool(8.0 * vectors * reduced.team.sum(reduced.controls.size) < free_memory(reduced.team) / 2)
+
+
 class Matching:
     """Keeps what serves all Newton steps. The penalty counts with the `share`, as a lesser gain disturbs its rim less.
 
@@ -53,6 +59,7 @@ class Matching:
         self._covered = covered
         self.system = linear_system_of(reduced)
         self.steered = steered(reduced)
+        self.weights = {block.name: block.weights for block, _ in self.steered}
         self.feedback = Feedback(self.system)
         self.tangents = structure_of(reduced).scratch.trajectory(self.system.space.size)
         self._of_objectives: list[Array] = []
@@ -74,7 +81,7 @@ class Matching:
             for functional in functionals:
                 functional.curvature(m, (zero, zero), (zero, one), still, (bars[0], bars[1]), unused)
             bars[:, self.system.fixed] = 0
-            count += np.count_nonzero(bars[1])
+            count += int(np.count_nonzero(bars[1]))
             for part, (block, _) in zip(parts, self.steered, strict=True):
                 assert block.vertices
                 part[:, m] = bars[:, block.vertices.nodes]
@@ -90,7 +97,7 @@ class Matching:
         roots, loads = [], []
         for block, action in self.steered:
             shapes = np.array([action.factor(m, dt) for m, dt in enumerate(system.dt)]).reshape(system.steps, -1)
-            roots.append(np.sqrt((1 + damping) * block.metric * block.weights)[: system.steps])
+            roots.append(np.sqrt((1 + damping) * block.metric * self.weights[block.name])[: system.steps])
             loads.append(masks[block.name][: system.steps] * shapes * block.space_weights / roots[-1])
         held = sum(np.count_nonzero(load * part[1]) for load, part in zip(loads, of_penalty, strict=True))
         held, binding = reduced.team.sum([held, binding])
@@ -157,11 +164,11 @@ class MatchedSystem(NewtonSystem):
         system, feedback, tangents = self._matching.system, self._matching.feedback, self._matching.tangents
         total = Derivative(self._controls, self._at.u)
         by_input = total.by_input
-        fed_back = {block.name for block, _ in self._matching.steered}
+        fed_back = self._matching.weights
         others = gradient.copy()
         for block, view in self._controls.each(others):
             if block.name in fed_back:
-                np.multiply(view, block.weights, out=by_input[block.name])
+                np.multiply(view, fed_back[block.name], out=by_input[block.name])
                 view[:] = 0
         size = system.space.size
         anywhere = (np.zeros(size),) * 2
@@ -195,7 +202,9 @@ class MatchedSystem(NewtonSystem):
         total = np.zeros(controls.size)
         for _ in range(most_steps):
             u, changes = self._forward(direction)
-            of_cost = controls.regularisation.hessian_times(self._at.u, u) + self._damping * controls.times_metric(u)
+            of_cost = controls.regularisation.hessian_times(self._at.u, u)
+            if self._damping:
+                of_cost += self._damping * controls.times_metric(u)
             product = self._backward(of_cost, changes) * free
             length = left / controls.dot(direction, product)
             total += length * u
