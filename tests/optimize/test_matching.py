@@ -37,6 +37,7 @@ VARIANTS = {
     "degree 2": ceiling(3, 4, mesh=box(3, 3) | {"degree": 2}),
     "two fields": ceiling(5, 4, control=[HEAT | {"on": "left"}, HEAT | {"name": "b", "on": "right", "shape": "-1-x"}]),
     "other controls": ceiling(5, 4, "cn1", control=[HEAT, WALL, START]),
+    "smoothness": ceiling(5, 4, control=[HEAT | {"smoothness": 1e-6}]),
     "flow": ceiling(5, 4, equation={"velocity": [2, 1]}),
     "no room for factors": ceiling(5, 4, "sdirk2"),
 }

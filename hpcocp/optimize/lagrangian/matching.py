@@ -36,8 +36,7 @@ def steered(reduced: ReducedFunctional) -> list[tuple[ControlBlock, Distributed]
     return [
         (block, actions[block.name])
         for block in reduced.controls.blocks
-        if block.name in actions and block.shape[0] >= system.steps
-        if not (block.timing.has_knots or block.costless or block.smoothness or block.jump_costs is not None)
+        if block.name in actions and block.shape[0] >= system.steps and not (block.timing.has_knots or block.costless)
     ]
 
 
