@@ -62,6 +62,24 @@ def _sample(subproblem: Subproblem, at: Iterate) -> _Sample:
 
 
 @dataclass
+class KinkSigns:
+    """Tells a kink from curvature. A smooth model misses ever less of its gain as the steps get shorter."""
+
+    short: float  # relative to the controls' sizes
+    kept: float = 0.3  # a trial is a miss if the Lagrangian keeps less than this of the gain
+    persist: bool = False  # whether the trials so far speak for a kink
+    _short_misses: int = 0  # in a row
+    _last_loss: float = np.inf  # of a trial that has failed, after which the region is a quarter as large
+
+    def hear(self, length: float, ratio: float, is_taken: bool) -> None:
+        is_miss = -np.inf < ratio < self.kept and length < 1
+        self._short_misses = self._short_misses + 1 if is_miss and length < self.short else 0
+        is_stubborn = is_miss and 1 - ratio > self._last_loss / 2
+        self._last_loss = 1 - ratio if is_miss and not is_taken else np.inf
+        self.persist = is_stubborn or self._short_misses >= 2 + is_taken
+
+
+@dataclass
 class Bundle:
     """Holds the `most` samples that were last taken or used."""
 

@@ -23,7 +23,7 @@ from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.sqp.acceptance import Funnel
-from hpcocp.optimize.sqp.bundle import UNUSED, Bundle
+from hpcocp.optimize.sqp.bundle import UNUSED, Bundle, KinkSigns
 from hpcocp.optimize.sqp.corrections import Corrections
 from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.secant import Secant
@@ -53,9 +53,8 @@ class Sqp:
     idle: float = 0.9  # a step that leaves more of the distance, and the objective as it is, has not helped
     linear_patience: int = 5  # for such steps in a row
     nonlinear_patience: int = 12
-    kink_patience: int = 4  # after so many, a kink is suspected,
-    short: float = 3e-2  # and so it is after two trials in a row that are this short, relative to the sizes,
-    missed: float = 0.3  # and of whose gain the Lagrangian keeps less than this
+    kink_patience: int = 4  # after so many, a kink is suspected
+    short: float = 3e-2  # relative to the controls' sizes: a smooth model's step of this length does not fail
     far: float = 1e-2  # a step that gains this share of the objective without a cut has left the kinks behind
     most_cuts: int = 60
     most_trials: int = 60  # of one step
@@ -80,7 +79,7 @@ class Sqp:
         self._secants = [Secant(self._weights * gathered.gather(least_curvature)) for _ in range(2)]
         self._restoring = False  # whether the last step was one of restoration
         self._bundle: Bundle | None = None  # there is one once a kink is suspected
-        self._short_misses = 0
+        self._signs = KinkSigns(self.short)
         self._members = np.zeros((0, 3), int)
         # A value that only just touches its bound is off by the root of the duality gap.
         self._accuracy = 1e-3 * min(self.progress.settings.tolerance, 1e-6) ** 2
@@ -100,7 +99,7 @@ class Sqp:
         progress = self.progress
         if self._idle_steps == (self.linear_patience if self._linear else self.nonlinear_patience):
             raise Stalled("round-off or a kink in the model keeps the steps from helping. Raise solver.tolerance.")
-        if (self._idle_steps == self.kink_patience or self._short_misses > 2) and not self._linear:
+        if self._idle_steps == self.kink_patience and not self._linear:
             self._suspect_kink()
         if progress.current.estimated and not self._differentiate:
             self._take_true_gradient()
@@ -162,7 +161,8 @@ class Sqp:
         u = self._gathered.gather(best.u)
         self._region.restart(u, self._gathered.gather(stuck.u) - u)
         self._model = self._bundle = None
-        self._idle_steps = self._short_misses = 0
+        self._signs = KinkSigns(self.short)
+        self._idle_steps = 0
         progress.commit(best)
 
     def _suspect_kink(self) -> None:
@@ -198,18 +198,16 @@ class Sqp:
         current = self.progress.current
         u = self._gathered.gather(current.u)
         subproblem = Subproblem(reduced, self._gathered, current, model, self._members, self._accuracy)
-        hessian = self._curved(subproblem)
         if self._bundle:
             self._bundle.move_to(subproblem)
+        hessian = self._curved(subproblem)
         has_shrunk = False
-        miss = np.inf  # of the last trial: the share of its gain that the Lagrangian has lost
         for _ in range(self.most_trials):
-            # Across a kink, a secant learns a curvature that is not there.
-            step = self._plan(subproblem, model.hessian if self._bundle else hessian, u)
+            step = self._plan(subproblem, hessian, u)
             if self._restoring and step.meets_the_limits:  # the restoration's curvature has no part in such a step
                 self._restoring = False
-                if self._has_secant or self._secants[False].trusted:
-                    hessian = self._curved(subproblem)
+                planned_with, hessian = hessian, self._curved(subproblem)
+                if hessian is not planned_with:
                     continue
             if self._bundle and self._bundle.overstates(subproblem, step):
                 continue
@@ -221,35 +219,39 @@ class Sqp:
                 return step
             is_faint = abs(step.gain) < GAP * size_of(current) and step.meets_the_limits
             if self._bundle and is_faint and region.restricts(u, step.change) and not has_shrunk:
-                region.widen()  # so small a gain would only be a crawl, and what holds the step may be a cut by now
+                region.widen()  # so small a gain would only be a crawl, and a cut may hold the step by now
                 continue
-            smooth = not self._bundle
-            trial = self._corrections.tried(subproblem, hessian if smooth else model.hessian, step, smooth)
-            is_short = region.length(u, step.change) < self.short and step.meets_the_limits
-            self._short_misses = self._short_misses + 1 if is_short and trial.plain < self.missed else 0
-            if trial.state and trial.score > self.accepted:
+            trial = self._corrections.tried(subproblem, hessian, step, smooth=not self._bundle)
+            length = region.length(u, step.change) if step.meets_the_limits else np.inf
+            is_taken = trial.score > self.accepted
+            self._signs.hear(length, trial.plain, is_taken)
+            if trial.state and is_taken:
                 self._take(subproblem, step, trial.state, trial.score)
                 return step
-            if is_short and current.estimated:  # its gradient may be at fault
+            if length < self.short and current.estimated:  # its gradient may be at fault
                 self._take_true_gradient()
                 return step
-            # In a quarter of the region, a smooth model misses a quarter as much of its gain.
-            is_stubborn = step.meets_the_limits and miss / 2 < 1 - trial.plain < np.inf and self.missed > trial.plain
-            miss = 1 - trial.plain if region.length(u, step.change) < 1 else np.inf
-            if self._short_misses >= 2 or is_stubborn:
+            if self._signs.persist and not current.estimated:
                 self._suspect_kink()
-            if self._bundle and trial.state and step.meets_the_limits:
-                failed = reduced.differentiate(trial.state, step.multipliers, step.of_rows)
-                if self._bundle.add(subproblem, step, failed):
-                    continue
-            region.update(u, step.change, trial.score)
-            has_shrunk = True
+                hessian = self._curved(subproblem)
+            if not self._is_cut_off(subproblem, step, trial.state):
+                region.update(u, step.change, trial.score)
+                has_shrunk = True
             if region.collapsed:
                 break
         raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
 
+    def _is_cut_off(self, subproblem: Subproblem, step: Step, failed: State | None) -> bool:
+        """Tells whether the cut of a trial that has failed keeps the next one from going there."""
+        if not (self._bundle and failed and step.meets_the_limits):
+            return False
+        return self._bundle.add(subproblem, step, self.reduced.differentiate(failed, step.multipliers, step.of_rows))
+
     def _curved(self, subproblem: Subproblem) -> CondensedHessian:
-        """Gives the model's Hessian, with the curvature that the secant has learnt if that is to be trusted."""
+        """Gives the model's Hessian, with the curvature that the secant has learnt if that is to be trusted.
+
+        Across a kink, a secant learns a curvature that is not there.
+        """
         hessian = subproblem.linearisation.hessian
         secant = self._secants[self._restoring]
         self._has_secant = secant.trusted and not (self._bundle or self._foretold)
@@ -266,7 +268,7 @@ class Sqp:
         reached = self._differentiated(state, step)
         is_far = current.objective - reached.objective > self.far * size_of(current)
         if self._bundle and is_far and step.shares.sum() < UNUSED:
-            self._bundle, self._short_misses = None, 0
+            self._bundle = None
         elif self._bundle and step.meets_the_limits:
             self._bundle.add(subproblem, step, current)
             ratio = max(ratio, 0.5)  # the region stays, as the cuts will shorten the next step
@@ -279,6 +281,8 @@ class Sqp:
         self._region.update(u, step.change, ratio)
         self._restoring = not step.meets_the_limits
         self._funnel.follow(current, step, reached)
+        if self._signs.persist:
+            self._suspect_kink()
         self.progress.commit(reached)
 
     def _shows_convergence(self, u: Array, step: Step) -> bool:
