@@ -43,6 +43,7 @@ class Target:
     accuracy: float
     urgency: float = 1.0  # multiplies the price
     costless: bool = False  # whether some control is
+    price: float = 0.0  # where it is given, as it must be if q holds the rows' curvature at that price
 
 
 def _sizes(problem: QuadraticProblem, curvature: Array, expected: float) -> tuple[float, float]:
@@ -97,7 +98,7 @@ def solve(problem: QuadraticProblem, curvature: Array, goal: Target) -> Minimum:
     change, size = _sizes(problem, curvature, goal.size)
     reach = np.sqrt(change / curvature / len(curvature))
     rows = len(problem.offsets)
-    price = goal.urgency * _DEAR * size / max(problem.offsets.max(), 1) if rows else change
+    price = goal.urgency * (goal.price or _DEAR * size / max(problem.offsets.max(), 1)) if rows else change
     elastic = _with_elastic_variable(problem, price)
     (bound_of_t,) = np.flatnonzero(elastic.inequalities.bounded == len(curvature))
     start = problem.inside(reach)

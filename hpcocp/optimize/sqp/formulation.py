@@ -15,6 +15,7 @@ from scipy import sparse
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import State
 from hpcocp.goals.control_constraints import ControlExcesses
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import Excess
 from hpcocp.optimize.sqp.working_set import Rows
 from hpcocp.qp import elastic
@@ -29,6 +30,14 @@ class Cuts(NamedTuple):
     errors: Array
 
 
+class Walls(NamedTuple):
+    """The rows offsets + slopes d <= 0. Each is an excess beyond a kink, which its `units` pick and scale."""
+
+    slopes: Array
+    offsets: Array
+    units: Sequence[Sequence[Multipliers]]
+
+
 class Proposal(NamedTuple):
     """The solution of the program."""
 
@@ -41,6 +50,7 @@ class Proposal(NamedTuple):
     gain: float
     excesses: Array  # of the working set's rows after the step, less the allowance
     shares: Array  # the multipliers of the cuts, whose sum is at most 1
+    of_walls: Array  # their multipliers
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,7 @@ class Formulation:
     distance: Array  # from the reference
     excesses: Sequence[Excess]  # of the state constraints, among which are the objectives minimax and spread
     cuts: Cuts | None = None
+    walls: Walls | None = None
     # Where there is no cost, a step of typical size costs this share of the objective, far below the allowed gap.
     # Then a step exists, and a linear program's Newton systems keep their digits.
     proximal: float = 1e-7
@@ -71,7 +82,8 @@ class Formulation:
         """Gives the same model about the end of a step, but with the excesses that were really `reached` there."""
         cuts = self.cuts and Cuts(self.cuts.jumps, self.cuts.errors - self.cuts.jumps @ step)
         moved = replace(self, slope=self.slope + self.times(hessian, step), distance=self.distance + step, cuts=cuts)
-        return replace(moved, of_controls=reached.control_excesses, excesses=reached.excesses)
+        walls = self.walls and self.walls._replace(offsets=self.walls.offsets + self.walls.slopes @ step)
+        return replace(moved, walls=walls, of_controls=reached.control_excesses, excesses=reached.excesses)
 
     def solve(
         self, hessian: CondensedHessian, rows: Rows, box: tuple[Array, Array], allowance: float, goal: elastic.Target
@@ -92,6 +104,8 @@ class Formulation:
             scaled = sparse.diags(1 / controls.scales) @ controls.jacobian
             control_rows = qp.add_rows(scaled, controls.excesses / controls.scales - allowance)
         cut_rows = self._add_cuts(qp, self.cuts) if self.cuts else slice(0)
+        walls = self.walls
+        wall_rows = qp.add_rows(sparse.csr_array(walls.slopes), walls.offsets - allowance) if walls else slice(0)
 
         shrunk = np.clip(goal.size / self.objective_size, self.least_objective, 1)
         x, multipliers, excesses, violation, gain = qp.solve(goal, self.proximal * shrunk)
@@ -103,11 +117,12 @@ class Formulation:
             {index: x[variable] for index, variable in bounds.items()},
             multipliers[state_rows],
             multipliers[control_rows],
-            float(multipliers[control_rows].sum() + of_constraints.sum()),
+            float(multipliers[control_rows].sum() + of_constraints.sum() + multipliers[wall_rows].sum()),
             violation,
             gain - violation * of_objective,
             excesses[state_rows],
             multipliers[cut_rows] / self.objective_size,
+            multipliers[wall_rows],
         )
 
     def _add_cuts(self, qp: Builder, cuts: Cuts) -> slice:

@@ -22,8 +22,8 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.progress import Infeasible, Progress
-from hpcocp.optimize.sqp.acceptance import Funnel
-from hpcocp.optimize.sqp.bundle import UNUSED, Bundle, KinkSigns
+from hpcocp.optimize.sqp.acceptance import Funnel, Trial
+from hpcocp.optimize.sqp.bundle import Bundle, KinkSigns
 from hpcocp.optimize.sqp.corrections import Corrections
 from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.secant import Secant
@@ -34,6 +34,14 @@ from hpcocp.qp.condensed import CondensedHessian
 
 _FAINT = 1e-8  # of the metric: the curvature that the secant may count on where there is no cost
 _LINEAR_PROGRAM = 1e4  # round-off stops one so much sooner
+
+
+def _breaks_a_limit(step: Step, trial: Trial) -> bool:
+    """Tells whether a trial owes its failure to the violation, and not to the objective."""
+    if trial.state is None or not trial.state.excesses:
+        return False
+    passes = trial.state.violation > step.violation + 2 * step.allowance
+    return passes and (trial.hoped > 0.5 or not step.meets_the_limits)
 
 
 @dataclass
@@ -56,6 +64,7 @@ class Sqp:
     kink_patience: int = 4  # after so many, a kink is suspected
     short: float = 3e-2  # relative to the controls' sizes: a smooth model's step of this length does not fail
     far: float = 1e-2  # a step that gains this share of the objective without a cut has left the kinks behind
+    most_unused: int = 3  # and so have this many in a row of any gain
     most_cuts: int = 60
     most_trials: int = 60  # of one step
     urgency: float = 1e5  # the violation's price rises by this before a run ends as infeasible
@@ -78,6 +87,7 @@ class Sqp:
         # The multipliers of the restoration are of another size altogether, so it has a curvature of its own.
         self._secants = [Secant(self._weights * gathered.gather(least_curvature)) for _ in range(2)]
         self._restoring = False  # whether the last step was one of restoration
+        self._last_worth = 0.0
         self._bundle: Bundle | None = None  # there is one once a kink is suspected
         self._signs = KinkSigns(self.short)
         self._members = np.zeros((0, 3), int)
@@ -222,9 +232,11 @@ class Sqp:
                 region.widen()  # so small a gain would only be a crawl, and a cut may hold the step by now
                 continue
             trial = self._corrections.tried(subproblem, hessian, step, smooth=not self._bundle)
-            length = region.length(u, step.change) if step.meets_the_limits else np.inf
+            length = region.length(u, step.change)
             is_taken = trial.score > self.accepted
-            self._signs.hear(length, trial.plain, is_taken)
+            is_walled = length < self.short and not is_taken and _breaks_a_limit(step, trial)
+            kept = 0.0 if is_walled else trial.plain if step.meets_the_limits else 1.0
+            self._signs.hear(length, kept, is_taken)
             if trial.state and is_taken:
                 self._take(subproblem, step, trial.state, trial.score)
                 return step
@@ -234,18 +246,23 @@ class Sqp:
             if self._signs.persist and not current.estimated:
                 self._suspect_kink()
                 hessian = self._curved(subproblem)
-            if not self._is_cut_off(subproblem, step, trial.state):
+            if not self._is_cut_off(subproblem, step, trial):
                 region.update(u, step.change, trial.score)
                 has_shrunk = True
             if region.collapsed:
                 break
         raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
 
-    def _is_cut_off(self, subproblem: Subproblem, step: Step, failed: State | None) -> bool:
-        """Tells whether the cut of a trial that has failed keeps the next one from going there."""
-        if not (self._bundle and failed and step.meets_the_limits):
+    def _is_cut_off(self, subproblem: Subproblem, step: Step, trial: Trial) -> bool:
+        """Tells whether the wall or the cut of a trial that has failed keeps the next one from going there."""
+        if not (self._bundle and trial.state):
             return False
-        return self._bundle.add(subproblem, step, self.reduced.differentiate(failed, step.multipliers, step.of_rows))
+        if _breaks_a_limit(step, trial):
+            return self._bundle.add_wall(subproblem, step, trial.state)
+        if not step.meets_the_limits:
+            return False
+        failed = self.reduced.differentiate(trial.state, step.multipliers, step.of_rows)
+        return self._bundle.add(subproblem, step, failed)
 
     def _curved(self, subproblem: Subproblem) -> CondensedHessian:
         """Gives the model's Hessian, with the curvature that the secant has learnt if that is to be trusted.
@@ -255,6 +272,7 @@ class Sqp:
         hessian = subproblem.linearisation.hessian
         secant = self._secants[self._restoring]
         self._has_secant = secant.trusted and not (self._bundle or self._foretold)
+        subproblem.price = self._last_worth if self._has_secant and self._restoring else 0.0
         if not self._has_secant:
             return hessian
         held = self._gathered.gather(self.reduced.controls.blocked(subproblem.at.u, subproblem.at.gradient)) > 0
@@ -267,7 +285,9 @@ class Sqp:
         u = gather(current.u)
         reached = self._differentiated(state, step)
         is_far = current.objective - reached.objective > self.far * size_of(current)
-        if self._bundle and is_far and step.shares.sum() < UNUSED:
+        if self._bundle:
+            self._bundle.unused = 0 if step.follows_a_kink else self._bundle.unused + 1
+        if self._bundle and self._bundle.unused >= (1 if is_far else self.most_unused):
             self._bundle = None
         elif self._bundle and step.meets_the_limits:
             self._bundle.add(subproblem, step, current)
@@ -280,6 +300,7 @@ class Sqp:
         self._foretold = abs(ratio - 1) < self.exact and not (self._has_secant or is_constrained(self.reduced))
         self._region.update(u, step.change, ratio)
         self._restoring = not step.meets_the_limits
+        self._last_worth = step.worth
         self._funnel.follow(current, step, reached)
         if self._signs.persist:
             self._suspect_kink()
@@ -292,7 +313,7 @@ class Sqp:
         if not step.meets_the_limits or self._region.restricts(u, step.change):
             return False
         progress.estimate(abs(step.gain))
-        if step.shares.sum() > UNUSED and progress.gap <= progress.allowed_gap / 2 and not progress.converged:
+        if step.follows_a_kink and progress.gap <= progress.allowed_gap / 2 and not progress.converged:
             mean = self._gathered.scatter(step.slope / self._weights)
             controls = self.reduced.controls
             progress.rest_on_kink(mean + controls.regularisation.kink(current.u, mean) if controls.sparse else mean)

@@ -53,14 +53,16 @@ class Secant:
     def added_to(self, hessian: CondensedHessian, binding: Array, held: Array) -> CondensedHessian:
         """Adds S, and makes the sum convex. `binding` are the rows that bind, and a bound has `held` some values."""
         (leg,) = hessian.legs
-        cost = self._cost[leg.places]
-        scale = np.sqrt(np.diag(leg.hessian) + cost)
-        values, vectors = np.linalg.eigh((leg.hessian + np.diag(cost)) / np.outer(scale, scale))
+        # S is left out for the held values. If they have no cost, their scale would drown the others in round-off.
+        matrix = self._matrix * np.outer(~held[leg.places], ~held[leg.places])
+        own = leg.hessian + np.diag(self._cost[leg.places])
+        scale = np.sqrt(np.diag(own))
+        values, vectors = np.linalg.eigh(own / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
         whitening = vectors / roots / scale[:, None]
-        identity = np.eye(len(cost))
+        identity = np.eye(len(own))
         normals = np.vstack([binding @ whitening, whitening[held[leg.places]]])
-        convex = _convex(identity + whitening.T @ self._matrix @ whitening, normals)
+        convex = _convex(identity + whitening.T @ matrix @ whitening, normals)
         back = scale[:, None] * vectors * roots
         return CondensedHessian([leg._replace(hessian=leg.hessian + back @ (convex - identity) @ back.T)])
 

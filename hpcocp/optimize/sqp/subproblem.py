@@ -13,10 +13,12 @@ from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import ROOM, TOLERANCE
 from hpcocp.hessians.linearisation import Linearisation
-from hpcocp.optimize.sqp.formulation import Formulation, Proposal
+from hpcocp.optimize.sqp.formulation import Formulation, Proposal, Walls
 from hpcocp.optimize.sqp.working_set import Rows, WorkingSet
 from hpcocp.qp import elastic
 from hpcocp.qp.condensed import CondensedHessian
+
+UNUSED = 1e-6  # a cut with a smaller share does not bind
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,24 @@ class Step:
     slope: Array  # of the Lagrangian with the new multipliers, before the step
     of_rows: Array | None  # the multipliers of the limits on the controls
     shares: Array  # of the cuts
+    of_walls: Array  # their multipliers, which are also among the limits'
+
+    @property
+    def follows_a_kink(self) -> bool:
+        return bool(self.shares.sum() > UNUSED or self.of_walls.sum() > UNUSED * self.worth)
 
     @property
     def meets_the_limits(self) -> bool:
         return self.violation <= self.allowance
+
+
+def _with_walls(multipliers: Sequence[Multipliers], walls: Walls, of_walls: Array) -> list[Multipliers]:
+    """Adds each wall's multiplier to that of its excess, in tables that nothing else holds yet."""
+    for factor, units in zip(of_walls, walls.units, strict=True):
+        for given, unit in zip(multipliers, units, strict=True):
+            for nodes in given.table.blocks() if factor and unit.price else ():
+                given.table.write(nodes.start, given.table.read(nodes) + factor * unit.table.read(nodes))
+    return [Multipliers(given.constraint, given.table, given.allowance) for given in multipliers]
 
 
 @dataclass
@@ -48,6 +64,7 @@ class Subproblem:
     linearisation: Linearisation
     members: Array
     accuracy: float
+    price: float = 0.0  # of a violation, if it is to stay that of the last step
     missed: float = 1e-5  # of a violation: an excess that passes it by less need not join the working set
     most_rounds: int = 60  # then the step is taken as it is, and the next one goes on
     thinned_rounds: int = 10  # after these the working set only grows, so that it cannot cycle
@@ -131,14 +148,17 @@ class Subproblem:
         multipliers = self.working_set.multipliers(rows, proposal.multipliers, allowance)
         if cuts := self.formulation.cuts:
             slope += proposal.shares @ cuts.jumps
-        violation, gain, worth = proposal.violation, proposal.gain, proposal.worth
-        return Step(proposal.step, multipliers, allowance, violation, gain, worth, slope, of_rows, proposal.shares)
+        if walls := self.formulation.walls:
+            slope += proposal.of_walls @ walls.slopes
+            multipliers = _with_walls(multipliers, walls, proposal.of_walls)
+        values = proposal.violation, proposal.gain, proposal.worth
+        return Step(proposal.step, multipliers, allowance, *values, slope, of_rows, proposal.shares, proposal.of_walls)
 
     def solve(self, hessian: CondensedHessian, lower: Array, upper: Array, urgency: float = 1.0) -> Step:
         """Solves within these bounds on the step. `urgency` multiplies the price of a violation."""
         team = self.reduced.team
         working_set = self.working_set
-        goal = elastic.Target(size_of(self.at), self.accuracy, urgency, self.reduced.controls.costless)
+        goal = elastic.Target(size_of(self.at), self.accuracy, urgency, self.reduced.controls.costless, self.price)
         allowance = ROOM
         for count in range(self.most_rounds):
             rows = working_set.gathered()
@@ -146,7 +166,7 @@ class Subproblem:
             team.stop_if_asked()
             step = self._step(hessian, rows, proposal, allowance)
             # A restoration's secant has the violation's curvature at its price, which is no part of the objective.
-            if step.meets_the_limits or hessian is self.linearisation.hessian:
+            if step.meets_the_limits or not self.price:
                 goal = replace(goal, size=abs(size_of(self.at) - proposal.gain))
             if count < self.thinned_rounds:
                 working_set.thin_out(rows, proposal.excesses, proposal.multipliers)
