@@ -26,17 +26,31 @@ class Corrections:
     most_descents: int = 3  # each takes two sweeps
     descent_length: float = 0.25  # relative to the step before it
     hopeful: float = 0.2  # a descent that leaves more of a loss is the last
+    blind: float = 4  # a restoration that gains so many times its promise has come from a plateau,
+    shares: tuple[float, ...] = (0.5, 0.75, 0.25)  # and is also tried at these shares of its length
 
     def tried(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, smooth: bool) -> Trial:
         """Gives the best that the step leads to. Only a `smooth` valley has a floor that a gradient points to."""
         u = subproblem.gathered.gather(subproblem.at.u)
         trial = self.funnel.judged(self.moves.moved(u, step.change), subproblem.at, step)
         plain = trial.plain
+        if trial.ratio > self.blind and not step.meets_the_limits:
+            return self._shortened(subproblem, step, trial)
         if is_constrained(subproblem.reduced):
             trial = self._returned(subproblem, hessian, step, trial)
         if smooth:
             trial = self._descended(subproblem, hessian, step, trial)
         return trial._replace(plain=plain)
+
+    def _shortened(self, subproblem: Subproblem, step: Step, trial: Trial) -> Trial:
+        """On a plateau the slope tells the way but not how far, so the step may have run into the opposite limit."""
+        u = subproblem.gathered.gather(subproblem.at.u)
+        for share in self.shares:
+            if trial.state and trial.state.feasible:
+                break
+            shorter = self.funnel.judged(self.moves.moved(u, share * step.change), subproblem.at, step)
+            trial = shorter if shorter.score > trial.score else trial
+        return trial
 
     def _returned(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, trial: Trial) -> Trial:
         """Solves the same program again with the excesses that the trial has, for as long as that converges."""

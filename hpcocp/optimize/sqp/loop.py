@@ -83,9 +83,9 @@ class Sqp:
         self._region = TrustRegion(gathered, gathered.gather(controls.lower))
         self._funnel = Funnel(reduced, max(self.first_width, self.progress.current.state.violation))
         self._corrections = Corrections(self._moves, self._region, self._funnel)
-        least_curvature = controls.cost + _FAINT * controls.flat(lambda block: block.metric)
+        faint = _FAINT * self._weights * gathered.gather(controls.flat(lambda block: block.metric))
         # The multipliers of the restoration are of another size altogether, so it has a curvature of its own.
-        self._secants = [Secant(self._weights * gathered.gather(least_curvature)) for _ in range(2)]
+        self._secants = [Secant(faint) for _ in range(2)]
         self._restoring = False  # whether the last step was one of restoration
         self._last_worth = 0.0
         self._bundle: Bundle | None = None  # there is one once a kink is suspected
@@ -118,7 +118,7 @@ class Sqp:
         distance = progress.distance
         optimality = progress.optimality
         if self._model is None:
-            is_close = optimality < self.close or self._gains_little
+            is_close = (optimality < self.close or self._gains_little) and not self._restoring
             self._model = self._source.at(before.state, before.adjoints if is_close else None)
             self._made_at = self._gathered.gather(before.u)
         try:
@@ -176,6 +176,8 @@ class Sqp:
         progress.commit(best)
 
     def _suspect_kink(self) -> None:
+        if self._has_secant:  # it may be the secant that is at fault
+            self._secants[self._restoring].forget()
         self._differentiate = None
         self._bundle = self._bundle or Bundle(self._region, min(2 * self._gathered.size + 6, self.most_cuts))
 
@@ -214,11 +216,11 @@ class Sqp:
         has_shrunk = False
         for _ in range(self.most_trials):
             step = self._plan(subproblem, hessian, u)
-            if self._restoring and step.meets_the_limits:  # the restoration's curvature has no part in such a step
+            if self._restoring and step.meets_the_limits:
+                # The restoration's multipliers drown the objective's slope in the gradient, and its curvature is void.
                 self._restoring = False
-                planned_with, hessian = hessian, self._curved(subproblem)
-                if hessian is not planned_with:
-                    continue
+                self.progress.replace(reduced.differentiate(current.state))
+                return self._iterate(model)
             if self._bundle and self._bundle.overstates(subproblem, step):
                 continue
             if self._shows_convergence(u, step):
@@ -238,7 +240,7 @@ class Sqp:
             kept = 0.0 if is_walled else trial.plain if step.meets_the_limits else 1.0
             self._signs.hear(length, kept, is_taken)
             if trial.state and is_taken:
-                self._take(subproblem, step, trial.state, trial.score)
+                self._take(subproblem, step, trial.state, trial.score, has_shrunk)
                 return step
             if length < self.short and current.estimated:  # its gradient may be at fault
                 self._take_true_gradient()
@@ -276,9 +278,10 @@ class Sqp:
         if not self._has_secant:
             return hessian
         held = self._gathered.gather(self.reduced.controls.blocked(subproblem.at.u, subproblem.at.gradient)) > 0
-        return self.reduced.team.on_root(lambda: secant.added_to(hessian, subproblem.binding(), held))
+        cost = subproblem.formulation.cost
+        return self.reduced.team.on_root(lambda: secant.added_to(hessian, cost, subproblem.binding(), held))
 
-    def _take(self, subproblem: Subproblem, step: Step, state: State, ratio: float) -> None:
+    def _take(self, subproblem: Subproblem, step: Step, state: State, ratio: float, has_shrunk: bool) -> None:
         """Commits the state that a step has led to, and learns from it."""
         current = subproblem.at
         gather = self._gathered.gather
@@ -292,13 +295,15 @@ class Sqp:
         elif self._bundle and step.meets_the_limits:
             self._bundle.add(subproblem, step, current)
             ratio = max(ratio, 0.5)  # the region stays, as the cuts will shorten the next step
-        else:
+        if not step.follows_a_kink:
             moved = gather(reached.u) - u
             slope_change = gather(reached.gradient - reached.kink) * self._weights - step.slope
             slope_change -= subproblem.formulation.smoothing @ moved
-            self._secants[not step.meets_the_limits].learn(subproblem.linearisation.hessian, moved, slope_change)
+            secant = self._secants[not step.meets_the_limits]
+            secant.follow(step.worth)
+            secant.learn(subproblem.linearisation.hessian, subproblem.formulation.cost, moved, slope_change)
         self._foretold = abs(ratio - 1) < self.exact and not (self._has_secant or is_constrained(self.reduced))
-        self._region.update(u, step.change, ratio)
+        self._region.update(u, step.change, ratio, has_shrunk)
         self._restoring = not step.meets_the_limits
         self._last_worth = step.worth
         self._funnel.follow(current, step, reached)

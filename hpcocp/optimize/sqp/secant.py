@@ -43,19 +43,33 @@ def _convex(matrix: Array, normals: Array, least: float = 1e-2, stiffest: float 
 
 
 class Secant:
-    """The matrix S, for a Hessian of one leg."""
+    """The matrix S, for a Hessian of one leg. It may count on a `faint` curvature beside the cost.
 
-    def __init__(self, cost: Array) -> None:
-        self._cost = cost
+    The cost comes with each call, as it changes with a time that moves.
+    """
+
+    def __init__(self, faint: Array) -> None:
+        self._faint = faint
         self._matrix: Array | None = None  # in the order of the leg's places
+        self._worth = 0.0  # the highest that it was learnt at
         self.trusted = False  # whether S has predicted the last step better than none
 
-    def added_to(self, hessian: CondensedHessian, binding: Array, held: Array) -> CondensedHessian:
+    def forget(self) -> None:
+        self._matrix, self.trusted = None, False
+
+    def follow(self, worth: float, most: float = 30) -> None:
+        """Hears of the multipliers' worth. The curvature that was learnt at a worth `most` times as high is stale."""
+        if worth and self._worth > most * worth:
+            self.forget()
+            self._worth = 0.0
+        self._worth = max(self._worth, worth)
+
+    def added_to(self, hessian: CondensedHessian, cost: Array, binding: Array, held: Array) -> CondensedHessian:
         """Adds S, and makes the sum convex. `binding` are the rows that bind, and a bound has `held` some values."""
         (leg,) = hessian.legs
         # S is left out for the held values. If they have no cost, their scale would drown the others in round-off.
         matrix = self._matrix * np.outer(~held[leg.places], ~held[leg.places])
-        own = leg.hessian + np.diag(self._cost[leg.places])
+        own = leg.hessian + np.diag((cost + self._faint)[leg.places])
         scale = np.sqrt(np.diag(own))
         values, vectors = np.linalg.eigh(own / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
@@ -66,7 +80,7 @@ class Secant:
         back = scale[:, None] * vectors * roots
         return CondensedHessian([leg._replace(hessian=leg.hessian + back @ (convex - identity) @ back.T)])
 
-    def learn(self, hessian: CondensedHessian, step: Array, change: Array, skip: float = 1e-6) -> None:
+    def learn(self, hessian: CondensedHessian, cost: Array, step: Array, change: Array, skip: float = 1e-6) -> None:
         """Updates S, unless the cosine between the step and its correction is below `skip`."""
         if len(hessian.legs) > 1 or hessian.size > _MOST_VALUES:
             return
@@ -74,8 +88,8 @@ class Secant:
             self._matrix = np.zeros((hessian.size,) * 2)
         (leg,) = hessian.legs
         s = step[leg.places]
-        rest = (change - hessian @ step - self._cost * step)[leg.places]
-        scale = np.sqrt(np.diag(leg.hessian) + self._cost[leg.places])
+        rest = (change - hessian @ step - cost * step)[leg.places]
+        scale = np.sqrt(np.diag(leg.hessian) + (cost + self._faint)[leg.places])
         predicted = self._matrix @ s
         self.trusted = bool(abs(s @ (rest - predicted)) < abs(s @ rest))
         if abs(s @ predicted) > abs(s @ rest):

@@ -77,11 +77,14 @@ class TrustRegion:
         self._factor = np.inf
         self.update(u, failed, 0.0)
 
-    def update(self, u: Array, step: Array, ratio: float, shrink: float = 0.25, grow: float = 2.5) -> None:
-        """Follows algorithm 4.1 of Nocedal and Wright, by the `ratio` of the actual to the predicted gain."""
+    def update(self, u: Array, step: Array, ratio: float, has_shrunk: bool = False, shrink: float = 0.25) -> None:
+        """Follows algorithm 4.1 of Nocedal and Wright, by the `ratio` of the actual to the predicted gain.
+
+        The region grows faster after an exact prediction, but not back to a size that `has_shrunk` in this very step.
+        """
         self._largest = np.maximum(self._largest, np.abs(u))
         if not ratio >= 1 / 4:
             # After a step that has failed, no value moves by more than its size.
             self._factor = min(shrink * self._extent(u, step), 4.0 if ratio > 0 else 1.0)
         elif ratio > 3 / 4 and self.restricts(u, step):
-            self._factor *= grow if abs(ratio - 1) > 0.05 else 1 / shrink
+            self.widen(2 if has_shrunk else 4 if abs(ratio - 1) < 0.05 else 2.5)
