@@ -33,6 +33,13 @@ class LowRankProblem:
         self._coupling = np.diag(self.gains[kept])  # R R' over the free values
         self._last: Array | None = None  # the last minimum
 
+    def with_factor(self, factor: Array) -> "LowRankProblem":
+        """Gives the problem for another R, which starts from this one's last minimum."""
+        other = LowRankProblem(self._controls, factor)
+        other._set_free(self._free)
+        other._last = self._last
+        return other
+
     def _set_free(self, free: Array) -> None:
         """Follows the values that have met or left a bound, unless fewer are free than that."""
         changed = free != self._free

@@ -17,7 +17,7 @@ from hpcocp.hessians.modes import BLOCK, Modes
 _MOST_MODES = 720  # each takes 8 bytes for each vertex
 
 
-def _planned(reduced: ReducedFunctional, fewest_blocks: int = 12, most_blocks: int = 40) -> int:
+def planned_modes(reduced: ReducedFunctional, fewest_blocks: int = 12, most_blocks: int = 40) -> int:
     """Tells how many vectors the model starts with. The slow modes converge in the root of the steps.
 
     A tiny cost makes many more modes matter. But their work grows with the square of their number, while the gains of
@@ -89,13 +89,13 @@ class ModalNewton(MixedNewton):
 
 def _model(reduced: ReducedFunctional, start: Iterate) -> MixedNewton:
     modes = Modes(reduced)
-    if not modes.build(_planned(reduced)):
+    if not modes.build(planned_modes(reduced)):
         raise Stalled("the controls reach no modes, or the flow is too fast for them. Use solver.strategy = auto.")
     return SteadyModalNewton(reduced, modes) if modes.steady else ModalNewton(reduced, modes)
 
 
 def _memory(reduced: ReducedFunctional) -> float:
-    return 8.0 * _planned(reduced) * structure_of(reduced).tangent_equation.space.size
+    return 8.0 * planned_modes(reduced) * structure_of(reduced).tangent_equation.space.size
 
 
 MODES = Hessian(

@@ -5,15 +5,15 @@ from hpcocp.hessians.condensed_newton import IMPULSES
 from hpcocp.hessians.entry import Linearisations
 from hpcocp.hessians.full_model import EXACT_TANGENTS, LIMITED_MEMORY, PRODUCTS, PROJECTED_TANGENTS
 from hpcocp.hessians.krylov_newton import KRYLOV
-from hpcocp.hessians.lanczos import LANCZOS
 from hpcocp.hessians.modal_newton import MODES
+from hpcocp.hessians.secants import SECANTS
 from hpcocp.hessians.sensors import SENSORS
 
 HESSIANS = [
     KRYLOV,
     MODES,
     IMPULSES,
-    LANCZOS,
+    SECANTS,
     SENSORS,
     PROJECTED_TANGENTS,
     EXACT_TANGENTS,

@@ -1,4 +1,4 @@
-"""The one selector. It takes the first strategy that suits the problem, and the next whenever one stalls."""
+"""The one selector. It takes the first strategy that suits and pays, and the next whenever one stalls or does not."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +9,10 @@ from hpcocp.errors import InputError, Stalled
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.hessians.entry import Hessian, NewtonModel, Objection, box_obstacle, model_obstacle, no_objection
 from hpcocp.hessians.full_model import LIMITED_MEMORY
+from hpcocp.hessians.prices import PRICES
 from hpcocp.hessians.table import HESSIANS
 from hpcocp.optimize import tao
+from hpcocp.optimize.accounts import Accounts
 from hpcocp.optimize.box import BoxNewton
 from hpcocp.optimize.few_limits.choice import few_limits_drawback, few_limits_obstacle, lacks_gauss_newton
 from hpcocp.optimize.few_limits.loop import FewLimits
@@ -166,6 +168,9 @@ class Selector:
         self._loop: Loop | None = BoxNewton(reduced, progress, model) if model else None
         self._request = _asked_for(reduced, progress.settings)
         self._untried = _candidates(reduced)
+        priced = [] if self._request or not reduced.structure else PRICES
+        by_name = strategies()
+        self._accounts = Accounts(reduced, progress, [name for name in priced if not by_name[name].objection(reduced)])
         if self._request:
             self._strategy, asker = self._request
             progress.begin(self._strategy.name, f"{asker} asks for it")
@@ -184,14 +189,20 @@ class Selector:
             self._progress.reconsider()
             if not (self._progress.converged or self._take_next("the one before it stopped helping")):
                 raise
+        else:
+            if not self._progress.finished and (reason := self._accounts.overdrawn()):
+                self._loop = None
+                self._take_next(reason)
 
     def _take_next(self, reason: str | None = None) -> bool:
         """Tells whether a strategy is left that suits the problem."""
         for strategy, objection in self._untried:
             self._strategy = strategy
-            if objection:
-                self._progress.skip(strategy.name, objection)
+            is_built = self._loop is not None  # its price is paid
+            if against := objection or (None if is_built else self._accounts.objection(strategy.name)):
+                self._progress.skip(strategy.name, against)
             else:
+                self._accounts.open(strategy.name)
                 self._progress.begin(strategy.name, reason or strategy.purpose)
                 return True
         return False

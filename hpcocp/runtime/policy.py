@@ -12,6 +12,8 @@ _COPIES_UP_TO = {1: 20_000_000, 2: 2_400_000, 3: 240_000}  # unknowns times rank
 _KEPT_BYTES = 200e6
 _ALL_KEPT_BYTES = 1.5e9  # over all ranks, if that spares every sweep its factorisations
 _PATIENCE = {True: 20, False: 125}  # iterations before multigrid, by whether that is cheap
+# In 2D the supernodes are small, and a factor that is stored by columns in the end is applied in half the time.
+_IN_COLUMNS = {"mat_cholmod_final_asis": 0, "mat_cholmod_final_super": 0, "mat_cholmod_final_resymbol": 1}
 # hypre's defaults suit 2D; in 3D their coarse matrices fill in.
 _LIGHT_CYCLE = {
     "coarsen_type": "HMIS",
@@ -72,9 +74,9 @@ class Workload:
     def solve_in_iterations(self) -> float:
         """Tells what a solve with the factor costs, in iterations with an incomplete one.
 
-        The ranks share only those.
+        The ranks share only those, and a higher degree makes only those dearer.
         """
-        return float(0.5 * self.unknowns ** (1 / 3) * self.ranks)
+        return float(0.5 * self.unknowns ** (1 / 3) * self.ranks / self.degree**1.25)
 
     @property
     def factor_in_iterations(self) -> float:
@@ -156,6 +158,8 @@ def direct(work: Workload, symmetric: bool) -> dict[str, object]:
         factor["pc_factor_mat_ordering_type"] = {1: "rcm", 2: flat, 3: "nd"}[work.dimension]
     else:
         factor["pc_factor_mat_solver_type"] = package
+        if symmetric and work.dimension == 2 and work.matrices > 1 and not work.refactored:
+            factor |= _IN_COLUMNS
     if work.ranks == 1:
         return {"ksp_type": "preonly", **factor}
     # At these sizes a copy of the factor on each rank is several times faster than a distributed factor.

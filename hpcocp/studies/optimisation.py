@@ -264,7 +264,10 @@ class Optimisation:
         if warm := self._warm:
             self._derive_functional()
             state = self._reduced.simulate(warm.u)
-            first = self._reduced.differentiate(state, warm.multipliers, warm.control_multipliers)
+            if strategy and warm.scales["gradient_scale"] and is_quadratic(self._reduced) and not self._sizes:
+                self._first_model, first = selector.first_iterate(strategy, self._reduced, state)
+            else:
+                first = self._reduced.differentiate(state, warm.multipliers, warm.control_multipliers)
             reference = warm.scales["gradient_scale"] or reference_of(self._reduced, first)
         else:
             reference, first = self._reference(self._start, strategy)

@@ -15,7 +15,7 @@ from hpcocp.hessians import impulses
 from hpcocp.hessians.gram_schmidt import orthonormal
 from hpcocp.hessians.krylov import KrylovModel
 from hpcocp.hessians.krylov_newton import estimated
-from hpcocp.hessians.lanczos import Lanczos, MisfitFactor
+from hpcocp.hessians.lanczos import Lanczos
 from hpcocp.hessians.low_rank_problem import LowRankProblem
 from hpcocp.hessians.modal_problem import ModalProblem
 from hpcocp.hessians.modes import Modes
@@ -86,7 +86,7 @@ def test_a_krylov_space_that_is_smaller_than_the_mesh(build, scheme):
     mass, stiffness, _ = matrices(60)
     levels = responses(scheme, mass, stiffness, ends(60))
     reduced, nodes = build(rod(60, scheme, HEATERS))
-    model = KrylovModel(reduced)
+    model = KrylovModel(reduced, cheap_vectors=0)
     model.grow()
     projection = model.projection(values_per_leg=6)
     hessian = projection.hessian()
@@ -146,17 +146,17 @@ def test_the_modes_and_the_minimum_on_them(build, scheme, varies, upper):
     assert u == approx(expected[nodes].T.ravel(), abs=1e-5)
 
 
-def test_the_lanczos_factor_of_a_stationary_problem(run, build):
+def test_steps_alone_find_the_optimum_of_a_stationary_problem(run):
+    """The optimum is that of SciPy's bounded least squares on dense matrices."""
     mass, stiffness, weights = matrices(6)
     seen = np.linalg.solve(0.01 * stiffness + mass, np.diag(weights))
-    source = {"name": "u", "type": "source", "varies": "space", "cost": "1e-3 * (1 + x)"}
+    source = {"name": "u", "type": "source", "varies": "space", "cost": 1e-4, "upper": 0.8}
     equation = {"conductivity": 0.01, "reaction": 1}
-    reduced, nodes = build({"mesh": box(6), "equation": equation, "control": [source], "objective": [{"target": 1}]})
-    nodes = run.gathered(nodes[reduced.controls.blocks[0].vertices.nodes])
-    misfit = MisfitFactor(reduced, reduced.simulate(np.zeros(reduced.controls.size)))
-    assert misfit.extend(np.ones(reduced.controls.size), least_gain=0)
-    factor = np.hstack(run.comm.allgather(misfit.factor))
-    assert factor.T @ factor == approx((seen.T @ mass @ seen)[np.ix_(nodes, nodes)], abs=1e-8)
+    found = run.solve({"mesh": box(6), "equation": equation, "control": [source], "objective": [{"target": "x"}]})
+    root = np.linalg.cholesky(mass).T
+    matrix = np.vstack([root @ seen, np.diag(np.sqrt(1e-4 * weights))])
+    best = optimize.lsq_linear(matrix, np.append(root @ np.linspace(0, 1, 7), np.zeros(7)), (-np.inf, 0.8), "bvls")
+    assert found.summary["objective"] == approx(best.cost, rel=1e-7)
 
 
 @pytest.mark.parametrize("orthogonal", [False, True])

@@ -1,6 +1,9 @@
 """Which of newton's strategies runs, and in how many sweeps."""
 
+import math
 import typing
+from functools import partial
+from unittest.mock import patch
 
 import pytest
 from pytest import approx
@@ -8,6 +11,8 @@ from support import box, job
 
 import hpcocp
 from hpcocp.case.schema.tables import Solver
+from hpcocp.hessians.krylov_newton import KrylovNewton
+from hpcocp.optimize.accounts import Accounts
 from hpcocp.optimize.selector import strategies
 
 SMALL = {"mesh.cells": [16, 8, 4], "time.steps": 32, "output.every": 0}
@@ -120,6 +125,41 @@ def test_a_stationary_control_in_space_takes_few_sweeps_on_any_mesh(run, cost, s
         assert taken(found) == ["lanczos"] and found["sweeps"] <= sweeps
     plain = run.solve(job("stationary-patch"), overrides | {"mesh.cells": cells, "solver.method": "quasi-newton"})
     assert found["objective"] == approx(plain.summary["objective"], rel=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"lower": -2, "upper": 2}])
+def test_without_a_model_the_steps_learn_the_hessian(run, bounds):
+    """A consistency check against the limited-memory method, and a count."""
+    wall = {"name": "wall", "type": "dirichlet", "on": "ymin", "varies": "space-time", "cost": 1e-4} | bounds
+    fast, plain = (
+        run.solve(PLATE, {"control": [wall], "solver.method": m}).summary for m in ("newton", "quasi-newton")
+    )
+    assert taken(fast) == ["lanczos"] and fast["sweeps"] < plain["sweeps"]
+    assert fast["objective"] == approx(plain["objective"], rel=1e-7)
+
+
+@pytest.mark.parametrize(("cost", "strategy"), [(1e-5, "modes"), (10, "lanczos")])
+def test_a_model_is_built_only_where_it_is_predicted_to_pay(run, cost, strategy):
+    """A large cost is nearly the whole Hessian."""
+    overrides = {"mesh.cells": [32, 32], "time.steps": 8, "time.scheme": "euler", "control.flame.varies": "space"}
+    overrides |= {"control.flame.cost": cost, "control.flame.upper": 2, "output.every": 0}
+    with patch("hpcocp.optimize.selector.Accounts", partial(Accounts, negligible=0)):  # as on a large mesh
+        summary = run.solve(job("roast"), overrides).summary
+    assert taken(summary) == [strategy]
+    assert ("would take the work of" in summary["strategies"][1]["reason"]) == (strategy != "modes")
+
+
+def test_a_model_that_spends_more_than_it_gains_is_dropped(run):
+    """Its steps are cut to a hundredth. The optimum is an independent solver's."""
+    propose = KrylovNewton.propose
+
+    def timid(model, at, accuracy):
+        return at.u + (propose(model, at, accuracy)[0] - at.u) / 100, math.inf
+
+    with patch.multiple(KrylovNewton, propose=timid, good_contraction=math.inf):
+        summary = run.solve(job("heaters"), SMALL).summary
+    assert taken(summary)[:2] == ["krylov", "modes"] and "spent more" in summary["strategies"][1]["reason"]
+    assert summary["objective"] == approx(SMALL_OPTIMUM, rel=1e-6)
 
 
 def test_a_start_that_is_optimal_is_judged_by_its_true_gradient(run):

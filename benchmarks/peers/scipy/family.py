@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from peer import box, integral, load, mass, stiffness
+import skfem
+from peer import box, load, mass, stiffness
 from sksparse.cholmod import CholeskyFactor
 
 # Each scheme as a Butcher tableau (a, b) with one number on its diagonal. Crank-Nicolson is the midpoint rule.
@@ -109,8 +110,13 @@ class Problem:
         basis, named, weight = self.on(table.get("on", "domain")), self.case["parameters"], table.get("weight", 1)
         terms = [[named[name] for name in term.split(" * ")] for term in table["target"].split(" + ")]
         shapes = [field(term[-1]) for term in terms]
-        Q, loads = weight * mass(basis), weight * np.array([load(basis, shape) for shape in shapes])
-        gram = weight * np.array([[integral(basis, lambda x: r(x) * s(x)) for r in shapes] for s in shapes])
+        Q = weight * mass(basis)
+        if len(self.lengths) == 3:  # the target takes a rule of degree 4, as it has in 2D
+            where = {"facets": basis.find} if isinstance(basis, skfem.FacetBasis) else {"elements": basis.tind}
+            basis = type(basis)(basis.mesh, basis.elem, intorder=4, **where)
+        values = np.array([shape(basis.global_coordinates().value) for shape in shapes])
+        loads = weight * np.array([load(basis, lambda _, own=own: own) for own in values])
+        gram = weight * np.tensordot(values * basis.dx, values, ((1, 2), (1, 2)))
         nodes = np.flatnonzero(Q.diagonal() > 1e-9 * Q.max()) if "on" in table else slice(None)
         if not self.time:
             T, courses = sp.eye(1).tocsr(), np.ones((1, len(terms)))
