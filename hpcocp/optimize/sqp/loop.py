@@ -214,6 +214,7 @@ class Sqp:
             self._bundle.move_to(subproblem)
         hessian = self._curved(subproblem)
         has_shrunk = False
+        has_dropped = False  # cuts, so that only a smaller region is sure to change the next trial
         for _ in range(self.most_trials):
             step = self._plan(subproblem, hessian, u)
             if self._restoring and step.meets_the_limits:
@@ -221,7 +222,9 @@ class Sqp:
                 self._restoring = False
                 self.progress.replace(reduced.differentiate(current.state))
                 return self._iterate(model)
-            if self._bundle and self._bundle.overstates(subproblem, step):
+            is_faint = abs(step.gain) <= self.progress.allowed_gap * size_of(current) and step.meets_the_limits
+            if self._bundle and is_faint and self._bundle.overstates(subproblem, step):
+                has_dropped = True
                 continue
             if self._shows_convergence(u, step):
                 return step
@@ -229,7 +232,6 @@ class Sqp:
                 state = reduced.simulate(self._moves.moved(u, step.change))
                 self.progress.commit(reduced.differentiate(state, step.multipliers, step.of_rows))
                 return step
-            is_faint = abs(step.gain) < GAP * size_of(current) and step.meets_the_limits
             if self._bundle and is_faint and region.restricts(u, step.change) and not has_shrunk:
                 region.widen()  # so small a gain would only be a crawl, and a cut may hold the step by now
                 continue
@@ -248,9 +250,9 @@ class Sqp:
             if self._signs.persist and not current.estimated:
                 self._suspect_kink()
                 hessian = self._curved(subproblem)
-            if not self._is_cut_off(subproblem, step, trial):
+            if not self._is_cut_off(subproblem, step, trial) or has_dropped:
                 region.update(u, step.change, trial.score)
-                has_shrunk = True
+                has_shrunk, has_dropped = True, False
             if region.collapsed:
                 break
         raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
