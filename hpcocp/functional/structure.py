@@ -1,6 +1,7 @@
 """What a functional shows of its model, for the Hessians that are built rather than probed."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,7 @@ class Structure:
     tangents: Callable[[State], Tangents]  # gives the tangent equation along a state's trajectory
     # Does what `differentiate` does, from the gradient and the values of the objectives, which are known roughly.
     estimated: Callable[[State, Sequence[Multipliers], Array | None, Array, Array], Iterate]
+    roughly: Callable[[], AbstractContextManager[None]]  # what is simulated within it is an estimate
     kept: dict[str, Any]  # what a Hessian leaves for later, for as long as the objectives and the constraints stay
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """The reduced functional of one discrete problem, by sweeps over its time steps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,7 @@ class SweptState(State):
 
     recurrence: Recurrence
     levels: Recording
+    rough: bool = False  # its iterative solves were loose, so no verdict may rest on it
 
 
 @dataclass(eq=False)
@@ -50,11 +52,14 @@ class SweptFunctional:
         self.team = self.controls.team
         self.control_constraints = self.control_constraints or None
         self._stepper = self._sweeps.stepper
+        self._rough = False
         self.noise = _NEWTON_NOISE if self._stepper.implicit else _NOISE
 
     @property
     def structure(self) -> Structure:
-        return Structure(self._sweeps, self._objectives, self.on_disk, self._tangents, self._completed, self._kept)
+        return Structure(
+            self._sweeps, self._objectives, self.on_disk, self._tangents, self._completed, self._roughly, self._kept
+        )
 
     def with_controls(self, controls: Controls) -> "SweptFunctional":
         """Gives the same functional with another metric or regularisation. The two share their states."""
@@ -88,6 +93,17 @@ class SweptFunctional:
     def request_accuracy(self, tolerance: float) -> None:
         self._stepper.solvers.tolerance = tolerance
 
+    @contextmanager
+    def _roughly(self, tolerance: float = 1e-6) -> Iterator[None]:
+        """An affine model's iterative solves stop at `tolerance` within the block. Direct ones gain nothing."""
+        solvers = self._stepper.solvers
+        self._rough = not self._stepper.implicit and (solvers.workload.races or not solvers.workload.direct)
+        try:
+            with solvers.loosened(tolerance * self._rough):
+                yield
+        finally:
+            self._rough = False
+
     def _terms(self, state: State, values: Array) -> dict[str, float]:
         bounds = {e.constraint.key: e.constraint.weight * e.bound for e in state.excesses if e.constraint.weight}
         return bounds | terms_of(self.controls, state.u, self._objectives, values)
@@ -98,7 +114,7 @@ class SweptFunctional:
         functionals = [objective.bind(recurrence.u) for objective in objectives]
         levels, values = self._sweeps.forward(recurrence, functionals, [excess.record for excess in excesses])
         control_excesses = self.control_constraints.at(u) if self.control_constraints else None
-        return SweptState(u, excesses, control_excesses, recurrence, levels), values
+        return SweptState(u, excesses, control_excesses, recurrence, levels, self._rough), values
 
     def _backward(self, state: SweptState, functionals: Sequence[StepSum]) -> tuple[Array, Recording, Array]:
         """Gives the L2 gradient of the functionals' sum, its adjoints, and their values."""
@@ -122,7 +138,8 @@ class SweptFunctional:
     def differentiate(
         self, state: State, multipliers: Sequence[Multipliers] = (), control_multipliers: Array | None = None
     ) -> Iterate:
-        state = self.on_disk(state)
+        assert isinstance(state, SweptState)
+        state = self.simulate(state.u) if state.rough and not self._rough else self.on_disk(state)
         gradient, adjoints, values = self._backward(state, [*self._objectives, *multipliers])
         return self._completed(state, multipliers, control_multipliers, gradient, values, adjoints)
 
@@ -152,7 +169,16 @@ class SweptFunctional:
             gradient += kink
         terms = self._terms(state, values[: len(self._objectives)])
         return Iterate(
-            state, multipliers, adjoints, terms, gradient, slack, 0.0, control_multipliers, kink, not adjoints
+            state,
+            multipliers,
+            adjoints,
+            terms,
+            gradient,
+            slack,
+            0.0,
+            control_multipliers,
+            kink,
+            self._rough or not adjoints,
         )
 
     def constraint_gradient(self, state: State, multipliers: Sequence[Multipliers]) -> Array:
@@ -164,7 +190,7 @@ class SweptFunctional:
         if state is iterate.state and iterate.adjoints and iterate.adjoints.on_disk:
             return iterate
         again = self.differentiate(state, iterate.multipliers, iterate.control_multipliers)
-        return replace(iterate, state=state, adjoints=again.adjoints)
+        return replace(iterate, state=again.state, adjoints=again.adjoints)
 
     def solution(self, state: State, settled: Iterate | None = None) -> Solution:
         """Gives the trajectories on disk as functions of time. It has an adjoint only if the iterate is given."""

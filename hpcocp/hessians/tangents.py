@@ -23,6 +23,7 @@ from hpcocp.physics.term import Inputs, Point
 from hpcocp.qp.condensed import CondensedHessian, Leg
 from hpcocp.stepping.sweeps import Pair, StepSum
 
+_FOR_SIGMAS = 1e-4  # the loosest tolerance of tangents that sigmas are taken from
 _LATEST = "exact tangents"  # the key under which a structure keeps them
 
 
@@ -111,7 +112,8 @@ class TangentLinearisation:
         trajectory.sweep(self._advance, loose if reduced.nonlinearity else 0.0)
         self._team.sweeps += round(plan.sweeps) - 1
         self.hessian = CondensedHessian(self._legs)
-        structure.kept[LAST_HESSIAN] = state.u, self.hessian
+        if loose <= _FOR_SIGMAS:
+            structure.kept[LAST_HESSIAN] = state.u, self.hessian
 
     def derivative(self) -> tuple[Array, Array]:
         """Gives the functionals' L2 gradient and their values. Ask for it once."""

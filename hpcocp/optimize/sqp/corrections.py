@@ -1,10 +1,12 @@
 """A step along a curved limit or valley leaves it. Short steps with the same linearisation lead back to it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp.functional.reduced import is_constrained
+from hpcocp.functional.reduced import is_constrained, size_of
+from hpcocp.functional.structure import structure_of
 from hpcocp.optimize.sqp.acceptance import Funnel, Trial
 from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.subproblem import Step, Subproblem
@@ -25,12 +27,19 @@ class Corrections:
     poor: float = 0.5  # a step that would gain less even on the limits is led back to the floor of its valley
     most_descents: int = 3  # each takes two sweeps
     descent_length: float = 0.25  # relative to the step before it
+    far: float = 0.03  # of the objective: a step from an estimate that changes so much is tried with loose solves
     hopeful: float = 0.2  # a descent that leaves more of a loss is the last
     blind: float = 4  # a restoration that gains so many times its promise has come from a plateau,
     shares: tuple[float, ...] = (0.5, 0.75, 0.25)  # and is also tried at these shares of its length
 
     def tried(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, smooth: bool) -> Trial:
         """Gives the best that the step leads to. Only a `smooth` valley has a floor that a gradient points to."""
+        at = subproblem.at
+        is_far = at.estimated and step.meets_the_limits and abs(step.gain) > self.far * size_of(at)
+        with structure_of(subproblem.reduced).roughly() if is_far else nullcontext():
+            return self._best(subproblem, hessian, step, smooth)
+
+    def _best(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, smooth: bool) -> Trial:
         u = subproblem.gathered.gather(subproblem.at.u)
         trial = self.funnel.judged(self.moves.moved(u, step.change), subproblem.at, step)
         plain = trial.plain
