@@ -137,7 +137,7 @@ class Program:
 
         def apply(changes: Values) -> Values:
             for name, links in linked:
-                first, *others = [link.forward(changes[link.source]) for link in links] or [0]
+                first, *others = [link.forward(changes[link.source]) for link in links] or [np.zeros(())]
                 changes[name] = sum(others, first)
             return changes
 
