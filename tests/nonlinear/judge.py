@@ -2,9 +2,9 @@
 
 Both solve the same discrete equations, so their errors of discretisation cancel. What is allowed for is this:
 
-- `AGREEMENT`, for the independent solver's tables and its Newton's method;
+- `AGREEMENT` and `TABLES`, for the independent solver's tables and its Newton's method;
 - the manual's tolerance of a limit;
-- in the objective, `GAP`; or a share of its error on these grids, below which a run may stop.
+- in the objective, `GAP`; or a share of its error on these grids, which is counted apart.
 """
 
 import hashlib
@@ -20,12 +20,13 @@ from nonlinear.replay import Replay
 from nonlinear.search import Found, optimum
 
 AGREEMENT = 2e-5  # of the objective, or of a limit's scale
+TABLES = 2e-5  # K, by which those tables may be off beside a peak of the capacity
 TOLERANCE = 1e-4  # of a limit's scale
 GAP = 1e-4  # of the objective
 WELL_BELOW = 0.25  # of the grids' error
 NEARBY = 0.02  # of the controls' sizes: a better control so near shows that a result is no local optimum
 
-RIGHT = ("optimal", "local optimum", "infeasible")
+RIGHT = ("optimal", "within the grids' error", "local optimum", "infeasible")
 WRONG = ("wrong values", "beyond a limit", "no optimum", "not infeasible")
 
 
@@ -71,6 +72,26 @@ def grid_error(replay, u, summary):
     return 4 / 3 * (abs(fine.objective - coarse.objective) + np.dot(prices, shifts))
 
 
+def table_error(slab, objective):
+    """Bounds what a temperature's error of `TABLES` does to the objective. That counts where it is near 0."""
+    total = 0.0
+    for goal in slab.objectives:
+        if goal.type in ("minimax", "spread"):
+            total += goal.weight * TABLES
+        elif goal.target:  # by Cauchy and Schwarz
+            measure = (slab.thickness if goal.on == "domain" else 1) * (1 if goal.when == "end" else slab.end)
+            total += np.sqrt(2 * objective * goal.weight * measure) * TABLES
+    return total
+
+
+def nearby(replay, u):
+    """SciPy's best near u. A current of 0 has no slope, though it may be a maximum, so it is also tried beside that."""
+    names = np.repeat([c.name for c in replay.slab.controls], [len(schedule.places) for schedule in replay.schedules])
+    is_off = (names == "current") & (u < 1e-6 * replay.size)
+    starts = [u, u + is_off * NEARBY * replay.size][: 1 + is_off.any()]
+    return min(optimum(replay, start, NEARBY, rounds=2, solutions=15) for start in starts)
+
+
 def judge(slab, result, folder=None):
     summary = result.summary
     status, objective = summary["status"], summary["objective"]
@@ -81,7 +102,8 @@ def judge(slab, result, folder=None):
         return Finding("wrong values", "the independent solver finds no state for this control")
     # An objective that could be brought to 0 is measured against what a plain schedule leaves of it.
     size = max(abs(objective), 1e-4 * replay(replay.witness).objective)
-    if abs(ours.objective - objective) > AGREEMENT * size:
+    noise = table_error(slab, ours.objective)
+    if abs(ours.objective - objective) > AGREEMENT * size + noise:
         return Finding(
             "wrong values", f"the objective {objective:.7g} is not that of its control, {ours.objective:.7g}"
         )
@@ -99,20 +121,16 @@ def judge(slab, result, folder=None):
     ):
         return Finding("beyond a limit", words)
 
-    def beats(found):
-        gain = 0 if found.violation else objective - found.objective
-        return gain > GAP * size and gain > WELL_BELOW * grid_error(replay, u, summary)
-
-    near = optimum(replay, u, NEARBY, rounds=2, solutions=15)
-    if beats(near):
-        return Finding("no optimum", f"{words}, and {near.objective:.6g} nearby")
-    if not beats(best):
+    allowed = GAP * size + noise
+    gain = lambda found: 0 if found.violation else objective - found.objective
+    near = nearby(replay, u)
+    if max(gain(near), gain(best)) <= allowed:
         return Finding("optimal", words)
-    # A gentle slope gains little nearby, but leads on.
-    while not near.violation and (further := optimum(replay, near.u, NEARBY, rounds=2, solutions=15)) < near:
-        if beats(further):
-            return Finding("no optimum", f"{words}, and {further.objective:.6g} down a slope")
-        if further.objective > near.objective - 0.1 * GAP * size:
-            break
-        near = further
+    unseen = max(allowed, WELL_BELOW * grid_error(replay, u, summary))
+    gained = 0.0
+    while gained + allowed / 10 < gain(near) <= unseen:  # a gentle slope gains little nearby, but leads on
+        gained, near = gain(near), min(near, nearby(replay, np.array(near.u)))
+    if gain(near) > allowed:
+        kind = "no optimum" if gain(near) > unseen else "within the grids' error"
+        return Finding(kind, f"{words}, and {near.objective:.6g} nearby")
     return Finding("local optimum", words)

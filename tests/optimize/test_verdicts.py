@@ -62,6 +62,47 @@ def test_a_start_at_a_maximum_is_left(run, start):
     assert run.solve(case).summary["controls"]["I"]["value"] == approx(5, rel=1e-4)
 
 
+@pytest.mark.parametrize("terms", [{"cost": 1e-20}, {"price": 1e-10, "upper": 1e5}])
+def test_a_current_leaves_zero_without_a_bound_and_against_a_price(run, terms):
+    """Closed form: the state is I^2 / 1e8, and its target 25."""
+    case = {
+        "parameters": {"I": 0},
+        "mesh": box(4),
+        "equation": {"reaction": 1, "source": "1e-8 * I^2"},
+        "control": [{"name": "I", "type": "parameter", "varies": "none", "lower": 0} | terms],
+        "objective": [{"target": 25}],
+    }
+    assert run.solve(case).summary["controls"]["I"]["value"] == approx(5e4, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        {"objective": [{"of": "max(T, 500)", "target": 800}]},
+        {"constraint": [{"type": "minimum", "of": "max(T, 500)", "limit": 800}]},
+    ],
+)
+def test_a_heater_without_a_bound_leaves_a_plateau(run, goal):
+    """Closed form: the state is the source, and the goal sees nothing of it below 500."""
+    case = {
+        "mesh": box(4),
+        "equation": {"reaction": 1},
+        "control": [{"name": "heat", "type": "source", "varies": "none", "lower": 0, "cost": 1e-8}],
+    }
+    assert run.solve(case | goal).summary["controls"]["heat"]["value"] == approx(800, rel=1e-3)
+
+
+def test_a_plateau_is_left_though_every_probe_breaks_another_limit_by_more(run):
+    """Closed form: the state is the source. The limits leave a band that is far narrower than the bounds."""
+    case = {
+        "mesh": box(4),
+        "equation": {"reaction": 1},
+        "control": [{"name": "heat", "type": "source", "varies": "none", "lower": 0, "upper": 1e5, "cost": 1e-8}],
+        "constraint": [{"type": "minimum", "of": "max(T, 500)", "limit": 800}, {"type": "maximum", "limit": 820}],
+    }
+    assert run.solve(case).summary["controls"]["heat"]["value"] == approx(800, rel=1e-3)
+
+
 def test_a_small_limit_counts(run):
     """Closed form: the state is the source."""
     case = {

@@ -1,0 +1,42 @@
+"""Drawn problems of each kind, judged by SciPy on the independent solver. And the judge is tried on false verdicts."""
+
+import pytest
+from runner import loaded
+
+import hpcocp
+from nonlinear.draw import draw
+from nonlinear.judge import judge
+
+SEEDS = {"radiation": 60, "kinetics": 116, "melting": 77, "least time": 108, "minimax": 19}
+
+
+def solved(run, case):
+    return hpcocp.solve(loaded(case), run.comm, output=run.folder / "out")
+
+
+@pytest.mark.parametrize("kind", SEEDS)
+def test_a_drawn_problem_ends_at_its_optimum(run, kind):
+    slab = draw(SEEDS[kind])
+    assert judge(slab, solved(run, slab.case())).kind == "optimal"
+
+
+def test_limits_that_scipy_cannot_meet_are_infeasible(run):
+    slab = draw(20)
+    assert judge(slab, solved(run, slab.case())).kind == "infeasible"
+
+
+@pytest.mark.one_rank
+@pytest.mark.parametrize(
+    ("changes", "status", "kind"),
+    [
+        ({"solver.iterations": 0}, "infeasible", "not infeasible"),
+        ({"control.ambient.lower": 500}, "converged", "no optimum"),
+        ({"constraint": []}, "converged", "beyond a limit"),
+        ({"equation.conductivity": 3.9}, "converged", "wrong values"),
+    ],
+)
+def test_the_judge_finds_a_false_verdict(run, changes, status, kind):
+    slab = draw(SEEDS["radiation"])
+    result = solved(run, hpcocp.load_case(slab.case(), changes))
+    result.summary["status"] = status
+    assert judge(slab, result).kind == kind
