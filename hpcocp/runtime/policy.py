@@ -86,15 +86,25 @@ class Workload:
         """Tells whether earlier solutions help: PETSc keeps one set of them, for a matrix and its transpose alike."""
         return symmetric and self.steps >= self.remembered * self.matrices
 
+    @property
+    def held(self) -> int:
+        """Tells how many solvers are kept at once. Iterative ones are far smaller than factorisations."""
+        if self.direct:
+            return self.kept
+        return max(self.kept, min(self.matrices + 1, 256, int(_KEPT_BYTES / self._solver_bytes(symmetric=True))))
+
     def memory(self, symmetric: bool) -> float:
         """Estimates the bytes on one rank, for the step matrices and their solvers."""
+        return self._solver_bytes(symmetric) * min(self.matrices, self.held)
+
+    def _solver_bytes(self, symmetric: bool) -> float:
         matrix = 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns
         if self.direct:
             each = (9 if symmetric else 16) * self.factor_entries + matrix * (1 + (self.ranks > 1) / self.ranks)
         else:
             guesses = 16.0 * self.remembered * self.unknowns * self.guesses(symmetric)
             each = (matrix * (3.5 if self.dimension == 3 else 8) * (2 - symmetric) + guesses) / self.ranks
-        return each * min(self.matrices, self.kept)
+        return each
 
 
 def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:

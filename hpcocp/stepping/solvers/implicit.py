@@ -62,7 +62,7 @@ class StageSolvers:
         self._woodbury = Woodbury(space.team)
         self._couples = not stationary and space.total > coupled_from and not options.user_gave("pc_type")
         self._coupled: Recent[ShellSolver] = Recent(space.team, 3)
-        self._recent: Recent[LinearSolver] = Recent(space.team, self.workload.kept)
+        self._recent: Recent[LinearSolver] = Recent(space.team, self.workload.held)
         self._shares = space.mesh.dimension == 2 and space.total > shared_from and distinct > 1
         self._shares &= not options.user_gave("pc_type", "ksp_type")
         self._anchors: Recent[LinearSolver] = Recent(space.team, 1)
