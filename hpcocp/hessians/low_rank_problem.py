@@ -98,7 +98,8 @@ class LowRankProblem:
             moves = (change / -damping) @ factor
             length = 1.0
             if count:
-                length = self._line_minimum(unclipped, moves, change @ gap / damping, change @ change / damping)
+                curvature = float(change @ change) / damping
+                length = self._line_minimum(unclipped, moves, change @ gap / damping, curvature)
             a += length * change
             unclipped += length * moves
             u = self._clipped(unclipped)

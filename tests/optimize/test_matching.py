@@ -8,9 +8,9 @@ from pytest import approx
 from support import box
 
 from hpcocp.functional.newton_system import NewtonSystem
+from hpcocp.hessians.matching import MatchedSystem
 from hpcocp.optimize import selector
-from hpcocp.optimize.lagrangian import feedback
-from hpcocp.optimize.lagrangian.matching import MatchedSystem
+from hpcocp.stepping import steered
 
 HEAT = {"name": "heat", "type": "source", "varies": "space-time", "cost": 1e-3}
 
@@ -56,8 +56,8 @@ def test_the_feedback_changes_only_the_variables(run, variant):
             residuals.append(norm(free * (gradient + NewtonSystem.product(system, step))) / norm(free * gradient))
         return step
 
-    room = 0 if variant == "no room for factors" else feedback._MOST_BYTES
-    with patch.object(MatchedSystem, "solve", checked), patch.object(feedback, "_MOST_BYTES", room):
+    room = 0 if variant == "no room for factors" else steered._MOST_BYTES
+    with patch.object(MatchedSystem, "solve", checked), patch.object(steered, "_MOST_BYTES", room):
         run.solve(VARIANTS[variant], {"solver.iterations": 4}, "not converged")
     assert len(residuals) >= 2 and max(residuals) < 1e-6
 

@@ -16,14 +16,13 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, hessian_at, size_of
-from hpcocp.functional.structure import linear_system_of
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
+from hpcocp.hessians.matching import MatchedSystem, Matching, has_room, steered
 from hpcocp.hessians.tangents import Plan
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.lagrangian.augmented import Augmented
-from hpcocp.optimize.lagrangian.matching import MatchedSystem, Matching, has_room, steered
 from hpcocp.optimize.lagrangian.newton_cg import NewtonCg
 from hpcocp.optimize.progress import Progress
 from hpcocp.optimize.verdict import GAP
@@ -193,9 +192,10 @@ def trial_sweeps(reduced: ReducedFunctional, per_step: float = 4e4, usual: int =
     That problem's work is the cube of each leg's width, of which `per_step` take the time of a step. Below `least` it
     is too quick to matter.
     """
-    if lagrangian_obstacle(reduced) or not steered(reduced):
+    if lagrangian_obstacle(reduced) or not (fields := steered(reduced)):
         return 0
+    steps = fields[0][0].shape[0]  # each has a value for every step
     plan = Plan.of(reduced)
     work = plan.legs * plan.width**3
-    sweeps = plan.sweeps + work / (per_step * linear_system_of(reduced).steps)
+    sweeps = plan.sweeps + work / (per_step * steps)
     return sweeps if sweeps > usual and work > least else 0

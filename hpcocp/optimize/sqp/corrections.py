@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp.functional.reduced import is_constrained, size_of
-from hpcocp.functional.structure import structure_of
 from hpcocp.optimize.sqp.acceptance import Funnel, Trial
 from hpcocp.optimize.sqp.moves import Moves
 from hpcocp.optimize.sqp.subproblem import Step, Subproblem
@@ -36,7 +35,8 @@ class Corrections:
         """Gives the best that the step leads to. Only a `smooth` valley has a floor that a gradient points to."""
         at = subproblem.at
         is_far = at.estimated and step.meets_the_limits and abs(step.gain) > self.far * size_of(at)
-        with structure_of(subproblem.reduced).roughly() if is_far else nullcontext():
+        structure = subproblem.reduced.structure
+        with structure.roughly() if is_far and structure else nullcontext():
             return self._best(subproblem, hessian, step, smooth)
 
     def _best(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, smooth: bool) -> Trial:

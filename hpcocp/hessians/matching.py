@@ -20,9 +20,9 @@ from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.functional.reduced import Iterate, ReducedFunctional
 from hpcocp.functional.structure import linear_system_of, structure_of
 from hpcocp.goals.places import Nodes
-from hpcocp.optimize.lagrangian.feedback import Feedback, Gains
 from hpcocp.physics.actuators import Distributed
 from hpcocp.runtime.machine import free_memory
+from hpcocp.stepping.steered import Feedback, Gains
 from hpcocp.stepping.sweeps import StepSum
 
 
