@@ -102,7 +102,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def publish(page: str, name: str, text: str) -> None:
     """Replaces what stands between the page's markers for `name`."""
-    print(f"\n{name}\n{text}", flush=True)
     path = ROOT / "docs" / page
     content, count = re.subn(
         rf"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + text + m[2], path.read_text(), flags=re.DOTALL
@@ -112,11 +111,14 @@ def publish(page: str, name: str, text: str) -> None:
     path.write_text(content)
 
 
-def main(page: str, tables: Sequence[Callable[[], str]]) -> None:
-    """Makes the tables named on the command line, or all."""
+def main(page: str, tables: Sequence[Callable[[], str]], printed: Sequence[Callable[[], str]] = ()) -> None:
+    """Makes the tables named on the command line, or all. Those that are only `printed` are not on the page."""
     compileall.compile_dir(ROOT / "hpcocp", quiet=1)  # as an install does; Python may be told to keep no bytecode
-    by_name = {function.__name__: function for function in tables}
+    by_name = {function.__name__: function for function in (*tables, *printed)}
     if unknown := set(sys.argv[1:]) - set(by_name):
         raise SystemExit(f"no table {', '.join(unknown)}; there are {', '.join(by_name)}")
     for name in sys.argv[1:] or by_name:
-        publish(page, name, by_name[name]())
+        text = by_name[name]()
+        print(f"\n{name}\n{text}", flush=True)
+        if by_name[name] in tables:
+            publish(page, name, text)

@@ -1,4 +1,4 @@
-"""Measures reading and start-up for docs/performance.md: ./run python benchmarks/reading.py [TABLE...]
+"""Measures the readers of other files, and the start-up: ./run python benchmarks/reading.py [TABLE...]
 
 All times are CPU times, which other work on the machine disturbs least.
 """
@@ -200,4 +200,4 @@ def start_up() -> str:
 
 
 if __name__ == "__main__":
-    main("performance.md", [readers, start_up])
+    main("performance.md", [], [readers, start_up])

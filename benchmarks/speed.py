@@ -12,9 +12,9 @@ from scale_tables import large, many_ranks, memory, two_ranks
 from suite import suite
 
 AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
-COSTS = [plate, gradients, steps, restart, long_log, reading, parallel_reading, cuts, enclosure]
-ACCURACY = [estimate, automatic_steps, adaptive, hard_cases]
+COSTS = [gradients, enclosure, long_log, reading, parallel_reading]
+ACCURACY = [estimate, automatic_steps, adaptive]
 SCALING = [memory, two_ranks, large, many_ranks]
 
 if __name__ == "__main__":
-    main("performance.md", AGAINST_PEERS + COSTS + ACCURACY + SCALING)
+    main("performance.md", AGAINST_PEERS + COSTS + ACCURACY + SCALING, [plate, steps, restart, cuts, hard_cases])

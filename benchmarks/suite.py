@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from measure import ROOT, Run, ours, paired, peer, table
 
-STOPPED_AFTER = 600  # seconds, for a peer that would need longer; its ratio then counts as it stands
+STOPPED_AFTER = 900  # seconds, for a peer that would need longer; its ratio then stays out of the mean
 
 
 class Problem(NamedTuple):
@@ -32,8 +32,8 @@ def _classic(kind: str, case: str, cells: list[int], steps: int, cost: float | N
     return Problem(kind, case, overrides, "scipy", words)
 
 
-def _further(kind: str, name: str, case: str = "", *overrides: str) -> Problem:
-    return Problem(kind, case or name, overrides, "scipy", [name, "--seconds", STOPPED_AFTER], "suite.py")
+def _further(kind: str, name: str, case: str = "", *overrides: str, seconds: int = STOPPED_AFTER) -> Problem:
+    return Problem(kind, case or name, overrides, "scipy", [name, "--seconds", seconds], "suite.py")
 
 
 PROBLEMS = [
@@ -43,7 +43,7 @@ PROBLEMS = [
     _classic("the same, cost 1e-6", "distributed", [256, 256], 128, 1e-6),
     _further("a flux in space and time", "flux", "roast", "mesh.cells=[192,192]", "control.flame.cost=1e-4"),
     _further("an initial state", "initial", "initial", "equation.lumped=false", "time.scheme=sdirk2"),
-    _further("a parameter in time", "ambient"),
+    _further("a parameter in time", "ambient", seconds=60),  # ten minutes do not take it to the optimality either
     _further("stationary, in space", "stationary", "stationary-patch", "mesh.cells=[512,256]"),
     _further("a wave", "wave"),
     _further("data in T, radiation", "platen", "platen", "time.scheme=cn1"),
@@ -64,7 +64,8 @@ def _on_coarser_mesh(problem: Problem) -> Run:
     return _ours(problem, f"mesh.cells={[count // 2 for count in cells]}")
 
 
-def _measured(problem: Problem) -> tuple[float, list[object]]:
+def _measured(problem: Problem) -> tuple[float | None, list[object]]:
+    """Gives the ratio, unless the peer was stopped, and the row."""
     other_run = partial(peer, problem.peer, *problem.words, script=problem.script)
     own, other = paired(partial(_ours, problem), other_run, budget=25)
     short = other.report.get("optimality", 0) > 1e-6
@@ -80,11 +81,12 @@ def _measured(problem: Problem) -> tuple[float, list[object]]:
         f"{abs(other['objective'] / own['objective'] - 1):.0e}",
     ]
     print(*row, sep=" | ", flush=True)
-    return ratio, row
+    return None if short else ratio, row
 
 
 def suite() -> str:
     ratios, rows = zip(*map(_measured, PROBLEMS), strict=True)
-    mean = ["Geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.1f}", ""]
+    finished = statistics.geometric_mean(ratio for ratio in ratios if ratio)
+    mean = ["Geometric mean, without stopped peers", "", "", "", "", f"{finished:.1f}", ""]
     headings = ["Problem", "Unknowns x steps", "hpcocp", "Sweeps", "Peer", "Times faster", "Objectives differ by"]
     return table(headings, [*rows, mean])
