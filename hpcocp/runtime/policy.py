@@ -14,6 +14,8 @@ _ALL_KEPT_BYTES = 1.5e9  # over all ranks, if that spares every sweep its factor
 _PATIENCE = {True: 20, False: 125}  # iterations before multigrid, by whether that is cheap
 # In 2D the supernodes are small, and a factor that is stored by columns in the end is applied in half the time.
 _IN_COLUMNS = {"mat_cholmod_final_asis": 0, "mat_cholmod_final_super": 0, "mat_cholmod_final_resymbol": 1}
+_PACKAGES_FROM = 1500  # unknowns
+_CACHED_UP_TO = 25_000  # unknowns in 2D, whose factor takes some 10 MB
 # hypre's defaults suit 2D; in 3D their coarse matrices fill in.
 _LIGHT_CYCLE = {
     "coarsen_type": "HMIS",
@@ -39,6 +41,7 @@ class Workload:
     matrices: int = 1  # different step matrices in one sweep
     degree: int = 1
     race_from: int = 8000  # unknowns in 3D, from which an incomplete factor may beat a whole one
+    parts_from: int = 20_000  # unknowns in 2D, from which each rank factors only its own part
     remembered: int = 10  # solutions, which a solve takes its first guess from
     without_fill: float = 1.6  # times the iterations that a factor with fill takes
 
@@ -64,6 +67,17 @@ class Workload:
     def direct(self) -> bool:
         limit = (_REFACTORED_UP_TO if self.refactored else _DIRECT_UP_TO)[self.dimension]
         return self.unknowns <= limit and self.unknowns * self.ranks <= _COPIES_UP_TO[self.dimension]
+
+    @property
+    def reused(self) -> bool:
+        """Tells whether the solves with a factor in 2D take longer than making it."""
+        often = self.steps / self.matrices if self.refactored else 4 * self.steps / self.matrices
+        return bool(self.dimension == 2 and often > self.unknowns**0.5 / 3)
+
+    @property
+    def substructured(self) -> bool:
+        """Tells whether the ranks share a symmetric factor, which is dearer to make than a copy on each."""
+        return self.ranks > 1 and self.reused and self.unknowns >= self.parts_from
 
     @property
     def races(self) -> bool:
@@ -110,7 +124,7 @@ class Workload:
 def choose(work: Workload, symmetric: bool) -> list[dict[str, object]]:
     """Gives PETSc's options for the solvers to try. The next takes over for good when one runs out of iterations."""
     if work.direct and not (work.races and symmetric):
-        return [direct(work, symmetric)]
+        return _factors(work, symmetric)
     guess = {"ksp_guess_type": "pod", "ksp_guess_pod_size": work.remembered} if work.guesses(symmetric) else {}
     multigrid = krylov(symmetric) | guess | _multigrid(work, symmetric)
     if work.dimension < 3 or work.steps == 1:
@@ -157,19 +171,34 @@ def _has(package: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(package))
 
 
+def _factors(work: Workload, symmetric: bool) -> list[dict[str, object]]:
+    """Gives the direct solvers to try. In 2D the quickest ones need a matrix that is positive definite."""
+    usual = direct(work, symmetric)
+    if not symmetric or work.dimension != 2:
+        return [usual]
+    if work.substructured:
+        return [{"ksp_type": "preonly", "pc_type": "python"}, usual]  # the preconditioner is `Substructures`
+    # While a factor stays in the cache, CHOLMOD applies it sooner than PETSc does, above all to several vectors.
+    is_cached = work.ranks == 1 and work.unknowns <= _CACHED_UP_TO
+    if not _has("cholmod") or work.unknowns < _PACKAGES_FROM or work.refactored or (work.reused and not is_cached):
+        return [usual]
+    in_columns = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": 0, **_IN_COLUMNS}
+    return [_on_each_rank(work, in_columns), *[usual] * work.reused]
+
+
 def direct(work: Workload, symmetric: bool) -> dict[str, object]:
-    # PETSc's own factors are the quickest to apply, and the supernodal packages' the quickest to make.
-    often = work.steps / work.matrices if work.refactored else 4 * work.steps / work.matrices
-    is_reused = work.dimension == 2 and often > work.unknowns**0.5 / 3
+    # PETSc's own factors are quick to apply, and the supernodal packages' quick to make.
     package = "cholmod" if symmetric else "umfpack"
     factor: dict[str, object] = {"pc_type": "cholesky" if symmetric else "lu"}
-    if work.dimension == 1 or work.unknowns < 1500 or is_reused or not _has(package):
+    if work.dimension == 1 or work.unknowns < _PACKAGES_FROM or work.reused or not _has(package):
         flat = "amd" if _has("cholmod") else "nd"  # it comes with CHOLMOD, and fills less than PETSc's dissection
         factor["pc_factor_mat_ordering_type"] = {1: "rcm", 2: flat, 3: "nd"}[work.dimension]
     else:
         factor["pc_factor_mat_solver_type"] = package
-        if symmetric and work.dimension == 2 and work.matrices > 1 and not work.refactored:
-            factor |= _IN_COLUMNS
+    return _on_each_rank(work, factor)
+
+
+def _on_each_rank(work: Workload, factor: dict[str, object]) -> dict[str, object]:
     if work.ranks == 1:
         return {"ksp_type": "preonly", **factor}
     # At these sizes a copy of the factor on each rank is several times faster than a distributed factor.

@@ -14,6 +14,7 @@ from hpcocp.runtime.matrix import Matrix
 from hpcocp.runtime.substructures import Substructures
 
 _BACKWARD_ERROR = 1e-8
+_NOT_DEFINITE = 81  # PETSC_ERR_MAT_CH_ZRPVT
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
@@ -63,11 +64,24 @@ class LinearSolver:
                 self.prepare(self._ksp.getPC())
             if self.matrix.companion and self._ksp.getType() != PETSc.KSP.Type.PREONLY:
                 self._ksp.setOperators(self.matrix.mat, self.matrix.companion.mat)
-            self._ksp.setUp()
-            self._ksp.getPC().setUpOnBlocks()
+            is_set_up = self._tried_set_up()
+        if not is_set_up:
+            self._set_up_next()
+            return
         self._unproven = self.direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
         self._aim = self.tolerance or policy.ITERATIVE_TOLERANCE
         self._team.factorisations += 1
+
+    def _tried_set_up(self) -> bool:
+        """Tells whether it worked. CHOLMOD raises an error for an indefinite matrix, which the next choice may take."""
+        try:
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        except PETSc.Error as error:
+            if error.ierr != _NOT_DEFINITE or not self._choices:
+                raise
+            return False
+        return True
 
     def aim_at(self, tolerance: float) -> None:
         """Sets the tolerance of the iterative solves from now on, unless the user has chosen."""
@@ -97,8 +111,10 @@ class LinearSolver:
         self._team.release(self._of_transpose)
         self._of_transpose = None
         self._ksp.setOperators(self.matrix.mat)
-        self._ksp.setUp()
-        self._team.factorisations += 1
+        if self._tried_set_up():
+            self._team.factorisations += 1
+        else:
+            self._set_up_next()
 
     def solve(self, b: Array, transposed: bool = False, share: float = 1.0) -> Array:
         """With a whole factor, this solve would take only a `share` of the usual time."""

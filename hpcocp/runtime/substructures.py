@@ -1,13 +1,13 @@
 """A direct solver in which each rank factors only its own part of a positive definite matrix.
 
-The cut C has one end of every entry that couples two ranks. Each rank takes its other nodes I, then the cut nodes next to
-them, and factors that part of the matrix:
+The cut C has one end of every entry that couples two ranks. Each rank takes its other nodes I, then the cut nodes next
+to them, and factors that part of the matrix:
 
     [A_II  A_IC]   [L_II       ] [L_II'  L_CI']
     [A_CI  A_CC] = [L_CI   L_CC] [       L_CC'],        A_CI A_II^-1 A_IC = A_CC - L_CC L_CC'.
 
-The last equation gives the dense Schur complement on the cut. A solve goes forward through L, solves on the cut, and goes
-back through L'. So it reads the factor no more often than on one rank, and takes one reduction.
+The last equation gives the dense Schur complement on the cut. A solve goes forward through L, solves on the cut, and
+goes back through L'. So it reads the factor no more often than on one rank, and takes one reduction.
 """
 
 from typing import Any
@@ -93,6 +93,8 @@ class Substructures:
         between[count:] = self._to_corner @ load
         x.array[self._inner] = factor.backward(between)[:count]
         x.array[self._on_cut] = self._to_owned @ load
+
+    applyTranspose = apply
 
     def destroy(self, pc: Any) -> None:
         if self._factor:
