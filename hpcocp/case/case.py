@@ -66,6 +66,15 @@ class Case:
         return {n: self.parameters[n].value for n in names if n in self.parameters and self.parameters[n].is_number}
 
     @property
+    def placing(self) -> set[str]:
+        """The parameter controls that may move something in space or time, as x0 does in exp(-(x - x0)^2)."""
+        names = {control.name for control in self.unknowns if control.type == "parameter" and not control.in_space}
+        parts = (part for formula in formulas(self.tables) if formula.symbols & names for part in formula.nodes())
+        # A factor such as exp(p) bends too, but has no place within it.
+        bent = (part for part in parts if part.operation not in ("+", "*", "/", "where"))
+        return {name for part in bent if part.space_symbols or "t" in part.symbols for name in part.symbols & names}
+
+    @property
     def phase_edges(self) -> list[Formula]:
         """The true times at which the phases of the run begin and end."""
         numbers = self.numbers

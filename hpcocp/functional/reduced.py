@@ -96,6 +96,9 @@ class ReducedFunctional(Protocol):
     def measure(self, u: Array) -> tuple[State, float]:
         """Solves the state equation, and gives the objective too."""
 
+    def bias(self, state: State) -> float:
+        """Sums by how much the state passes its targets, with the sign. That tells one side of them from the other."""
+
     def differentiate(
         self, state: State, multipliers: Sequence[Multipliers] = (), control_multipliers: Array | None = None
     ) -> Iterate:

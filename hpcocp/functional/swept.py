@@ -14,7 +14,7 @@ from hpcocp.functional.reduced import Iterate, State
 from hpcocp.functional.structure import Structure, terms_of
 from hpcocp.goals.control_constraints import ControlConstraints
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.goals.state_constraints import ROOM, Excess, StateConstraint
+from hpcocp.goals.state_constraints import ABSENT, ROOM, Excess, StateConstraint
 from hpcocp.physics.mechanics.fields import Derived
 from hpcocp.stepping.compose import recurrence_of
 from hpcocp.stepping.observables import Composed
@@ -129,6 +129,16 @@ class SweptFunctional:
     def measure(self, u: Array) -> tuple[SweptState, float]:
         state, values = self._forward(u, self._objectives)
         return state, sum(self._terms(state, values).values())
+
+    def bias(self, state: State) -> float:
+        total = 0.0
+        for tracking in self.structure.trackings:
+            state = self.on_disk(state)
+            total += tracking.bind(state.recurrence.u).bias(state.levels.read)
+        for excess in state.excesses:
+            for _, values, _ in excess.blocks() if excess.constraint.kind == "minimax" else ():
+                total += np.sum(values * excess.constraint.sides, where=values > ABSENT / 2)
+        return float(self.team.sum(total))
 
     def on_disk(self, state: State) -> SweptState:
         """Gives the same state, simulated again if a later sweep has replaced its levels."""

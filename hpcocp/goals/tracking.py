@@ -3,7 +3,7 @@
 v_i is the observed field, mixed from the two levels of the sample's step, and z_i the target there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -123,6 +123,14 @@ class Tracking(StepSum):
 
     def value(self, m: int, levels: Pair) -> float:
         return self.distance.blended(self._blends[m][1], self._seen(m, levels)).value / 2 if m in self._blends else 0.0
+
+    def bias(self, level: Callable[[int], Array]) -> float:
+        """Gives this rank's part of the sum over i of weights[i] * integral of w (v_i - z_i)."""
+        blended = (
+            self.distance.blended(blend, self._seen(m, (level(m), level(m + 1))))
+            for m, (_, blend) in self._blends.items()
+        )
+        return float(sum(np.sum(seed) for step in blended for seed in step.by_fields))
 
     def derivative(self, m: int, levels: Pair, bars: Pair, gradient: Inputs) -> float:
         if m not in self._blends:

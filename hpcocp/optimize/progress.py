@@ -37,12 +37,14 @@ class Progress:
     monitor: Callable[[], None] | None = None  # hears of each iteration once it is recorded
     allowed_gap: float = GAP  # a wider one serves on grids that are not the last
     paused: bool = False  # `record` may set this, to take over from the method
+    doubted: bool = False  # the probes set this while they cannot confirm what has converged
     has_settled: Callable[["Progress"], bool] | None = None  # tells if the grids' error outweighs what is left to gain
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}
         self._on_kink: Iterate | None = None
         self._settled: Iterate | None = None
+        self.before: tuple[Array, Array] | None = None  # a nonlinear problem's last control, and its gradient
         self.budget = self.settings.iterations - self.done
         self.replace(self.best)
 
@@ -107,6 +109,8 @@ class Progress:
 
     @property
     def converged(self) -> bool:
+        if self.doubted:
+            return False
         if self.current is self._settled or self.current is self._on_kink:
             return True
         return self.stationary and self.gap <= self.allowed_gap and not self.beaten
@@ -149,6 +153,8 @@ class Progress:
             self.reduced.team.listener.note("the optimum lies on a kink of the model")
 
     def commit(self, iterate: Iterate) -> None:
+        if self.reduced.nonlinearity:
+            self.before = self.current.u, self.current.gradient - self.current.kink
         self.replace(iterate)
         self.budget -= 1
         self._running["iterations"] += 1

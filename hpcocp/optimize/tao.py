@@ -12,9 +12,8 @@ from petsc4py import PETSc
 from hpcocp.case.schema.tables import Solver
 from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError, Stalled
-from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional
-from hpcocp.optimize.probing import solve_and_probe
+from hpcocp.optimize.probing import Probing
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.runtime import options
 from hpcocp.runtime.guard import Guard
@@ -63,8 +62,7 @@ class Host:
     progress: Progress
     begin: Callable[[], Loop]  # starts a loop at the current iterate
     objective: Callable[[Iterate], float]  # gives the value that monitors show
-    first_control: Array | None = None  # the case's start, if the loop's result is to be probed
-    looks_across: bool = True  # the bounds, for less violation than the loop's least
+    probing: Probing | None = None  # if the loop's result is to be probed
     _guard: Guard = field(default_factory=Guard)
     _stalled: Stalled | None = None
 
@@ -123,10 +121,10 @@ class Host:
 
         self._monitor(tao)
         try:
-            if self.first_control is None:
-                run_loop()
+            if self.probing:
+                self.probing.solve(run_loop, self.reduced, progress)
             else:
-                solve_and_probe(run_loop, self.reduced, progress, self.first_control, self.looks_across)
+                run_loop()
         except Stalled as error:
             self._stalled = error
         if not (progress.converged or progress.paused):

@@ -25,6 +25,10 @@ def _share(part: float, whole: float) -> float:
     return math.inf if part else 0.0
 
 
+def _round_off_of_bounds(iterate: Iterate) -> float:
+    return _BOUND_ROUND_OFF * sum(excess.constraint.weight * excess.magnitude for excess in iterate.state.excesses)
+
+
 def reference_of(reduced: ReducedFunctional, iterate: Iterate) -> float:
     """Gives the size of the gradient there, or 0 if that is too flat to measure others against."""
     size = stationarity_of(reduced, iterate)
@@ -76,12 +80,14 @@ class Judge:
         return float(controls.team.sum(total))
 
     def gap(self, iterate: Iterate, gain: float) -> float:
-        return _share(gain + iterate.complementarity, size_of(iterate))
+        left = gain + iterate.complementarity
+        if self._reduced.nonlinearity:  # a minimax is known no better than its field, however near to 0 it comes
+            left = max(left - _round_off_of_bounds(iterate), 0.0)
+        return _share(left, size_of(iterate))
 
     def is_round_off(self, iterate: Iterate) -> bool:
         """Tells whether the objective is 0 but for round-off, and cannot be negative."""
-        of_bounds = sum(excess.constraint.weight * excess.magnitude for excess in iterate.state.excesses)
-        return size_of(iterate) <= self._reduced.round_off + _BOUND_ROUND_OFF * of_bounds
+        return size_of(iterate) <= self._reduced.round_off + _round_off_of_bounds(iterate)
 
     def newton_gain(self, iterate: Iterate, most_steps: int = 150) -> float:
         """Gives g' H^-1 g / 2 on the free values. What `most_steps` of CG leave is bounded as a gradient is."""

@@ -13,6 +13,7 @@ from hpcocp.functional import scaling
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, iterate_at
 from hpcocp.hessians.entry import NewtonModel
 from hpcocp.optimize import selector, tao
+from hpcocp.optimize.probing import Probing
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.selector import Strategy
 from hpcocp.optimize.verdict import GAP, SETTLED, Judge, reference_of
@@ -110,13 +111,13 @@ class Optimisation:
     def _iterate(self, method: Method, progress: Progress) -> Stalled:
         """Runs one TaoSolve, and gives the reason that holds if the progress has not converged."""
         probed = self._reduced.nonlinearity and not self._calming.record
+        across = not (self._warm and self._warm.is_infeasible)
         return tao.Host(
             self._reduced,
             progress,
             begin=lambda: self._loop(method, progress),
             objective=lambda at: sum(self._calming.unpriced(at).values()),
-            first_control=first_controls(self._problem) if probed else None,
-            looks_across=not (self._warm and self._warm.is_infeasible),
+            probing=Probing(first_controls(self._problem), self._problem.case.placing, across) if probed else None,
         ).run()
 
     def _loop(self, method: Method, progress: Progress) -> tao.Loop:

@@ -56,6 +56,9 @@ class Pointwise:
     def measure(self, u):
         return self.simulate(u), sum(self._terms(u).values())
 
+    def bias(self, state):
+        return self.controls.dot(self._f(state.u) - self._target, 1 + 0 * state.u)
+
     def differentiate(self, state, multipliers=(), control_multipliers=None):
         u = state.u
         return Iterate(state, (), None, self._terms(u), (self._f(u) - self._target) * self._slope(u) + COST * u, 0.0)

@@ -24,9 +24,10 @@ TABLES = 2e-5  # K, by which those tables may be off beside a peak of the capaci
 TOLERANCE = 1e-4  # of a limit's scale
 GAP = 1e-4  # of the objective
 WELL_BELOW = 0.25  # of the grids' error
+CALMED = 2  # times that error: what the manual lets a schedule lose with its sawtooth
 NEARBY = 0.02  # of the controls' sizes: a better control so near shows that a result is no local optimum
 
-RIGHT = ("optimal", "within the grids' error", "local optimum", "infeasible")
+RIGHT = ("optimal", "within the grids' error", "calmed", "local optimum", "infeasible")
 WRONG = ("wrong values", "beyond a limit", "no optimum", "not infeasible")
 
 
@@ -126,11 +127,13 @@ def judge(slab, result, folder=None):
     near = nearby(replay, u)
     if max(gain(near), gain(best)) <= allowed:
         return Finding("optimal", words)
-    unseen = max(allowed, WELL_BELOW * grid_error(replay, u, summary))
+    is_calmed = any(strategy["name"] == "calming" for strategy in summary["strategies"])
+    error = grid_error(replay, u, summary)
+    unseen = max(allowed, (CALMED if is_calmed else WELL_BELOW) * error)
     gained = 0.0
     while gained + allowed / 10 < gain(near) <= unseen:  # a gentle slope gains little nearby, but leads on
         gained, near = gain(near), min(near, nearby(replay, np.array(near.u)))
     if gain(near) > allowed:
-        kind = "no optimum" if gain(near) > unseen else "within the grids' error"
-        return Finding(kind, f"{words}, and {near.objective:.6g} nearby")
+        kind = "no optimum" if gain(near) > unseen else "calmed" if is_calmed else "within the grids' error"
+        return Finding(kind, f"{words}, and {near.objective:.6g} nearby; the grids' error is {error:.2g}")
     return Finding("local optimum", words)

@@ -109,7 +109,11 @@ class Formulation:
 
         shrunk = np.clip(goal.size / self.objective_size, self.least_objective, 1)
         x, multipliers, excesses, violation, gain = qp.solve(goal, self.proximal * shrunk)
-        of_constraints = multipliers[state_rows][~np.isin(rows.limits, list(bounds))]
+        are_limits = ~np.isin(rows.limits, list(bounds))
+        # A limit that is met, and that no control moves, has no price. `liquid <= 0` is one until something melts.
+        are_idle = ~np.concatenate([in_leg.any(axis=1) for in_leg in rows.by_leg]) & (rows.offsets <= allowance)
+        multipliers[state_rows][are_limits & are_idle] = 0
+        of_constraints = multipliers[state_rows][are_limits]
         # The elastic variable eases the objective's own rows too, which is no real gain.
         of_objective = float(multipliers[state_rows].sum() - of_constraints.sum() + multipliers[cut_rows].sum())
         return Proposal(
