@@ -129,10 +129,13 @@ def judge(slab, result, folder=None):
         return Finding("optimal", words)
     is_calmed = any(strategy["name"] == "calming" for strategy in summary["strategies"])
     error = grid_error(replay, u, summary)
-    unseen = max(allowed, (CALMED if is_calmed else WELL_BELOW) * error)
+    unseen = np.inf if is_calmed else max(allowed, WELL_BELOW * error)
     gained = 0.0
     while gained + allowed / 10 < gain(near) <= unseen:  # a gentle slope gains little nearby, but leads on
         gained, near = gain(near), min(near, nearby(replay, np.array(near.u)))
+    if is_calmed:  # SciPy brings the sawtooth back, whose own error counts too
+        error = max(error, grid_error(replay, np.array(near.u), summary))
+        unseen = max(allowed, CALMED * error)
     if gain(near) > allowed:
         kind = "no optimum" if gain(near) > unseen else "calmed" if is_calmed else "within the grids' error"
         return Finding(kind, f"{words}, and {near.objective:.6g} nearby; the grids' error is {error:.2g}")
