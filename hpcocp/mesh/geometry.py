@@ -42,7 +42,9 @@ def measures(corners: Array) -> Array:
 def gradients(corners: Array) -> Array:
     """Gives the gradients of the barycentric coordinates but the first, as (simplex, corner - 1, coordinate)."""
     edges = corners[:, 1:] - corners[:, :1]
-    cofactors = np.stack([_cofactor(edges, row) for row in range(edges.shape[1])], axis=1)
+    cofactors = np.empty_like(edges)
+    for row in range(edges.shape[1]):
+        cofactors[:, row] = _cofactor(edges, row)
     cofactors /= np.einsum("ci,ci->c", edges[:, 0], cofactors[:, 0])[:, None, None]
     return cofactors
 

@@ -67,7 +67,8 @@ class Mesh:
         self.sets: dict[Kind, dict[str, Array]] = {"region": dict(part.regions), "boundary": dict(part.boundaries)}
 
     def _box(self, points: Array) -> tuple[Array, Array]:
-        return self.team.min(points.min(axis=0, initial=np.inf)), self.team.max(points.max(axis=0, initial=-np.inf))
+        low = self.team.min([along.min(initial=np.inf) for along in points.T])
+        return low, self.team.max([along.max(initial=-np.inf) for along in points.T])
 
     def _outline(self, parts: int = 12) -> Array:
         """Gives the vertices, and the extremes on a lattice with so many `parts` to an edge of the curved surface."""
@@ -190,12 +191,15 @@ class Mesh:
 
     def corner_values(self, per_cell: Array, patch: Patch) -> Array:
         """Picks the patch's corners from an array with a column for each corner of a cell."""
-        return per_cell[patch.members if patch.kind == "region" else self.part.on_facets(patch.members)]
+        if patch.kind == "region":
+            return per_cell.take(patch.members, axis=0)
+        return per_cell[self.part.on_facets(patch.members)]
 
     def corners(self, patch: Patch) -> Array:
         """Gives the corners as (simplex, corner, coordinate), in the mesh's own axes."""
-        corners: Array = self.part.points.take(self.corner_values(self.part.cells, patch), axis=0)
-        return corners if self.dimension == 3 else corners[:, :, self.part.axes]
+        places = 3 * self.corner_values(self.part.cells, patch).T.astype(np.intp, order="C")
+        # In memory the simplices run fastest, so that numpy's inner loops are long.
+        return self.part.points.take(places + np.array(self.part.axes)[:, None, None]).T
 
     def bulges(self, patch: Patch) -> Array:
         """Gives the bulges as (simplex, edge, coordinate), in the mesh's own axes. They are 0 unless it is curved."""
