@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.hessians.gram_schmidt import orthonormal
-from hpcocp.runtime.matrix import Linear, apply
+from hpcocp.runtime.matrix import Linear, Matrix, apply
 from hpcocp.stepping.linear import LinearSystem, SolveAll
 
 _AT_ONCE = 32  # vectors, so that their images take little memory,
@@ -58,11 +58,14 @@ def projected(basis: Array, piece: Array | Linear) -> Array:
     if isinstance(piece, np.ndarray):
         return np.asarray(basis @ piece)
     result = np.empty((len(basis), len(basis)))
+    symmetric = isinstance(piece, Matrix) and piece.symmetric
     count = int(np.clip(_MOST_VALUES // max(basis.shape[1], 1), 4, _AT_ONCE))
     images = np.empty((count, basis.shape[1]))
     for first in range(0, len(basis), count):
         some = basis[first : first + count]
         for image, vector in zip(images, some, strict=False):
             image[:] = piece @ vector
-        result[:, first : first + count] = basis @ images[: len(some)].T
+        known = first * symmetric  # rows that mirror earlier columns, once the ranks' parts are summed
+        result[:known, first : first + count] = result[first : first + count, :known].T
+        result[known:, first : first + count] = basis[known:] @ images[: len(some)].T
     return result
