@@ -54,6 +54,8 @@ class Sweeps:
         self._times = stepper.scheme.level_times[: stepper.steps + 1]
         self._states = scratch.trajectory(self._size)
         self._has_states = False  # whether the last forward sweep came to its end
+        self._last_inputs: Inputs | None = None  # its controls, if the next sweep may keep some of its steps,
+        self._last_tolerance = 0.0  # and the tolerance of its solves
         self._tangents = scratch.trajectory(self._size)
         self._adjoints = scratch.trajectory(stepper.space.size)
 
@@ -75,6 +77,26 @@ class Sweeps:
                 "the state grew without bound. Look at the signs of reaction and source, or shorten the steps."
             )
 
+    def _unchanged_steps(self, u: Inputs, most_values: int = 1_000_000) -> int:
+        """Counts the first steps of a linear model that are on disk for the same controls, and remembers these.
+
+        If only the end counts, the controls rest on their bounds until shortly before it.
+        """
+        stepper = self.stepper
+        if not (stepper.linear and stepper.plain) or stepper.first_arrival:
+            return 0
+        last, count = self._last_inputs, 0
+        if last is not None and self._has_states and self._last_tolerance == stepper.solvers.tolerance:
+            loads = {action.name for action in stepper.loaders}  # only their row m acts in step m alone
+            count = stepper.steps - 1
+            for name, values in u.items():
+                if len(changed := np.flatnonzero((values != last[name]).any(axis=1))):
+                    count = min(count, changed[0] if name in loads else 0)
+        are_few = sum(values.size for values in u.values()) <= most_values
+        self._last_inputs = {name: values.copy() for name, values in u.items()} if are_few else None
+        self._last_tolerance = stepper.solvers.tolerance
+        return int(self._team.min(count))
+
     def forward(
         self,
         recurrence: Recurrence,
@@ -85,6 +107,7 @@ class Sweeps:
         stepper = self.stepper
         if stepper.stage_values and stepper.kept_stages is None:
             stepper.kept_stages = self.scratch.table(stepper.steps, stepper.stage_values * stepper.space.size)
+        first = self._unchanged_steps(recurrence.u)
         states = self._states.record()
         values = np.zeros(len(functionals))
         earlier = self.stepper.earlier
@@ -98,7 +121,8 @@ class Sweeps:
             states.write(level, x)
 
         def visit(m: int, x: Array, x_next: Array) -> None:
-            write(m + 1, x_next)
+            if m >= first:
+                write(m + 1, x_next)
             for watch in watchers:
                 watch(m, (x, x_next))
             if functionals:
@@ -107,7 +131,9 @@ class Sweeps:
         start = recurrence.start()
         try:
             write(0, start)
-            self.march(recurrence, start, 0, visit)
+            for m in range(first):
+                visit(m, *states.pair(m))
+            self.march(recurrence, states.read(first) if first else start, first, visit)
         finally:
             earlier.clear()
         self._has_states = True
