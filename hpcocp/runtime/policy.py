@@ -109,7 +109,9 @@ class Workload:
 
     def memory(self, symmetric: bool) -> float:
         """Estimates the bytes on one rank, for the step matrices and their solvers."""
-        return self._solver_bytes(symmetric) * min(self.matrices, self.held)
+        in_parts = symmetric and self.direct and self.substructured
+        while_factoring = 15 * self.factor_entries / self.ranks * in_parts
+        return self._solver_bytes(symmetric) * min(self.matrices, self.held) + while_factoring
 
     def _solver_bytes(self, symmetric: bool) -> float:
         matrix = 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns

@@ -17,7 +17,6 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from hpcocp.expr.arrays import Array
-from hpcocp.runtime.matrix import indices
 from hpcocp.runtime.team import Team
 
 _SWEEP = PETSc.Mat.SORType
@@ -110,12 +109,13 @@ def _cholesky(part: sparse.csr_array) -> sparse.csc_array | None:
         return sparse.csc_array(part)
     try:
         lu = splu(part.tocsc(), "NATURAL", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot is zero
+        pivots = lu.U.diagonal()
+    except (RuntimeError, MemoryError):  # a pivot is zero, or the next solver may do with less
         return None
-    pivots = lu.U.diagonal()
     if not ((pivots > 0).all() and (np.array([lu.perm_r, lu.perm_c]) == np.arange(len(pivots))).all()):
         return None
     lower = sparse.csc_array(lu.L)
+    del lu  # which holds three times as much
     lower.data *= np.repeat(np.sqrt(pivots), np.diff(lower.indptr))
     return lower
 
@@ -151,9 +151,10 @@ class _Factor:
 
 
 def _sequential(matrix: sparse.csr_array) -> Any:
+    """Gives a PETSc matrix that shares the arrays."""
     matrix.sort_indices()
-    csr = (indices(matrix.indptr), indices(matrix.indices), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+    starts, columns = (np.ascontiguousarray(part, PETSc.IntType) for part in (matrix.indptr, matrix.indices))
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, (starts, columns, matrix.data), comm=PETSc.COMM_SELF)
 
 
 def _ordering(part: sparse.sparray, inner: int) -> Array:
