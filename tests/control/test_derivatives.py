@@ -98,7 +98,7 @@ def test_random_bounded_case_is_solved_to_its_optimality_conditions(run, seed):
     case = random_case(seed)
     for control in case["control"]:
         control |= {"lower": -1, "upper": 2, "cost": 1e-4}
-    summary = run.solve(case, {"solver.iterations": 60}).summary
+    summary = run.solve(case, {"solver.iterations": 60, "solver.tolerance": 1e-8}).summary
     with hpcocp.ReducedObjective(case, MPI.COMM_SELF) as f:
         root, zero = np.sqrt(f.weights), np.zeros_like(f.start)
         factor = np.linalg.cholesky([f.hessian(zero, unit / root) / root for unit in np.eye(len(zero))])
