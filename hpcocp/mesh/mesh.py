@@ -199,7 +199,7 @@ class Mesh:
         """Gives the corners as (simplex, corner, coordinate), in the mesh's own axes."""
         places = 3 * self.corner_values(self.part.cells, patch).T.astype(np.intp, order="C")
         # In memory the simplices run fastest, so that numpy's inner loops are long.
-        return self.part.points.take(places + np.array(self.part.axes)[:, None, None]).T
+        return np.asarray(self.part.points.take(places + np.array(self.part.axes)[:, None, None]).T)
 
     def bulges(self, patch: Patch) -> Array:
         """Gives the bulges as (simplex, edge, coordinate), in the mesh's own axes. They are 0 unless it is curved."""
