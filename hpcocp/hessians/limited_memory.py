@@ -6,6 +6,8 @@ The rows of S are the last steps, and those of Y the gradient's changes. L and D
 diagonal. B0 has the exact smoothness, whose curvature would otherwise take the longer to learn the finer the mesh is.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcocp.expr.arrays import Array, Operator
@@ -32,6 +34,20 @@ class LimitedMemory:
         self.sigma = sigma
         self.learnt = 0  # pairs; each takes the place of the oldest
         self._middle = np.zeros((0, 0))
+
+    def vectors(self) -> list[Array]:
+        """Gives each step and then its change, the oldest first. They are views, which hold until it learns more."""
+        pairs = len(self._steps)
+        places = [index % pairs for index in range(max(self.learnt - pairs, 0), self.learnt)]
+        return [vector for place in places for vector in (self._steps[place], self._w[place, 1])]
+
+    def recall(self, sigma: float, vectors: Sequence[Array]) -> None:
+        """Takes over the `vectors` of another memory."""
+        self.forget(sigma)
+        if vectors:
+            self.learnt = len(vectors) // 2
+            self._steps[: self.learnt], self._w[: self.learnt, 1] = vectors[::2], vectors[1::2]
+            self._rebuild()
 
     def times(self, v: Array) -> Array:
         w = self._w[: self.learnt].reshape(len(self._middle), len(v))

@@ -14,7 +14,7 @@ from hpcocp.hessians.table import HESSIANS
 from hpcocp.optimize import tao
 from hpcocp.optimize.accounts import Accounts
 from hpcocp.optimize.box import BoxNewton
-from hpcocp.optimize.few_limits.choice import few_limits_drawback, few_limits_obstacle, lacks_gauss_newton
+from hpcocp.optimize.few_limits.choice import comes_before_sqp, few_limits_drawback, few_limits_obstacle
 from hpcocp.optimize.few_limits.loop import FewLimits
 from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle, trial_sweeps
 from hpcocp.optimize.progress import DeadEnd, Progress
@@ -87,7 +87,7 @@ def strategies() -> dict[str, Strategy]:
     *box, last_resort = (_box(hessian) for hessian in HESSIANS if hessian.for_box or hessian.for_stock)
     hessians = [hessian for hessian in HESSIANS if hessian.for_sqp]
     purpose = "the controls are few enough for each step to be a quadratic problem"
-    sqp = Strategy("sqp", purpose, hessians, Sqp, loop_drawback=lacks_gauss_newton)
+    sqp = Strategy("sqp", purpose, hessians, Sqp)
     purpose = "it needs gradients alone, and keeps the limits in each step"
     few = Strategy("few-limits", purpose, [LIMITED_MEMORY], FewLimits, few_limits_obstacle, 50, few_limits_drawback)
     hessians = [hessian for hessian in HESSIANS if hessian.for_lagrangian]
@@ -106,6 +106,9 @@ def _candidates(reduced: ReducedFunctional) -> Iterator[tuple[Strategy, str | No
         hessians = [replace(hessian, drawback=no_objection) for hessian in lagrangian.hessians]
         trial = replace(lagrangian, hessians=hessians, loop=partial(MethodOfMultipliers, trial_sweeps=sweeps))
         later.insert(later.index(by_name["sqp"]), trial)
+    if comes_before_sqp(reduced):
+        later.remove(by_name["few-limits"])
+        later.insert(later.index(by_name["sqp"]), by_name["few-limits"])
     while later:
         strategy = later.pop(0)
         objection = strategy.objection(reduced)

@@ -12,6 +12,7 @@ from hpcocp.fem.vertices import VertexSet
 from hpcocp.functional.reduced import ReducedFunctional, is_constrained
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers, stored
+from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.progress import Progress
 from hpcocp.store import upgrade
 from hpcocp.store.restart import RestartPoint, Restarts, Stored
@@ -19,14 +20,16 @@ from hpcocp.store.restart import RestartPoint, Restarts, Stored
 _CURRENT = "control"
 _BEST = "best"
 _ROWS = "rows"
+_LEARNT = "learnt"
 
 
 class Saved(NamedTuple):
-    """A control with its multipliers."""
+    """A control with its multipliers, and what the loop had learnt when it got there."""
 
     u: Array
     multipliers: Sequence[Multipliers] = ()
     control_multipliers: Array | None = None
+    learnt: Learnt | None = None
 
 
 def of_controls(controls: Controls, u: Array, prefix: str = _CURRENT) -> dict[str, Stored]:
@@ -46,10 +49,14 @@ def to_save(reduced: ReducedFunctional, progress: Progress) -> tuple[dict[str, A
         arrays[_ROWS] = Stored(current.control_multipliers[None])
     if is_constrained(reduced) and best.u is not current.u and best.state.feasible:
         arrays |= of_controls(reduced.controls, best.u, _BEST)
-    record = {
+    record: dict[str, Any] = {
         "gradient_scale": progress.judge.reference,
         "multipliers": {m.name: {"allowance": m.allowance, "stiffness": m.stiffness} for m in current.multipliers},
     }
+    if learnt := progress.learnt:
+        record[_LEARNT] = {"numbers": learnt.numbers, "vectors": len(learnt.vectors)}
+        for index, vector in enumerate(learnt.vectors):
+            arrays |= of_controls(reduced.controls, vector, f"{_LEARNT}{index}")
     return record, arrays
 
 
@@ -82,4 +89,8 @@ def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) ->
     control_multipliers = np.empty(point.arrays[_ROWS]["columns"]) if _ROWS in point.arrays else None
     if control_multipliers is not None:
         restarts.load(point, {_ROWS: Stored(control_multipliers[None])})
-    return [*([Saved(control(_BEST))] if has_best else []), Saved(control(_CURRENT), multipliers, control_multipliers)]
+    learnt = None
+    if entry := point.record.get(_LEARNT):
+        learnt = Learnt(entry["numbers"], [control(f"{_LEARNT}{index}") for index in range(entry["vectors"])])
+    current = Saved(control(_CURRENT), multipliers, control_multipliers, learnt)
+    return [Saved(control(_BEST)), current] if has_best else [current]

@@ -17,18 +17,30 @@ def few_limits_obstacle(reduced: ReducedFunctional) -> str | None:
     return None
 
 
-def lacks_gauss_newton(reduced: ReducedFunctional, few_values: int = 100) -> str | None:
-    """Tells why the loop is better than those that rest on Gauss-Newton's Hessian, if it is."""
-    if few_limits_obstacle(reduced) or not escapes_gauss_newton(reduced):
-        return None
-    if reduced.team.sum(reduced.controls.size) <= few_values:
-        return None
-    return "the objective has no target, so a field's tangents would not show its curvature"
-
-
-def few_limits_drawback(reduced: ReducedFunctional, few_rows: int = 30) -> str | None:
+def _binds_seldom(reduced: ReducedFunctional, few_rows: int = 30) -> bool:
     """A field that is constant in time holds a limit on an integral or a probe at few times."""
     limits = reduced.state_constraints
     is_steady = not any(block.table.in_time for block in reduced.controls.blocks if block.vertices)
     count = sum(c.total_size * (1 if is_steady and isinstance(c.place, Sums) else len(c.times)) for c in limits)
-    return None if count <= few_rows or lacks_gauss_newton(reduced) else "its limits may bind at many places or times"
+    return count <= few_rows
+
+
+def _lacks_gauss_newton(reduced: ReducedFunctional, few_values: int = 100) -> bool:
+    return escapes_gauss_newton(reduced) and reduced.team.sum(reduced.controls.size) > few_values
+
+
+def comes_before_sqp(reduced: ReducedFunctional) -> bool:
+    """Without a target, Gauss-Newton's Hessian has only the cost.
+
+    That is most of a load's curvature, so under limits that may bind at many places it is left to SQP.
+    """
+    if few_limits_obstacle(reduced) or not _lacks_gauss_newton(reduced):
+        return False
+    fields = [block for block in reduced.controls.blocks if block.vertices]
+    return _binds_seldom(reduced) or any(block.table.type == "parameter" or block.costless for block in fields)
+
+
+def few_limits_drawback(reduced: ReducedFunctional) -> str | None:
+    """Tells why the method of multipliers is likely to be quicker."""
+    suits = _binds_seldom(reduced) or _lacks_gauss_newton(reduced)
+    return None if suits else "its limits may bind at many places or times"

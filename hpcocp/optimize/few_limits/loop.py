@@ -10,6 +10,7 @@ It works in x = u * sqrt(weight * cost), whose Euclidean norm is the L2 norm, so
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.limited_memory import LimitedMemory
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.few_limits.rows import Rows
+from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.progress import DeadEnd, Progress
 from hpcocp.optimize.verdict import GAP, SETTLED
 from hpcocp.qp.few_rows import FewRowsProblem, Polytope
@@ -69,6 +71,20 @@ class FewLimits:
         self._worth = 0.0  # the sum of the multipliers with which the memory has last learnt
         self._milestone = np.inf, np.inf  # the distance and the merit when the steps last helped
         self._idle_steps = 0
+        if learnt := self.progress.learnt:
+            self._recall(learnt)
+
+    def _learnt(self) -> Learnt:
+        """A linear model has one optimum, and its sweeps take less time than it would to save the memory."""
+        numbers = {"size": self._size, "price": self._price, "worth": self._worth, "urgency": self.urgency}
+        vectors = self._memory.vectors() if self.reduced.nonlinearity else []
+        return Learnt(numbers | {"sigma": self._memory.sigma}, vectors)
+
+    def _recall(self, learnt: Learnt) -> None:
+        numbers = learnt.numbers
+        self._size, self._price, self._worth, self.urgency = (numbers[n] for n in ("size", "price", "worth", "urgency"))
+        self._memory.recall(numbers["sigma"], learnt.vectors)
+        self._rows.add_binding(self.progress.current.multipliers)
 
     def _cost_of_limits(self) -> float:
         """Gives the least cost of a step that meets the worst limit, as the objective may be 0 at the start."""
@@ -105,7 +121,7 @@ class FewLimits:
         new = self.reduced.differentiate(reached, *rows.duals())
         moved = self._root * (new.u - current.u)
         self._learn(moved, self._to_x * new.gradient - before)
-        progress.commit(new)
+        progress.commit(new, self._learnt())
         if not progress.finished:
             self._require_headway(new)
         if not progress.converged:
@@ -173,8 +189,8 @@ class FewLimits:
     def _stop_at_least_violation(self, current: Iterate, reach: float = 10, doubtful: float = 0.2) -> None:
         """Ends the run if the limits, weighted by their multipliers, fall too little along their tangent.
 
-        A control without a bound is taken to go `reach` times its largest value. A field in a nonlinear model has
-        many local minima, so a violation of limits that bend proves nothing if it is below the share `doubtful`.
+        A control without a bound is taken to go `reach` times its largest value. Limits that are not convex in a field
+        of parameters have many local minima, so their violation proves nothing if it is below the share `doubtful`.
         """
         controls = self.reduced.controls
         rows = self._rows
@@ -185,13 +201,31 @@ class FewLimits:
         could_fall = controls.dot(np.abs(gradient), np.where(np.isfinite(room), room, furthest))
         violation = current.state.violation
         if shares @ rows.excesses(current.state) - could_fall > max((1 - SETTLED) * violation, TOLERANCE):
-            if violation < doubtful and self.reduced.nonlinearity and rows.bend:
+            if violation < doubtful and self.reduced.nonlinearity and self._is_concave(current, shares, gradient):
                 raise DeadEnd(
                     "no field near this one meets the limits, but another may. Relax one, or try another start."
                 )
             of_state, of_controls = rows.duals()
             raise conflict(self.reduced, current.state, of_state, gradient * rows.multipliers.sum(), of_controls)
         self.urgency = min(10 * self.urgency, self.most_urgency)
+
+    def _is_concave(
+        self, at: Iterate, shares: Array, gradient: Array, lengths: Sequence[float] = (1, 0.5, 0.1)
+    ) -> bool:
+        """Tells whether the weighted limits lie below their tangent on the way to a bound of the fields of parameters.
+
+        A layout does so where material that is added to a void joins up, although its gradient there is next to 0.
+        """
+        controls = self.reduced.controls
+        reach = controls.flat(lambda block: block.typical) + np.abs(at.u)
+        is_moved = controls.flat(lambda block: bool(block.vertices) and block.table.type == "parameter")
+        here = self._rows.excesses(at.state)
+        for bound, length in product((controls.upper, controls.lower), lengths) if self._team.any(is_moved) else ():
+            change = length * is_moved * np.where(np.isfinite(bound), bound - at.u, np.sign(bound) * reach)
+            if trial := try_measure(self.reduced, controls.clip(at.u + change)):
+                if shares @ (self._rows.excesses(trial[0]) - here) < controls.dot(gradient, change) - TOLERANCE:
+                    return True
+        return False
 
     def _search(self, current: Iterate) -> State | None:
         """Gives the next iterate's state, or None if no length of the step lowers the merit."""

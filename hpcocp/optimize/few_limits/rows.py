@@ -36,7 +36,6 @@ class _Row:
     limit: float  # its absolute value
     gradient: Array | None = None
     drift: float = 0.0  # the share by which the gradient may have changed since it was taken
-    has_bent: bool = False  # its gradient has changed at some step
     idle: int = 0  # the steps since it last bound
 
 
@@ -57,11 +56,21 @@ class Rows:
         self.multipliers = np.zeros(self._first)
         self.add_worst(state, above=-np.inf)
 
-    @property
-    def bend(self) -> bool:
-        """Whether a row that binds may be nonlinear."""
-        pairs = zip(self._rows, self.multipliers[self._first :], strict=True)
-        return any(multiplier and row.has_bent for row, multiplier in pairs)
+    def add_binding(self, multipliers: Sequence[Multipliers]) -> None:
+        """Adds the rows to which an earlier run has given multipliers."""
+        found = []
+        for index, (duals, excess) in enumerate(zip(multipliers, self._state.excesses, strict=True)):
+            for nodes, _, scales in excess.blocks():
+                for node, entry in np.argwhere(duals.table.read(nodes)):
+                    found.append(self._row(index, nodes.start + node, entry, scales[node, entry]))
+        kept = [row.place for row in self._rows]
+        added = [row for rows in self._team.comm.allgather(found) for row in rows if row.place not in kept]
+        self._rows += added
+        self.multipliers = np.append(self.multipliers, np.zeros(len(added)))
+
+    def _row(self, index: int, node: int, entry: int, scale: float) -> _Row:
+        place = _Place(index, int(node), self._team.rank, int(entry))
+        return _Row(place, scale, abs(self._state.excesses[index].constraint.offsets(place.node)[entry]))
 
     def excesses(self, state: State) -> Array:
         def local(row: _Row) -> float:
@@ -80,14 +89,11 @@ class Rows:
 
     def _worst(self, state: State, index: int) -> tuple[float, _Row]:
         """Gives a limit's largest excess as a share of its scale, and its row."""
-        constraint = state.excesses[index].constraint
         found = [(-np.inf, _Row(_Place(index, 0, 0, 0), 1.0, 1.0))]
         for nodes, excesses, scales in state.excesses[index].blocks(self._state.excesses[index].least_scale):
             if excesses.size:
                 node, entry = at = np.unravel_index((excesses / scales).argmax(), excesses.shape)
-                place = _Place(index, nodes.start + int(node), self._team.rank, int(entry))
-                row = _Row(place, scales[at], abs(constraint.offsets(place.node)[entry]))
-                found.append((excesses[at] / scales[at], row))
+                found.append((excesses[at] / scales[at], self._row(index, nodes.start + node, entry, scales[at])))
         found = [pair for pairs in self._team.comm.allgather(found) for pair in pairs]
         return max(found, key=lambda pair: pair[0])
 
@@ -146,7 +152,7 @@ class Rows:
             most = np.sqrt(np.prod(squares))
             row.drift += abs(change - foretold) / most if most else np.inf
             if row.drift > most_drift:
-                row.gradient, row.has_bent = None, True
+                row.gradient = None
             row.idle = 0 if multiplier else row.idle + 1
         stays = np.array([row.idle <= patience for row in self._rows], bool)
         self._rows = [row for row, staying in zip(self._rows, stays, strict=True) if staying]
