@@ -10,6 +10,7 @@ from hpcocp.errors import Stalled, printable
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
+from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.verdict import GAP, Judge
 
 _ROUND_OFF = 1e-12  # of the objective
@@ -119,9 +120,10 @@ class Progress:
     def finished(self) -> bool:
         return self.converged or self.budget <= 0 or self.paused
 
-    def replace(self, iterate: Iterate) -> None:
+    def replace(self, iterate: Iterate, learnt: Learnt | None = None) -> None:
         """Makes it the current one, without counting an iteration."""
         self.current = iterate
+        self.learnt = learnt  # by the loop, on its way to this iterate
         self.optimality, self._gain = self.judge.measure(iterate)
         if self._is_better(iterate):
             self.best = iterate
@@ -152,10 +154,10 @@ class Progress:
             self._on_kink, self.optimality = self.current, optimality
             self.reduced.team.listener.note("the optimum lies on a kink of the model")
 
-    def commit(self, iterate: Iterate) -> None:
+    def commit(self, iterate: Iterate, learnt: Learnt | None = None) -> None:
         if self.reduced.nonlinearity:
             self.before = self.current.u, self.current.gradient - self.current.kink
-        self.replace(iterate)
+        self.replace(iterate, learnt)
         self.budget -= 1
         self._running["iterations"] += 1
         self.record(self)

@@ -249,7 +249,7 @@ class Optimisation:
             first = iterate_at(reduced, start)
         return reference or reference_of(reduced, first), first
 
-    def _progress(self, reference: float, first: Iterate) -> Progress:
+    def _progress(self, reference: float, first: Iterate, is_resumed: bool = False) -> Progress:
         judge = Judge(self._reduced, reference, self._history.rows[0][1] if self._history.rows else first.objective)
         done = max(len(self._history.rows) - 1, 0)
         self._latest = Progress(
@@ -257,7 +257,8 @@ class Optimisation:
         )
         self._latest.allowed_gap = _ROUGH if self.is_rough else GAP
         if settling := self._settling:
-            self._latest.has_settled = lambda progress: settling.has_settled(progress, self._history.rows[done:])
+            since = 0 if is_resumed else done  # the few steps after a resume are no witness
+            self._latest.has_settled = lambda progress: settling.has_settled(progress, self._history.rows[since:])
         return self._latest
 
     def _begin(self, strategy: Strategy | None) -> Progress:
@@ -288,9 +289,9 @@ class Optimisation:
             self._reduced.differentiate(self._reduced.simulate(saved.u), saved.multipliers, saved.control_multipliers)
             for saved in self._resumed
         )
-        progress = self._progress(reference, best[0] if best else current)
+        progress = self._progress(reference, best[0] if best else current, is_resumed=True)
+        progress.replace(current, self._resumed[-1].learnt)
         self._resumed = None
-        progress.replace(current)
         return progress
 
     def _record(self, progress: Progress) -> None:

@@ -18,6 +18,24 @@ ROD = {
     "constraint": [VOLUME],
     "output": {"every": 0},
 }
+# The penalty on grey material gives it many local optima.
+PLATE = ROD | {
+    "parameters": {"a": 0.4},
+    "mesh": {"box": [[0, 0], [1, 1]], "cells": [12, 12]},
+    "equation": {"conductivity": "1e-3 + a^3", "source": 1},
+    "boundary": [{"on": ["xmin", "ymax"], "type": "dirichlet", "value": 0}],
+    "control": [FIELD | {"lower": 0, "upper": 1, "smoothness": 2e-4}],
+}
+# A slab that is heated through its top, and radiates from its bottom.
+SLAB = {
+    "mesh": {"box": [[0, 0], [0.1, 0.05]], "cells": [12, 4]},
+    "time": {"end": 600, "steps": 12},
+    "equation": {"conductivity": 20, "capacity": 2e6, "initial": 300, "temperature_unit": "K"},
+    "boundary": [{"on": "ymin", "type": "radiation", "emissivity": 0.8, "ambient": 300}],
+    "control": [{"name": "q", "type": "flux", "on": "ymax", "varies": "space-time", "cost": 1e-9, "lower": 0}],
+    "constraint": [{"type": "minimum", "on": "ymin", "at": "end", "limit": 700}, {"type": "maximum", "limit": 735}],
+    "output": {"every": 0},
+}
 
 
 def taken(summary):
@@ -32,6 +50,39 @@ def test_a_rod_is_laid_out_and_resumes(run):
     assert taken(summary) == ["few-limits"] and summary["optimality"] <= 1e-6
     assert summary["objective"] == approx(1 / 1.6, rel=1e-3)
     assert summary["constraints"][0]["price"] == approx(1 / 0.64, rel=1e-3)
+
+
+def test_a_resumed_layout_takes_the_same_way(run):
+    """A consistency check. Without its memory, a run that is resumed early finds another optimum."""
+    whole = run.solve(PLATE)
+    resuming = {}
+    for stop in (3, 7, 18, whole.summary["iterations"] - 10):
+        stopped = run.solve(PLATE, {"solver.iterations": stop}, "not converged", **resuming)
+        resuming = {"output": stopped.folder, "resume": True}
+    resumed = run.solve(PLATE, **resuming)
+    first, second = (result.table("history")["objective"] for result in (whole, resumed))
+    assert second[:30] == approx(first[:30], rel=1e-5) and second[-1] == approx(first[-1], rel=1e-7)
+    assert taken(resumed.summary) == ["few-limits"]
+
+
+def test_a_run_resumes_with_the_rows_that_bind(run):
+    """A consistency check. The limit binds at more places than one step can find."""
+    overrides = {
+        "mesh": box(40),
+        "equation": {"source": "a * (1 + T^2)"},
+        "control": [FIELD | {"cost": 1}],
+        "objective": [{"type": "integral", "of": "-100 * T"}],
+        "constraint": [{"type": "maximum", "limit": "0.3 * x * (2 - x) + 0.01"}],
+        "solver.strategy": "few-limits",
+    }
+    whole = run.solve(ROD, overrides).summary
+    stopped = run.solve(ROD, overrides | {"solver.iterations": whole["iterations"] - 1}, "not converged")
+    resumed = run.solve(ROD, overrides, output=stopped.folder, resume=True).summary
+    assert resumed["iterations"] == whole["iterations"] and resumed["objective"] == approx(whole["objective"])
+
+
+def test_a_load_under_limits_at_many_places_is_left_to_sqp(run):
+    assert taken(run.solve(SLAB).summary) == ["sqp"]
 
 
 def test_the_least_material_under_a_nonlinear_limit(run):
@@ -63,6 +114,13 @@ def test_a_near_miss_of_a_nonlinear_limit_is_no_proof(run):
     """Closed form: the volume 0.4 leaves an integral of at least 0.625."""
     summary = run.solve(ROD, {"constraint": [VOLUME, {"type": "integral", "limit": 0.6}]}, "not converged").summary
     assert "another may" in summary["reason"] and taken(summary) == ["few-limits"]
+
+
+def test_a_near_miss_at_a_bound_is_infeasible(run):
+    """Closed form: the integral is least for the greatest conductivity, where it is 1 / (3 a) = 1 / 6."""
+    summary = run.solve(ROD, {"constraint": [{"type": "integral", "limit": 0.15}]}, "infeasible").summary
+    assert "constraint.0 and control.a.upper conflict" in summary["reason"]
+    assert summary["constraints"][0]["value"] == approx(1 / 6, rel=1e-3)
 
 
 def test_a_field_in_time_beside_shared_limits_agrees_with_sqp(run):

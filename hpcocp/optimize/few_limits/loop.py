@@ -10,7 +10,6 @@ It works in x = u * sqrt(weight * cost), whose Euclidean norm is the L2 norm, so
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -186,11 +185,13 @@ class FewLimits:
                 )
         return moved
 
-    def _stop_at_least_violation(self, current: Iterate, reach: float = 10, doubtful: float = 0.2) -> None:
+    def _stop_at_least_violation(
+        self, current: Iterate, reach: float = 10, doubtful: float = 0.2, nearly: float = 0.9
+    ) -> None:
         """Ends the run if the limits, weighted by their multipliers, fall too little along their tangent.
 
-        A control without a bound is taken to go `reach` times its largest value. Limits that are not convex in a field
-        of parameters have many local minima, so their violation proves nothing if it is below the share `doubtful`.
+        A control without a bound is taken to go `reach` times its largest value. A layout has many local minima, so
+        its violation proves nothing if it is below the share `doubtful`, and need only be `nearly` the least.
         """
         controls = self.reduced.controls
         rows = self._rows
@@ -200,32 +201,31 @@ class FewLimits:
         room = np.where(gradient > 0, current.u - controls.lower, controls.upper - current.u)
         could_fall = controls.dot(np.abs(gradient), np.where(np.isfinite(room), room, furthest))
         violation = current.state.violation
-        if shares @ rows.excesses(current.state) - could_fall > max((1 - SETTLED) * violation, TOLERANCE):
-            if violation < doubtful and self.reduced.nonlinearity and self._is_concave(current, shares, gradient):
-                raise DeadEnd(
-                    "no field near this one meets the limits, but another may. Relax one, or try another start."
-                )
+        least = shares @ rows.excesses(current.state) - could_fall
+        if least > max(nearly * violation, TOLERANCE) and violation < doubtful and self._is_layout(shares, gradient):
+            raise DeadEnd("no field near this one meets the limits, but another may. Relax one, or try another start.")
+        if least > max((1 - SETTLED) * violation, TOLERANCE):
             of_state, of_controls = rows.duals()
             raise conflict(self.reduced, current.state, of_state, gradient * rows.multipliers.sum(), of_controls)
         self.urgency = min(10 * self.urgency, self.most_urgency)
 
-    def _is_concave(
-        self, at: Iterate, shares: Array, gradient: Array, lengths: Sequence[float] = (1, 0.5, 0.1)
-    ) -> bool:
-        """Tells whether the weighted limits lie below their tangent on the way to a bound of the fields of parameters.
+    def _is_layout(self, shares: Array, gradient: Array) -> bool:
+        """Tells whether the weighted limits bend with a field of parameters that could be arranged otherwise.
 
-        A layout does so where material that is added to a void joins up, although its gradient there is next to 0.
+        One that is wholly at a bound could not. The others are raised, to see whether the limits leave their tangent.
         """
         controls = self.reduced.controls
-        reach = controls.flat(lambda block: block.typical) + np.abs(at.u)
-        is_moved = controls.flat(lambda block: bool(block.vertices) and block.table.type == "parameter")
-        here = self._rows.excesses(at.state)
-        for bound, length in product((controls.upper, controls.lower), lengths) if self._team.any(is_moved) else ():
-            change = length * is_moved * np.where(np.isfinite(bound), bound - at.u, np.sign(bound) * reach)
-            if trial := try_measure(self.reduced, controls.clip(at.u + change)):
-                if shares @ (self._rows.excesses(trial[0]) - here) < controls.dot(gradient, change) - TOLERANCE:
-                    return True
-        return False
+        at = self.progress.current
+        raised = at.u.copy()
+        for block, values in controls.each(raised):
+            if block.vertices and block.table.type == "parameter" and self._team.any(values > block.lower):
+                values += np.minimum(block.upper - values, block.typical + np.abs(values)) / 2
+        if not (self.reduced.nonlinearity and self._team.any(raised != at.u)):
+            return False
+        if not (trial := try_measure(self.reduced, raised)):
+            return True
+        change = shares @ (self._rows.excesses(trial[0]) - self._rows.excesses(at.state))
+        return bool(abs(change - controls.dot(gradient, raised - at.u)) > TOLERANCE)
 
     def _search(self, current: Iterate) -> State | None:
         """Gives the next iterate's state, or None if no length of the step lowers the merit."""
