@@ -14,7 +14,7 @@ from hpcocp.hessians.table import HESSIANS
 from hpcocp.optimize import tao
 from hpcocp.optimize.accounts import Accounts
 from hpcocp.optimize.box import BoxNewton
-from hpcocp.optimize.few_limits.choice import comes_before_sqp, few_limits_drawback, few_limits_obstacle
+from hpcocp.optimize.few_limits.choice import comes_before_sqp, few_limits_drawback, few_limits_obstacle, trial_steps
 from hpcocp.optimize.few_limits.loop import FewLimits
 from hpcocp.optimize.lagrangian.loop import MethodOfMultipliers, lagrangian_obstacle, trial_sweeps
 from hpcocp.optimize.progress import DeadEnd, Progress
@@ -99,6 +99,7 @@ def strategies() -> dict[str, Strategy]:
 def _candidates(reduced: ReducedFunctional) -> Iterator[tuple[Strategy, str | None]]:
     """Yields each strategy, and why it is left out. A drawback counts only if a later one can take its place."""
     by_name = strategies()
+    by_name["few-limits"] = replace(by_name["few-limits"], loop=partial(FewLimits, trial_steps=trial_steps(reduced)))
     later = list(by_name.values())
     if (sweeps := trial_sweeps(reduced)) and not by_name["sqp"].objection(reduced):
         # It is mostly far quicker, and makes way once it has taken the time that SQP would.

@@ -85,6 +85,19 @@ def test_a_load_under_limits_at_many_places_is_left_to_sqp(run):
     assert taken(run.solve(SLAB).summary) == ["sqp"]
 
 
+def test_a_crawl_under_a_tiny_cost_is_handed_over(run):
+    case = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [26, 26]},
+        "equation": {"conductivity": "1 + 0.2 * T"},
+        "boundary": ROD["boundary"],
+        "control": [{"name": "u", "type": "source", "varies": "space", "cost": 1e-9}],
+        "objective": [{"target": "1 + sin(9*x*y)"}],
+        "constraint": [{"type": "integral", "limit": 1}],
+    }
+    summary = run.solve(case).summary
+    assert taken(summary) == ["few-limits", "lagrangian"] and summary["iterations"] < 150
+
+
 def test_the_least_material_under_a_nonlinear_limit(run):
     """Closed form: the same optimum, of an unbounded field and from a start that breaks the limit."""
     overrides = {

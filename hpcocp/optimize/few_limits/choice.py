@@ -1,8 +1,11 @@
 """Which problems the loop can handle, and for which it is the best."""
 
+import math
+
 from hpcocp.functional.reduced import ReducedFunctional, is_constrained
 from hpcocp.goals.places import Sums
 from hpcocp.hessians.limited_memory import escapes_gauss_newton
+from hpcocp.optimize.lagrangian.loop import lagrangian_obstacle
 
 
 def few_limits_obstacle(reduced: ReducedFunctional) -> str | None:
@@ -38,6 +41,13 @@ def comes_before_sqp(reduced: ReducedFunctional) -> bool:
         return False
     fields = [block for block in reduced.controls.blocks if block.vertices]
     return _binds_seldom(reduced) or any(block.table.type == "parameter" or block.costless for block in fields)
+
+
+def trial_steps(reduced: ReducedFunctional, steps: int = 25) -> float:
+    """Gives the steps in which it must halve its distance. Loads at a tiny cost crawl, where Newton's steps do not."""
+    has_loads_alone = all(block.table.type != "parameter" for block in reduced.controls.blocks if block.vertices)
+    has_rival = has_loads_alone and not (escapes_gauss_newton(reduced) or lagrangian_obstacle(reduced))
+    return steps if has_rival else math.inf
 
 
 def few_limits_drawback(reduced: ReducedFunctional) -> str | None:

@@ -53,6 +53,7 @@ class FewLimits:
     urgency: float = 1e4  # times the objective: the price of a violation by the limit's whole scale,
     most_urgency: float = 1e10  # which rises up to this while steps leave the limits unmet
     patience: int = 50  # for steps in a row that neither move the merit nor halve the distance
+    trial_steps: float = np.inf  # so many without halving the distance make way for another strategy
 
     def __post_init__(self) -> None:
         reduced = self.reduced
@@ -70,6 +71,7 @@ class FewLimits:
         self._worth = 0.0  # the sum of the multipliers with which the memory has last learnt
         self._milestone = np.inf, np.inf  # the distance and the merit when the steps last helped
         self._idle_steps = 0
+        self._halved = np.inf, self.progress.budget  # the distance when it was last halved, and the budget then
         if learnt := self.progress.learnt:
             self._recall(learnt)
 
@@ -142,7 +144,9 @@ class FewLimits:
         if self.progress.distance < distance / 2 or abs(now - merit) > GAP * size_of(at):
             self._milestone = min(distance, self.progress.distance), now
             self._idle_steps = 0
-        if self._idle_steps > self.patience:
+        if self.progress.distance < self._halved[0] / 2:
+            self._halved = self.progress.distance, self.progress.budget
+        if self._idle_steps > self.patience or self._halved[1] - self.progress.budget > self.trial_steps:
             raise Stalled("the steps have stopped helping. Raise solver.tolerance, or the controls' cost.")
 
     def _planned(self, current: Iterate, excesses: Array) -> _Step:
