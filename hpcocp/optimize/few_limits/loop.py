@@ -52,7 +52,7 @@ class FewLimits:
     most_additions: int = 10  # of rows that a trial has broken, in one step
     urgency: float = 1e4  # times the objective: the price of a violation by the limit's whole scale,
     most_urgency: float = 1e10  # which rises up to this while steps leave the limits unmet
-    patience: int = 50  # for steps in a row that neither move the merit nor halve the distance
+    patience: int = 100  # for steps in a row that neither move the merit nor halve the distance
     trial_steps: float = np.inf  # so many without halving the distance make way for another strategy
 
     def __post_init__(self) -> None:

@@ -6,7 +6,7 @@ are kept that have been the worst of their limit, for as long as they bind.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, SupportsInt
 
 import numpy as np
 from scipy import sparse
@@ -68,9 +68,9 @@ class Rows:
         self._rows += added
         self.multipliers = np.append(self.multipliers, np.zeros(len(added)))
 
-    def _row(self, index: int, node: int, entry: int, scale: float) -> _Row:
+    def _row(self, index: int, node: SupportsInt, entry: SupportsInt, scale: float) -> _Row:
         place = _Place(index, int(node), self._team.rank, int(entry))
-        return _Row(place, scale, abs(self._state.excesses[index].constraint.offsets(place.node)[entry]))
+        return _Row(place, scale, abs(self._state.excesses[index].constraint.offsets(place.node)[place.entry]))
 
     def excesses(self, state: State) -> Array:
         def local(row: _Row) -> float:
