@@ -11,7 +11,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.optimize.learnt import Learnt
-from hpcocp.optimize.verdict import GAP, Judge
+from hpcocp.optimize.verdict import GAP, Judge, round_off_of_bounds
 
 _ROUND_OFF = 1e-12  # of the objective
 
@@ -43,7 +43,7 @@ class Progress:
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}
-        self._on_kink: Iterate | None = None
+        self._at_rest: Iterate | None = None  # its gap is closed, though its gradient does not vanish
         self._settled: Iterate | None = None
         self.before: tuple[Array, Array] | None = None  # a nonlinear problem's last control, and its gradient
         self.budget = self.settings.iterations - self.done
@@ -112,7 +112,7 @@ class Progress:
     def converged(self) -> bool:
         if self.doubted:
             return False
-        if self.current is self._settled or self.current is self._on_kink:
+        if self.current is self._settled or self.current is self._at_rest:
             return True
         return self.stationary and self.gap <= self.allowed_gap and not self.beaten
 
@@ -151,8 +151,20 @@ class Progress:
         optimality, _ = self.judge.measure(replace(self.current, gradient=mean_gradient))
         is_close = optimality <= self.settings.tolerance or not self.settings.given("tolerance")
         if is_close and self.current.state.feasible and not (self.current.estimated or self.beaten):
-            self._on_kink, self.optimality = self.current, optimality
+            self._at_rest, self.optimality = self.current, optimality
             self.reduced.team.listener.note("the optimum lies on a kink of the model")
+
+    def rest_if_nothing_is_left(self, blur: float = 100) -> None:
+        """Hears that no step helps a nonlinear problem. If the gap is closed too, only a named tolerance asks for more.
+
+        That happens where a minimum is degenerate, as a current's is at 0. A minimax may be `blur` times its round-off.
+        """
+        current = self.current
+        if not self.reduced.nonlinearity or self.settings.given("tolerance") or current.estimated:
+            return
+        gain = max(self._gain - blur * round_off_of_bounds(current), 0.0)
+        if current.state.feasible and self.judge.gap(current, gain) <= self.allowed_gap and not self.beaten:
+            self._at_rest, self._gain = current, gain
 
     def commit(self, iterate: Iterate, learnt: Learnt | None = None) -> None:
         if self.reduced.nonlinearity:

@@ -25,7 +25,8 @@ def _share(part: float, whole: float) -> float:
     return math.inf if part else 0.0
 
 
-def _round_off_of_bounds(iterate: Iterate) -> float:
+def round_off_of_bounds(iterate: Iterate) -> float:
+    """Gives the part of the objective that is lost in the round-off of its minimaxes' fields."""
     return _BOUND_ROUND_OFF * sum(excess.constraint.weight * excess.magnitude for excess in iterate.state.excesses)
 
 
@@ -82,12 +83,12 @@ class Judge:
     def gap(self, iterate: Iterate, gain: float) -> float:
         left = gain + iterate.complementarity
         if self._reduced.nonlinearity:  # a minimax is known no better than its field, however near to 0 it comes
-            left = max(left - _round_off_of_bounds(iterate), 0.0)
+            left = max(left - round_off_of_bounds(iterate), 0.0)
         return _share(left, size_of(iterate))
 
     def is_round_off(self, iterate: Iterate) -> bool:
         """Tells whether the objective is 0 but for round-off, and cannot be negative."""
-        return size_of(iterate) <= self._reduced.round_off + _round_off_of_bounds(iterate)
+        return size_of(iterate) <= self._reduced.round_off + round_off_of_bounds(iterate)
 
     def newton_gain(self, iterate: Iterate, most_steps: int = 150) -> float:
         """Gives g' H^-1 g / 2 on the free values. What `most_steps` of CG leave is bounded as a gradient is."""

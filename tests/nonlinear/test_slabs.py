@@ -20,6 +20,13 @@ def test_a_drawn_problem_ends_at_its_optimum(run, kind):
     assert judge(slab, solved(run, slab.case())).kind == "optimal"
 
 
+@pytest.mark.one_rank
+@pytest.mark.parametrize("seed", [1002, 1005], ids=["a minimax at 0", "a current at 0"])
+def test_a_degenerate_minimum_converges_once_no_step_helps(run, seed):
+    slab = draw(seed)
+    assert judge(slab, solved(run, slab.case())).kind == "optimal"
+
+
 def test_limits_that_scipy_cannot_meet_are_infeasible(run):
     slab = draw(20)
     assert judge(slab, solved(run, slab.case())).kind == "infeasible"

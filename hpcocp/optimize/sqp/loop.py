@@ -108,7 +108,8 @@ class Sqp:
     def step(self) -> None:
         progress = self.progress
         if self._idle_steps == (self.linear_patience if self._linear else self.nonlinear_patience):
-            raise Stalled("round-off or a kink in the model keeps the steps from helping. Raise solver.tolerance.")
+            self._end("round-off or a kink in the model keeps the steps from helping")
+            return
         if self._idle_steps == self.kink_patience and not self._linear:
             self._suspect_kink()
         if progress.current.estimated and not self._differentiate:
@@ -145,6 +146,12 @@ class Sqp:
         if not (progress.finished or moved) and self._disappoints(step, distance) and self._improve(after.state):
             self._idle_steps = 0
             self._model = None
+
+    def _end(self, cause: str) -> None:
+        """No step helps any more. That is a failure, unless nothing is left to gain."""
+        self.progress.rest_if_nothing_is_left()
+        if not self.progress.converged:
+            raise Stalled(f"{cause}. Raise solver.tolerance.")
 
     def _take_true_gradient(self) -> None:
         """Replaces an estimated gradient, and estimates no more. No verdict may rest on an estimate."""
@@ -255,7 +262,8 @@ class Sqp:
                 has_shrunk, has_dropped = True, False
             if region.collapsed:
                 break
-        raise Stalled("no step lowers the objective, as the model has a kink here. Raise solver.tolerance.")
+        self._end("no step lowers the objective, as the model has a kink here")
+        return step
 
     def _is_cut_off(self, subproblem: Subproblem, step: Step, trial: Trial) -> bool:
         """Tells whether the wall or the cut of a trial that has failed keeps the next one from going there."""
