@@ -55,7 +55,8 @@ class KrylovModel:
     """The projected system, for a problem that has no `obstacle`. It is empty until it has grown.
 
     One `grow` adds `blocks_per_root` blocks for each root of the steps, up to `most_blocks`: more give better steps,
-    and take more solves. Up to `short_run` steps, the sweeps' own factor gives a small enough space.
+    and take more solves. Up to `short_run` steps, the sweeps' own factor gives a small enough space, unless a stage
+    takes less than the share `short_stage` of a step, as one of the default scheme does.
     A space of under `cheap_vectors` takes up to half as many blocks again, as a near miss would cost two sweeps.
     """
 
@@ -66,13 +67,17 @@ class KrylovModel:
         most_blocks: int = 48,
         short_run: int = 160,
         cheap_vectors: int = 56,
+        short_stage: float = 0.2,
     ) -> None:
         self._reduced = reduced
         self._system = system = linear_system_of(reduced)
-        self._resolvent = Resolvent(system, fewer_steps(system.steps) if system.steps > short_run else system.steps)
+        # A short stage reaches the slow modes late, so the length is that of Crank-Nicolson in so many steps.
+        steps = fewer_steps(system.steps) if system.steps > short_run else system.steps
+        is_short = system.implicit_share < short_stage and not system.stationary
+        self._resolvent = Resolvent(system, 2 * system.implicit_share * steps if is_short else steps)
         self._seeds = _Seeds(reduced.controls, system)
         self.basis = self._newest = np.zeros((0, system.space.size))  # the boundary's vectors come first
-        blocks = math.ceil(blocks_per_root * math.sqrt(self._resolvent.steps))
+        blocks = math.ceil(blocks_per_root * math.sqrt(steps))
         blocks = int(np.clip(cheap_vectors / max(len(self._seeds), 1), blocks, 1.5 * blocks))
         self._blocks = 0 if system.stationary else min(blocks, most_blocks)
         self.planned = min(len(self._seeds) * (1 + self._blocks), MOST_VECTORS)  # the size after one `grow`

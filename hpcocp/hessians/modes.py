@@ -7,17 +7,17 @@ In the modes, M y' + A y = B u falls apart into y_j' + rate_j y_j = (inputs u)_j
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import ReducedFunctional
 from hpcocp.functional.structure import linear_system_of, structure_of
-from hpcocp.hessians.basis import Resolvent, projected
+from hpcocp.hessians.basis import Resolvent, fewer_steps, projected
 from hpcocp.hessians.gram_schmidt import orthonormal
 from hpcocp.runtime.matrix import apply
-from hpcocp.stepping.linear import NOT_FIRST_ORDER
+from hpcocp.stepping.linear import NOT_FIRST_ORDER, SolveAll
 
 BLOCK = 12  # random loads: a Krylov space finds no more modes of one rate than it has, and symmetric bodies have many
 _WORST_CONDITION = 1e9  # of the eigenvectors, which a flow makes skew: that leaves seven digits
@@ -38,9 +38,11 @@ class Modes:
         self.system = system = linear_system_of(reduced)
         self.objectives = structure_of(reduced).trackings
         self.steady = not any(block.table.in_time for block in reduced.controls.blocks)
-        # Controls in time ring, which needs fast rates too. For the others, long steps find the slow modes soonest.
-        self._resolvent = Resolvent(system, long_steps if self.steady else system.steps)
+        # Long steps find the slow modes soonest. Controls in time need faster ones too.
+        in_time = min(system.implicit_share * fewer_steps(system.steps), system.steps)
+        self._resolvent = Resolvent(system, long_steps if self.steady else in_time)
         self._parameter_loads = system.parameter_loads()
+        self._costs = {block.name: self._team.max(block.cost.max(initial=0)) for block in reduced.controls.blocks}
         self.size = 0
         self.complete = False  # whether the space holds all that the controls can reach
         self.inputs: dict[str, Array] = {}
@@ -66,7 +68,6 @@ class Modes:
         """Draws loads of each control in turn, so that none is drowned. The `others` have only that share."""
         random = np.random.default_rng(self._team.rank)
         blocks = self._controls.blocks
-        units = {block.name: self._team.max(block.cost.max(initial=0)) ** -0.5 for block in blocks}
         loads = np.zeros((count, self.system.space.size))
         for index, load in enumerate(loads):
             leading = blocks[index % len(blocks)]
@@ -74,12 +75,33 @@ class Modes:
             values = {}
             for block in blocks:
                 drawn = random.normal(size=block.shape[1]) if block.vertices else shared
-                values[block.name] = drawn * (1 if block is leading else others) * units[block.name]
-            for action in self.system.actions:
-                action.apply_B(load, 0, values[action.name], 1.0)
-            for name, shape in self._parameter_loads.items():
-                load += values[name] * shape
+                values[block.name] = drawn * (1 if block is leading else others) * self._costs[block.name] ** -0.5
+            self._add_load(load, values)
         return loads
+
+    def _add_load(self, load: Array, values: Mapping[str, Array]) -> None:
+        for action in self.system.actions:
+            action.apply_B(load, 0, values[action.name], 1.0)
+        for name, shape in self._parameter_loads.items():
+            load += values[name] * shape
+
+    def _felt(self, solve: SolveAll, states: Array) -> Array:
+        """Takes a step of the power method from the `states` S B u, towards the controls that the objectives feel most.
+
+        With the resolvent S and the objectives' mean weight Q, it gives S B cost^-1 B' S Q S B u. For an objective on a
+        boundary, those are loads near that boundary.
+        """
+        weights = [(diagonal.sum(), piece) for goal in self.objectives for piece, diagonal, _ in goal.tridiagonal()]
+        blocks = {block.name: block for block in self._controls.blocks}
+        loads = np.zeros_like(states)
+        for load, adjoint in zip(loads, solve([apply(weights, state) for state in states]), strict=True):
+            values = {}
+            for name, pull in self._transposed_inputs(adjoint):
+                block = blocks[name]
+                values[name] = (pull if block.vertices else self._team.sum(pull)) / block.space_weights
+                values[name] /= self._costs[name]
+            self._add_load(load, values)
+        return np.array(solve(list(loads))) if self._team.any(loads) else states
 
     def _transposed_inputs(self, vector: Array) -> Iterator[tuple[str, Array]]:
         """Gives this rank's part of B' vector, for each control. An initial value y acts as the load M y."""
@@ -95,7 +117,11 @@ class Modes:
         self.inputs = {}
         loads = self._random_loads(block)
         with self._resolvent.solver() as solve:
-            seeds = orthonormal(self._team, np.array(solve(list(loads))))
+            seeds = np.array(solve(list(loads)))
+            # Among controls of several kinds, the one that is felt most would drown the others.
+            if len({(each.table.type, each.table.varies) for each in self._controls.blocks}) == 1 and not self.steady:
+                seeds = self._felt(solve, seeds)
+            seeds = orthonormal(self._team, seeds)
             basis, newest = self._resolvent.extended(solve, seeds, seeds, size, relax=True)
         self.size = len(basis)
         self.complete = not len(newest)

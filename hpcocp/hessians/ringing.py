@@ -103,22 +103,22 @@ class Ringing(NamedTuple):
             couplings[m] = gain * mixed
             curvatures[m - 1] += cost_to_go - couplings[m] ** 2 * pivots[m]
 
+        feedback = np.multiply(couplings, pivots[:steps], out=couplings)
+        gains = self.gains[:, None]
+        closed_loop = self.amplifications[:, None] - gains * feedback
+
         def solve(b: Array) -> Array:
+            """Only the two recursions go step by step, as Python takes longer than the sums on a few vertices."""
             x = np.multiply(b, weights, dtype=real)
-            x[steps:] *= pivots[steps:]
-            slope_to_go = np.zeros(b.shape[1], real)
-            for m in reversed(range(steps)):
-                row = x[m]
-                row += self.gains[m] * slope_to_go
-                row *= pivots[m]
-                slope_to_go *= self.amplifications[m]
-                slope_to_go -= couplings[m] * row
-            state = np.zeros(b.shape[1], real)
-            for m in range(steps):
-                row = x[m]
-                row -= pivots[m] * couplings[m] * state
-                state *= self.amplifications[m]
-                state += self.gains[m] * row
+            slopes = feedback * x[:steps]  # less those of the cost to go
+            for m in reversed(range(1, steps - 1)):
+                slopes[m] += closed_loop[m] * slopes[m + 1]
+            x[: steps - 1] -= gains[:-1] * slopes[1:]
+            x *= pivots
+            states = np.multiply(gains, x[:steps], out=slopes)
+            for m in range(1, steps - 1):
+                states[m] += closed_loop[m] * states[m - 1]
+            x[1:steps] -= feedback[1:] * states[:-1]
             return np.asarray(x)
 
         return solve

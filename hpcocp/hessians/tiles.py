@@ -104,12 +104,12 @@ class Tile:
 class Channel:
     """One control, which begins at `start` in this rank's vector; None if the rank holds none of it.
 
-    The share `slower` of the modes is slower than the lumped one, as measured on jobs/distributed.toml.
+    The share `slower` of the modes is slower than the lumped one, as measured on benchmarks/family.py.
     With the share `resolved` of all modes in the model, too few are left to ring.
     """
 
     def __init__(
-        self, modes: Modes, block: ControlBlock, start: int | None, slower: float = 0.6, resolved: float = 0.9
+        self, modes: Modes, block: ControlBlock, start: int | None, slower: float = 0.85, resolved: float = 0.9
     ) -> None:
         space = modes.system.space
         self.block = block

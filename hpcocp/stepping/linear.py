@@ -94,6 +94,11 @@ class LinearSystem:
         return None if sweeps.stepper.nonlinearity or sweeps.stepper.model.second_order else cls(sweeps)
 
     @property
+    def implicit_share(self) -> float:
+        """The w of the middle step's matrix M + w A, as a share of the mean step: 1/2 under Crank-Nicolson."""
+        return float(self.stages[-1].implicit_dt[self.middle_step] / self.dt.mean())
+
+    @property
     def separates(self) -> bool:
         """Whether M and A are sums of fixed matrices, with factors that may vary in time."""
         fluxes = (term.matrix_separates for stage in self.stages for term in stage.timelines)
@@ -159,8 +164,9 @@ class LinearSystem:
         """Solves as `solve` does, for several loads at once, with the middle step made `stretch` times as long."""
         m = self.middle_step
         stage = self.stages[-1]
+        count = max(round(self.steps / stretch), 2)  # one step would pass for a stationary problem
         with self.team.scope() if stretch != 1 else nullcontext():
-            solvers = self._stepper.solvers if stretch == 1 else self.new_solvers(round(self.steps / stretch), 1)
+            solvers = self._stepper.solvers if stretch == 1 else self.new_solvers(count, 1)
             solvers.tolerance = self._stepper.solvers.tolerance
             system = StageSystem(solvers, stage, m, dt=stretch * stage.implicit_dt[m])
 

@@ -147,6 +147,21 @@ def test_the_sweeps_for_an_initial_state_do_not_grow_with_the_mesh(run):
     assert all(run.solve(case, {"mesh.refine": refine}).summary["sweeps"] <= 8 for refine in (0, 2))
 
 
+@pytest.mark.parametrize(("varies", "strategy", "sweeps"), [("time", "krylov", 3), ("space-time", "modes", 14)])
+def test_the_short_stages_of_the_default_scheme_cost_no_further_sweeps(run, varies, strategy, sweeps):
+    """A space from the stages' own resolvent reaches the slow modes late, and takes about twice the sweeps."""
+    case = {
+        "mesh": {"box": [[0, 0], [2, 1]], "cells": [40, 20]},
+        "time": {"end": 1, "steps": 96},
+        "equation": {"lumped": True},
+        "boundary": [{"on": "ymax", "type": "robin", "transfer": 2, "ambient": 0}],
+        "control": [{"name": on, "type": "flux", "on": on, "varies": varies, "cost": 1e-5} for on in ("xmin", "ymin")],
+        "objective": [{"target": "t * (1 + 0.3*sin(3*x)*cos(4*y))"}],
+        "solver": {"strategy": strategy},
+    }
+    assert run.solve(case).summary["sweeps"] <= sweeps
+
+
 @pytest.mark.parametrize("scheme", ["g1", "sdirk2"])
 @pytest.mark.parametrize("velocity", [[0, 0], [6, "4*x"]])
 def test_with_all_its_modes_the_model_has_the_true_hessian(run, scheme, velocity):
