@@ -33,12 +33,14 @@ class LowRankProblem:
         self._coupling = np.diag(self.gains[kept])  # R R' over the free values
         self._last: Array | None = None  # the last minimum
 
-    def with_factor(self, factor: Array) -> "LowRankProblem":
-        """Gives the problem for another R, which starts from this one's last minimum."""
-        other = LowRankProblem(self._controls, factor)
-        other._set_free(self._free)
-        other._last = self._last
-        return other
+    def change_factor(self, factor: Array) -> None:
+        """Takes another R, in the variables root * u, and with all its rows. The last minimum stays as the start."""
+        free = self._free
+        self._factor = factor
+        self._free = np.ones_like(free)
+        self._coupling = self._team.sum(factor @ factor.T)
+        self.gains = self._team.broadcast(np.linalg.eigvalsh(self._coupling))
+        self._set_free(free)
 
     def _set_free(self, free: Array) -> None:
         """Follows the values that have met or left a bound, unless fewer are free than that."""

@@ -173,9 +173,14 @@ class MixedNewton(ABC):
         self._setbacks += 1
         return self._setbacks < self._most_setbacks
 
-    def improve(self, at: Iterate) -> bool:
+    def restart(self, stiffening: float = 1) -> None:
+        """Forgets the steps so far, and multiplies the damping by `stiffening`."""
+        self._damping *= stiffening
         self._memory.count = self._idle = self._setbacks = 0
         self._contraction = None
+
+    def improve(self, at: Iterate) -> bool:
+        self.restart()
         return self.grow(at)
 
 
@@ -183,6 +188,10 @@ class LowRankNewton(MixedNewton):
     """The steps of a model whose Hessian is the cost plus R' R, with an R of few rows. A subclass finds R."""
 
     _problem: LowRankProblem
+
+    @property
+    def largest_gain(self) -> float:
+        return float(self._problem.gains.max(initial=0))
 
     def _minimum(self, at: Iterate, centre: Array, gradient: Array, size: float, accuracy: float) -> Array:
         share = max(accuracy, 1e-3 * (self._contraction or 0))  # far better than the last step was

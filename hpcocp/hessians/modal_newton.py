@@ -8,11 +8,12 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional
 from hpcocp.functional.structure import linear_system_of, structure_of
-from hpcocp.hessians.entry import Hessian
+from hpcocp.hessians.entry import Hessian, NewtonModel
 from hpcocp.hessians.low_rank_problem import LowRankProblem
 from hpcocp.hessians.mixing import LowRankNewton, MixedNewton
 from hpcocp.hessians.modal_problem import ModalProblem
 from hpcocp.hessians.modes import BLOCK, Modes
+from hpcocp.hessians.nested import NestedNewton
 
 _MOST_MODES = 720  # each takes 8 bytes for each vertex
 
@@ -87,11 +88,13 @@ class ModalNewton(MixedNewton):
         return self._problem.first_minimum(centre, gradient, at.u, self._free, goal, size)
 
 
-def _model(reduced: ReducedFunctional, start: Iterate) -> MixedNewton:
+def _model(reduced: ReducedFunctional, start: Iterate) -> NewtonModel:
     modes = Modes(reduced)
     if not modes.build(planned_modes(reduced)):
         raise Stalled("the controls reach no modes, or the flow is too fast for them. Use solver.strategy = auto.")
-    return SteadyModalNewton(reduced, modes) if modes.steady else ModalNewton(reduced, modes)
+    if modes.steady:
+        return NestedNewton(reduced, SteadyModalNewton(reduced, modes), modes.rates[0])
+    return ModalNewton(reduced, modes)
 
 
 def _memory(reduced: ReducedFunctional) -> float:

@@ -54,7 +54,7 @@ class SecantNewton(LowRankNewton):
         else:
             self._damping = max(relief * self._damping, 1.0)
         self._rows = rows
-        self._problem = self._problem.with_factor(rows * self._root)
+        self._problem.change_factor(rows)
 
     def _row(self, before: Iterate, after: Iterate, least_cosine: float = 1e-6) -> Array | None:
         """Gives None if the row weighs less than the damping, or its pivot is lost in the gradients' error."""

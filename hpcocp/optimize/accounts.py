@@ -38,12 +38,14 @@ class Accounts:
             self._negligible = work.in_sweeps(negligible)
         self.open("")
 
+    def _digits_left(self) -> float:
+        return math.log10(min(max(self._progress.distance, 1), 1e12))
+
     def objection(self, name: str) -> str | None:
         """Tells why a strategy is not to be taken, of those that are left."""
         if name not in self._prices:
             return None
-        progress = self._progress
-        digits = math.log10(min(max(progress.distance, 1), 1e12))
+        digits = self._digits_left()
         names = list(self._prices)
         work = {other: self._prices[other].of(digits) for other in names[names.index(name) :]}
         cheapest = min(work, key=work.__getitem__)
@@ -78,4 +80,6 @@ class Accounts:
         self._best = min(self._best, progress.optimality)
         allowed = rival.begin + self._negligible
         self._credit = min(self._credit, allowed) + digits * rival.per_digit - spent
-        return "the one before it spent more than it gained" if self._credit < 0 else None
+        left = self._digits_left()
+        ends_sooner = left * spent < digits * rival.of(left)  # at the pace of its last step
+        return "the one before it spent more than it gained" if self._credit < 0 and not ends_sooner else None
