@@ -74,7 +74,7 @@ class Work:
             sampled = min(self._values, 6 * vectors * self._steps)
             newton += cg_steps * (self._steps * _CALL + 4 * _OPERATION * vectors * (sampled + vectors * self._steps))
         step = _VALUE * self._values + newton * (newton_steps if controls.bounded else 1)
-        return Price(self._basis(vectors) / self._sweep, step / self._sweep, 1 if in_time else 1 / 2)
+        return Price(self._basis(vectors) / self._sweep, step / self._sweep, 2 / 3 if in_time else 1 / 2)
 
     def impulses(self) -> Price:
         products = 2 * _OPERATION * self._values**2 * self._unknowns
