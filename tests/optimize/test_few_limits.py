@@ -52,6 +52,28 @@ def test_a_rod_is_laid_out_and_resumes(run):
     assert summary["constraints"][0]["price"] == approx(1 / 0.64, rel=1e-3)
 
 
+@pytest.mark.parametrize("least_material", [False, True])
+def test_a_small_layout_without_smoothness_has_its_price(run, least_material):
+    """Closed form: the conductivity k = 1 + 199 a is proportional to q^p, where the flux is q = 1 - x.
+
+    With K as the integral of k, p = 1 gives the least integral of T, 1 / (4 K), and p = 1/2 the least peak, 4 / (9 K).
+    """
+    overrides = {
+        "mesh": box(40),
+        "equation.conductivity": "1 + 199 * a",
+        "control": [FIELD | {"lower": 0, "upper": 1}],
+    }
+    total = 1 + 199 * VOLUME["limit"]
+    objective, price = 1 / (4 * total), 199 / (4 * total**2)
+    if least_material:
+        peak = 4 / (9 * total)
+        overrides |= {"objective.0.of": "a", "constraint": [{"type": "maximum", "limit": peak}]}
+        objective, price = VOLUME["limit"], total / (199 * peak)
+    summary = run.solve(ROD, overrides).summary
+    assert taken(summary) == ["few-limits"] and summary["objective"] == approx(objective, rel=1e-3)
+    assert summary["constraints"][0]["price"] == approx(price, rel=2e-3)
+
+
 def test_a_resumed_layout_takes_the_same_way(run):
     """A consistency check. Without its memory, a run that is resumed early finds another optimum."""
     whole = run.solve(PLATE)

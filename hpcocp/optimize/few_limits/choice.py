@@ -28,8 +28,17 @@ def _binds_seldom(reduced: ReducedFunctional, few_rows: int = 30) -> bool:
     return count <= few_rows
 
 
+def _has_layout(reduced: ReducedFunctional) -> bool:
+    return any(block.vertices and block.table.type == "parameter" for block in reduced.controls.blocks)
+
+
 def _lacks_gauss_newton(reduced: ReducedFunctional, few_values: int = 100) -> bool:
-    return escapes_gauss_newton(reduced) and reduced.team.sum(reduced.controls.size) > few_values
+    """SQP's secant makes up for that with a few values of a load.
+
+    A layout's curvature spans orders of magnitude on any mesh, so that SQP's steps crawl and take it for a kink.
+    """
+    is_large = reduced.team.sum(reduced.controls.size) > few_values
+    return escapes_gauss_newton(reduced) and (is_large or _has_layout(reduced))
 
 
 def comes_before_sqp(reduced: ReducedFunctional) -> bool:
@@ -39,14 +48,13 @@ def comes_before_sqp(reduced: ReducedFunctional) -> bool:
     """
     if few_limits_obstacle(reduced) or not _lacks_gauss_newton(reduced):
         return False
-    fields = [block for block in reduced.controls.blocks if block.vertices]
-    return _binds_seldom(reduced) or any(block.table.type == "parameter" or block.costless for block in fields)
+    is_costless = any(block.costless for block in reduced.controls.blocks if block.vertices)
+    return _binds_seldom(reduced) or _has_layout(reduced) or is_costless
 
 
 def trial_steps(reduced: ReducedFunctional, steps: int = 25) -> float:
     """Gives the steps in which it must halve its distance. Loads at a tiny cost crawl, where Newton's steps do not."""
-    has_loads_alone = all(block.table.type != "parameter" for block in reduced.controls.blocks if block.vertices)
-    has_rival = has_loads_alone and not (escapes_gauss_newton(reduced) or lagrangian_obstacle(reduced))
+    has_rival = not (_has_layout(reduced) or escapes_gauss_newton(reduced) or lagrangian_obstacle(reduced))
     return steps if has_rival else math.inf
 
 
