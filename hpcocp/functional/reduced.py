@@ -83,10 +83,6 @@ class ReducedFunctional(Protocol):
         """Why the objective is not a quadratic, or a state constraint is not linear; or None."""
 
     @property
-    def round_off(self) -> float:
-        """The objective of a state that misses its targets by round-off; -inf if it may be negative."""
-
-    @property
     def structure(self) -> "Structure | None":
         """What explicit Hessians are built from, or None if there are only products with the Hessian."""
 
@@ -95,6 +91,9 @@ class ReducedFunctional(Protocol):
 
     def measure(self, u: Array) -> tuple[State, float]:
         """Solves the state equation, and gives the objective too."""
+
+    def round_off(self, state: State) -> float:
+        """Gives the objective that the round-off of this state would make of a 0; -inf if it may be negative."""
 
     def bias(self, state: State) -> float:
         """Sums by how much the state passes its targets, with the sign. That tells one side of them from the other."""

@@ -12,7 +12,7 @@ from hpcocp.functional.reduced import Iterate, ReducedFunctional, State
 from hpcocp.goals.integral import Integral
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.tracking import Tracking
-from hpcocp.physics.term import Inputs
+from hpcocp.physics.term import Inputs, Point
 from hpcocp.stepping.frozen import FrozenSystem
 from hpcocp.stepping.linear import LinearSystem
 from hpcocp.stepping.sweeps import StepSum, Sweeps
@@ -33,6 +33,7 @@ class Structure:
     estimated: Callable[[State, Sequence[Multipliers], Array | None, Array, Array], Iterate]
     roughly: Callable[[], AbstractContextManager[None]]  # what is simulated within it is an estimate
     kept: dict[str, Any]  # what a Hessian leaves for later, for as long as the objectives and the constraints stay
+    point: Callable[[State, int], Point]  # gives a state's level at the end of a step
 
     def __post_init__(self) -> None:
         self.tangent_equation = TangentEquation(self._sweeps)

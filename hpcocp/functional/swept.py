@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from hpcocp.goals.control_constraints import ControlConstraints
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.state_constraints import ABSENT, ROOM, Excess, StateConstraint
 from hpcocp.physics.mechanics.fields import Derived
+from hpcocp.physics.term import Point
 from hpcocp.stepping.compose import recurrence_of
 from hpcocp.stepping.observables import Composed
 from hpcocp.stepping.recurrence import Recurrence
@@ -57,9 +59,8 @@ class SweptFunctional:
 
     @property
     def structure(self) -> Structure:
-        return Structure(
-            self._sweeps, self._objectives, self.on_disk, self._tangents, self._completed, self._roughly, self._kept
-        )
+        parts = self.on_disk, self._tangents, self._completed, self._roughly, self._kept, self._point
+        return Structure(self._sweeps, self._objectives, *parts)
 
     def with_controls(self, controls: Controls) -> "SweptFunctional":
         """Gives the same functional with another metric or regularisation. The two share their states."""
@@ -82,13 +83,31 @@ class SweptFunctional:
         return self._stepper.nonlinearity or next(iter(reasons), None)
 
     @cached_property
-    def round_off(self) -> float:
-        if self.structure.integrals or self.team.any([block.price.any() for block in self.controls.blocks]):
+    def _round_off_of_targets(self) -> float:
+        may_be_negative = [bool(block.price.any()) for block in self.controls.blocks]
+        may_be_negative += [not integral.observable.is_never_negative for integral in self.structure.integrals]
+        if self.team.any(may_be_negative):
             return -np.inf
         zero = np.zeros(self._stepper.layout.size)
         steps = range(self._stepper.steps)
-        squared_targets = sum(objective.value(m, (zero, zero)) for objective in self._objectives for m in steps)
+        squared_targets = sum(objective.value(m, (zero, zero)) for objective in self.structure.trackings for m in steps)
         return float(self.noise**2 * self.team.sum(squared_targets))
+
+    def round_off(self, state: State) -> float:
+        """A formula's round-off counts only up to twice its value, so that a steep one excuses no other term."""
+        of_targets = self._round_off_of_targets
+        bounds = [excess.constraint for excess in state.excesses if excess.constraint.is_curved_objective]
+        if of_targets < 0 or not (bounds or self.structure.integrals):
+            return of_targets
+        state = self.on_disk(state)
+        u = state.recurrence.u
+        integrals = [integral.bind(u) for integral in self.structure.integrals]
+        of_integrals, of_bounds = 0.0, 0.0
+        for m, levels in enumerate(pairwise(map(state.levels.read, range(self._stepper.steps + 1)))):
+            of_integrals += sum(min(i.blur(m, levels, self.noise), 2 * i.value(m, levels)) for i in integrals)
+            of_bounds = max([of_bounds, *(goal.blur(m, levels, u, self.noise) for goal in bounds)])
+        value = sum(e.constraint.weight * e.bound for e in state.excesses if e.constraint in bounds)
+        return float(of_targets + self.team.sum(of_integrals) + min(self.team.max(of_bounds), 2 * value))
 
     def request_accuracy(self, tolerance: float) -> None:
         self._stepper.solvers.tolerance = tolerance
@@ -237,6 +256,10 @@ class SweptFunctional:
             return result.gradient()
 
         return product
+
+    def _point(self, state: State, m: int) -> Point:
+        at = self.on_disk(state)
+        return Point(at.levels.read(m + 1), at.recurrence.u, m, self._stepper.scheme.ends_of_steps[m, 1])
 
     def _tangents(self, state: State) -> Tangents:
         at = self.on_disk(state)

@@ -26,6 +26,7 @@ class Integral(StepSum):
         self._times = stepper.scheme.ends_of_steps
         self._weights = np.zeros((stepper.steps, 2))  # of each step's two levels
         np.add.at(self._weights, window.steps, window.mix * window.weights[:, None])
+        self.last_step = int(window.steps.max(initial=0))
 
     def _seen(self, m: int, levels: Pair) -> Iterator[tuple[int, Array, Point]]:
         for end, weight in enumerate(self._weights[m]):
@@ -35,6 +36,10 @@ class Integral(StepSum):
 
     def value(self, m: int, levels: Pair) -> float:
         return float(sum(masses @ self.observable.value(at) for _, masses, at in self._seen(m, levels)))
+
+    def blur(self, m: int, levels: Pair, share: float) -> float:
+        """Gives by how much its `value` may change, if the fields are off by this share."""
+        return float(sum(np.abs(masses) @ self.observable.blur(at, share) for _, masses, at in self._seen(m, levels)))
 
     def derivative(self, m: int, levels: Pair, bars: Pair, gradient: Inputs) -> float:
         for end, masses, at in self._seen(m, levels):

@@ -19,6 +19,7 @@ from hpcocp.expr.formula import Formula
 from hpcocp.goals.places import GoalTimes, Nodes, Sums
 from hpcocp.physics.term import Inputs, Map, Point
 from hpcocp.runtime.router import Slabs
+from hpcocp.stepping.observables import Composed
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.sweeps import Pair
 from hpcocp.store.table import DiskArray
@@ -67,6 +68,7 @@ class StateConstraint:
         self.team = stepper.space.team
         self.times = window.times
         self.steps = window.steps
+        self.last_step = int(window.steps.max(initial=0))
         self.mix = window.mix
         self._starts = window.starts(stepper.steps).tolist()
         self._level_times = stepper.scheme.level_times
@@ -129,6 +131,18 @@ class StateConstraint:
         if self.is_on_state:
             return self._mixed_state(node, levels)
         return np.asarray(sum(share * self.observable.value(at) for _, share, at in self.seen(node, levels, u)))
+
+    @property
+    def is_curved_objective(self) -> bool:
+        """Whether it is a minimax or a spread of a formula, whose values say nothing of the size of its fields."""
+        return bool(self.weight) and isinstance(self.observable, Composed) and self.observable.is_curved
+
+    def blur(self, m: int, levels: Pair, u: Inputs, share: float) -> float:
+        """Gives by how much such an objective may change in step m on this rank, if the fields are off by a share."""
+        assert isinstance(self.observable, Composed)
+        points = (at for node in self.within(m) for _, _, at in self.seen(node, levels, u))
+        blurs = (self.place.picked(self.observable.blur(at, share)).max(initial=0) for at in points)
+        return self.weight * float(max(blurs, default=0.0))
 
     def change(self, node: int, levels: Pair, u: Inputs, tangents: Pair, du: Inputs) -> Array:
         """Gives the derivative of `field` along the tangents."""

@@ -57,6 +57,7 @@ class Tracking(StepSum):
         order = np.argsort(columns[0], kind="stable")
         self._steps, self._old, self._new, self.weights, self._first, self._last = (c[order] for c in columns)
         self.times = (self._first + self._last) / 2
+        self.last_step = int(self._steps.max(initial=0))
         self._starts = np.searchsorted(self._steps, np.arange(stepper.steps + 1))
         self._blends = {m: self._blend(m) for m in np.unique(self._steps).tolist()}
 

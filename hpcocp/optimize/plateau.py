@@ -12,6 +12,7 @@ import numpy as np
 from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
+from hpcocp.functional.valleys import Valleys, objectives_of
 from hpcocp.optimize.probes import HALVINGS, Line, scattered, size_of_values, up_and_down
 from hpcocp.optimize.verdict import GAP
 
@@ -87,7 +88,8 @@ class Survey:
         self._at = at
         self._visible = GAP * size_of(at)
         self._of_state = self._state_part(at.u, at.objective)
-        self._bias: float | None = None
+        self._bias = 0.0
+        self._valleys: Valleys | None = None
         self._best: State | None = None
         self._best_gain = -np.inf
         self._is_level = True  # whether all probes were
@@ -98,7 +100,8 @@ class Survey:
     def _probe(self, u: Array) -> _Ground:
         """It keeps the best probe that gains, or that would gain clearly but for its costs."""
         reduced, at = self._reduced, self._at
-        if self._bias is None:
+        if self._valleys is None:
+            self._valleys = Valleys(reduced, objectives_of(reduced), at.state)
             self._bias = reduced.bias(at.state)
         if (measured := try_measure(reduced, u)) is None:
             return _Ground.BEYOND
@@ -110,8 +113,9 @@ class Survey:
         is_promising = gain > self._visible or -rise - penalty > _SLIGHT * size_of(at)
         if is_promising and gain > self._best_gain:
             self._best, self._best_gain = state, gain
-        # Two plateaus on either side of a target may be as high as each other.
+        # Two plateaus on either side of a target or a valley may be as high as each other.
         is_near = abs(reduced.bias(state) - self._bias) <= abs(self._bias) or not self._bias
+        is_near = is_near and not (abs(rise) <= _SLIGHT * size_of(at) and self._valleys.lie_before(state))
         self._is_level &= is_near and abs(rise) <= self._visible
         if is_promising or (rise + penalty < -self._visible and is_near):
             return _Ground.LOWER

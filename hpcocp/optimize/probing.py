@@ -41,7 +41,7 @@ class Probing:
                     if progress.budget > 0 and progress.best.state.violation >= LESS * stuck.violation:
                         raise verdict
             else:
-                if not (progress.converged and self._leaves(search, reduced, progress)):
+                if not progress.converged or progress.is_at_zero or not self._leaves(search, reduced, progress):
                     return
 
     def _leaves(self, search: Callable[[], None], reduced: ReducedFunctional, progress: Progress) -> bool:

@@ -45,6 +45,7 @@ class Progress:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}
         self._at_rest: Iterate | None = None  # its gap is closed, though its gradient does not vanish
         self._settled: Iterate | None = None
+        self._at_zero: Iterate | None = None  # its objective is round-off, and cannot be negative
         self.before: tuple[Array, Array] | None = None  # a nonlinear problem's last control, and its gradient
         self.budget = self.settings.iterations - self.done
         self.replace(self.best)
@@ -70,8 +71,13 @@ class Progress:
         return str(self._running["name"])
 
     @property
+    def is_at_zero(self) -> bool:
+        """Whether the objective is known to be as low as it can be anywhere."""
+        return self.current is self._at_zero
+
+    @property
     def gap(self) -> float:
-        return self.judge.gap(self.current, self._gain)
+        return 0.0 if self.is_at_zero else self.judge.gap(self.current, self._gain)
 
     @property
     def tolerance(self) -> float:
@@ -181,6 +187,7 @@ class Progress:
         """Takes the closer looks that cost too much on the way, once a loop has ended short of the goal."""
         sparse = self.reduced.controls.sparse
         if self.current.state.feasible and self.judge.is_round_off(self.current):
+            self._at_zero = self.current
             self.optimality = self._gain = 0.0
         elif self.stationary and self.judge.gap(self.current, 0.0) <= self.allowed_gap < self.gap and not sparse:
             self.estimate(self.judge.newton_gain(self.current))

@@ -88,7 +88,7 @@ class Judge:
 
     def is_round_off(self, iterate: Iterate) -> bool:
         """Tells whether the objective is 0 but for round-off, and cannot be negative."""
-        return size_of(iterate) <= self._reduced.round_off + round_off_of_bounds(iterate)
+        return size_of(iterate) <= self._reduced.round_off(iterate.state) + round_off_of_bounds(iterate)
 
     def newton_gain(self, iterate: Iterate, most_steps: int = 150) -> float:
         """Gives g' H^-1 g / 2 on the free values. What `most_steps` of CG leave is bounded as a gradient is."""

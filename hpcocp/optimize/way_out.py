@@ -1,11 +1,13 @@
 """Looks across the bounds for a control with less violation, as a least violation may be only a local one."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
+from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import ReducedFunctional, State, try_measure
+from hpcocp.functional.valleys import Valleys
 from hpcocp.optimize.plateau import blind
 from hpcocp.optimize.probes import HALVINGS, scattered, up_and_down
 from hpcocp.optimize.verdict import GAP
@@ -27,6 +29,8 @@ class WayOut:
         self._stuck = self._best = stuck
         self._furthest = int(np.argmax(_violations(stuck)))  # the limit that is furthest off
         self._is_level = True  # whether no probe has changed its violation
+        self._valleys = Valleys(reduced, reduced.state_constraints[self._furthest : self._furthest + 1], stuck)
+        self._across: Array | None = None  # the first probe that has passed a valley of its formula
 
     def _left(self, state: State) -> float:
         """Gives the share that is left of that limit's violation."""
@@ -44,6 +48,8 @@ class WayOut:
         state = measured[0]
         self._best = min(self._best, state, key=self._rank)
         self._is_level &= abs(self._left(state) - 1) <= GAP
+        if self._across is None and self._valleys.lie_before(state):
+            self._across = u
         return state
 
     def _follow(self, line: Iterable[Array]) -> None:
@@ -52,15 +58,19 @@ class WayOut:
             if (state := self._probe(u)) is None or (count and abs(self._left(state) - 1) >= 1 - LESS):
                 return
 
-    def _bisect(self, far: Array) -> None:
-        """Finds where another limit takes over from that one. The band that meets both is there, if there is one."""
+    def _bisect(self, far: Array, is_beyond: Callable[[State], bool]) -> None:
+        """Finds the first state on the way that `is_beyond`. The band that meets the limits is there, if any is."""
         near = self._stuck.u
         for _ in range(HALVINGS):
             middle = (near + far) / 2
             state = self._probe(middle)
             if self._best.feasible:
                 return
-            near, far = (middle, far) if state and np.argmax(_violations(state)) == self._furthest else (near, middle)
+            near, far = (near, middle) if state is None or is_beyond(state) else (middle, far)
+
+    def _is_taken_over(self, state: State) -> bool:
+        """Tells whether another limit is furthest off."""
+        return int(np.argmax(_violations(state))) != self._furthest
 
     def find(self, placing: Collection[str], may_rise: bool) -> State | None:
         """Gives a state to search from. The controls that are `placing` act only nearby.
@@ -79,11 +89,16 @@ class WayOut:
                 break
             self._probe(u)
         is_alone = np.count_nonzero(_violations(stuck) > LESS * stuck.violation) == 1  # or a conflict holds it there
-        if is_alone and not self._best.feasible and np.argmax(_violations(self._best)) != self._furthest:
-            self._bisect(self._best.u)
+        if is_alone and not self._best.feasible and self._is_taken_over(self._best):
+            self._bisect(self._best.u, self._is_taken_over)
+        if self._across is not None and self._best.violation >= LESS * stuck.violation:
+            self._bisect(self._across, self._valleys.lie_before)
         best = self._best
         if best.violation < LESS * stuck.violation or (may_rise and self._left(best) < (1 - GAP if placing else LESS)):
             return best
         if placing and self._is_level and self._furthest < len(stuck.excesses):
             raise blind(placing, stuck.excesses[self._furthest].constraint.key)
+        if self._is_level and self._across is not None:
+            key = stuck.excesses[self._furthest].constraint.key
+            raise Stalled(f"every control that was tried misses {key} by as much. Give a start that comes nearer.")
         return None

@@ -1,6 +1,7 @@
 """What results and goals look at: the fields of a level, and formulas in them."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative, is_affine
 from hpcocp.expr.formula import ZERO, Formula, apply, symbol
+from hpcocp.expr.intervals import bounds
 from hpcocp.expr.pointwise import T, field, fields_in
 from hpcocp.fem.space import Space
 from hpcocp.physics.concrete.fields import SIGNED_STRESS_RATIO, grown_in
@@ -40,7 +42,7 @@ class Composed:
         self.of_state_alone = self._maps.keys() <= {T.value} and not self.parameters
         self.affine = self._maps.keys() <= {T.value} and is_affine(formula, self._slopes)
 
-    def _variables(self, at: Point) -> dict[str, Any]:
+    def variables(self, at: Point) -> dict[str, Any]:
         variables: dict[str, Any] = {name: part.value(at)[self.nodes] for name, part in self._maps.items()}
         return {**variables, **self._place, "t": at.t, **at.numbers(self.parameters)}
 
@@ -50,16 +52,41 @@ class Composed:
         return vector
 
     def _slopes_at(self, at: Point) -> dict[str, Array]:
-        variables = self._variables(at)
+        variables = self.variables(at)
         shared: dict[Formula, Any] = {}
         slopes = {name: slope.evaluate(variables, shared) for name, slope in self._slopes.items()}
         return {name: np.where(np.isfinite(slope), slope, 0) for name, slope in slopes.items()}
 
     def value(self, at: Point) -> Array:
-        return self.extended(self._formula.evaluate(self._variables(at)))
+        return self.extended(self._formula.evaluate(self.variables(at)))
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether it is not linear in its fields."""
+        return not is_affine(self._formula, self._maps)
+
+    @cached_property
+    def is_never_negative(self) -> bool:
+        """Whether the formula shows that for this rank's nodes, as a square does."""
+        known = {name: (values, values) for name, values in self._place.items()}
+        return bool(np.all(bounds(self._formula, known | {"t": (0.0, np.inf)})[0] >= 0))
+
+    def between(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> tuple[Array, Array]:
+        """Encloses its values at each node, while the `variables` go from the first to the second."""
+        ends = {name: (np.minimum(a, second[name]), np.maximum(a, second[name])) for name, a in first.items()}
+        low, high = bounds(self._formula, ends)
+        return self.extended(low), self.extended(high)
+
+    def blur(self, at: Point, share: float) -> Array:
+        """Gives by how much it may change, if its fields are off by this share of their values."""
+        exact = self.variables(at)
+        off = (exact | {name: exact[name] * (1 + side * share) for name in self._maps} for side in (-1, 1))
+        with np.errstate(invalid="ignore"):
+            low, high = self.between(*off)
+            return np.asarray(np.nan_to_num(high - low, posinf=0) / 2)
 
     def by_state_twice(self, at: Point) -> Array:
-        return np.nan_to_num(self.extended(self._twice.evaluate(self._variables(at))), posinf=0, neginf=0)
+        return np.nan_to_num(self.extended(self._twice.evaluate(self.variables(at))), posinf=0, neginf=0)
 
     def jvp(self, at: Point, change: Point) -> Array:
         slopes = self._slopes_at(at)

@@ -39,7 +39,6 @@ class Pointwise:
     control_constraints = None
     structure = None
     noise = 1e-14
-    round_off = 0.0
 
     def __init__(self, controls, f, slope, nonlinearity, stationary):
         self.team, self.controls, self.nonlinearity = controls.team, controls, nonlinearity
@@ -55,6 +54,9 @@ class Pointwise:
 
     def measure(self, u):
         return self.simulate(u), sum(self._terms(u).values())
+
+    def round_off(self, state):
+        return 0.0
 
     def bias(self, state):
         return self.controls.dot(self._f(state.u) - self._target, 1 + 0 * state.u)

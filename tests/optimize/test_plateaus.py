@@ -5,6 +5,8 @@ import math
 import pytest
 from pytest import approx
 
+from hpcocp.errors import InputError
+
 CAPACITY, LATENT, THICKNESS, END = 1.8e6, 1.6e8, 0.02, 3600
 OUTPUT = {"every": 0, "accuracy": False}
 
@@ -121,3 +123,63 @@ def test_a_minimax_that_can_be_met_converges(run):
     """Closed form: the energy balance of the molten wax."""
     case = wax() | {"objective": [{"type": "minimax", "on": "inside", "at": "end", "target": 90}]}
     assert found(run.solve(case)) == approx(THICKNESS * (CAPACITY * 70 + LATENT) / END, rel=1e-4)
+
+
+def at_the_end(kind, formula, **more):
+    return {"type": kind, "of": formula, "at": "end"} | more
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1e9])
+def test_an_objective_that_starts_at_exactly_zero(run, weight):
+    """Closed form: the energy melts half of the wax."""
+    case = wax(varies="time", segments=2) | {"objective": [at_the_end("integral", "-liquid", weight=weight)]}
+    case["constraint"] = [{"type": "energy", "controls": ["q"], "limit": END * flux_for(0.5)}]
+    assert run.solve(case).summary["objective"] == approx(-0.5 * THICKNESS * weight, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("limit", "least_share"),
+    [
+        (at_the_end("maximum", "abs(liquid - 0.5)", limit=0.05), 0.45),
+        (at_the_end("maximum", "(liquid - 0.3)^2", limit=0.05**2), 0.25),
+        (at_the_end("minimum", "liquid * (1 - liquid)", limit=0.4 * 0.6), 0.4),
+    ],
+)
+def test_a_limit_in_the_valley_of_a_formula_is_not_infeasible(run, limit, least_share):
+    case = wax(price=1e-3, upper=1e5) | {"constraint": [limit]}
+    assert found(run.solve(case)) == approx(flux_for(least_share), rel=1e-3)
+
+
+def test_a_valley_that_is_too_narrow_to_find_gets_no_verdict(run):
+    limit = at_the_end("maximum", "where(abs(T - 100) < 1e-9, 0, 1)", on="xmax", limit=0.5)
+    assert "constraint.0" in run.solve(wax(price=1e-3) | {"constraint": [limit]}, {}, "not converged").summary["reason"]
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        at_the_end("integral", "-liquid * (1 - liquid)"),
+        at_the_end("integral", "abs(liquid - 0.5)"),
+        at_the_end("integral", "(liquid - 0.5)^2"),
+        at_the_end("minimax", "abs(liquid - 0.5)", target=0),
+    ],
+)
+def test_an_objective_in_the_valley_of_a_formula(run, goal):
+    """The wax is heated evenly, so all but the first can reach 0, which is then no reason for finer grids."""
+    case = wax() | {"objective": [goal], "output": {"every": 0, "accuracy": True}}
+    case["control"] = [{"name": "q", "type": "source", "varies": "none", "lower": 0, "upper": 1e7}]
+    result = run.solve(case)
+    assert found(result) == approx(flux_for(0.5) / THICKNESS, rel=1e-3)
+    (objective,) = (entry for entry in result.summary["accuracy"]["quantities"] if entry["kind"] == "objective")
+    assert objective["error"] <= objective["tolerance"]
+
+
+def test_a_fixed_window_is_refused_while_a_stage_moves(run):
+    case = wax() | {"parameters": {"pour": 900}, "stage": [{"on": "top", "at": "pour"}]}
+    case["mesh"]["regions"] = {"base": "x < 0.01", "top": "x > 0.01"}
+    case["control"] = [{"name": "pour", "type": "parameter", "varies": "none", "lower": 60, "upper": 1800, "price": 1}]
+    case["constraint"] = [{"type": "maximum", "on": "xmin", "during": [2000, "end"], "limit": 30}]
+    with pytest.raises(InputError, match=r"constraint\.0\.during: .* stretch with the control pour"):
+        run.solve(case)
+    case["constraint"][0]["during"] = [f"(pour + {END}) / 2", "end"]
+    assert found(run.solve(case), "pour") == approx(60)

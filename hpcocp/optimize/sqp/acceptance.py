@@ -73,7 +73,8 @@ class Funnel:
         price = 2 * max(step.worth, self._worth if step.meets_the_limits else self.dear * size_of(current))
         predicted = step.gain + price * (before - step.violation)
         actual = current.objective - objective + price * (before - after)
-        noise = self.reduced.noise * (size_of(current) + price)  # a step that promises less is taken on trust
+        size = size_of(current) + price or self.reduced.controls.objective_size  # a merit may be exactly 0
+        noise = self.reduced.noise * size  # a step that promises less is taken on trust
         promised = max(predicted, 0) + noise
         # What the Lagrangian misses its model by, no way back to the limits can mend.
         modelled = current.objective - step.gain + step.worth * step.violation

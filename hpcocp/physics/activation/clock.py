@@ -65,7 +65,18 @@ class Clock:
             raise InputError(f"{key}: {value:g} lies outside the run, which goes from 0 to {end:g}.")
         moved = self.true.substitute({"t": ZERO + value}) - time
         if any(abs(derivative(moved, name).evaluate(self._defaults)) > 1e-9 for name in moved.symbols):
-            raise InputError(
-                f'{key}: does not move with the steps. While the end is a control, write "end" or a share of it.'
-            )
+            raise InputError(f"{key}: does not move with the steps, {self._remedy(value)}.")
         return min(max(value, 0.0), end)
+
+    def _remedy(self, nominal: float) -> str:
+        """Names the controls that stretch the phase of this time, and says how to write it."""
+        phase = int(np.clip(np.searchsorted(self.nominal_edges, nominal), 1, len(self.edges) - 1))
+        names = " and the control ".join(sorted(symbols_of(self.edges[phase - 1 : phase + 1])))
+        if not names:
+            return "which stay in place there. Write a number"
+        if len(self.edges) == 2:
+            return f'which stretch with the control {names}, as that moves the end. Write "end" or a share of it'
+        return (
+            f"which stretch with the control {names}. "
+            'Write the time of a stage, "end", or a fixed share of the way from one of these to the next'
+        )

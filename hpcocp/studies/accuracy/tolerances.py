@@ -171,7 +171,8 @@ class Tolerances:
         for index, limit in enumerate(self._problem.state_constraints):
             if limit.weight:
                 field, tolerance = self._of_limit(index, limit.key)
-                floors[limit.key] = limit.weight * tolerance * share(field) / self._share(field)
+                of_range = limit.weight * tolerance * share(field) / self._share(field)
+                floors[limit.key] = max(of_range, floors.get(limit.key, 0.0))
         return float(sum(max(abs(term), floors.get(key, 0.0)) for key, term in self._run.terms.items()))
 
     def _each(self) -> Iterator[tuple[Quantity, float]]:

@@ -39,15 +39,24 @@ class SideBySide:
 
 
 class ShiftedIntegrals:
-    """Sums how much each integral of the state would change, were the state higher or lower by the `shift`."""
+    """Sums how much each integral of the state would change, were the state higher or lower by the `shift`.
 
-    def __init__(self, problem: Problem, u: Array, shift: float) -> None:
+    Other objectives whose formulas can reach 0 have their fields off by a `share` of their values instead.
+    """
+
+    def __init__(self, problem: Problem, u: Array, shift: float, share: float = 0.005) -> None:
         self._problem = problem
         self._shift = shift
-        inputs = problem.controls.inputs(u)
-        integrals = (goal for goal in problem.objectives if isinstance(goal, Integral))
+        self._share = share
+        self._inputs = inputs = problem.controls.inputs(u)
+        integrals = [goal for goal in problem.objectives if isinstance(goal, Integral)]
         self._integrals = [goal.bind(inputs) for goal in integrals if goal.observable.of_state_alone]
         self._changes = np.zeros((len(self._integrals), 2))
+        others = (goal for goal in integrals if goal.observable.is_curved and not goal.observable.of_state_alone)
+        self._others = [goal.bind(inputs) for goal in others]
+        self._bounds = [goal for goal in problem.state_constraints if goal.is_curved_objective]
+        self._of_others = np.zeros(len(self._others))
+        self._of_bounds = np.zeros(len(self._bounds))
 
     def __call__(self, index: int, level: Array) -> None:
         for changes, integral in zip(self._changes, self._integrals, strict=True):
@@ -55,7 +64,13 @@ class ShiftedIntegrals:
             with np.errstate(all="ignore"):  # a formula may have no value there
                 values = [integral.value(index - 1, (state + side * self._shift,) * 2) for side in (-1, 0, 1)]
             changes += np.diff(values)
+        m, levels = index - 1, (level, level)
+        self._of_others += [goal.blur(m, levels, self._share) for goal in self._others]
+        blurs = [goal.blur(m, levels, self._inputs, self._share) for goal in self._bounds]
+        self._of_bounds = np.maximum(self._of_bounds, blurs)
 
     def changes(self) -> dict[str, float]:
         largest = np.nan_to_num(np.abs(self._problem.team.sum(self._changes)), posinf=0).max(axis=1)
-        return {integral.name: change for integral, change in zip(self._integrals, largest, strict=True)}
+        team = self._problem.team
+        keys = [goal.name for goal in (*self._integrals, *self._others)] + [goal.key for goal in self._bounds]
+        return dict(zip(keys, [*largest, *team.sum(self._of_others), *team.max(self._of_bounds)], strict=True))
