@@ -13,7 +13,8 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
 from hpcocp.functional.valleys import Valleys, objectives_of
-from hpcocp.optimize.probes import HALVINGS, Line, scattered, size_of_values, up_and_down
+from hpcocp.optimize.probes import HALVINGS, Line, in_parts, scattered, size_of_values, up_and_down
+from hpcocp.optimize.sqp.acceptance import lagrangian
 from hpcocp.optimize.verdict import GAP
 
 _UNMOVED = 1e-9  # of a value's size
@@ -141,18 +142,35 @@ class Survey:
             near, far = (near, middle) if between in (_Ground.BEYOND, _Ground.BARRED) else (middle, far)
         return ground
 
+    def _below_a_saddle(self, unmoved: Array) -> State | None:
+        """Looks for a short move along which the Lagrangian falls.
+
+        The objective itself may rise, where a limit or a minimax needs the other controls to follow the move.
+        """
+        reduced, at = self._reduced, self._at
+        here = lagrangian(at.state, at.objective, at.multipliers, at.control_multipliers)
+        for part in in_parts(reduced.controls, unmoved):
+            for _, line in up_and_down(reduced.controls, at.u, part, (_SHORT,)):
+                measured = try_measure(reduced, u) if (u := next(line, None)) is not None else None
+                if measured and lagrangian(*measured, at.multipliers, at.control_multipliers) < here - self._visible:
+                    return measured[0]
+        return None
+
     def lower_ground(self, start: Array, before: tuple[Array, Array], placing: Collection[str]) -> State | None:
         """Gives a state to search from. `start` is the case's, and the controls that are `placing` act only nearby."""
         reduced, at = self._reduced, self._at
         controls = reduced.controls
         may_gain = reduced.structure is None or reduced.structure.integrals or self._of_state > self._visible
         flat = _flat(reduced, at, before) if may_gain else []
-        masks = _unmoved(reduced, at, start) | (controls.flat(lambda block: block.name in flat) > 0)
+        unmoved = _unmoved(reduced, at, start)
+        masks = unmoved | (controls.flat(lambda block: block.name in flat) > 0)
         for name, line in up_and_down(controls, at.u, masks, _SHARES):
             if self._follow(line) is _Ground.RISING and name in flat:
                 flat.remove(name)
             if self._best:
                 return self._best
+        if lower := self._below_a_saddle(unmoved):
+            return lower
         if not (lost := set(flat) & set(placing)):
             return None
         for u in scattered(controls, at.u, flat):

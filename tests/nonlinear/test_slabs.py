@@ -27,6 +27,11 @@ def test_a_degenerate_minimum_converges_once_no_step_helps(run, seed):
     assert judge(slab, solved(run, slab.case())).kind == "optimal"
 
 
+def test_a_current_that_helps_only_at_first_leaves_zero(run):
+    slab = draw(2124)
+    assert judge(slab, solved(run, slab.case())).kind in ("optimal", "local optimum")
+
+
 def test_limits_that_scipy_cannot_meet_are_infeasible(run):
     slab = draw(20)
     assert judge(slab, solved(run, slab.case())).kind == "infeasible"
