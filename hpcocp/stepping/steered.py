@@ -62,7 +62,9 @@ class _Factors:
     def follow(self, gains: Sequence[Gains], scales: Array) -> None:
         """Factors the matrices whose gains have changed. In each step, B counts `scales` times."""
         team = self._team
-        differs = np.any([np.diff(each.new, axis=0).any(axis=1) for each in gains], axis=0)
+        # The matrix has B new, so a shape that changes in time sets apart steps whose gains are alike.
+        loads = ([new * each.action.factor(m, 1.0) for m, new in enumerate(each.new)] for each in gains)
+        differs = np.any([np.diff(load, axis=0).any(axis=1) for load in loads], axis=0)
         is_first = np.append(True, (team.max(differs * 1) > 0) | (np.diff(self._kinds) != 0))
         changed = np.zeros(len(is_first), int)
         for before, after in zip(self._gains, gains, strict=False):

@@ -10,6 +10,7 @@ from support import box
 from hpcocp.functional.newton_system import NewtonSystem
 from hpcocp.hessians.matching import MatchedSystem
 from hpcocp.optimize import selector
+from hpcocp.optimize.lagrangian.newton_cg import NewtonCg
 from hpcocp.stepping import steered
 
 HEAT = {"name": "heat", "type": "source", "varies": "space-time", "cost": 1e-3}
@@ -36,6 +37,7 @@ VARIANTS = {
     "graded stages": ceiling(5, 4, time={"end": 1, "steps": 4, "grading": "s^2"}),
     "degree 2": ceiling(3, 4, mesh=box(3, 3) | {"degree": 2}),
     "two fields": ceiling(5, 4, control=[HEAT | {"on": "left"}, HEAT | {"name": "b", "on": "right", "shape": "-1-x"}]),
+    "a shape in time": ceiling(5, 4, "cn1", control=[HEAT | {"shape": "1 + 3*t"}], objective=[{"target": 2}]),
     "other controls": ceiling(5, 4, "cn1", control=[HEAT, WALL, START]),
     "smoothness": ceiling(5, 4, control=[HEAT | {"smoothness": 1e-6}]),
     "flow": ceiling(5, 4, equation={"velocity": [2, 1]}),
@@ -82,6 +84,33 @@ def test_a_floor_above_a_start_at_rest(run):
         "solver": {"strategy": "lagrangian"},
     }
     assert run.solve(case).summary["objective"] == approx(4, rel=1e-4)
+
+
+def test_an_objective_without_curvature_gets_its_price(run):
+    """Closed form: the state equals the costless control, which rises to the limit. Easing that by 1 gains 1."""
+    case = {
+        "mesh": box(4),
+        "equation": {"reaction": 1},
+        "control": [{"name": "u", "type": "source", "varies": "space", "lower": 0, "upper": 5}],
+        "objective": [{"type": "integral", "of": "-T"}],
+        "constraint": [{"type": "integral", "limit": 2}],
+        "solver": {"strategy": "lagrangian"},
+    }
+    summary = run.solve(case).summary
+    assert summary["objective"] == approx(-2, rel=1e-4)
+    assert summary["constraints"][0]["price"] == approx(1, rel=1e-3)
+
+
+def test_a_trial_that_gains_nothing_makes_way(run):
+    """Steps that stand still take no sweeps, and half of the iterations would be 250."""
+
+    def stand_still(newton, function, tolerance):
+        newton.progress.commit(newton.progress.current)
+
+    with patch.object(selector, "trial_sweeps", lambda reduced: 1e6), patch.object(NewtonCg, "step", stand_still):
+        summary = run.solve(ceiling(4, 4, solver={"iterations": 500})).summary
+    iterations = {entry["name"]: entry["iterations"] for entry in summary["strategies"]}
+    assert 0 < iterations["lagrangian"] < 50 and iterations["sqp"]
 
 
 def test_it_comes_before_a_large_quadratic_problem_and_makes_way(run):

@@ -54,7 +54,10 @@ def _balanced_stiffness(reduced: ReducedFunctional, at: Iterate, scales: Array) 
     slope = reduced.controls.dot(gradient, direction)
     if not slope:
         return (size_of(at) or 1.0) / value
-    return 2 * value * reduced.controls.dot(direction, hessian_at(reduced, at.state)(direction)) / slope**2
+    curvature = reduced.controls.dot(direction, hessian_at(reduced, at.state)(direction))
+    if curvature <= 0:  # as with neither cost nor target; an excess of its own scale then weighs as the objective does
+        return size_of(at) or 1.0
+    return 2 * value * curvature / slope**2
 
 
 def _stop_at_least_violation(
@@ -90,6 +93,7 @@ class MethodOfMultipliers:
     rounds_left: int = 300
     trial_sweeps: float = math.inf  # after which it makes way for another strategy, as after half of the iterations
     plain_trial: float = 0.1  # the share of them that it gets where the matching does not pay
+    patience: int = 40  # iterations, within which a trial must halve its distance from convergence
 
     def __post_init__(self) -> None:
         start = self.progress.current
@@ -100,7 +104,8 @@ class MethodOfMultipliers:
         self._stiffness = start.multipliers[0].stiffness * self._scales[0] ** 2 if start.multipliers else 0.0
         self._error = math.inf  # of the constraints, after the last round
         self._first_sweep = self.reduced.team.sweeps
-        self._last_budget = self.progress.budget // 2 if math.isfinite(self.trial_sweeps) else 0
+        self._mark = math.inf, self.progress.budget  # the distance and the budget at the last halving
+        self._first_budget = self.progress.budget
 
     def _system(self, at: Iterate, damping: float) -> NewtonSystem:
         if self._matching:
@@ -173,10 +178,19 @@ class MethodOfMultipliers:
                 break
             if not self._stiffness and progress.current.state.violation > 0:
                 break  # there is now an excess to balance the stiffness against
-            allowed = self.trial_sweeps * (1 if self._is_matched else self.plain_trial)
-            if self.reduced.team.sweeps - self._first_sweep > allowed or progress.budget <= self._last_budget:
-                raise Stalled("the multipliers take too long to settle.")
+            if math.isfinite(self.trial_sweeps):
+                self._judge_trial()
             self._newton.step(function, progress.tolerance if stays else max(progress.tolerance, goal))
+
+    def _judge_trial(self) -> None:
+        """Makes way for another strategy once the trial has had its share, or has stopped gaining."""
+        progress = self.progress
+        if progress.distance < self._mark[0] / 2:
+            self._mark = progress.distance, progress.budget
+        allowed = self.trial_sweeps * (1 if self._is_matched else self.plain_trial)
+        last_budget = max(self._first_budget // 2, self._mark[1] - self.patience)
+        if self.reduced.team.sweeps - self._first_sweep > allowed or progress.budget <= last_budget:
+            raise Stalled("the multipliers take too long to settle.")
 
 
 def lagrangian_obstacle(reduced: ReducedFunctional) -> str | None:
