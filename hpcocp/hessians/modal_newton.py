@@ -14,6 +14,7 @@ from hpcocp.hessians.mixing import LowRankNewton, MixedNewton
 from hpcocp.hessians.modal_problem import ModalProblem
 from hpcocp.hessians.modes import BLOCK, Modes
 from hpcocp.hessians.nested import NestedNewton
+from hpcocp.hessians.rational import RationalHessian
 
 _MOST_MODES = 720  # each takes 8 bytes for each vertex
 
@@ -98,7 +99,9 @@ def _model(reduced: ReducedFunctional, start: Iterate) -> NewtonModel:
 
 
 def _memory(reduced: ReducedFunctional) -> float:
-    return 8.0 * planned_modes(reduced) * structure_of(reduced).tangent_equation.space.size
+    basis = 8.0 * planned_modes(reduced) * structure_of(reduced).tangent_equation.space.size
+    in_time = any(block.table.in_time for block in reduced.controls.blocks)
+    return basis if in_time else basis + RationalHessian(reduced).memory()
 
 
 MODES = Hessian(

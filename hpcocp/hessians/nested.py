@@ -62,7 +62,7 @@ class NestedNewton:
             change = self._hessian.product(self._fit, step) + reduced.controls.regularisation.hessian_times(u, step)
             before, at = at, replace(at, state=replace(at.state, u=u), gradient=at.gradient + change)
             self._inner.learn(before, at)
-            self._solves += 2 * len(self._fit.lengths)
+            self._solves += 2 * len(self._fit.lengths) * len(self._hessian.kinds)
             if stationarity_of(reduced, at) <= goal:
                 return u
             if (rise := objective_change(reduced, before, at)) > 0:

@@ -8,6 +8,7 @@ from support import box
 
 from hpcocp import load_case
 from hpcocp.discrete.problem import Problem
+from hpcocp.hessians.modal_newton import MODES
 from hpcocp.hessians.rational import RationalHessian
 
 STEPS = 48
@@ -71,3 +72,46 @@ def test_a_bounded_initial_state_that_rings_takes_few_sweeps(run):
     summary = run.solve(case | {"equation": {"lumped": False}, "solver": {"strategy": "modes"}}).summary
     assert summary["objective"] == approx(best.cost, rel=1e-5)
     assert summary["sweeps"] < 18
+
+
+def test_a_source_and_an_initial_state_are_coupled_as_in_all_steps(run, team):
+    """The dense rows of the two controls stand side by side. A fit's error is relative to each one's own Hessian."""
+    (source, _, weights, slowest), (initial, *_) = dense(40, "source", 0.5), dense(40, "initial", 0.5)
+    case = rod(40, "source", 0.5)
+    case["control"].append(case["control"][0] | {"name": "start", "type": "initial"})
+    problem = Problem(team, load_case(case))
+    reduced = problem.reduced(run.folder)
+    nodes = np.rint(40 * problem.space.points[: problem.space.size, 0]).astype(int)
+    places = np.r_[nodes, 41 + nodes]
+    weights = np.tile(weights, 2)
+    hessian = RationalHessian(reduced)
+    fit = hessian.fitted(slowest, 1 / COST, 0.05, 0.05)
+    found = np.zeros((82, 82))
+    for column, unit in zip(found, np.eye(82), strict=True):
+        column[places] = weights[places] * hessian.product(fit, unit[places])
+    rows = np.hstack([source, initial])
+    own = linalg.block_diag(source.T @ source, initial.T @ initial) + COST * np.diag(weights)
+    assert np.abs(linalg.eigvalsh(team.sum(found) - rows.T @ rows, own)).max() < 10 * fit.error <= 0.5
+    assert MODES.memory(reduced) > hessian.memory() >= len(set(fit.lengths)) * 8 * 2 * 40  # two diagonals each
+
+
+def test_a_cheap_source_beside_an_initial_state_takes_few_sweeps(run):
+    """A steel plate's surfaces see many modes, and nearly all values end at a bound."""
+    in_space = {"varies": "space", "lower": 0}
+    case = {
+        "mesh": {"box": [[0, 0], [0.2, 0.1]], "cells": [60, 30]},
+        "time": {"end": 3600, "steps": 64},
+        "equation": {"density": 7850, "specific_heat": 470, "conductivity": 45},
+        "boundary": [{"on": "ymax", "type": "robin", "transfer": 200, "ambient": 20}],
+        "control": [
+            {"name": "q", "type": "source", "upper": 2e6, "cost": 1e-13} | in_space,
+            {"name": "start", "type": "initial", "upper": 200, "cost": 1e-3} | in_space,
+        ],
+        "objective": [
+            {"on": "ymax", "during": [1080, 1980], "target": "250 + 20*cos(60*x)"},
+            {"on": "ymin", "at": 2880, "target": 300},
+        ],
+    }
+    summary = run.solve(case | {"solver": {"strategy": "modes"}}).summary
+    assert summary["status"] == "converged"
+    assert summary["sweeps"] <= 16
