@@ -13,7 +13,7 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
 from hpcocp.functional.valleys import Valleys, objectives_of
-from hpcocp.optimize.probes import HALVINGS, Line, in_parts, scattered, size_of_values, up_and_down
+from hpcocp.optimize.probes import HALVINGS, Line, scattered, size_of_values, up_and_down
 from hpcocp.optimize.sqp.acceptance import lagrangian
 from hpcocp.optimize.verdict import GAP
 
@@ -53,6 +53,18 @@ def _unmoved(reduced: ReducedFunctional, at: Iterate, start: Array) -> Array:
     for block, mask in controls.each(unmoved):
         mask &= block.table.type == "parameter" or not has_moved[block.name]
     return unmoved
+
+
+def _nudges(reduced: ReducedFunctional, at: Iterate, unmoved: Array) -> Array:
+    """Gives a short move, up if it can, of each value of a parameter that is `unmoved`, or has no slope at 0."""
+    controls = reduced.controls
+    nudges = np.zeros(controls.size)
+    for block, u, slope, mask, nudge in controls.each(at.u, _state_slopes(reduced, at.u, at.gradient), unmoved, nudges):
+        size = size_of_values(block, u)
+        at_zero = (np.abs(u) <= _SHARES[0] * size) & (slope * size * block.weights.sum() <= _FLAT * size_of(at))
+        if block.table.type == "parameter":
+            nudge[:] = (mask | at_zero) * np.where(u < block.upper, _SHORT, -_SHORT) * size
+    return controls.clip(at.u + nudges) - at.u
 
 
 def _flat(reduced: ReducedFunctional, at: Iterate, before: tuple[Array, Array]) -> list[str]:
@@ -143,18 +155,23 @@ class Survey:
         return ground
 
     def _below_a_saddle(self, unmoved: Array) -> State | None:
-        """Looks for a short move along which the Lagrangian falls.
+        """Nudges the parameters that rest where they have no slope, and keeps the nudges that lower the Lagrangian.
 
-        The objective itself may rise, where a limit or a minimax needs the other controls to follow the move.
+        A nudge may help early and harm later. And the objective itself may rise, where a limit or a minimax needs the
+        other controls to follow.
         """
         reduced, at = self._reduced, self._at
-        here = lagrangian(at.state, at.objective, at.multipliers, at.control_multipliers)
-        for part in in_parts(reduced.controls, unmoved):
-            for _, line in up_and_down(reduced.controls, at.u, part, (_SHORT,)):
-                measured = try_measure(reduced, u) if (u := next(line, None)) is not None else None
-                if measured and lagrangian(*measured, at.multipliers, at.control_multipliers) < here - self._visible:
-                    return measured[0]
-        return None
+        controls = reduced.controls
+        duals = at.multipliers, at.control_multipliers
+        nudges = _nudges(reduced, at, unmoved)
+        if not reduced.team.any(nudges) or (nudged := try_measure(reduced, at.u + nudges)) is None:
+            return None
+        mean_slopes = (at.gradient + reduced.differentiate(nudged[0], *duals).gradient) / 2
+        nudges *= mean_slopes * nudges < 0
+        if -controls.dot(mean_slopes, nudges) <= self._visible or not (kept := try_measure(reduced, at.u + nudges)):
+            return None
+        gain = lagrangian(at.state, at.objective, *duals) - lagrangian(*kept, *duals)
+        return kept[0] if gain > self._visible else None
 
     def lower_ground(self, start: Array, before: tuple[Array, Array], placing: Collection[str]) -> State | None:
         """Gives a state to search from. `start` is the case's, and the controls that are `placing` act only nearby."""

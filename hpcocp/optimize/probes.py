@@ -39,18 +39,6 @@ def up_and_down(controls: Controls, u: Array, masks: Array, shares: tuple[float,
             yield chosen.name, _line(controls, u, sign * direction, shares)
 
 
-def in_parts(controls: Controls, masks: Array, parts: int = 4) -> Iterator[Array]:
-    """Splits the parameters' masks in time, as a move may help early and harm later."""
-    for index in range(parts):
-        own = masks.copy()
-        for block, mask in controls.each(own):
-            count = block.shape[0]
-            mask[np.arange(count) * parts // count != index] = False
-            mask &= block.table.type == "parameter"
-        if controls.team.any(own):
-            yield own
-
-
 def scattered(controls: Controls, u: Array, names: list[str], each: int = 32, most: int = 96) -> Iterator[Array]:
     """Spreads points evenly over the bounds of the named controls, `each` for each, by Roberts's additive sequence.
 

@@ -65,9 +65,9 @@ def best_of_starts(replay, folder=None):
     return best
 
 
-def grid_error(replay, u, summary):
+def grid_error(replay, u, summary, between=False):
     """Of the objective, with the limits at their prices: four thirds of the change on halved cells and steps."""
-    coarse, fine = replay(u), Replay(replay.slab, replay.nodes, finer=2)(u)
+    coarse, fine = replay(u), Replay(replay.slab, replay.nodes, finer=2, between=between)(u)
     shifts = [abs(new.max() - old.max()) for new, old in zip(fine.limited, coarse.limited, strict=True)]
     prices = [limit["price"] or 0 for limit in summary["constraints"]]
     return 4 / 3 * (abs(fine.objective - coarse.objective) + np.dot(prices, shifts))
@@ -133,8 +133,8 @@ def judge(slab, result, folder=None):
     gained = 0.0
     while gained + allowed / 10 < gain(near) <= unseen:  # a gentle slope gains little nearby, but leads on
         gained, near = gain(near), min(near, nearby(replay, np.array(near.u)))
-    if is_calmed:  # SciPy brings the sawtooth back, whose own error counts too
-        error = max(error, grid_error(replay, np.array(near.u), summary))
+    if is_calmed:  # SciPy brings the sawtooth back, whose ripple between the time nodes counts too
+        error = max(error, grid_error(replay, np.array(near.u), summary, between=True))
         unseen = max(allowed, CALMED * error)
     if gain(near) > allowed:
         kind = "no optimum" if gain(near) > unseen else "calmed" if is_calmed else "within the grids' error"

@@ -61,11 +61,18 @@ class Outcome:
 
 
 class Replay:
-    """Takes the time `nodes` as shares of the run. With `finer`, it cuts each cell and step into so many."""
+    """Takes the time `nodes` as shares of the run. With `finer`, it cuts each cell and step into so many.
 
-    def __init__(self, slab, nodes=None, damped=(), finer=1):
+    Its goals look at the given nodes alone, unless they are to look `between` them too.
+    """
+
+    def __init__(self, slab, nodes=None, damped=(), finer=1, between=False):
         self.slab, self.finer = slab, finer
         self.nodes = np.linspace(0, 1, slab.steps + 1) if nodes is None else np.asarray(nodes)
+        count = len(self.nodes)
+        self._stepped = np.interp(np.arange((count - 1) * finer + 1) / finer, np.arange(count), self.nodes)
+        self._stride = 1 if between else finer
+        self._looked_at = self._stepped[:: self._stride]
         self.damped = list(damped)
         self.schedules = [Schedule.of(control, self.nodes) for control in slab.controls]
         self._counts = [len(schedule.places) for schedule in self.schedules]
@@ -84,7 +91,7 @@ class Replay:
         slab, u = self.slab, np.reshape(u, (len(u), -1))
         values = dict(zip((c.name for c in slab.controls), np.split(u, np.cumsum(self._counts)[:-1]), strict=True))
         end = values["duration"][0] if "duration" in values else np.full(u.shape[1], slab.end)
-        times = self.nodes[:, None] * end
+        times = self._looked_at[:, None] * end
         fields = self._fields(values, end)
         smooth, peaks, limited, excesses = 0 * end, [], [], []
         for control, schedule in zip(slab.controls, self.schedules, strict=True):
@@ -120,11 +127,9 @@ class Replay:
         source = data["source"] + slab.resistance * data["current"] ** 2
         layer = Layer(slab.thickness, material, slab.initial, source, slab.kinetics)
         skin = Face(None, data["heater"], data["transfer"], data["ambient"], 1.0, slab.emissivity, data["ambient"])
-        count = len(self.nodes)
-        nodes = np.interp(np.arange((count - 1) * finer + 1) / finer, np.arange(count), self.nodes)
-        seconds = nodes[:, None] * end * SECONDS[slab.unit]
+        seconds = self._stepped[:, None] * end * SECONDS[slab.unit]
         solved = solve_variants(Problem((layer,), seconds[-1, 0], right=skin), seconds, slab.cells * finer, self.damped)
-        temperature, degree = (field[::finer].transpose(0, 2, 1) for field in solved)
+        temperature, degree = (field[:: self._stride].transpose(0, 2, 1) for field in solved)
         fields = {"T": temperature, "degree": degree}
         fields["damage"] = np.exp(np.minimum(4 * ((temperature - slab.initial) / slab.swing - 1), 200))
         if slab.melting:
@@ -138,7 +143,7 @@ class Replay:
 
     def _seen(self, goal, fields, times):
         """Gives what a goal looks at, less its target, and the times at which it does."""
-        first = {"always": 0, "late": np.searchsorted(self.nodes, 0.5 - 1e-9), "end": -1}[goal.when]
+        first = {"always": 0, "late": np.searchsorted(self._looked_at, 0.5 - 1e-9), "end": -1}[goal.when]
         place = {"domain": slice(None), "core": slice(1), "skin": slice(-1, None)}[goal.on]
         times = times[first:]
         lag = np.exp(-times / goal.rise) if goal.rise else 0 * times

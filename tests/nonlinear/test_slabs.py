@@ -27,13 +27,16 @@ def test_a_degenerate_minimum_converges_once_no_step_helps(run, seed):
     assert judge(slab, solved(run, slab.case())).kind == "optimal"
 
 
-def test_a_current_that_helps_only_at_first_leaves_zero(run):
+@pytest.mark.parametrize("start", [0, 0.01], ids=["its start", "where its price has brought it"])
+def test_a_current_that_helps_only_at_first_leaves_zero(run, start):
     slab = draw(2124)
-    assert judge(slab, solved(run, slab.case())).kind in ("optimal", "local optimum")
+    case = hpcocp.load_case(slab.case(), {"control.current.start": start})
+    assert judge(slab, solved(run, case)).kind in ("optimal", "local optimum")
 
 
-def test_limits_that_scipy_cannot_meet_are_infeasible(run):
-    slab = draw(20)
+@pytest.mark.parametrize("seed", [20, 2234], ids=["plain", "beside a spread"])
+def test_limits_that_scipy_cannot_meet_are_infeasible(run, seed):
+    slab = draw(seed)
     assert judge(slab, solved(run, slab.case())).kind == "infeasible"
 
 

@@ -339,7 +339,9 @@ class Sqp:
         current = self.progress.current
         box = self._moves.box(u, self._region.radius(u))
         step = subproblem.solve(hessian, *box)
-        objective_settled = step.gain <= SETTLED * size_of(current) or self._region.restricts(u, step.change)
+        # A violation eases the rows of a minimax too, so even a step that stays in place may seem to gain.
+        stays = self._region.length(u, step.change) < self.small_region
+        objective_settled = stays or step.gain <= SETTLED * size_of(current) or self._region.restricts(u, step.change)
         if objective_settled and self._violation_settled(u, step):
             step = subproblem.solve(hessian, *box, urgency=self.urgency)
             if self._violation_settled(u, step):
