@@ -165,6 +165,8 @@ class LinearSystem:
         m = self.middle_step
         stage = self.stages[-1]
         count = max(round(self.steps / stretch), 2)  # one step would pass for a stationary problem
+        if self.team.size > 1 and self.space.mesh.dimension == 2:  # ranks solve load by load, as often as sweeps do
+            count = max(count, self.steps)
         with self.team.scope() if stretch != 1 else nullcontext():
             solvers = self._stepper.solvers if stretch == 1 else self.new_solvers(count, 1)
             solvers.tolerance = self._stepper.solvers.tolerance
