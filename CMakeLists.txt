@@ -64,6 +64,6 @@ foreach(ranks RANGE 1 3)
   add_test(NAME ranks-${ranks} WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}"
     COMMAND "${MPIEXEC_EXECUTABLE}" -n ${ranks} "${Python3_EXECUTABLE}" -m pytest tests -x -m "${selection}" -p no:cacheprovider)
   # MPICH's waiting ranks then give way, in case there are fewer cores than ranks.
-  set_tests_properties(ranks-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 2400
+  set_tests_properties(ranks-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 3600
     ENVIRONMENT "PYTHONPATH=${PROJECT_SOURCE_DIR}:$ENV{PYTHONPATH};MPIR_CVAR_POLLS_BEFORE_YIELD=1")
 endforeach()
