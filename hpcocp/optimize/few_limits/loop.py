@@ -23,6 +23,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.limited_memory import LimitedMemory
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.few_limits.rows import Rows
+from hpcocp.optimize.headway import Headway
 from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.progress import DeadEnd, Progress
 from hpcocp.optimize.verdict import GAP, SETTLED
@@ -71,7 +72,7 @@ class FewLimits:
         self._worth = 0.0  # the sum of the multipliers with which the memory has last learnt
         self._milestone = np.inf, np.inf  # the distance and the merit when the steps last helped
         self._idle_steps = 0
-        self._halved = np.inf, self.progress.budget  # the distance when it was last halved, and the budget then
+        self._headway = Headway(self.progress)
         if learnt := self.progress.learnt:
             self._recall(learnt)
 
@@ -144,9 +145,7 @@ class FewLimits:
         if self.progress.distance < distance / 2 or abs(now - merit) > GAP * size_of(at):
             self._milestone = min(distance, self.progress.distance), now
             self._idle_steps = 0
-        if self.progress.distance < self._halved[0] / 2:
-            self._halved = self.progress.distance, self.progress.budget
-        if self._idle_steps > self.patience or self._halved[1] - self.progress.budget > self.trial_steps:
+        if self._headway.steps_since_halving() > self.trial_steps or self._idle_steps > self.patience:
             raise Stalled("the steps have stopped helping. Raise solver.tolerance, or the controls' cost.")
 
     def _planned(self, current: Iterate, excesses: Array) -> _Step:

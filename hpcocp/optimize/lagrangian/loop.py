@@ -22,6 +22,7 @@ from hpcocp.hessians.entry import Hessian
 from hpcocp.hessians.matching import MatchedSystem, Matching, has_room, steered
 from hpcocp.hessians.tangents import Plan
 from hpcocp.optimize.conflict import conflict
+from hpcocp.optimize.headway import Headway
 from hpcocp.optimize.lagrangian.augmented import Augmented
 from hpcocp.optimize.lagrangian.newton_cg import NewtonCg
 from hpcocp.optimize.progress import Progress
@@ -104,7 +105,7 @@ class MethodOfMultipliers:
         self._stiffness = start.multipliers[0].stiffness * self._scales[0] ** 2 if start.multipliers else 0.0
         self._error = math.inf  # of the constraints, after the last round
         self._first_sweep = self.reduced.team.sweeps
-        self._mark = math.inf, self.progress.budget  # the distance and the budget at the last halving
+        self._headway = Headway(self.progress)
         self._first_budget = self.progress.budget
 
     def _system(self, at: Iterate, damping: float) -> NewtonSystem:
@@ -184,12 +185,10 @@ class MethodOfMultipliers:
 
     def _judge_trial(self) -> None:
         """Makes way for another strategy once the trial has had its share, or has stopped gaining."""
-        progress = self.progress
-        if progress.distance < self._mark[0] / 2:
-            self._mark = progress.distance, progress.budget
+        is_idle = self._headway.steps_since_halving() >= self.patience
         allowed = self.trial_sweeps * (1 if self._is_matched else self.plain_trial)
-        last_budget = max(self._first_budget // 2, self._mark[1] - self.patience)
-        if self.reduced.team.sweeps - self._first_sweep > allowed or progress.budget <= last_budget:
+        is_spent = self.reduced.team.sweeps - self._first_sweep > allowed
+        if is_idle or is_spent or self.progress.budget <= self._first_budget // 2:
             raise Stalled("the multipliers take too long to settle.")
 
 
