@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcocp.case.schema.tables import CaseTables, Control, Tabulated, TimeTable
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS, Table
+from hpcocp.case.uncertain import Distribution
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
@@ -43,6 +44,7 @@ class Case:
     has_units: bool = False  # whether any number is written with a unit
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)  # of controls and parameters, where known
     control_units: Mapping[str, Unit] = field(default_factory=dict)  # of the parameter controls that have one
+    uncertain: Distribution | None = None
 
     def as_written(self, control: str, value: float) -> float | str:
         """Gives a value of a parameter control as [parameters] would have it."""

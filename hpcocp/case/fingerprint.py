@@ -23,7 +23,13 @@ def file_tables(document: dict[str, Any]) -> list[dict[str, Any]]:
     """Lists the tables of a case that name a file."""
     starts = [control.get("start") for control in document.get("control", [])]
     parameters = document.get("parameters", {}).values()
-    tables = (document["mesh"], *parameters, *starts, *document.get("measurement", []))
+    tables = (
+        document["mesh"],
+        *parameters,
+        *document.get("uncertain", {}).values(),
+        *starts,
+        *document.get("measurement", []),
+    )
     return [table for table in tables if isinstance(table, dict) and "file" in table]
 
 

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from hpcocp.case.schema.roles import Like
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import NO_UNIT, Scope
 from hpcocp.case.tabulated.tabulations import Tabulations
+from hpcocp.case.uncertain import distribution_of
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, Mistakes, blame, near_miss, printable
 from hpcocp.expr.formula import ZERO, Formula, symbol
@@ -58,6 +60,16 @@ def load_case(
             with mistakes.catch():
                 override(document, key, _plain(value))
         return _validated(name, label, folder, document, mistakes)
+
+
+def scenario_of(case: Case, values: Mapping[str, float]) -> Case:
+    """Gives the case in which the uncertain parameters have these values, and nothing is uncertain."""
+    document = _plain(case.document)
+    del document["uncertain"]
+    for constraint in document.get("constraint", []):
+        constraint.pop("confidence", None)
+    document["parameters"] |= {name: case.as_written(name, value) for name, value in values.items()}
+    return replace(_validated(case.name, case.source, case.folder, document, Mistakes()), simulated=case.simulated)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -154,6 +166,7 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
         dimensions=dimensions.parameters | of_controls,
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
+        uncertain=distribution_of(tables.uncertain, scope.defaults),
     )
     rules.check(case, mistakes)
     mistakes.raise_any()

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from hpcocp.case.schema import values as v
 from hpcocp.case.schema.roles import Like, Role, Uses
@@ -65,6 +65,9 @@ class Constraint(Goal):
     probes: tuple[v.Name, v.Name] | None = key("Two names from [output.probes] (difference).", None)
     controls: v.Names | None = key("The controls to add up (total, energy).", None)
     limit: Annotated[v.Data, Role.SAMPLED, Like.LIMIT] = key("The limit.")
+    confidence: Annotated[v.Constant, Field(ge=0.5, le=0.9999), d.NUMBER] = key(
+        "The probability with which it must hold, where [uncertain] has normal distributions.", 0.95
+    )
 
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:

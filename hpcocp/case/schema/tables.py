@@ -15,6 +15,7 @@ from hpcocp.case.schema.goals import Constraint, Controller, Measurement, Object
 from hpcocp.case.schema.roles import Like, Role, Uses
 from hpcocp.case.schema.safeguards import Safeguards
 from hpcocp.case.schema.thermal import Emissivity, Enclosure, Variable
+from hpcocp.case.schema.uncertain import Uncertain
 from hpcocp.case.schema.values import Entry, Table, key, needed
 from hpcocp.errors import InputError
 from hpcocp.units import dimensions as d
@@ -413,6 +414,7 @@ class CaseTables(Table):
     parameters: Annotated[
         dict[str, Annotated[Annotated[v.Bound, v.Plain] | Annotated[Tabulated, v.Tabled], v.PlainOrTable]], Like.ANY
     ] = key("Names for numbers, formulas, series and fields.", {})
+    uncertain: dict[str, Uncertain] = {}
     mesh: MeshTable
     time: TimeTable | None = None
     equation: Equation = Field({})  # type: ignore[assignment]  # validated into a table
