@@ -166,7 +166,9 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
         dimensions=dimensions.parameters | of_controls,
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
-        uncertain=distribution_of(tables.uncertain, scope.defaults),
+        uncertain=distribution_of(
+            tables.uncertain, scope.defaults, max((c.confidence for c in tables.constraint), default=0.5)
+        ),
     )
     rules.check(case, mistakes)
     mistakes.raise_any()

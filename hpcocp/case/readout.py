@@ -41,6 +41,9 @@ class Readout:
     def control(self, name: str) -> Shown:
         return self.display.unit(self._dimensions.control(self._entry("control", name)))
 
+    def parameter(self, name: str) -> Shown:
+        return self.key(f"parameters.{name}")
+
     def goal(self, name: str) -> Shown:
         """Gives the unit of what an objective looks at."""
         return self._of_goal(self._dimensions.observed(self._entry("objective", name).get("of", "state")))

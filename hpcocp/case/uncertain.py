@@ -6,6 +6,7 @@ A point has standard coordinates, which are independent: from -1 to 1 for a rang
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Distribution:
     widths: Array  # half of a range, or a sigma
     is_range: Array
     root: Array
+    nominal: Mapping[str, float]  # the values in [parameters]
+    reach: float  # the sigmas out to which the model is run
 
     def __len__(self) -> int:
         return len(self.names)
@@ -36,7 +39,9 @@ class Distribution:
         return dict(zip(self.names, (self.centres + self.widths * (self.root @ point)).tolist(), strict=True))
 
 
-def distribution_of(table: Mapping[str, Uncertain], parameters: Mapping[str, Formula]) -> Distribution | None:
+def distribution_of(
+    table: Mapping[str, Uncertain], parameters: Mapping[str, Formula], confidence: float
+) -> Distribution | None:
     """Gives None if nothing is uncertain."""
     centres, widths = np.zeros((2, len(table)))
     correlations = np.eye(len(table))
@@ -59,4 +64,7 @@ def distribution_of(table: Mapping[str, Uncertain], parameters: Mapping[str, For
         return None
     spectrum, vectors = np.linalg.eigh(correlations)
     root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
-    return Distribution(tuple(table), centres, widths, np.array([bool(entry.range) for entry in table.values()]), root)
+    is_range = np.array([bool(entry.range) for entry in table.values()])
+    nominal = {name: parameters[name].value for name in table}
+    reach = max(3.0, NormalDist().inv_cdf(confidence) + 0.75)
+    return Distribution(tuple(table), centres, widths, is_range, root, nominal, reach)

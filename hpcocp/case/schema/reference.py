@@ -50,7 +50,7 @@ def _for_toml(node: Any) -> Any:
 def _heading(key: str, field: FieldInfo) -> str:
     if typing.get_origin(field.annotation) is tuple:
         return f"`[[{key}]]`"
-    return f"`{key}.NAME = {{...}}`" if key == "parameters" else f"`[{key}]`"
+    return f"`{key}.NAME = {{...}}`" if key in ("parameters", "uncertain") else f"`[{key}]`"
 
 
 def _default(field: FieldInfo) -> str:

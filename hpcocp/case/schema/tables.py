@@ -414,7 +414,7 @@ class CaseTables(Table):
     parameters: Annotated[
         dict[str, Annotated[Annotated[v.Bound, v.Plain] | Annotated[Tabulated, v.Tabled], v.PlainOrTable]], Like.ANY
     ] = key("Names for numbers, formulas, series and fields.", {})
-    uncertain: dict[str, Uncertain] = {}
+    uncertain: dict[str, Uncertain] = Field({})
     mesh: MeshTable
     time: TimeTable | None = None
     equation: Equation = Field({})  # type: ignore[assignment]  # validated into a table
