@@ -14,12 +14,26 @@ from hpcocp.physics.term import Inputs
 from hpcocp.runtime.team import Team
 
 
+def at_knots(name: str) -> str:
+    """Gives the name among the inputs of a control's values at its knots."""
+    return f"{name}:knots"
+
+
 class Controls:
-    """A rank's vector holds its vertices of each control that varies in space; rank 0 also holds the others."""
+    """A rank's vector holds its vertices of each control that varies in space; rank 0 also holds the others.
+
+    The inputs have the values at the knots of those that are `read_at_knots`, beside their means over the steps.
+    """
 
     def __init__(
-        self, team: Team, blocks: Sequence[ControlBlock], defaults: Numbers, moving: Collection[str] = ()
+        self,
+        team: Team,
+        blocks: Sequence[ControlBlock],
+        defaults: Numbers,
+        moving: Collection[str] = (),
+        read_at_knots: Collection[str] = (),
     ) -> None:
+        self.read_at_knots = read_at_knots
         self.defaults = defaults
         of_knots = {name for block in blocks for name in block.timing.parameters}
         self.moving = sorted({*moving, *of_knots})  # the controls that move times
@@ -116,7 +130,8 @@ class Controls:
         return self._spread(self.unpack(self.loads(u)), self.numbers(u))
 
     def _spread(self, values: dict[str, Array], numbers: Numbers) -> dict[str, Array]:
-        return values | {b.name: b.timing.spread(numbers) @ values[b.name] for b in self.blocks if b.timing.has_knots}
+        means = {b.name: b.timing.spread(numbers) @ values[b.name] for b in self.blocks if b.timing.has_knots}
+        return values | means | {at_knots(name): values[name] for name in self.read_at_knots}
 
     def by_moving_knots(self, u: Array) -> Iterator[tuple[str, str, Array]]:
         """Yields a control, a parameter that moves its knots, and the derivative of its input by that."""
@@ -218,6 +233,7 @@ class Derivative:
         self.by_input = self._by_value | {
             b.name: np.zeros((b.timing.steps, b.shape[1])) for b in controls.blocks if b.timing.has_knots
         }
+        self.by_input |= {at_knots(name): np.zeros_like(self._by_value[name]) for name in controls.read_at_knots}
 
     def gradient(self) -> Array:
         """Gives the L2 gradient. Ask for it once."""
@@ -229,6 +245,7 @@ class Derivative:
             values = self._by_value[block.name]
             if block.timing.has_knots:
                 values[:] = block.timing.spread(numbers).T @ self.by_input[block.name]
+                values += self.by_input.get(at_knots(block.name), 0.0)
             if block.vertices:
                 values /= block.space_weights
             else:

@@ -60,6 +60,7 @@ class Timing:
         self._first = int(self.stepwise and self._is_dirichlet)  # at t = 0 such a control has no value
         self.parameters = self.marks.parameters
         self.moves_over_steps = bool(self._nominal.parameters)
+        self.has_fixed_knots = self.has_knots and not self.moves_over_steps
         self.step_times = scheme.nodes[1:] if self._is_dirichlet else scheme.load_times
         self._true_step_times = Marks([clock.true], self.step_times)
         marks = self.marks.at(defaults)
@@ -73,6 +74,17 @@ class Timing:
         else:
             self.times = np.zeros(1)
             self.nominal_weights = np.ones(1)
+
+    @property
+    def fixed_knots(self) -> Array:
+        """The knots in the steps' own time, if they keep their places there."""
+        return self._kept[0]
+
+    def shares_at(self, time: float) -> Array:
+        """Gives the values' shares of a control with fixed knots, at one of the steps' own times."""
+        position = np.interp(time, self.fixed_knots, np.arange(len(self.fixed_knots)))
+        position = position if self.linear else min(np.floor(position), len(self.times) - 1)
+        return np.asarray(np.maximum(1 - np.abs(np.arange(len(self.times)) - position), 0))
 
     def times_at(self, marks: Array) -> Array:
         return marks[self._first :] if self.linear else midpoints(marks)

@@ -21,6 +21,7 @@ from hpcocp.control.space import Controls
 from hpcocp.control.timing import Timing
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
+from hpcocp.discrete.driven_limits import driven_limits, read_at_knots
 from hpcocp.discrete.goals import goals_of
 from hpcocp.discrete.knots import acts_nonlinearly, refuse_blurred_knots
 from hpcocp.discrete.site import Where, where
@@ -146,15 +147,18 @@ class Problem:
         lean = lean and model.solid_grows and not looks_at_stress(setting.tables)
         self.stepper = Stepper(model, self.scheme, self._steps(), parameters, self._loops(setting), lean)
         mistakes = Mistakes()
-        self.objectives, self.state_constraints = goals_of(case, self.stepper, self.probes, places, mistakes)
+        self.objectives, on_fields = goals_of(case, self.stepper, self.probes, places, mistakes)
+        with mistakes.catch():
+            self.state_constraints = [*driven_limits(self.stepper, self.blocks), *on_fields]
         for formula in filter(None, (setting.tables.exact.state, setting.tables.exact.adjoint)):
             with mistakes.catch():
                 for t in self.scheme.nodes[[0, -1]]:
                     assemble_values(self.space, [AtNodes(formula, slice(None))], {"t": t})
         mistakes.raise_any()
         unknowns = [block for block in self.blocks if block.name not in case.driven]
-        self.controls = Controls(team, unknowns, case.numbers, case.moving_times)
+        self.controls = Controls(team, unknowns, case.numbers, case.moving_times, read_at_knots(self.stepper, unknowns))
         shared = [entry for entry in keyed("constraint", case.tables.constraint) if entry[1].type in ON_CONTROLS]
+        shared = [(key, table) for key, table in shared if case.driven.isdisjoint(table.controls or ())]
         self.control_constraints = ControlConstraints(self.controls, shared, self.clock, case.seconds_per_unit)
 
     def _fitting(self, safeguards: Safeguards | None) -> Safeguards:

@@ -1,12 +1,14 @@
 """Puts together the recurrence that a model needs."""
 
 from hpcocp.physics.term import Inputs
+from hpcocp.stepping.meters import meters_of
 from hpcocp.stepping.recurrence import Recurrence
 from hpcocp.stepping.stages import AffineRule, NonlinearRule, StageRule
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.steps import SchemeSteps
 from hpcocp.stepping.wrappers.activation import Joined, Phased
 from hpcocp.stepping.wrappers.closed_loop import ClosedLoop, ControlledRule
+from hpcocp.stepping.wrappers.metered import Metered
 from hpcocp.stepping.wrappers.stressed import Stressed
 
 
@@ -16,7 +18,9 @@ def recurrence_of(stepper: Stepper, u: Inputs) -> Recurrence:
     if not stepper.loops:
         return _open_loop(stepper, u, rule)
     controlled = ControlledRule(rule, stepper, stepper.loops, u)
-    return ClosedLoop(_open_loop(stepper, controlled.u, controlled), controlled)
+    inner = _open_loop(stepper, controlled.u, controlled)
+    meters = meters_of(stepper.model.setting.tables)
+    return Metered(inner, controlled, meters) if meters else ClosedLoop(inner, controlled)
 
 
 def _open_loop(stepper: Stepper, u: Inputs, rule: StageRule) -> Recurrence:

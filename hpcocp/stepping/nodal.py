@@ -22,6 +22,7 @@ from hpcocp.physics.mechanics.solid import GrowingSolid
 from hpcocp.physics.model import Model
 from hpcocp.physics.term import DT, MIDDLE, RATE, STATE, Inputs, NodalFields, Point
 from hpcocp.stepping.levels import LevelLayout
+from hpcocp.stepping.meters import meters_of
 from hpcocp.stepping.scheme import Scheme
 from hpcocp.stepping.wrappers.pid import STATES
 
@@ -83,6 +84,7 @@ class NodalSteps:
         self._predictor = Program(predictor)
         self._corrector = Program(corrector)
         scalars = len(STATES) * len(model.setting.tables.controller)
+        scalars += sum(len(meter.places) for meter in meters_of(model.setting.tables))
         names += fields.histories
         self.stress_history = GrowingSolid(model.setting, len(names)) if model.solid_grows else None
         if lean:  # it was built only for its refusals

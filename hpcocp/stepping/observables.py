@@ -234,5 +234,5 @@ def observed(model: Model, layout: LevelLayout, solid: Solid | None) -> tuple[di
     outputs |= of_solid
     others |= {name: stored[name] for name in setting.coefficients}
     for index, controller in enumerate(setting.tables.controller):
-        others[controller.drives] = Scalar(len(STATES) * index - layout.scalars, space.size)
+        others[controller.drives] = Scalar(len(STATES) * (index - len(setting.tables.controller)), space.size)
     return outputs, outputs | others

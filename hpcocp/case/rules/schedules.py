@@ -57,12 +57,10 @@ def goals(case: Case) -> Iterator[str]:
 
 
 def shared_limits(case: Case) -> Iterator[str]:
-    controls = {control.name: control for control in case.unknowns}
+    controls = {control.name: control for control in case.tables.control}
     for key, constraint in keyed("constraint", case.tables.constraint):
         for name in constraint.controls or () if constraint.type in ON_CONTROLS else ():
-            if name in case.driven:
-                yield f"{key}.controls: a controller drives {name}, so only its own bounds can limit it."
-            elif name not in controls:
+            if name not in controls:
                 yield f"{key}.controls: there is no control {quoted(name)}.{near_miss(name, controls)}"
             elif controls[name].in_space:
                 yield f"{key}.controls: {name} varies in space, so it has no one value to add up."

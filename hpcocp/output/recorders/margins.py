@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.case.schema.goals import ON_CONTROLS
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.control_constraints import ControlExcesses
 from hpcocp.goals.state_constraints import ABSENT, TOLERANCE, StateConstraint, least_scale
@@ -15,7 +16,7 @@ from hpcocp.stepping.sweeps import Pair
 
 
 class Margins:
-    """`tables` are (a limit's own time, limit, column), and the same on every rank. No limit has more times than nodes.
+    """`tables` are (a limit's own time, limit, column), and the same on every rank.
 
     "limits" has, where the excess is worst: it over max(|limit|, 1), the value, the limit and the point. "ranges" has
     the greatest of: -value, value, the field's magnitude, and the excesses that only a range can excuse.
@@ -26,8 +27,9 @@ class Margins:
         self._nodes = nodes
         self._true_nodes = true_nodes
         self._axes = axes
-        self._worst = np.zeros((len(nodes), len(limits), 6))
-        self._ranges = np.full((len(nodes), len(limits), 4), -np.inf)
+        times = max([len(nodes), *(len(limit.times) for limit in limits)])
+        self._worst = np.zeros((times, len(limits), 6))
+        self._ranges = np.full((times, len(limits), 4), -np.inf)
         self.tables = {"limits": self._worst, "ranges": self._ranges}
 
     def record(self, m: int, levels: Pair, u: Inputs) -> None:
@@ -62,18 +64,24 @@ class Margins:
         return ((index, limit, self._worst[: len(limit.times), index]) for index, limit in enumerate(self._limits))
 
     def columns(self) -> dict[str, Array]:
-        """A time between two nodes stands at the nearer. Outside its times a limit has NaN."""
+        """A node has the worst of a limit's times that are nearest to it, or else NaN."""
         columns = {"t": self._true_nodes}
         for _, limit, rows in self._each():
-            nearest = np.searchsorted(midpoints(self._nodes), limit.times)
+            worst_first = np.argsort(-rows[:, 0], kind="stable")
+            nearest, first = np.unique(
+                np.searchsorted(midpoints(self._nodes), limit.times)[worst_first], return_index=True
+            )
             shown = {"value": rows[:, 0]} if limit.weight else {"value": rows[:, 1], "limit": rows[:, 2]}
             for name, values in shown.items():
                 columns[f"{limit.key}.{name}"] = np.full(len(self._nodes), np.nan)
-                columns[f"{limit.key}.{name}"][nearest] = values
+                columns[f"{limit.key}.{name}"][nearest] = values[worst_first[first]]
         return columns
 
     def _where(self, limit: StateConstraint, node: int, point: Any) -> dict[str, Any]:
         time = np.interp(limit.times[node], self._nodes, self._true_nodes)
+        if limit.kind in ON_CONTROLS:  # a time just beside a node is told as that
+            nearest = self._true_nodes[np.abs(self._true_nodes - time).argmin()]
+            return {"time": nearest if abs(nearest - time) < 1e-8 * self._true_nodes[-1] else time, "point": []}
         return {"time": time, "point": np.round(point, 14)[self._axes]}  # a mesher's 1e-16 is 0
 
     def bounds(self) -> dict[str, dict[str, Any]]:

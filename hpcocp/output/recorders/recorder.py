@@ -33,7 +33,6 @@ from hpcocp.physics.checks.maximum_principle import SIDES
 from hpcocp.physics.term import Point
 from hpcocp.stepping.recurrence import Recurrence
 from hpcocp.stepping.solution import Solution
-from hpcocp.stepping.wrappers.pid import STATES
 
 
 def frames(nodes: Array, every: int) -> Array:
@@ -156,8 +155,8 @@ class Recorder:
         if self._watched.state_constraints:
             self._margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
         self._record_arrivals(piece)
-        if self._case.controller:
-            self.tables["driven"][piece] = self._path.read(piece + 1)[-self._stepper.layout.scalars :: len(STATES)]
+        if loops := self._stepper.loops:
+            self.tables["driven"][piece] = loops.states(self._path.read(piece + 1))[0]
         if self._energy:
             self._energy.record(piece, self._path.read(piece), self._path.read(piece + 1))
         for misfit in self.misfits:

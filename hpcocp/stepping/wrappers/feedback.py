@@ -23,7 +23,7 @@ from hpcocp.stepping.scheme import Scheme, course, just_before
 from hpcocp.stepping.wrappers.pid import STATES, Frame, PidLaw, Settings
 
 _INSTANT = 1e-6  # of a period or a step
-_COMPLEX_STEP = 1e-100
+COMPLEX_STEP = 1e-100
 
 
 def _samples(period: float, end: float) -> Array:
@@ -163,36 +163,38 @@ class ControlLoops:
         """Gives a view of the controllers' states in a level, as (state, loop)."""
         return x[-self.size :].reshape(len(self.loops), len(STATES)).T
 
-    def tuning(self, u: Inputs) -> Tuning:
-        steps, stages, count = self._times.shape
+    def tuning(self, u: Inputs, times: Array | None = None) -> Tuning:
+        """Gives the settings in the stages, or at other `times` of each step."""
+        times = self._times if times is None else times
+        steps, stages, count = times.shape
         parameters = {name: u[name] for name in self.parameters}
         values = np.empty((steps, len(Settings._fields), stages, count))
         slopes = {name: np.empty_like(values) for name in parameters}
         for index, formulas in enumerate(self._formulas):
-            moments = course(self._times[:, :, index].T, parameters, np.arange(steps))
+            moments = course(times[:, :, index].T, parameters, np.arange(steps))
             for setting, formula in enumerate(formulas):
                 values[:, setting, :, index].T[:] = formula.finite(moments)
                 for name, slope in slopes.items():
                     slope[:, setting, :, index].T[:] = derivative(formula, name).evaluate(moments)
         return Tuning(values, slopes)
 
-    def _frame(self, m: int) -> Frame:
+    def frame(self, m: int) -> Frame:
         return Frame(self.continuous, self._pointwise, *(values[m] for values in self._along_steps))
 
     def law(self, m: int, tuning: Tuning, states: Array, readings: Array) -> PidLaw:
         """Gives the law as it is at the start of step m."""
-        return PidLaw(self._frame(m), Settings(*tuning.values[m]), states, readings)
+        return PidLaw(self.frame(m), Settings(*tuning.values[m]), states, readings)
 
     def linearised(self, m: int, tuning: Tuning, states: Array, readings: Array) -> LawSlopes:
         """Linearises the law by complex steps, all at once. `readings` has a row for the level and for each stage."""
         arguments = np.vstack([states, readings])
-        steps = 1j * _COMPLEX_STEP * np.eye(len(arguments) + len(self.parameters))[:, :, None]
+        steps = 1j * COMPLEX_STEP * np.eye(len(arguments) + len(self.parameters))[:, :, None]
         arguments = arguments[:, None] + steps[: len(arguments)]
         settings = tuning.values[m][:, :, None]
         for name, step in zip(self.parameters, steps[len(arguments) :], strict=True):
             settings = settings + step * tuning.slopes[name][m][:, :, None]
-        law = PidLaw(self._frame(m), Settings(*settings), arguments[: len(STATES)], arguments[reading_at(0)])
+        law = PidLaw(self.frame(m), Settings(*settings), arguments[: len(STATES)], arguments[reading_at(0)])
         for of_stage in arguments[reading_at(1) :]:
             law.advance(of_stage)
         inputs = np.array(law.inputs)
-        return LawSlopes(inputs[:, 0].real, inputs.imag / _COMPLEX_STEP, np.imag(law.states()) / _COMPLEX_STEP)
+        return LawSlopes(inputs[:, 0].real, inputs.imag / COMPLEX_STEP, np.imag(law.states()) / COMPLEX_STEP)

@@ -58,6 +58,10 @@ def _greatest(a: Array, b: Array) -> Array:
     return np.where(b.real > a.real, b, a)
 
 
+def clipped(values: Array, lower: Array, upper: Array) -> Array:
+    return _least(_greatest(values, lower), upper)
+
+
 class _Stage(NamedTuple):
     """Holds what the earlier stages have fixed of the one at hand."""
 
@@ -96,13 +100,13 @@ class PidLaw:
         )
 
     def _clipped(self, demand: Array) -> Array:
-        return _least(_greatest(demand, self.frame.lower), self.frame.upper)
+        return clipped(demand, self.frame.lower, self.frame.upper)
 
     def _without_windup(self, known: Array, wanted: Array, rest: Array) -> Array:
         """The integral goes from `known` towards `wanted`, until it meets a bound with the `rest` of the control."""
         lowest = _least(known, self.frame.lower - rest)
         highest = _greatest(known, self.frame.upper - rest)
-        return _least(_greatest(wanted, lowest), highest)
+        return clipped(wanted, lowest, highest)
 
     def _sample(self, readings: Array) -> None:
         frame = self.frame

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcocp.case.schema.goals import ON_CONTROLS
 from hpcocp.case.schema.values import STRENGTHS, changed
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
@@ -92,10 +93,10 @@ class Gauge:
         return Reading(fields, greatest[: self._peaks], greatest[self._peaks :])
 
     def _limits(self, problem: Problem, at: Point, first: int, fields: Array) -> Iterator[tuple[float, float]]:
-        """A limit on a rate has no value at one level, and is left to the estimate of the whole run."""
+        """A limit on a rate or on controls belongs to whole steps, and is left to the estimate of the whole run."""
         for limit, name in zip(problem.state_constraints, self._limited, strict=True):
             times = [*limit.within(first), *limit.within(first + 1)]
-            if not times or limit.kind == "rate":
+            if not times or limit.kind in ("rate", *ON_CONTROLS):
                 yield ABSENT, 0.0
                 continue
             values = limit.values(times[-1], fields[self._names.index(name)] if name else limit.observable.value(at))

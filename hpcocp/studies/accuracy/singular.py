@@ -26,6 +26,7 @@ from hpcocp.physics.term import STATE
 from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, Quantity, QuantityError
 from hpcocp.units.display import Shown
 
+_NOWHERE = ("integral", "total", "energy")  # limits that have no point
 _STRESSES = (*STRESSES, "von_mises", "principal", "stress", "stress_ratio")
 _POLE = "a pole of a source"
 _AWAY = "look at a region that leaves this place out"
@@ -148,7 +149,7 @@ class _Places:
             probes = self._problem.probes
             name = quantity.name if quantity.field == STATE else quantity.name.removesuffix(f".{quantity.field}")
             point = probes.points[probes.names.index(name)]
-        if point is None or (quantity.kind is Kind.LIMIT and self._limits[quantity.name].kind == "integral"):
+        if point is None or (quantity.kind is Kind.LIMIT and self._limits[quantity.name].kind in _NOWHERE):
             return None
         return tuple(np.take(point, self._problem.mesh.part.axes).tolist())
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcocp.case.case import keyed
 from hpcocp.case.schema.accuracy import Tolerance
-from hpcocp.case.schema.goals import Constraint, Objective
+from hpcocp.case.schema.goals import ON_CONTROLS, Constraint, Objective
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import DISPLACEMENTS, STRESSES
 from hpcocp.discrete.problem import Problem
@@ -139,7 +139,7 @@ class Tolerances:
         if goal.type == "crack":
             return "stress_ratio", "stress_ratio" in self._spans
         field = max(sorted(name[:-1] for name in fields_in(goal.of)), key=self._share, default=STATE)
-        is_plain = goal.of.operation == "symbol" and goal.type not in ("rate", "integral")
+        is_plain = goal.of.operation == "symbol" and goal.type not in ("rate", "integral", *ON_CONTROLS)
         return field, is_plain and field in self._spans
 
     def _of_limit(self, index: int, key: str) -> tuple[str, float]:
