@@ -33,9 +33,13 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result
-        rounds = Rounds(run, point, lambda problem, point, *_: _Simulation(run, problem, point))
-        figures = rounds.outcome().finish()
-        run.figures |= figures
+        # Open grids are chosen for the nominal values first, as a survey takes many times as long.
+        surveys_later = case.uncertain and (case.tables.has_open_mesh or case.tables.has_open_steps)
+        rounds = Rounds(run, point, lambda problem, point, *_: _Simulation(run, problem, point, not surveys_later))
+        simulation = rounds.outcome()
+        if surveys_later:
+            simulation = rounds.then(lambda problem, *_: _Simulation(run, problem, None), "for the uncertain data: ")
+        simulation.finish()
         return rounds.conclude("simulated")
 
 
@@ -46,6 +50,7 @@ class _Simulation:
     run: Run
     problem: Problem
     point: RestartPoint | None
+    surveys: bool = True  # what the controls do for all uncertain data
     seconds_between_saves: float = 2.0  # at least
     share_for_saves: float = 0.03  # of its time, at most
     # Nothing is optimised.
@@ -80,6 +85,12 @@ class _Simulation:
             march.run(self._visit)
         terms = terms_of(problem.applied_controls, self.u, self._objectives, self._team.sum(self._values))
         self.terms = self.results.recorder.bound_terms() | terms
+        self.judgement = None
+        if self.surveys and run.case.uncertain:
+            from hpcocp.studies.uncertain.judgement import of_starts  # slow to import
+
+            with self.saving_if_interrupted():
+                self.judgement = of_starts(run, problem)
 
     @contextmanager
     def saving_if_interrupted(self) -> Iterator[None]:
@@ -89,10 +100,15 @@ class _Simulation:
             self._save()
             raise
 
-    def finish(self) -> dict[str, object]:
+    def finish(self) -> None:
+        """Writes the results. Under uncertain data the objective is its mean, as for a solve."""
         with self.saving_if_interrupted():
-            figures = self.results.finish()
-        return figures | {"objective": sum(self.terms.values()), "objective_terms": self.terms}
+            self.run.figures |= self.results.finish()
+        terms = self.terms
+        if self.judgement:
+            self.judgement.write(self.results.recorder.times, terms)
+            terms = objective["terms"] if (objective := self.judgement.summary["objective"]) else terms
+        self.run.figures |= {"objective": sum(terms.values()), "objective_terms": terms}
 
     def _fits(self, point: RestartPoint) -> bool:
         """What was recorded up to the point cannot be recorded again in another way."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from hpcocp.case.case import Case
 from hpcocp.discrete.march import March
@@ -25,6 +26,9 @@ from hpcocp.studies.run import Options, Run, running
 from hpcocp.studies.run_rounds import Rounds
 from hpcocp.studies.warm_start import WarmStart
 
+if TYPE_CHECKING:
+    from hpcocp.studies.uncertain.robust import RobustSearch
+
 
 def solve(team: Team, case: Case, options: Options) -> Result:
     with running(team, case, "solve", options) as run:
@@ -32,13 +36,30 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result
-        rounds = Rounds(run, point, partial(_Optimum, run), _follow_tuned_loops)
-        optimum = rounds.outcome()
+        rounds, optimum = _in_rounds(run, point)
         with optimum.saving_if_interrupted():
-            run.figures |= optimum.results.finish()
+            optimum.finish()
         for constraint in run.figures["constraints"]:
             constraint["price"] = optimum.prices.get(f"constraint.{constraint['name']}")
         return rounds.conclude(optimum.status)
+
+
+def _in_rounds(run: Run, point: RestartPoint | None) -> tuple[Rounds["_Optimum"], "_Optimum"]:
+    """Open grids are chosen for the nominal values first, as a round of scenarios takes many times as long."""
+    nominal = partial(_Optimum, run)
+    if not run.case.uncertain:
+        rounds = Rounds(run, point, nominal, _follow_tuned_loops)
+        return rounds, rounds.outcome()
+    from hpcocp.studies.uncertain.robust import SCENARIOS, RobustSearch  # slow to import
+
+    robust = partial(_RobustOptimum, RobustSearch(run), run)
+    tables = run.case.tables
+    if not (tables.has_open_mesh or tables.has_open_steps) or (point and SCENARIOS in point.record):
+        rounds = Rounds[_Optimum](run, point, robust, _follow_tuned_loops)
+        return rounds, rounds.outcome()
+    rounds = Rounds(run, point, nominal, _follow_tuned_loops)
+    rounds.outcome()
+    return rounds, rounds.then(robust, "for the uncertain data: ")
 
 
 class _Optimum:
@@ -58,13 +79,19 @@ class _Optimum:
             if (best := optimisation.best) is not None:
                 self._write_best(best, optimisation.smoothness)
             raise
-        self.u = problem.controls.pack(self._solution.controls)
-        self.terms: dict[str, float] = run.figures["objective_terms"]
+        self._take(optimisation, run.figures["objective_terms"])
+
+    def _take(self, optimisation: Optimisation, terms: dict[str, float]) -> None:
+        self.u = self.problem.controls.pack(self._solution.controls)
+        self.terms = terms
         self.status = optimisation.status
         self.prices = optimisation.prices
         self.found = optimisation.found
         self.is_rough = optimisation.is_rough
         self.has_iterations_left = optimisation.has_iterations_left
+
+    def finish(self) -> None:
+        self._run.figures |= self.results.finish()
 
     def controls_on(self, problem: Problem) -> Array:
         return carried(self.problem, self._solution.controls, problem)
@@ -100,6 +127,35 @@ class _Optimum:
         results = problem.results(replace(self._solution, state=march.path), self._run.folder)
         march.run(results.recorder.record)
         return results
+
+
+class _RobustOptimum(_Optimum):
+    """One round's search for a control that suits all data. Its state and its `terms` are those of the nominal ones."""
+
+    def __init__(
+        self,
+        search: "RobustSearch",
+        run: Run,
+        problem: Problem,
+        point: RestartPoint | None,
+        start: WarmStart | None,
+        rough: bool,
+    ) -> None:
+        self._run = run
+        self.problem = problem
+        try:
+            self._solution = search.solve(problem, point, start)
+        except Interrupted:
+            if search.optimisation and (best := search.optimisation.best) is not None:
+                self._write_best(best, {})
+            raise
+        assert search.optimisation
+        self._take(search.optimisation, search.nominal_terms)
+        self.judgement = search.judgement
+
+    def finish(self) -> None:
+        super().finish()
+        self.judgement.write(self.results.recorder.times, self.terms)
 
 
 def _follow_tuned_loops(optimum: _Optimum) -> Round | None:

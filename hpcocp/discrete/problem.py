@@ -1,5 +1,6 @@
 """A case made discrete: mesh, space, model, controls and objectives."""
 
+import copy
 import tempfile
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -79,6 +80,13 @@ class Body:
         self.mesh.view_from_options()
         self.space = Space(self.mesh, discretisation.degree)
         self.keeping: dict[Hashable, Any] = {}
+
+    def for_scenario(self, case: Case) -> "Body":
+        """Gives the same mesh and space for a case that has other data, without what was made of these."""
+        body = copy.copy(self)
+        body.interfaces = self.interfaces.with_data(case.tables.interface)
+        body.keeping = {}
+        return body
 
     @contextmanager
     def on_trial(self, anew: bool = False) -> Iterator[None]:

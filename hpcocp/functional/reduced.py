@@ -1,7 +1,7 @@
 """The reduced functional, which is all that optimisers and Hessians see of a problem, and what follows from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -12,7 +12,7 @@ from hpcocp.errors import Breakdown, InputError
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.goals.control_constraints import ControlConstraints, ControlExcesses
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.goals.state_constraints import TOLERANCE, Excess, StateConstraint
+from hpcocp.goals.state_constraints import ROOM, TOLERANCE, Excess, StateConstraint
 from hpcocp.runtime.team import Team
 from hpcocp.store.trajectory import Recording
 
@@ -111,6 +111,27 @@ class ReducedFunctional(Protocol):
 
     def request_accuracy(self, tolerance: float) -> None:
         """Asks for later states and gradients with about this relative error."""
+
+
+def completed(reduced: ReducedFunctional, partial: Iterate) -> Iterate:
+    """Adds the parts that take no sweep to an iterate whose gradient has only what passes through the state."""
+    controls = reduced.controls
+    state, gradient = partial.state, partial.gradient
+    regularisation = controls.regularisation
+    regularisation.add_gradient(state.u, gradient)
+    slack = sum(m.complementarity(excess) for m, excess in zip(partial.multipliers, state.excesses, strict=False))
+    # The Lagrangian's derivative by the bound of a minimax is its weight less its multipliers.
+    prices = {m.name: m.price for m in partial.multipliers}
+    slack += sum(abs(e.constraint.weight - prices.get(e.constraint.key, 0.0)) * e.bound for e in state.excesses)
+    of_rows = partial.control_multipliers
+    if reduced.control_constraints and (rows := state.control_excesses) and of_rows is not None:
+        gradient += reduced.control_constraints.gathered.scatter(rows.jacobian.T @ of_rows) / controls.weights
+        slack += float(of_rows @ np.maximum(np.abs(rows.excesses) - ROOM * rows.scales, 0))
+    kink: Array | float = 0.0
+    if controls.sparse:
+        kink = regularisation.kink(state.u, gradient)
+        gradient += kink
+    return replace(partial, complementarity=slack, kink=kink)
 
 
 def is_constrained(reduced: ReducedFunctional) -> bool:

@@ -11,11 +11,11 @@ import numpy as np
 
 from hpcocp.control.space import Controls, Derivative
 from hpcocp.expr.arrays import Array, Operator
-from hpcocp.functional.reduced import Iterate, State
+from hpcocp.functional.reduced import Iterate, State, completed
 from hpcocp.functional.structure import Structure, terms_of
 from hpcocp.goals.control_constraints import ControlConstraints
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.goals.state_constraints import ABSENT, ROOM, Excess, StateConstraint
+from hpcocp.goals.state_constraints import ABSENT, Excess, StateConstraint
 from hpcocp.physics.mechanics.fields import Derived
 from hpcocp.physics.term import Point
 from hpcocp.stepping.compose import recurrence_of
@@ -124,6 +124,7 @@ class SweptFunctional:
             self._rough = False
 
     def _terms(self, state: State, values: Array) -> dict[str, float]:
+        """Gives the objective by key, from the `values` of the objectives that are sums over the steps."""
         bounds = {e.constraint.key: e.constraint.weight * e.bound for e in state.excesses if e.constraint.weight}
         return bounds | terms_of(self.controls, state.u, self._objectives, values)
 
@@ -146,8 +147,13 @@ class SweptFunctional:
         return self._forward(u, ())[0]
 
     def measure(self, u: Array) -> tuple[SweptState, float]:
+        state, terms = self.itemise(u)
+        return state, sum(terms.values())
+
+    def itemise(self, u: Array) -> tuple[SweptState, dict[str, float]]:
+        """Solves the state equation, and gives the objective by key."""
         state, values = self._forward(u, self._objectives)
-        return state, sum(self._terms(state, values).values())
+        return state, self._terms(state, values)
 
     def bias(self, state: State) -> float:
         total = 0.0
@@ -182,33 +188,9 @@ class SweptFunctional:
         adjoints: Recording | None = None,
     ) -> Iterate:
         """Adds the parts that take no sweep. A gradient that has no `adjoints` is an estimate."""
-        regularisation = self.controls.regularisation
-        regularisation.add_gradient(state.u, gradient)
-        slack = sum(m.complementarity(excess) for m, excess in zip(multipliers, state.excesses, strict=False))
-        # The Lagrangian's derivative by the bound of a minimax is its weight less its multipliers.
-        prices = {m.name: m.price for m in multipliers}
-        slack += sum(abs(e.constraint.weight - prices.get(e.constraint.key, 0.0)) * e.bound for e in state.excesses)
-        if self.control_constraints and (rows := state.control_excesses) and control_multipliers is not None:
-            by_value = self.control_constraints.gathered.scatter(rows.jacobian.T @ control_multipliers)
-            gradient += by_value / self.controls.weights
-            slack += float(control_multipliers @ np.maximum(np.abs(rows.excesses) - ROOM * rows.scales, 0))
-        kink: Array | float = 0.0
-        if self.controls.sparse:
-            kink = regularisation.kink(state.u, gradient)
-            gradient += kink
         terms = self._terms(state, values[: len(self._objectives)])
-        return Iterate(
-            state,
-            multipliers,
-            adjoints,
-            terms,
-            gradient,
-            slack,
-            0.0,
-            control_multipliers,
-            kink,
-            self._rough or not adjoints,
-        )
+        partial = Iterate(state, multipliers, adjoints, terms, gradient, 0.0, control_multipliers=control_multipliers)
+        return completed(self, replace(partial, estimated=self._rough or not adjoints))
 
     def constraint_gradient(self, state: State, multipliers: Sequence[Multipliers]) -> Array:
         return self._backward(self.on_disk(state), multipliers)[0]

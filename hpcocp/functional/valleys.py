@@ -32,7 +32,7 @@ class Valleys:
 
     def __init__(self, reduced: ReducedFunctional, goals: Sequence[Goal], here: State) -> None:
         self._reduced = reduced
-        seen = ((goal.observable, goal.last_step) for goal in goals)
+        seen = ((goal.observable, goal.last_step) for goal in goals if reduced.structure)
         self._formulas = [(of, m) for of, m in seen if isinstance(of, Composed) and of.is_curved]
         self._here = self._variables(here)
 

@@ -28,6 +28,7 @@ class Multipliers(StepSum):
         parts = [(values.sum(axis=1), values.any(axis=1)) for values in map(table.read, table.blocks())]
         sums, ranks = constraint.team.sum(np.hstack(parts))
         self._binding = (ranks > 0).tolist()  # at each time node
+        self.binds = any(self._binding)
         self.price = float(sums.sum())  # what the objective gains if the limit is eased by 1
 
     def complementarity(self, excess: Excess) -> float:

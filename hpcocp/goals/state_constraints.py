@@ -59,6 +59,7 @@ class StateConstraint:
         first_levels: Array | int = 0,
     ) -> None:
         self.key = key
+        self.case_key = key  # of its entry in the case, which the constraints of all scenarios share
         self.kind = kind
         self.observable = observable
         self.is_on_state = observable is stepper.observables.get("state")
@@ -166,7 +167,7 @@ class StateConstraint:
 
     def extremes(self, values: Array) -> Array:
         """Gives this rank's greatest on each side, for rows of entries."""
-        return np.asarray(values.reshape(*values.shape[:-1], 2, self.place.count).max(axis=-1, initial=-np.inf))
+        return np.asarray(values.reshape(*values.shape[:-1], 2, self.size // 2).max(axis=-1, initial=-np.inf))
 
     def recentred(self, values: Array, extremes: Array) -> Array:
         """Shifts a spread's values so that both sides are as high."""
@@ -188,6 +189,12 @@ class Excess:
         self._u = u
         self.table = scratch.table(len(constraint.times), constraint.size)
         self._extremes = np.full(4, -np.inf)  # of -values, values, |field| and the excesses
+
+    def seen_as(self, constraint: StateConstraint) -> "Excess":
+        """Gives the same recorded excesses as those of a constraint that has the same entries on this rank."""
+        excess = Excess(constraint, self._u, self._scratch)
+        excess.table, excess._extremes = self.table, self._extremes
+        return excess
 
     def blank(self) -> DiskArray:
         """Gives a new table of the same shape, as for multipliers."""

@@ -28,8 +28,9 @@ from hpcocp.stepping.sweeps import StepSum
 
 def steered(reduced: ReducedFunctional) -> list[tuple[ControlBlock, Distributed]]:
     """Gives the controls that can be fed back, with their B: loads with a value of their own at each node and step."""
-    limits_nodes = any(isinstance(limit.place, Nodes) for limit in reduced.state_constraints)
-    system = reduced.structure.linear_system if limits_nodes and reduced.structure else None
+    structure = reduced.structure
+    limits_nodes = structure and any(isinstance(limit.place, Nodes) for limit in reduced.state_constraints)
+    system = structure.linear_system if limits_nodes and structure else None
     if not system or reduced.nonlinearity or not system.recurrence.stepper.plain or system.stages[-1].low_rank(0, 1.0):
         return []
     actions = {action.name: action for action in system.recurrence.stepper.loaders if isinstance(action, Distributed)}

@@ -6,10 +6,11 @@ from hpcocp.hessians.entry import Linearisations
 from hpcocp.hessians.full_model import EXACT_TANGENTS, LIMITED_MEMORY, PRODUCTS, PROJECTED_TANGENTS
 from hpcocp.hessians.krylov_newton import KRYLOV
 from hpcocp.hessians.modal_newton import MODES
+from hpcocp.hessians.scenarios import of_scenarios
 from hpcocp.hessians.secants import SECANTS
 from hpcocp.hessians.sensors import SENSORS
 
-HESSIANS = [
+_OF_ONE_MODEL = [
     KRYLOV,
     MODES,
     IMPULSES,
@@ -20,6 +21,7 @@ HESSIANS = [
     PRODUCTS,
     LIMITED_MEMORY,  # the last resort, which comes after SQP
 ]
+HESSIANS = [of_scenarios(_OF_ONE_MODEL), *_OF_ONE_MODEL]
 
 
 def linearisations(reduced: ReducedFunctional) -> Linearisations | None:

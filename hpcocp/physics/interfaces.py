@@ -1,5 +1,6 @@
 """Where the mesh is cut open, so that the state may jump."""
 
+import copy
 from dataclasses import replace
 
 from hpcocp.case.case import keyed
@@ -29,6 +30,12 @@ class Interfaces:
         self.cut = Cut(mesh.team, mesh.part, pairs) if pairs else None
         if self.cut:
             mesh.part = self.cut.part
+
+    def with_data(self, tables: tuple[Interface, ...]) -> "Interfaces":
+        """Gives the same cut, with the transfer coefficients of these entries."""
+        interfaces = copy.copy(self)
+        interfaces._tables = dict(keyed("interface", tables))
+        return interfaces
 
     def joining(self, space: Space, transfer: Formula, chosen: Array) -> Integrand:
         """Gives transfer * (the jump) on the `chosen` ones of the cut's facets."""

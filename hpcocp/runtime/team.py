@@ -183,9 +183,14 @@ class Team:
             yield
         self.agree()
 
+    @property
+    def is_asked_to_stop(self) -> bool:
+        """Whether this rank is."""
+        return self._control.stop_requested
+
     def agree(self) -> bool:
         """Raises the first rank's deferred error everywhere, or else tells whether any rank was asked to stop."""
-        flag = self.size + 1 - self.rank if self._deferred else int(self._control.stop_requested)
+        flag = self.size + 1 - self.rank if self._deferred else int(self.is_asked_to_stop)
         if self.size > 1:
             flag = self.max(flag)
         if flag > 1:
@@ -227,25 +232,25 @@ class Team:
         finally:
             self.lifetime = before
 
+    def end(self, lifetime: Lifetime, everything: bool = True) -> None:
+        """Releases what has this lifetime; unless `everything`, only what takes no communication."""
+        ended = [owned for owned in self._resources.values() if owned[2].present is lifetime]
+        self.release(*(resource for resource, collective, _ in reversed(ended) if everything or not collective))
+
     @contextmanager
     def scope(self, keep: bool = False) -> Iterator[None]:
         """Releases what the block comes to own; with `keep`, only if it fails."""
         lifetime = Lifetime(self.lifetime)
-
-        def release(everything: bool) -> None:
-            new = [owned for owned in self._resources.values() if owned[2].present is lifetime]
-            self.release(*(resource for resource, collective, _ in reversed(new) if everything or not collective))
-
         try:
             with self.lasting(lifetime):
                 yield
         except BaseException as error:
             # After an error that the ranks have not agreed on, a collective call might never return.
-            release(everything=self.size == 1 or isinstance(error, InputError | RunError | Interrupted))
+            self.end(lifetime, everything=self.size == 1 or isinstance(error, InputError | RunError | Interrupted))
             raise
         else:
             if not keep:
-                release(everything=True)
+                self.end(lifetime)
         finally:
             lifetime.has_ended = True
 

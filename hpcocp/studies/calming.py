@@ -23,6 +23,7 @@ from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, size_of, try_measure
+from hpcocp.functional.scenarios import ScenarioStates
 from hpcocp.optimize.verdict import GAP
 from hpcocp.studies.replay import carried
 from hpcocp.studies.teeth import Jumps, jumps_of
@@ -122,15 +123,19 @@ class Calming:
         """Gives what halved steps change in the objective, and in the constraints at their prices."""
         problem = self.problem
         with problem.team.scope(), problem.team.quietly():
+            coarse, coarse_objective = at.state, sum(self.unpriced(at).values())
+            if isinstance(coarse, ScenarioStates):  # the nominal values stand for all
+                coarse, coarse_objective = problem.reduced(self.scratch, constrained=True).measure(at.u)
             finer = problem.on(problem.discretisation.split(2))
             u = carried(problem, problem.controls.unpack(at.u), finer)
             if (replay := try_measure(finer.reduced(self.scratch, constrained=True), u)) is None:
                 return size_of(at)
             state, objective = replay
-            error = abs(objective - sum(self.unpriced(at).values()))
-            for multipliers, coarse, fine in zip(at.multipliers, at.state.excesses, state.excesses, strict=False):
-                if not coarse.constraint.weight:
-                    error += multipliers.price * abs(fine.worst - coarse.worst)
+            error = abs(objective - coarse_objective)
+            for before, after in zip(coarse.excesses, state.excesses, strict=True):
+                if not after.constraint.weight:
+                    price = sum(m.price for m in at.multipliers if m.constraint.case_key == after.constraint.key)
+                    error += price * abs(after.worst - before.worst)
         return max(error, 10 * GAP * size_of(at))  # the optimiser would not notice a smaller price
 
     def _raise_prices(self, search: _Search, u: Array) -> None:

@@ -12,6 +12,7 @@ from hpcocp.fem.vertices import VertexSet
 from hpcocp.functional.reduced import ReducedFunctional, is_constrained
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers, stored
+from hpcocp.goals.scenario_constraints import ScenarioConstraint
 from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.progress import Progress
 from hpcocp.store import upgrade
@@ -44,14 +45,16 @@ def to_save(reduced: ReducedFunctional, progress: Progress) -> tuple[dict[str, A
     current = progress.current
     best = progress.best
     arrays = of_controls(reduced.controls, current.u)
-    arrays |= {m.name: stored(m.constraint, m.table) for m in current.multipliers}
+    # Those of scenarios lie on groups of ranks that a resumed run need not have, and its first step finds them again.
+    multipliers = [m for m in current.multipliers if not isinstance(m.constraint, ScenarioConstraint)]
+    arrays |= {m.name: stored(m.constraint, m.table) for m in multipliers}
     if current.control_multipliers is not None and len(current.control_multipliers):
         arrays[_ROWS] = Stored(current.control_multipliers[None])
     if is_constrained(reduced) and best.u is not current.u and best.state.feasible:
         arrays |= of_controls(reduced.controls, best.u, _BEST)
     record: dict[str, Any] = {
         "gradient_scale": progress.judge.reference,
-        "multipliers": {m.name: {"allowance": m.allowance, "stiffness": m.stiffness} for m in current.multipliers},
+        "multipliers": {m.name: {"allowance": m.allowance, "stiffness": m.stiffness} for m in multipliers},
     }
     if learnt := progress.learnt:
         record[_LEARNT] = {"numbers": learnt.numbers, "vectors": len(learnt.vectors)}

@@ -1,7 +1,9 @@
 """One optimisation, from its start or a restart point to a solution, with every iteration committed to disk."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from hpcocp.errors import Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional import scaling
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, iterate_at
+from hpcocp.functional.scenarios import ScenarioFunctional
+from hpcocp.functional.swept import SweptFunctional
 from hpcocp.hessians.entry import NewtonModel
 from hpcocp.optimize import selector, tao
 from hpcocp.optimize.probing import Probing
@@ -38,6 +42,7 @@ class Optimisation:
     """Solves, and again while calming or a smoothness asks for it. `prices` are the constraints' at the optimum.
 
     If it may be `rough`, it stops well short of the case's tolerance, and `is_rough` then tells whether it did.
+    With `scenarios` it minimises their mean, and not the problem's objective. Restart points hold what is `noted`.
     """
 
     def __init__(
@@ -49,12 +54,15 @@ class Optimisation:
         quiet: bool = False,
         start: WarmStart | None = None,
         rough: bool = False,
+        scenarios: ScenarioFunctional | None = None,
+        noted: Mapping[str, Any] | None = None,
     ) -> None:
         self._run = run
         self._problem = problem
         self._point = point
         self._team = problem.team
-        self._reduced = problem.reduced(run.scratch, constrained=True)
+        self._reduced = scenarios or problem.reduced(run.scratch, constrained=True)
+        self._noted = noted or {}
         record = point.record if point else start.scales if start else {}
         self._history = History(run, problem, restarts, record, quiet)
         self._settings = tao.with_options(problem.case.tables.solver)
@@ -78,21 +86,42 @@ class Optimisation:
         self.smoothness: dict[str, float] = record.get("smoothness", {})  # where it is "auto"
         self._calming = Calming(problem, run.scratch, record.get("calming"))
         # A study of convergence needs exact optima.
-        self._settling = Settling(problem, run.scratch) if may_settle(problem.case.tables) and not quiet else None
+        settles = may_settle(problem.case.tables) and not (quiet or scenarios)
+        self._settling = Settling(problem, run.scratch) if settles else None
 
     def solve(self) -> Solution:
-        settings = self._settings
+        """Searches, and gives the result with its state and its adjoint."""
         method = method_to_solve(self._problem.case)
+        if method.direct:
+            self._open(method)
+            self._history.strategies[:] = [{"name": self._settings.method, "iterations": 0, "reason": _ASKED_FOR}]
+            return self._solve_directly(method)
+        found = self.search()
+        reduced = self._reduced
+        assert isinstance(reduced, SweptFunctional)
+        result = reduced.settle(found)
+        uncertainty = None
+        is_told = self.status == "converged" and not (self._history.quiet or self.is_rough)
+        if is_told and self._problem.case.tables.measurement:
+            uncertainty = calibration.estimate(reduced, result)
+        return replace(reduced.solution(result.state, result), uncertainty=uncertainty, smoothness=self.smoothness)
+
+    def _open(self, method: Method) -> Strategy | None:
+        """Gives the first strategy, and clears the folder for the run."""
         # A refusal must cost no old results.
-        strategy = selector.first_strategy(self._reduced, settings) if method.selects else None
+        strategy = selector.first_strategy(self._reduced, self._settings) if method.selects else None
         if self._reduced.control_constraints and self._start is not None:
             self._reduced.control_constraints.refuse_contradictions(self._start)
         self._run.begin(BEST)
         self._run.figures.pop("reason", None)  # of an earlier round
         self._history.begin()
-        if method.direct:
-            self._history.strategies[:] = [{"name": settings.method, "iterations": 0, "reason": _ASKED_FOR}]
-            return self._solve_directly(method)
+        return strategy
+
+    def search(self) -> Iterate:
+        """Gives the optimum, or the best iterate. The method must be one that iterates."""
+        settings = self._settings
+        method = method_to_solve(self._problem.case)
+        strategy = self._open(method)
         if settings.method == "newton" and is_quadratic(self._reduced):
             self._reduced.request_accuracy(float(np.clip(settings.tolerance / 10, *_SOLVES_BETWEEN)))
         progress = self._resume() if self._point else self._begin(strategy)
@@ -102,11 +131,22 @@ class Optimisation:
         return self._conclude(*self._calm(method, progress, stalled))
 
     @property
+    def continuation(self) -> WarmStart:
+        """The result as the start of a search under other constraints on the same grids, with the jumps' prices."""
+        assert self.found
+        scales = self.found.scales | {"calming": self._calming.record}
+        return WarmStart(self._problem, self.found.u, scales=scales)
+
+    @property
+    def first_objective(self) -> float:
+        return self._history.rows[0][1]
+
+    @property
     def best(self) -> Array | None:
         """The best controls so far, if any are known."""
         if self._latest:
             return self._latest.best.u
-        return self._resumed[0].u if self._resumed else self._warm.u if self._warm else None
+        return self._resumed[0].u if self._resumed else start.u if (start := self._warm or self.found) else None
 
     def _iterate(self, method: Method, progress: Progress) -> Stalled:
         """Runs one TaoSolve, and gives the reason that holds if the progress has not converged."""
@@ -156,6 +196,7 @@ class Optimisation:
 
     def _fit_smoothness(self, method: Method, progress: Progress, stalled: Stalled) -> tuple[Progress, Stalled]:
         """Solves again and again, each time from the last optimum."""
+        assert isinstance(self._reduced, SweptFunctional)
         first = self.smoothness
         factors = calibration.smoothness_factors(calibration.readings_of(self._reduced))
         next(factors)
@@ -171,7 +212,7 @@ class Optimisation:
                 stalled = self._iterate(method, progress)
         return progress, stalled
 
-    def _conclude(self, progress: Progress, stalled: Stalled) -> Solution:
+    def _conclude(self, progress: Progress, stalled: Stalled) -> Iterate:
         settling = self._settling
         settled = settling.why(progress.current.u) if settling and progress.converged else None
         if progress.converged:
@@ -185,12 +226,13 @@ class Optimisation:
             as_good = progress.current.state.violation <= (1 + SETTLED) * progress.best.state.violation
             if not (self.status == "infeasible" and as_good):
                 progress.replace(progress.best)
-        result = self._reduced.settle(progress.current)
+        result = progress.current
         self.is_rough &= progress.optimality > self._tolerance or progress.gap > GAP or not progress.converged
         self.is_rough &= self.status != "infeasible" and not settled  # no tolerance has a part in those
         self.has_iterations_left = progress.converged or progress.budget > 0
         # The multipliers of an unfinished search may be those of the violation, which are no prices.
-        duals = (result.multipliers, result.control_multipliers) if progress.converged else ((), None)
+        are_prices = progress.converged and isinstance(self._reduced, SweptFunctional)  # and they are the problem's
+        duals = (result.multipliers, result.control_multipliers) if are_prices else ((), None)
         scales = {"gradient_scale": progress.judge.reference, "sizes": self._sizes, "smoothness": self.smoothness}
         estimate = settling.estimate_at(result.u) if settling else None
         self.found = WarmStart(self._problem, result.u, *duals, scales, self.status == "infeasible", estimate)
@@ -201,12 +243,7 @@ class Optimisation:
         self._run.figures["gap"] = progress.gap if result.state.feasible else None
         if settling:
             self._run.figures["settled"] = settled
-        uncertainty = None
-        is_told = self.status == "converged" and not (self._history.quiet or self.is_rough)
-        if is_told and self._problem.case.tables.measurement:
-            uncertainty = calibration.estimate(self._reduced, result)
-        solution = self._reduced.solution(result.state, result)
-        return replace(solution, uncertainty=uncertainty, smoothness=self.smoothness)
+        return result
 
     def _solve_directly(self, method: Method) -> Solution:
         assert method.direct
@@ -296,7 +333,7 @@ class Optimisation:
 
     def _record(self, progress: Progress) -> None:
         record, arrays = iterates.to_save(self._reduced, progress)
-        record |= {"sizes": self._sizes, "smoothness": self.smoothness, "calming": self._calming.record}
+        record |= {"sizes": self._sizes, "smoothness": self.smoothness, "calming": self._calming.record, **self._noted}
         self._history.commit(self._calming.unpriced(progress.current), progress.optimality, record, arrays)
         objectives = [row[1] for row in self._history.rows[progress.done :]]
         if progress.budget > 0 and not progress.converged:
@@ -305,7 +342,9 @@ class Optimisation:
 
 def _prices(reduced: ReducedFunctional, at: Iterate) -> dict[str, float]:
     """Sums the multipliers of each constraint."""
-    prices = {c.key: 0.0 for c in reduced.state_constraints} | {m.name: m.price for m in at.multipliers}
+    prices = {constraint.case_key: 0.0 for constraint in reduced.state_constraints}
+    for multipliers in at.multipliers:
+        prices[multipliers.constraint.case_key] += multipliers.price
     if rows := at.state.control_excesses:
         multipliers = 0 * rows.excesses if at.control_multipliers is None else at.control_multipliers
         prices |= {key: float(part.sum()) for key, part in rows.by_key(multipliers).items()}

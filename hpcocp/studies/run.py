@@ -37,7 +37,8 @@ from hpcocp.studies.needs import Needs
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
-_RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, *xdmf.FILES)
+BANDS = "bands.csv"
+_RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, BANDS, *xdmf.FILES)
 FILES = {
     "solve": (*_RESULT_FILES, HISTORY, BEST),
     "simulate": _RESULT_FILES,

@@ -101,6 +101,16 @@ class Rounds(Generic[T]):
     def outcome(self, most_splits: int = 8) -> T:
         """Gives the outcome of the last round."""
         self._enter_first()
+        return self._settled(most_splits)
+
+    def then(self, work: Work[T], reason: str, most_splits: int = 8) -> T:
+        """Goes on from the last outcome and its grids with other work, and gives the outcome of its last round."""
+        assert self._problem
+        self._work = work
+        self._enter(Round(self._problem.discretisation, reason))
+        return self._settled(most_splits)
+
+    def _settled(self, most_splits: int) -> T:
         while True:
             assert self._problem
             planned = Round(self._problem.discretisation)

@@ -30,7 +30,7 @@ def blank_summary() -> dict[str, Any]:
     blank |= {name: {} for name in ("controls", "state", "fields", "probes", "peaks", "energy")}
     blank |= {name: {} for name in ("distances", "levels", "measurements", "correlations")}
     blank |= {"constraints": [], "lifts": [], **{name: {} for name in ("pipes", *KINDS)}}
-    return blank | {"accuracy": None, "warnings": [], "diagnostics": []}
+    return blank | {"accuracy": None, "uncertain": None, "warnings": [], "diagnostics": []}
 
 
 def _versions() -> dict[str, str]:

@@ -1,0 +1,105 @@
+"""The scenarios of an uncertain case, made discrete on the grids of its nominal problem by groups of ranks."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.case.load import scenario_of
+from hpcocp.discrete.problem import Body, Problem
+from hpcocp.expr.arrays import Array
+from hpcocp.functional.scenarios import Scenario, ScenarioFunctional
+from hpcocp.functional.swept import SweptFunctional
+from hpcocp.runtime.groups import Groups
+from hpcocp.runtime.team import Lifetime
+from hpcocp.store.trajectory import Scratch
+
+
+class Planned(NamedTuple):
+    """A scenario at a point of the distribution. It has a `share` in the objective's mean, or holds some `limits`."""
+
+    point: tuple[float, ...]
+    share: float = 0.0
+    limits: tuple[str, ...] = ()
+
+
+def count_of_groups(problem: Problem, jobs: int, fewest_unknowns: int = 10_000, most_unknowns: int = 300_000) -> int:
+    """Scenarios need no communication, so ranks share a mesh only if there are more ranks than `jobs`.
+
+    Even then each must have `fewest_unknowns`. A mesh with more than `most_unknowns` for each is shared anyway.
+    """
+    if any(block.vertices for block in problem.controls.blocks):
+        return 1
+    ranks, unknowns = problem.team.size, problem.space.total
+    in_a_group = max(min(ranks // jobs, unknowns // fewest_unknowns), -(-unknowns // most_unknowns))
+    return max(ranks // in_a_group, 1)
+
+
+class Scenarios:
+    """Makes the problems. It keeps those of its last `functional`, with their factorisations and reduced models."""
+
+    def __init__(self, nominal: Problem, scratch: Path, groups: int | None = None) -> None:
+        assert nominal.case.uncertain
+        self.nominal = nominal
+        self.distribution = nominal.case.uncertain
+        self.scratch = scratch
+        self.groups = Groups(nominal.team, groups or count_of_groups(nominal, 2 * len(self.distribution) + 1))
+        self._body = nominal.body
+        if self.groups.count > 1:
+            with self.groups.apart(), self.groups.team.quietly():
+                self._body = Body(self.groups.team, nominal.case, nominal.discretisation)
+        self._kept: dict[Planned, tuple[Scenario, int, Lifetime]] = {}  # each with its group
+
+    def name(self, point: Array) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.distribution.values(point).items())
+
+    def problem(self, point: Array, lean: bool = True) -> Problem:
+        """Gives one on this rank's group."""
+        case = scenario_of(self.nominal.case, self.distribution.values(point))
+        team = self.groups.team
+        with team.quietly():
+            return Problem(team, case, self.nominal.discretisation, self._body.for_scenario(case), lean=lean)
+
+    @contextmanager
+    def on_trial(self, point: Array, lean: bool = True) -> Iterator[Problem]:
+        """Gives one that ends with the block."""
+        with self.groups.team.scope(), self.groups.team.quietly():
+            yield self.problem(point, lean)
+
+    def _functional(self, planned: Planned) -> SweptFunctional:
+        problem = self.problem(np.array(planned.point))
+        objectives = problem.objectives if planned.share else ()
+        constraints = [c for c in problem.state_constraints if (c.weight and planned.share) or c.key in planned.limits]
+        return SweptFunctional(problem.controls.unregularised(), problem.sweeps(self.scratch), objectives, constraints)
+
+    def release(self, but: Collection[Planned] = ()) -> None:
+        """Frees the scenarios that it has kept."""
+        for planned in [planned for planned in self._kept if planned not in but]:
+            self.groups.team.end(self._kept.pop(planned)[2])
+
+    def _least_busy(self, planned: Planned) -> int:
+        """The scenarios of the mean and those of the limits cost differently, so each kind is spread evenly."""
+        loads = np.zeros((2, self.groups.count))
+        for other, (_, group, _) in self._kept.items():
+            loads[int(bool(other.share) == bool(planned.share)), group] += 1
+        return int(np.lexsort(loads)[0])
+
+    def functional(self, plan: Sequence[Planned]) -> ScenarioFunctional:
+        """Gives the functional of these scenarios. That of the last call must not be used any more."""
+        groups, nominal = self.groups, self.nominal
+        self.release(but=plan)
+        new = [planned for planned in plan if planned not in self._kept]
+        for planned in new:
+            scenario = Scenario(self.name(np.array(planned.point)), planned.share, None)
+            self._kept[planned] = scenario, self._least_busy(planned), Lifetime(groups.team.lifetime)
+        with groups.apart():
+            for planned in new:
+                scenario, group, lifetime = self._kept[planned]
+                if group == groups.index:
+                    with groups.team.lasting(lifetime):
+                        scenario.functional = self._functional(planned)
+        scenarios = [self._kept[planned][0] for planned in plan]
+        scratch = Scratch(nominal.team, self.scratch)
+        return ScenarioFunctional(nominal.controls, nominal.control_constraints, groups, scenarios, scratch)

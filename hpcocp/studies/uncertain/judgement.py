@@ -1,0 +1,60 @@
+"""A control's last survey, as the run's results."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcocp.diagnostics import Code
+from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.expr.arrays import Array
+from hpcocp.output.files.tables import table_text
+from hpcocp.studies.replay import first_controls
+from hpcocp.studies.run import BANDS, Run
+from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain.responses import Model
+from hpcocp.studies.uncertain.survey import Demands, Survey
+
+
+class Judgement:
+    """All ranks have its figures: the `summary` of the entry `uncertain`, and what the `limits` gain, by key."""
+
+    def __init__(self, run: Run, survey: Survey) -> None:
+        self._run = run
+        survey.refine(Demands(), whole=True)
+        self.summary, self.limits, self._bands, self.worst = run.team.on_root(lambda: self._figures(survey))
+        for name, miss in self.summary["unmet"].items():
+            run.team.warn(
+                Code.TOLERANCE_MISSED,
+                f"uncertain: {name} changes so abruptly with the parameters that {survey.runs} runs predict it only to "
+                f"{miss:.2g} times the usual error. Narrow the distributions, or leave fewer uncertain.",
+            )
+
+    @staticmethod
+    def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array], dict[str, Array]]:
+        findings = survey.findings
+        distribution = findings.distribution
+        probes, bands = figures.of_probes(findings)
+        summary = {"parameters": figures.parameters(distribution), "probes": probes}
+        summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
+        limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}
+        return summary, limits, bands, {key: limit.worst_run()[0] for key, limit in findings.limits.items()}
+
+    def write(self, times: Array, nominal_terms: dict[str, float]) -> None:
+        """Adds to the run's figures, which are the nominal ones, and writes the bands at these true times."""
+        run = self._run
+        run.figures["uncertain"] = self.summary
+        if objective := self.summary["objective"]:
+            objective["nominal"] = sum(nominal_terms.values())
+        for constraint in run.figures["constraints"]:
+            # A limit on the controls alone is the same for all data.
+            certain = {"chance": float(constraint["satisfied"]), "worst": None}
+            constraint |= self.limits.get(f"constraint.{constraint['name']}", certain)
+        if self._bands:
+            columns = {"t": np.asarray(times), **self._bands}
+            run.team.on_root(lambda: run.folder.write(BANDS, table_text(columns)))
+
+
+def of_starts(run: Run, problem: Problem) -> Judgement:
+    """Judges a simulation. Its controls' starts are data, so they follow the parameters too."""
+    return Judgement(run, Survey(problem, Model(Scenarios(problem, run.scratch), first_controls)))

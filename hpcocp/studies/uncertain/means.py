@@ -1,0 +1,68 @@
+"""Rules for the mean over a distribution: a few points with positive shares."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.case.uncertain import Distribution
+from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.sampling import samples
+
+_MOST_POINTS = 48  # each is a scenario that the optimiser holds
+_REACH = 3.0  # in sigmas: further out, the model may not be defined
+
+
+class MeanRule(NamedTuple):
+    """The mean of f is about shares . f(points)."""
+
+    points: Array
+    shares: Array
+
+    def of(self, function: Callable[[Array], Array]) -> float:
+        return float(self.shares @ function(self.points))
+
+
+def _gauss(distribution: Distribution, orders: Array) -> MeanRule:
+    """Gives the product of Gauss's rules with so many points along each coordinate."""
+    legendre, hermite = np.polynomial.legendre.leggauss, np.polynomial.hermite_e.hermegauss
+    rules = [(legendre if flat else hermite)(order) for flat, order in zip(distribution.is_range, orders, strict=True)]
+    points = np.array(list(itertools.product(*(nodes for nodes, _ in rules))))
+    shares = np.prod(list(itertools.product(*(weights for _, weights in rules))), axis=1)
+    return MeanRule(points, shares / shares.sum())
+
+
+def first_rule(distribution: Distribution) -> MeanRule:
+    """Gives Stroud's 2 d points (1957), which are exact for cubics and lie within the ranges; or Gauss's three."""
+    dimension = len(distribution)
+    if dimension == 1:
+        return _gauss(distribution, np.array([3]))
+    angles = np.outer(np.arange(2 * dimension), 2 * (np.arange(dimension) // 2) + 1) * np.pi / dimension
+    points = np.where(np.arange(dimension) % 2, np.sin(angles), np.cos(angles))
+    points /= np.sqrt(np.mean(points**2, axis=0) * np.where(distribution.is_range, 3, 1))
+    return MeanRule(points.round(14), np.full(len(points), 1 / len(points)))
+
+
+def _finer_rules(distribution: Distribution, function: Callable[[Array], Array]) -> Iterator[MeanRule]:
+    """Yields products of ever more points, each along the coordinate that changes the mean most; and then samples."""
+    orders = np.ones(len(distribution), int)
+    while np.prod(orders) <= _MOST_POINTS and np.abs((rule := _gauss(distribution, orders)).points).max() <= _REACH:
+        yield rule
+        trials = orders + np.eye(len(orders), dtype=int)
+        # Two more points as well, since one more may change nothing by symmetry.
+        means = [[_gauss(distribution, orders + k * (trial - orders)).of(function) for k in (1, 2)] for trial in trials]
+        orders = trials[np.argmax(np.abs(np.subtract(means, rule.of(function))).max(axis=1))]
+    for seed in range(200):
+        half = np.clip(samples(distribution, _MOST_POINTS // 2, seed), -_REACH, _REACH)
+        yield MeanRule(np.vstack([half, -half]), np.full(_MOST_POINTS, 1 / _MOST_POINTS))
+
+
+def rule_for(distribution: Distribution, function: Callable[[Array], Array], mean: float, error: float) -> MeanRule:
+    """Gives the first rule that finds the `mean` of this function within the `error`, or else the nearest."""
+    tried = []
+    for rule in _finer_rules(distribution, function):
+        tried.append((abs(rule.of(function) - mean), rule))
+        if tried[-1][0] <= error:
+            break
+    return min(tried, key=lambda entry: entry[0])[1]

@@ -1,0 +1,118 @@
+"""Runs of the full model at points of the distribution, each cut down to a size that does not depend on the grids."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.expr.arrays import Array
+from hpcocp.functional.swept import SweptFunctional, SweptState
+from hpcocp.goals.places import Nodes
+from hpcocp.goals.state_constraints import ABSENT, Excess, StateConstraint
+from hpcocp.output.recorders.probes import ProbeValues
+from hpcocp.physics.term import Point
+from hpcocp.stepping.solution import state_path
+
+_WINDOWS = 200  # in time
+_PATCHES = {1: 128, 2: 14, 3: 6}  # along each axis, by the number of axes that a place extends along
+
+
+class LimitResponse(NamedTuple):
+    """How a run stands to one limit.
+
+    The worst excess has a kink wherever another place or time takes over, and the `excesses` of each do not.
+    """
+
+    excesses: Array  # the greatest in each window of time and patch of space; ABSENT where there is none
+    violation: float  # as a share of its scale
+    scale: float  # that of the worst excess
+
+
+class Response(NamedTuple):
+    """What one run gives."""
+
+    terms: dict[str, float]  # of the objective
+    limits: dict[str, LimitResponse]
+    probes: dict[str, Array]  # the columns of probes.csv
+
+
+def _patches(limit: StateConstraint) -> tuple[Array, int]:
+    """Numbers the boxes of a grid over its place, each side apart. Gives that of each entry, and their count."""
+    team = limit.team
+    points = limit.place.points
+    if not isinstance(limit.place, Nodes):  # the first rank holds all sums
+        return np.arange(limit.size), limit.total_size
+    low, high = team.min(points.min(axis=0, initial=np.inf)), team.max(points.max(axis=0, initial=-np.inf))
+    axes = np.flatnonzero(high - low > 1e-9 * np.max(high - low))
+    shape = (_PATCHES.get(len(axes), 1),) * len(axes)
+    # The factor keeps the boxes' faces off the nodes of a regular mesh, where round-off would decide.
+    boxes = ((points - low)[:, axes] / (high - low)[axes] * shape * 0.99973).astype(int)
+    of_node = boxes @ np.cumprod([1, *shape])[:-1].astype(int)
+    count = int(np.prod(shape))
+    sides = limit.total_size // team.sum(limit.place.count)
+    return np.concatenate([of_node + side * count for side in range(sides)]), sides * count
+
+
+def _limit_response(excess: Excess, nominal_times: Array) -> LimitResponse:
+    limit = excess.constraint
+    patches, count = _patches(limit)
+    order = np.argsort(patches, kind="stable")
+    present, firsts = np.unique(patches[order], return_index=True)
+    windows = min(len(nominal_times), _WINDOWS)
+    window_of = np.searchsorted(nominal_times[:-1], limit.times) * windows // len(nominal_times)
+    greatest = np.full((windows, count), ABSENT)
+    worst = (-np.inf, 1.0)
+    for nodes, values, scales in excess.blocks():
+        if limit.size:
+            by_patch = np.maximum.reduceat(values[:, order], firsts, axis=1)
+            np.maximum.at(greatest, (window_of[nodes, None], present), by_patch)
+            place = np.unravel_index(np.argmax(values), values.shape)
+            worst = max(worst, (float(values[place]), float(scales[place])))
+    _, scale = limit.team.comm.allreduce(worst, op=max)
+    return LimitResponse(limit.team.max(greatest), excess.violation(), scale)
+
+
+def _probe_columns(problem: Problem, state: SweptState) -> dict[str, Array]:
+    if not problem.probes.names:
+        return {}
+    stepper, nodes = problem.stepper, problem.scheme.nodes
+    path = state_path(problem.scheme, state.levels.read)
+    probes = ProbeValues(problem.probes, stepper, nodes)
+    for node, (t, piece) in enumerate(zip(nodes.tolist(), path.piece_of(nodes).tolist(), strict=True)):
+        at = Point(path.at(t, piece), state.recurrence.u, piece, t)
+        fields = {name: output.value(at) for name, output in stepper.outputs.items()}
+        probes.record(node, at, fields, stepper.model.setting.activation.at(t))
+    return {name: column for name, column in probes.columns().items() if name != "t"}
+
+
+class Model:
+    """The scenarios under one control, which `controls_on` gives for each of them."""
+
+    def __init__(self, scenarios: Scenarios, controls_on: Callable[[Problem], Array]) -> None:
+        self._scenarios = scenarios
+        self._controls_on = controls_on
+        self._times: Mapping[str, Array] = {c.key: c.times for c in scenarios.nominal.state_constraints if not c.weight}
+
+    def _response(self, point: Array) -> Response:
+        scenarios = self._scenarios
+        with scenarios.on_trial(point, lean=not scenarios.nominal.probes.names) as problem:
+            sweeps = problem.sweeps(scenarios.scratch)
+            functional = SweptFunctional(
+                problem.applied_controls, sweeps, problem.objectives, problem.state_constraints
+            )
+            state, terms = functional.itemise(self._controls_on(problem))
+            limits = {
+                key: _limit_response(excess, self._times[key])
+                for excess in state.excesses
+                if (key := excess.constraint.key) in self._times
+            }
+            return Response(terms, limits, _probe_columns(problem, state))
+
+    def responses(self, points: Array) -> list[Response]:
+        """Runs it at these points, which the groups take in turn. Only rank 0 is sure to get the responses."""
+        groups = self._scenarios.groups
+        with groups.apart():
+            own = {job: self._response(points[job]) for job in range(groups.index, len(points), groups.count)}
+        return groups.collected(own, everywhere=False)

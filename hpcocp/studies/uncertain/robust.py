@@ -1,0 +1,156 @@
+"""One control for all that the data may be: solve for a few scenarios, survey the result, add its worst, and so on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.errors import counted
+from hpcocp.expr.arrays import Array
+from hpcocp.functional.reduced import iterate_at
+from hpcocp.stepping.solution import Solution
+from hpcocp.store.restart import RestartPoint
+from hpcocp.studies.accuracy.quantities import OBJECTIVE
+from hpcocp.studies.accuracy.tolerances import tolerance_of
+from hpcocp.studies.optimisation import Optimisation
+from hpcocp.studies.run import Run
+from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain.judgement import Judgement
+from hpcocp.studies.uncertain.means import first_rule
+from hpcocp.studies.uncertain.plan import Plan
+from hpcocp.studies.uncertain.responses import Model
+from hpcocp.studies.uncertain.survey import Demands, Survey
+from hpcocp.studies.warm_start import WarmStart
+
+SCENARIOS = "scenarios"  # the key of the plan in a restart point
+
+
+class RobustSearch:
+    """It serves all rounds of a run, so that finer grids begin with the scenarios of the coarser ones.
+
+    After `solve`, `optimisation` is the last one, and `judgement` that of its control.
+    """
+
+    def __init__(self, run: Run, most_rounds: int = 15, first_looseness: float = 3) -> None:
+        self._run = run
+        self._team = run.team
+        self._most_rounds = most_rounds
+        self._first_looseness = first_looseness  # the survey of the nominal optimum only chooses the first scenarios
+        self._plan: Plan | None = None
+        self._of_nominal: dict[str, Any] = {}  # how the optimum for the nominal values fares
+        self.optimisation: Optimisation | None = None
+
+    def solve(self, problem: Problem, point: RestartPoint | None, start: WarmStart | None) -> Solution:
+        """Gives the solution at the nominal values. The run's figures have the mean of the objective."""
+        self._problem = problem
+        self._scenarios = Scenarios(problem, self._run.scratch)
+        if point and SCENARIOS in point.record:
+            self._plan = Plan.of(point.record[SCENARIOS])
+            self._of_nominal = point.record[SCENARIOS]["nominal"]
+        else:
+            start, point = self._begin(point, start), None
+        while True:
+            assert self._plan
+            optimisation = self._optimised(self._plan, point, start)
+            start, point = optimisation.continuation, None
+            survey = self._survey(start.u)
+            following = self._revised(self._plan, optimisation, survey)
+            if following is None or following.rounds > self._most_rounds:
+                break
+            self._plan = following
+        self._scenarios.release()
+        self.judgement = Judgement(self._run, survey)
+        self._conclude(self._plan, optimisation)
+        return self._nominal_solution(start.u)
+
+    def _begin(self, point: RestartPoint | None, start: WarmStart | None) -> WarmStart:
+        """Finds the optimum for the nominal values, which is the start, and what the safety's cost is measured from."""
+        run, problem = self._run, self._problem
+        self.optimisation = nominal = Optimisation(run, problem, run.restarts, point, start=start, rough=True)
+        nominal.search()
+        found = nominal.continuation
+        self._of_nominal |= {"status": nominal.status, "objective": run.figures["objective"]}
+        if self._plan:
+            return replace(found, u=start.u if start else found.u)
+        distribution = self._scenarios.distribution
+        has_mean = problem.objectives or any(constraint.weight for constraint in problem.state_constraints)
+        self._plan = plan = Plan(first_rule(distribution) if has_mean else None)
+        if not all(constraint.weight for constraint in problem.state_constraints):
+            survey = self._survey(found.u)
+            survey.refine(Demands().loosened(self._first_looseness), whole=False)
+            self._plan = self._team.on_root(lambda: plan.for_limits(survey.findings, {}))
+            self._of_nominal["constraints"] = self._team.on_root(lambda: self._of_limits(survey))
+        return found
+
+    @staticmethod
+    def _of_limits(survey: Survey) -> dict[str, dict[str, float]]:
+        entries = {}
+        for key, limit in survey.findings.limits.items():
+            entry = figures.of_limit(survey.findings.distribution, limit)
+            entries[key.removeprefix("constraint.")] = {name: float(entry[name]) for name in ("chance", "worst_margin")}
+        return entries
+
+    def _optimised(self, plan: Plan, point: RestartPoint | None, start: WarmStart | None) -> Optimisation:
+        run = self._run
+        scenarios = plan.scenarios
+        worst = counted(sum(not scenario.share for scenario in scenarios), "worst case")
+        self._team.listener.note(f"uncertain data: {counted(len(scenarios), 'scenario')}, with {worst}")
+        functional = self._scenarios.functional(scenarios)
+        noted = {SCENARIOS: plan.record | {"nominal": self._of_nominal}}
+        self.optimisation = Optimisation(
+            run, self._problem, run.restarts, point, start=start, scenarios=functional, noted=noted
+        )
+        self.optimisation.search()
+        if "mean" not in self._of_nominal:
+            self._of_nominal["mean"] = self.optimisation.first_objective
+        return self.optimisation
+
+    def _survey(self, u: Array) -> Survey:
+        values = self._problem.controls.unpack(u)
+        model = Model(self._scenarios, lambda problem: problem.controls.pack(values))
+        return Survey(self._problem, model, self._plan.rounds if self._plan else 0)
+
+    def _revised(self, plan: Plan, optimisation: Optimisation, survey: Survey) -> Plan | None:
+        """Gives the next plan, or None if this one has served, or cannot be met."""
+        team = self._team
+        if optimisation.status != "converged":
+            return None
+        survey.refine(Demands(), whole=False)
+        if following := team.on_root(lambda: plan.for_limits(survey.findings, optimisation.prices)):
+            return following
+        survey.refine(Demands(), whole=True)
+        asked = tolerance_of(self._problem.case.tables, OBJECTIVE)
+
+        def revised() -> Plan | None:
+            findings = survey.findings
+            tolerance = asked.value * (findings.objective_size if asked.is_share else 1)
+            return plan.for_limits(findings, optimisation.prices) or plan.for_mean(findings, tolerance / 2)
+
+        return team.on_root(revised)
+
+    def _conclude(self, plan: Plan, optimisation: Optimisation) -> None:
+        distribution = self._scenarios.distribution
+        self.judgement.summary["scenarios"] = [
+            {
+                "values": distribution.values(np.array(scenario.point)),
+                "share": scenario.share,
+                "constraints": [key.removeprefix("constraint.") for key in scenario.limits],
+            }
+            for scenario in plan.scenarios
+        ]
+        self.judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
+        broken = [key for key, limit in self.judgement.limits.items() if not limit["satisfied"]]
+        if broken and optimisation.status == "converged":
+            optimisation.status = "not converged"
+            self._run.figures["reason"] = (
+                f"{', '.join(broken)}: {plan.rounds} rounds of worst cases have not made it safe. Narrow the "
+                "distributions, or leave fewer uncertain."
+            )
+
+    def _nominal_solution(self, u: Array) -> Solution:
+        reduced = self._problem.reduced(self._run.scratch, constrained=True)
+        at = iterate_at(reduced, u)
+        self.nominal_terms = at.terms
+        return reduced.solution(at.state, at)
