@@ -22,7 +22,7 @@ from hpcocp.functional.swept import SweptFunctional
 from hpcocp.goals.control_constraints import ControlConstraints
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.goals.scenario_constraints import Outline, ScenarioConstraint
-from hpcocp.goals.state_constraints import Excess
+from hpcocp.goals.state_constraints import Excess, StateConstraint
 from hpcocp.runtime.groups import Groups
 from hpcocp.store.trajectory import Scratch
 
@@ -69,15 +69,16 @@ class ScenarioFunctional:
         facts = self.each(lambda _, own: (own.noise, own.nonlinearity, [*map(Outline.of, own.state_constraints)]))
         self.noise = max((noise for noise, _, _ in facts), default=0.0)
         self.nonlinearity = next((reason for _, reason, _ in facts if reason), None)
-        self.state_constraints: list[ScenarioConstraint] = []
+        constraints = []
         self.places: list[tuple[int, int]] = []  # of each constraint: its scenario, and its index there
         for index, (scenario, (_, _, outlines)) in enumerate(zip(scenarios, facts, strict=True)):
             for place, outline in enumerate(outlines):
                 own = scenario.functional.state_constraints[place] if scenario.functional else None
-                self.state_constraints.append(
+                constraints.append(
                     ScenarioConstraint(self.team, outline, own, scenario.name, scenario.share)
                 )
                 self.places.append((index, place))
+        self.state_constraints: Sequence[StateConstraint] = constraints
 
     def with_controls(self, controls: Controls) -> Self:
         """Gives the same functional with another metric or regularisation."""

@@ -343,8 +343,8 @@ class Optimisation:
 def _prices(reduced: ReducedFunctional, at: Iterate) -> dict[str, float]:
     """Sums the multipliers of each constraint."""
     prices = {constraint.case_key: 0.0 for constraint in reduced.state_constraints}
-    for multipliers in at.multipliers:
-        prices[multipliers.constraint.case_key] += multipliers.price
+    for given in at.multipliers:
+        prices[given.constraint.case_key] += given.price
     if rows := at.state.control_excesses:
         multipliers = 0 * rows.excesses if at.control_multipliers is None else at.control_multipliers
         prices |= {key: float(part.sum()) for key, part in rows.by_key(multipliers).items()}

@@ -113,7 +113,8 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
     at_end = np.vstack([findings.probes(at, last) for at in in_batches(distribution, 20_000, _UNSEEN)]) * present[:, -1]
     shares = _shares(distribution, lambda at: findings.probes(at, last))
     has_ranges = distribution.is_range.any()
-    figures, bands = {}, {}
+    figures: dict[str, dict[str, Any]] = {}
+    bands = {}
     for row, name in enumerate(columns):
         figures[name] = {"mean": at_end[:, row].mean(), "sigma": at_end[:, row].std()}
         figures[name] |= {"min": least[row, -1], "max": greatest[row, -1]} if has_ranges else {"min": None, "max": None}

@@ -35,7 +35,7 @@ class Judgement:
         findings = survey.findings
         distribution = findings.distribution
         probes, bands = figures.of_probes(findings)
-        summary = {"parameters": figures.parameters(distribution), "probes": probes}
+        summary: dict[str, Any] = {"parameters": figures.parameters(distribution), "probes": probes}
         summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
         limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}
         return summary, limits, bands, {key: limit.worst_run()[0] for key, limit in findings.limits.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios
 from hpcocp.errors import counted
@@ -97,6 +98,7 @@ class RobustSearch:
         scenarios = plan.scenarios
         worst = counted(sum(not scenario.share for scenario in scenarios), "worst case")
         self._team.listener.note(f"uncertain data: {counted(len(scenarios), 'scenario')}, with {worst}")
+        self._team.diagnostics = [each for each in self._team.diagnostics if each.code != Code.CONTROL_ALTERNATES]
         functional = self._scenarios.functional(scenarios)
         noted = {SCENARIOS: plan.record | {"nominal": self._of_nominal}}
         self.optimisation = Optimisation(

@@ -31,7 +31,7 @@ class Demands:
     of_worst: float = 0.01  # of the spread: by how much a point in the ranges may be worse than the worst run
     of_worst_normal: float = 0.1  # the same with normal coordinates, where the chance decides and not that run
     of_probe: float = 0.05  # of the greatest spread that it has at any time
-    of_objective: float = 0.02  # of its size; the error of the mean is far less
+    of_objective: tuple[float, float] = (0.02, 0.15)  # of its size, or of its spread; that of the mean is far less
     steady: float = 1e-4  # of a probe's range over the run: a smaller error counts as none
     small_model: float = 2e5  # unknowns times steps: such runs are so cheap that it takes
     fewest_runs: int = 10  # so many for each parameter, as a narrow peak may lie between fewer
@@ -105,7 +105,9 @@ class Findings:
             misses[key] = float(np.max(np.abs(limit.excess(points) - true) / allowed))
         if whole and self.objective_size:
             true = np.array([sum(response.terms.values()) for response in responses])
-            allowed = demands.of_objective * np.maximum(self.objective_size, np.abs(true))
+            of_size, of_spread = demands.of_objective
+            spread = self.objective(samples(self.distribution, 500, seed=0)).std()
+            allowed = np.maximum(of_size * np.maximum(self.objective_size, np.abs(true)), of_spread * spread)
             misses[OBJECTIVE] = float(np.max(np.abs(self.objective(points) - true) / allowed))
         if whole and responses[0].probes:
             errors = self.probes(points) - self.histories(responses).reshape(len(points), -1)
