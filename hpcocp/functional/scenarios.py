@@ -74,9 +74,7 @@ class ScenarioFunctional:
         for index, (scenario, (_, _, outlines)) in enumerate(zip(scenarios, facts, strict=True)):
             for place, outline in enumerate(outlines):
                 own = scenario.functional.state_constraints[place] if scenario.functional else None
-                constraints.append(
-                    ScenarioConstraint(self.team, outline, own, scenario.name, scenario.share)
-                )
+                constraints.append(ScenarioConstraint(self.team, outline, own, scenario.name, scenario.share))
                 self.places.append((index, place))
         self.state_constraints: Sequence[StateConstraint] = constraints
 

@@ -42,7 +42,8 @@ class Lifetime:
 class Listener(Protocol):
     """Hears what a run is doing, on rank 0, and may ask it to stop, on any rank."""
 
-    stop_requested: bool
+    @property
+    def stop_requested(self) -> bool: ...
 
     def note(self, text: str) -> None: ...
 

@@ -114,7 +114,7 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
     shares = _shares(distribution, lambda at: findings.probes(at, last))
     has_ranges = distribution.is_range.any()
     figures: dict[str, dict[str, Any]] = {}
-    bands = {}
+    bands: dict[str, Array] = {}
     for row, name in enumerate(columns):
         figures[name] = {"mean": at_end[:, row].mean(), "sigma": at_end[:, row].std()}
         figures[name] |= {"min": least[row, -1], "max": greatest[row, -1]} if has_ranges else {"min": None, "max": None}

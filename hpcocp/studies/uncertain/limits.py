@@ -1,7 +1,7 @@
 """One limit's excess as a function of the uncertain parameters: its chance, and its worst cases."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -130,9 +130,9 @@ class LimitSurface:
         counts = worst >= min(-near * self.spread, np.inf if len(held) else worst.max())
         points: list[Array] = []
         while len(points) < most and (left := counts & (worst - reached > allowed)).any():
-            entry = np.argmax(np.where(left, worst, -np.inf))
+            entry = int(np.argmax(np.where(left, worst, -np.inf)))
             start = candidates[np.argmax(values[:, entry])]
-            points.append(region.climbed(lambda at, e=entry: surface(at, e[None])[:, 0], start, self.tolerance / 100))
+            points.append(region.climbed(partial(surface.output, entry), start, self.tolerance / 100))
             reached = np.maximum(reached, surface(points[-1][None])[0])
             counts[entry] = False
         return np.reshape(points, (len(points), len(self._distribution)))

@@ -106,6 +106,9 @@ class Surface:
         """Gives some outputs at these points, as (point, output)."""
         return np.asarray(self._centre[outputs] + self._features(at) @ self._coefficients[:, outputs])
 
+    def output(self, index: int, at: Array) -> Array:
+        return self(at, slice(index, index + 1))[:, 0]
+
     def mean(self, at: Array) -> Array:
         """Gives each output's mean over these points."""
         return np.asarray(self._centre + self._features(at).mean(axis=0) @ self._coefficients)
