@@ -242,6 +242,11 @@ def energy(case):
 
 
 @feature()
+def total(case):
+    case["constraint"].append({"type": "total", "controls": ["heater"], "limit": 1.3e4})
+
+
+@feature()
 def source_in_space(case):
     keys = {"lower": 0, "upper": 1e5, "cost": 1e-8, "start": 2e4}
     case["control"].append({"name": "field", "type": "source", "on": "low", "varies": "space-time"} | keys)

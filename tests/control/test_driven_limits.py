@@ -8,9 +8,13 @@ from scipy.optimize import brentq
 from support import box
 
 from hpcocp import load_case
+from hpcocp.commands.simulate import simulate
 from hpcocp.discrete.problem import Problem
+from hpcocp.errors import Interrupted
 from hpcocp.functional.taylor import taylor_tests
 from hpcocp.hessians.tangents import TangentLinearisation
+from hpcocp.runtime.team import Silence, Team
+from hpcocp.studies.run import Options
 
 
 def heater(name="u", **keys):
@@ -136,6 +140,22 @@ def test_open_steps_meet_the_errors_that_they_state(run):
     (error,) = (entry for entry in result.summary["accuracy"]["quantities"] if entry["name"] == "constraint.energy")
     assert error["tolerance"] == approx(1e-4 * used_by(3, 2), rel=1e-3)
     assert abs(limits_of(result)["energy"]["value"] - used_by(3, 2)) <= 2 * error["error"] <= 2 * error["tolerance"]
+
+
+class StopAt(Silence):
+    stop_requested = False
+
+    def step(self, activity, done, total):
+        self.stop_requested = done >= 9
+
+
+def test_the_meters_go_on_after_a_stop(run):
+    case = load_case(lump(20, 2, constraint=[limit("total", 2.5), limit("energy", 3)]))
+    team = Team(run.comm, StopAt())
+    with pytest.raises(Interrupted), team.scope():
+        simulate(team, case, Options("out"))
+    total, energy = limits_of(run.simulate(case, output="out", resume=True)).values()
+    assert (total["value"], energy["value"]) == approx((3, used_by(3, 2)), rel=1e-4)
 
 
 VARIANTS = {
