@@ -178,3 +178,20 @@ def test_a_uniform_temperature_is_accurate(run):
     case = {"mesh": box(4), "time": {"end": 1, "steps": 4}, "equation": {"initial": 20}, "accuracy": {}}
     summary = estimated(run, case).summary
     assert summary["accuracy"]["met"] and (summary["unknowns"], summary["steps"]) == (5, 4)
+
+
+def test_a_probe_of_an_elastic_body_with_a_variable_has_its_error(run):
+    """The halved steps have no stress at their new nodes. The variable is 1 - exp(-t)."""
+    case = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [2, 2]},
+        "time": {"end": 1, "steps": 4},
+        "equation": {"source": 1},
+        "variable": [{"name": "cure", "rate": "1 - cure"}],
+        "mechanics": {"young": 1, "poisson": 0.25, "expansion": 1e-3},
+        "support": [{"on": ["xmin", "xmax", "ymin"], "fixed": "normal"}],
+        "output": {"probes": {"p": [0.3, 0.4]}, "accuracy": True},
+    }
+    result = run.simulate(case)
+    probes = result.table("probes")
+    (entry,) = (each for each in result.summary["accuracy"]["quantities"] if each["name"] == "p.cure")
+    assert entry["error"] == approx(np.abs(probes["p.cure"] - 1 + np.exp(-probes["t"])).max(), rel=0.3)

@@ -70,10 +70,13 @@ class ProbeValues:
                     yield index, beside[kind_of.ravel() == kind], replace(sided, seen=inside[:, None])
 
     def record(self, node: int, at: Point, fields: Mapping[str, Array], phase: int) -> None:
+        """A replay leaves the stress out of the `fields` at the nodes where it is not compared. It is 0 there."""
         if self._names:
-            sums = np.array([self._rows @ field for field in fields.values()])
+            sums = np.zeros(self._mask.shape)
+            sums[[name in fields for name in self._fields]] = [self._rows @ field for field in fields.values()]
             for index, probes, stress in self._beside_joints:
-                sums[index, probes] = (self._rows @ stress.value(at))[probes]
+                if self._fields[index] in fields:
+                    sums[index, probes] = (self._rows @ stress.value(at))[probes]
             values = self._mask * self._team.sum(sums)
             self.table[node] = np.where(self._phases <= phase, values, np.nan)
 
