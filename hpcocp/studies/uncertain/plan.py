@@ -19,9 +19,9 @@ from hpcocp.studies.uncertain.means import MeanRule, rule_for
 from hpcocp.studies.uncertain.sampling import Region, in_batches
 from hpcocp.studies.uncertain.survey import Findings
 
-# In sigmas, by which a chance lies above the confidence: 0.03 makes 95.3 % of 95 %, and 0.12 makes 96.1 %.
-_AIM = 0.03
-_GENEROUS = 0.12
+# In sigmas, by which a chance lies above the confidence: 0.06 makes 95.6 % of 95 %, and 0.15 makes 96.4 %.
+_AIM = 0.06
+_GENEROUS = 0.15
 _FREE_ROUNDS = 5  # after so many, scenarios are only added and radii only grow, so that the rounds cannot cycle
 
 

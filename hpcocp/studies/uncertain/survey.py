@@ -26,19 +26,24 @@ PROBES = "probes"
 class Demands:
     """How well new runs must be predicted, and how many runs that may take."""
 
-    of_limit: float = 0.05  # of the excess's spread, which moves a chance of 95 % by half a percent
+    of_limit: float = 0.1  # of the excess's spread, which moves a chance of 95 % by one percent
     far_from_limit: float = 0.2  # of the excess itself
     of_worst: float = 0.01  # of the spread: by how much a point in the ranges may be worse than the worst run
     of_worst_normal: float = 0.1  # the same with normal coordinates, where the chance decides and not that run
-    of_probe: float = 0.05  # of the greatest spread that it has at any time
+    of_probe: float = 0.1  # of the greatest spread that it has at any time
     of_objective: tuple[float, float] = (0.02, 0.15)  # of its size, or of its spread; that of the mean is far less
     steady: float = 1e-4  # of a probe's range over the run: a smaller error counts as none
     small_model: float = 2e5  # unknowns times steps: such runs are so cheap that it takes
-    fewest_runs: int = 10  # so many for each parameter, as a narrow peak may lie between fewer
+    fewest_runs: int = 12  # so many for each range, as a narrow peak may lie between fewer
     most_runs: int = 40  # for each parameter and one more
 
     def loosened(self, factor: float) -> "Demands":
         return Demands(factor * self.of_limit, factor * self.far_from_limit, factor**2 * self.of_worst, fewest_runs=0)
+
+
+def _typical(errors: Array) -> float:
+    """Gives the root mean square over the runs, of the output that has the largest."""
+    return float(np.sqrt(np.mean(errors**2, axis=0)).max())
 
 
 class Findings:
@@ -102,16 +107,16 @@ class Findings:
             allowed = np.maximum(
                 max(limit.tolerance, demands.of_limit * limit.spread), demands.far_from_limit * abs(true)
             )
-            misses[key] = float(np.max(np.abs(limit.excess(points) - true) / allowed))
+            misses[key] = _typical((limit.excess(points) - true) / allowed)
         if whole and self.objective_size:
             true = np.array([sum(response.terms.values()) for response in responses])
             of_size, of_spread = demands.of_objective
             spread = self.objective(samples(self.distribution, 500, seed=0)).std()
             allowed = np.maximum(of_size * np.maximum(self.objective_size, np.abs(true)), of_spread * spread)
-            misses[OBJECTIVE] = float(np.max(np.abs(self.objective(points) - true) / allowed))
+            misses[OBJECTIVE] = _typical((self.objective(points) - true) / allowed)
         if whole and responses[0].probes:
             errors = self.probes(points) - self.histories(responses).reshape(len(points), -1)
-            misses[PROBES] = float(np.abs(errors).max() / demands.of_probe)
+            misses[PROBES] = _typical(errors / demands.of_probe)
         return misses
 
 
@@ -152,7 +157,7 @@ class Survey:
         dimension = len(self._distribution)
         nominal = self._nominal
         is_small = nominal.space.total * len(nominal.scheme.nodes) <= demands.small_model
-        fewest = demands.fewest_runs * (dimension + 1) * is_small
+        fewest = demands.fewest_runs * self._distribution.is_range.sum() * is_small
         most = min(demands.most_runs * (dimension + 1), 400)
         while True:
             if self._tested:
@@ -162,7 +167,7 @@ class Survey:
                 self.unmet = {name: miss for name, miss in misses.items() if miss > 1}
                 if (not self.unmet and self.runs >= fewest) or self.runs >= most:
                     break
-            points = self._tests(max(dimension, 4, self.runs // 4, (fewest - self.runs) // 2))
+            points = self._tests(max(4, self.runs // 4, (fewest - self.runs) // 2))
             self._tested = self.findings, len(points)
             yield points
         slack = demands.of_worst if self._distribution.is_range.all() else demands.of_worst_normal
