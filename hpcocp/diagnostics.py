@@ -33,6 +33,7 @@ class Code(StrEnum):
     RULE_BROKEN = "rule-broken"
     CONTROL_ALTERNATES = "control-alternates"
     POOR_FIT = "poor-fit"
+    DOUBTFUL_FIT = "doubtful-fit"
     LIMITED_EXPORT = "limited-export"
 
     @property

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpcocp.case.schema.goals import ON_CONTROLS, Constraint
 from hpcocp.case.schema.tables import CaseTables, Control, Tabulated, TimeTable
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS, Table
+from hpcocp.case.tabulated.contents import Contents
 from hpcocp.case.uncertain import Distribution
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
@@ -43,11 +45,14 @@ class Case:
     units: CaseUnits = CaseUnits()
     has_units: bool = False  # whether any number is written with a unit
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)  # of controls and parameters, where known
-    control_units: Mapping[str, Unit] = field(default_factory=dict)  # of the parameter controls that have one
+    control_units: Mapping[str, Unit] = field(
+        default_factory=dict
+    )  # of the parameter controls and uncertain parameters
     uncertain: Distribution | None = None
+    contents: Contents | None = None  # of its files, kept for its scenarios
 
     def as_written(self, control: str, value: float) -> float | str:
-        """Gives a value of a parameter control as [parameters] would have it."""
+        """Gives a value of a parameter control, or of an uncertain parameter, as [parameters] would have it."""
         if not (unit := self.control_units.get(control)) or not unit.text:
             return value
         return f"{self.units.from_case(float(value), unit, self.dimensions[control])!r}[{unit.text}]"
@@ -55,6 +60,10 @@ class Case:
     @property
     def driven(self) -> set[str]:
         return {controller.drives for controller in self.tables.controller}
+
+    def is_on_controls(self, constraint: Constraint) -> bool:
+        """Tells whether a limit looks at the optimiser's own controls alone, and so at no state."""
+        return constraint.type in ON_CONTROLS and self.driven.isdisjoint(constraint.controls or ())
 
     @property
     def unknowns(self) -> list[Control]:

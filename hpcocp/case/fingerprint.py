@@ -59,6 +59,8 @@ def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         is_by_region = key.startswith(("equation.", "mechanics.")) or key.endswith(".emissivity")
         if is_by_region and len(value) > 1:  # the later region wins
             yield f"{key} (order of regions)", list(value)
+        if key == "uncertain" and len(value) > 1:  # that of a scenario's coordinates
+            yield f"{key} (order of parameters)", list(value)
         for name, entry in value.items():
             yield from _flattened(entry, f"{key}.{name}".removeprefix("."))
     elif isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):

@@ -12,6 +12,7 @@ ENTRIES = 10_000  # of one kind, such as [[control]]
 STEPS = 10_000_000
 AUTOMATIC_STEPS = 200_000
 KNOTS = 1000
+UNCERTAIN = 30  # parameters
 UNKNOWNS = 2_000_000_000  # PETSc's usual 32-bit indices
 INPUT_CELLS = 200_000_000  # held by one rank, before refinement
 INSTANCE_BYTES = 16 << 30  # of an Abaqus deck, with a part counted once for each of its instances

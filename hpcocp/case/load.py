@@ -1,11 +1,11 @@
 """Makes a case of a file or a dict."""
 
 import os
-import re
 import tomllib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +18,20 @@ from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
 from hpcocp.case.loading.messages import reworded
 from hpcocp.case.loading.overrides import override
-from hpcocp.case.loading.parameters import TAKEN, Parameters
+from hpcocp.case.loading.parameters import Parameters, controlled_parameters, declare_variables, key_dimensions
+from hpcocp.case.loading.uncertain_keys import UncertainKeys, add_fitted_parameters, distribution_of
 from hpcocp.case.rules import consistency as rules
+from hpcocp.case.rules import scenarios
 from hpcocp.case.schema.goals import Measurement
 from hpcocp.case.schema.roles import Like
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import NO_UNIT, Scope
+from hpcocp.case.tabulated.contents import Contents
+from hpcocp.case.tabulated.found import SUMMARY
 from hpcocp.case.tabulated.tabulations import Tabulations
-from hpcocp.case.uncertain import distribution_of
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, Mistakes, blame, near_miss, printable
-from hpcocp.expr.formula import ZERO, Formula, symbol
-from hpcocp.expr.parser import NAME
-from hpcocp.expr.pointwise import field
+from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.expr.text import decoded
 from hpcocp.units.quantity import has_units
 
@@ -59,17 +60,49 @@ def load_case(
         for key, value in overrides.items() if isinstance(overrides, Mapping) else overrides:
             with mistakes.catch():
                 override(document, key, _plain(value))
-        return _validated(name, label, folder, document, mistakes)
+        case = _built(name, label, folder, document, None, mistakes)
+        rules.check(case, mistakes)
+        mistakes.raise_any()
+        if case.uncertain:
+            scenarios.check(case, partial(_unchecked_scenario, case))
+        return case
 
 
 def scenario_of(case: Case, values: Mapping[str, float]) -> Case:
-    """Gives the case in which the uncertain parameters have these values, and nothing is uncertain."""
-    document = _plain(case.document)
-    del document["uncertain"]
-    for constraint in document.get("constraint", []):
-        constraint.pop("confidence", None)
-    document["parameters"] |= {name: case.as_written(name, value) for name, value in values.items()}
-    return replace(_validated(case.name, case.source, case.folder, document, Mistakes()), simulated=case.simulated)
+    """Gives the case in which the uncertain parameters have these values, and nothing is uncertain.
+
+    It reads no file again, and has no warnings, since the case has given them.
+    """
+    with in_scenario(case, values):
+        scenario = _unchecked_scenario(case, values)
+        rules.check(scenario, mistakes := Mistakes())
+        mistakes.raise_any()
+    return replace(scenario, warnings=[], simulated=case.simulated)
+
+
+@contextmanager
+def in_scenario(case: Case, values: Mapping[str, float], most: int = 3) -> Iterator[None]:
+    """Makes one problem of an input error's first `most`, which is led by the scenario's values."""
+    assert case.uncertain
+    try:
+        yield
+    except InputError as error:
+        if not error.problems[0].startswith("uncertain"):
+            problems = " ".join(error.problems[:most])
+            error.args = (f"uncertain: at {case.uncertain.text(values)}, {problems}",)
+            error.problems = list(error.args)  # in place, since a refusal that a finer grid cures must keep its kind
+        error.source = error.source or case.source
+        raise
+
+
+def _unchecked_scenario(case: Case, values: Mapping[str, float]) -> Case:
+    assert case.contents
+    document = {key: table for key, table in case.document.items() if key != "uncertain"}
+    written = {name: case.as_written(name, float(value)) for name, value in values.items()}
+    document["parameters"] = document["parameters"] | written
+    scenario = _built(case.name, case.source, case.folder, document, case.contents, mistakes := Mistakes())
+    mistakes.raise_any()
+    return scenario
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -102,17 +135,22 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mistakes: Mistakes) -> Case:
+def _built(
+    name: str, label: str, folder: Path, document: dict[str, Any], known: Contents | None, mistakes: Mistakes
+) -> Case:
+    """Validates each table, but applies no rule that spans several. A scenario comes with the files `known`."""
     if isinstance(version := document.get("format"), int) and version > FORMAT:
         raise InputError(f"format: this is a case of format {version}, and this hpcocp reads {FORMAT}. Upgrade hpcocp.")
     for key, entries_of_key in document.items():
         if isinstance(entries_of_key, list) and len(entries_of_key) > limits.ENTRIES:
             raise InputError(f"{printable(key)}: a case may have {limits.ENTRIES:,} of these. Join some.")
     scope = Scope(folder)
-    _declare_variables(scope, document, mistakes)
+    declare_variables(scope, document, mistakes)
     dimensions = KeyDimensions(document, scope)
-    tabulations = Tabulations(document.get("time"), dimensions.units)
-    parameters = Parameters(scope, dimensions, _controlled_parameters(document), tabulations, mistakes)
+    contents = known or Contents()
+    tabulations = Tabulations(document.get("time"), dimensions.units, contents, key_dimensions)
+    add_fitted_parameters(document, scope, tabulations)
+    parameters = Parameters(scope, dimensions, controlled_parameters(document), tabulations, mistakes)
     for index, entry in enumerate(entries(document, "measurement")):  # their dates count for the origin too
         with suppress(InputError, ValidationError):  # it is raised again below
             table = Measurement.model_validate(entry | {"sigma": 1}, context=scope)
@@ -121,7 +159,9 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
     if isinstance(rest.get("parameters"), dict):
         parameters.resolve(rest.pop("parameters"))
     dimensions.settle_parameters(mistakes)
-    rest = dimensions.converted(rest, mistakes)
+    uncertain = rest.pop("uncertain", {})
+    uncertain_keys = UncertainKeys(document, scope, dimensions)
+    rest = dimensions.converted(rest, mistakes) | {"uncertain": uncertain_keys.converted(uncertain, mistakes)}
     try:
         tables = CaseTables.model_validate(rest, context=scope)
     except ValidationError as error:
@@ -166,26 +206,18 @@ def _validated(name: str, label: str, folder: Path, document: dict[str, Any], mi
         dimensions=dimensions.parameters | of_controls,
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
-        uncertain=distribution_of(
-            tables.uncertain, scope.defaults, max((c.confidence for c in tables.constraint), default=0.5)
-        ),
     )
-    rules.check(case, mistakes)
-    mistakes.raise_any()
+    if Path(label).name == "best.toml" and not known:  # its starts are what the run beside it has found
+        tabulations.note_run_beside(folder / "best.toml", "control")
+    if tables.uncertain and not mistakes.problems:
+        with mistakes.catch():
+            units = {name: unit for name in tables.uncertain if (unit := uncertain_keys.unit(name))}
+            distribution = distribution_of(case, tabulations)
+            case = replace(
+                case, uncertain=distribution, contents=contents, control_units={**case.control_units, **units}
+            )
+    case.warnings.extend(tabulations.doubts())
     return case
-
-
-def key_dimensions(document: dict[str, Any], dimension: int | None = None) -> KeyDimensions:
-    """Gives the dimensions in a valid document, without reading its files. `dimension` is that of its mesh."""
-    scope = Scope(Path())
-    mistakes = Mistakes()
-    _declare_variables(scope, document, mistakes)
-    dimensions = KeyDimensions(document, scope, dimension)
-    parameters = Parameters(scope, dimensions, _controlled_parameters(document), None, mistakes)
-    parameters.resolve(document.get("parameters", {}))
-    dimensions.settle_parameters(mistakes)
-    dimensions.converted(document, mistakes)  # for `written`
-    return dimensions
 
 
 def _starts(
@@ -200,31 +232,7 @@ def _starts(
                 starts[control.name] = control.start
             elif control.start and control.in_space and (folder := control.start.results):
                 earlier[control.name] = folder
+                tabulations.note_run_beside(folder / SUMMARY, f"{key}.start")
             elif control.start is not None:
                 starts[control.name] = tabulations.formula(control.start, f"{key}.start", control.name)
     return starts, earlier
-
-
-def _declare_variables(scope: Scope, document: dict[str, Any], mistakes: Mistakes) -> None:
-    parameters = document.get("parameters")
-    for entry in entries(document, "variable"):
-        if not isinstance(name := entry.get("name"), str):
-            continue
-        if name in TAKEN or name == "T" or not re.fullmatch(NAME, name):
-            mistakes.add(f"variable.{printable(name)}.name: is reserved, or no name that a formula can use.")
-        elif isinstance(parameters, dict) and name in parameters:
-            mistakes.add(f"variable.{name}.name: is the name of a parameter too. Choose another.")
-        else:
-            scope.fields[name] = field(name)
-
-
-def _controlled_parameters(document: dict[str, Any]) -> dict[str, Formula]:
-    """Gives their symbols. One that varies in space, or that a controller drives, is taken at the nodes as T is."""
-    driven = [entry.get("drives") for entry in entries(document, "controller")]
-    symbols = {}
-    for entry in entries(document, "control"):
-        if entry.get("type") == "parameter":
-            name = str(entry.get("name"))
-            at_nodes = entry.get("varies") == "space" or name in driven
-            symbols[name] = field(name) if at_nodes else symbol(name)
-    return symbols

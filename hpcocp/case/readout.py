@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from hpcocp.case.load import key_dimensions
 from hpcocp.case.loading.key_dimensions import named_entries
+from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.units.dimensions import ENERGY, LENGTH, POWER, Dimension
 from hpcocp.units.display import Display, Shown, chosen_unit
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcocp.case.case import Case
 from hpcocp.case.inputs import files_read, refuse_replacing
-from hpcocp.case.load import key_dimensions
+from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.commands.simulate import simulate
 from hpcocp.commands.solve import solve
 from hpcocp.control.block import ControlBlock

@@ -82,6 +82,7 @@ _MINIMAX = Feature("minimax or spread", lambda case: any(goal.type in AS_LIMITS 
 _OTHER_GOALS = Feature("integrals, or objectives on probes, of formulas or in a window", _has_other_goals)
 _CONTROLLERS = Feature("controllers", lambda case: bool(case.controller))
 _MEASUREMENTS = Feature("measurements", lambda case: bool(case.measurement))
+_UNCERTAIN = Feature("[uncertain]", lambda case: bool(case.uncertain))
 SEVERAL_STAGES = Feature(
     "a time.scheme of several stages",
     lambda case: bool(case.time and case.time.given("scheme") and len(make_scheme(case.time).stages) > 1),
@@ -89,7 +90,7 @@ SEVERAL_STAGES = Feature(
 NEWTON_STEPS = Feature(IMPLICIT, lambda case: False)  # only the model can tell
 
 # With any of these, the optimum is not clip(reference - B'p / cost).
-_NO_PROJECTION = (_CONSTRAINTS, _SLEW, _MINIMAX, _COSTLESS, _SCHEDULES)
+_NO_PROJECTION = (_CONSTRAINTS, _SLEW, _MINIMAX, _COSTLESS, _SCHEDULES, _UNCERTAIN)
 _NOT_AFFINE = (_PARAMETERS, _CONCRETE, _PHASES, NEWTON_STEPS, _OTHER_GOALS, _CONTROLLERS, _MEASUREMENTS)
 _NONLINEAR = (*_NO_PROJECTION, *_NOT_AFFINE)
 _NO_ONE_SYSTEM = (_BOUNDS, _DIRICHLET, _WAVES, _AUTOMATIC_STEPS, *_NONLINEAR)
@@ -150,6 +151,8 @@ def method_for(case: Case, model: Model | None = None) -> Method:
     name = solver.method
     method = METHODS[name]
     implicit = bool(model and model.implicit)
+    if time and time.loads == "exact" and case.uncertain:
+        raise InputError('time.loads: "exact" cannot go with [uncertain]. Use loads = "nodal".')
     if obstacles := [f.words for f in method.cannot if f.is_in(case.tables) or (implicit and f is NEWTON_STEPS)]:
         raise InputError(f"solver.method: {name} cannot handle {' or '.join(obstacles)}. Use newton.")
     if time and time.loads == "exact" and not method.exact_loads:
@@ -181,4 +184,9 @@ def method_to_solve(case: Case) -> Method:
         )
     if not (case.tables.objective or case.tables.constraint or case.tables.measurement):
         raise InputError(f"objective: the case has no [[objective]] and no [[constraint]] to aim at. {remedy}")
+    if case.tables.measurement and case.uncertain:
+        raise InputError(
+            "uncertain: cannot go with [[measurement]] in a solve. Fit without it, and name the fit's summary.json in "
+            "the [uncertain] of another case. To fit an uncertain parameter too, make it a control with a cost."
+        )
     return method_for(case)

@@ -10,7 +10,8 @@ import pytest
 from pytest import approx
 
 from hpcocp.case.case import leaves
-from hpcocp.case.load import key_dimensions, load_case
+from hpcocp.case.load import load_case
+from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.case.schema.roles import dimension_mark
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import tables_in, types_in

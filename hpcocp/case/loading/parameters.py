@@ -5,12 +5,13 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from hpcocp.case.loading.key_dimensions import KeyDimensions
+from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.messages import reworded
 from hpcocp.case.schema.tables import Tabulated
 from hpcocp.case.schema.values import RESERVED, Scope, changed
@@ -18,6 +19,8 @@ from hpcocp.case.tabulated.tabulations import Tabulations
 from hpcocp.errors import InputError, Mistakes, printable, quoted
 from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, symbol
 from hpcocp.expr.parser import FUNCTIONS, NAME, names_in
+from hpcocp.expr.pointwise import field
+from hpcocp.units.dimensions import TIME
 from hpcocp.units.quantity import Written, has_units, number_and_rest, quantity, read_quantity
 from hpcocp.units.reading import read_unit
 
@@ -42,8 +45,9 @@ class Parameters:
                 remedy = "Use letters, digits and _."
                 self.mistakes.add(f"parameters.{printable(name)}: a formula cannot use this name. {remedy}")
             elif self.tabulations and isinstance(written[name], Mapping) and "file" in written[name]:
+                undelayed = {key: value for key, value in written[name].items() if key != "delay"}
                 with suppress(InputError):  # it is raised again below
-                    self.tabulations.read(self._table(name, written[name]), f"parameters.{name}", name)
+                    self.tabulations.read(self._table(name, undelayed), f"parameters.{name}", name)
         # A parameter in error stands in as 1, so that its users are checked but not blamed.
         self.scope.parameters.update(dict.fromkeys(written, ONE))
         for name in self._in_order(written):
@@ -79,6 +83,11 @@ class Parameters:
             value, typed = self.dimensions.rows(value)
         except InputError as error:
             raise InputError(f"{key}.points: {error}") from None
+        if "delay" in value:
+            try:
+                value = {**value, "delay": self.dimensions.value(self.scope.formula(value["delay"]), TIME, {})}
+            except InputError as error:
+                raise InputError(f"{key}.delay: {error}") from None
         tabulations = self.tabulations
         table = self._table(name, value) if tabulations else None
 
@@ -106,6 +115,46 @@ def _names_used(value: Any) -> set[str]:
     if isinstance(value, str):
         is_quantity = (parts := number_and_rest(value)) and parts[1][0] != "/" and read_quantity(value)
         return set() if is_quantity else names_in(value)
-    if isinstance(value, Mapping) and isinstance(points := value.get("points"), list):
-        return {name for row in points if isinstance(row, list) for entry in row for name in _names_used(entry)}
+    if isinstance(value, Mapping):
+        rows = points if isinstance(points := value.get("points"), list) else []
+        cells = [cell for row in rows if isinstance(row, list) for cell in row]
+        return {name for cell in (*cells, value.get("delay")) for name in _names_used(cell)}
     return set()
+
+
+def key_dimensions(document: dict[str, Any], dimension: int | None = None) -> KeyDimensions:
+    """Gives the dimensions in a valid document, without reading its files. `dimension` is that of its mesh."""
+    scope = Scope(Path())
+    mistakes = Mistakes()
+    declare_variables(scope, document, mistakes)
+    dimensions = KeyDimensions(document, scope, dimension)
+    parameters = Parameters(scope, dimensions, controlled_parameters(document), None, mistakes)
+    parameters.resolve(document.get("parameters", {}))
+    dimensions.settle_parameters(mistakes)
+    dimensions.converted(document, mistakes)  # for `written`
+    return dimensions
+
+
+def declare_variables(scope: Scope, document: dict[str, Any], mistakes: Mistakes) -> None:
+    parameters = document.get("parameters")
+    for entry in entries(document, "variable"):
+        if not isinstance(name := entry.get("name"), str):
+            continue
+        if name in TAKEN or name == "T" or not re.fullmatch(NAME, name):
+            mistakes.add(f"variable.{printable(name)}.name: is reserved, or no name that a formula can use.")
+        elif isinstance(parameters, dict) and name in parameters:
+            mistakes.add(f"variable.{name}.name: is the name of a parameter too. Choose another.")
+        else:
+            scope.fields[name] = field(name)
+
+
+def controlled_parameters(document: dict[str, Any]) -> dict[str, Formula]:
+    """Gives their symbols. One that varies in space, or that a controller drives, is taken at the nodes as T is."""
+    driven = [entry.get("drives") for entry in entries(document, "controller")]
+    symbols = {}
+    for entry in entries(document, "control"):
+        if entry.get("type") == "parameter":
+            name = str(entry.get("name"))
+            at_nodes = entry.get("varies") == "space" or name in driven
+            symbols[name] = field(name) if at_nodes else symbol(name)
+    return symbols

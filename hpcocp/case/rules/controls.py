@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.rules.moving_steps import hides_a_jump, is_seen, steps_of
 from hpcocp.case.schema.values import CONCRETE_FIELDS, changed
+from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, listing, near_miss, quoted
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula
@@ -91,6 +92,18 @@ def constraints(case: Case) -> Iterator[str]:
             yield f"{key}.type: a crack constraint needs the stress, so add [concrete.mechanics]."
 
 
+def confidences(case: Case) -> Iterator[str | Diagnostic]:
+    has_normal = any(entry.range is None for entry in case.tables.uncertain.values())
+    for key, constraint in keyed("constraint", case.tables.constraint):
+        if not constraint.given("confidence"):
+            continue
+        if case.is_on_controls(constraint):
+            yield f"{key}.confidence: this limit looks at the controls alone, so it holds for certain. Remove the key."
+        elif not has_normal:
+            text = "has no effect, as [uncertain] has no normal distribution. In a range, a limit holds everywhere."
+            yield Diagnostic(Code.NO_EFFECT, f"{key}.confidence: {text}")
+
+
 def concrete(case: Case) -> Iterator[str]:
     tables = case.tables
     if not tables.mixes:
@@ -109,4 +122,4 @@ def concrete(case: Case) -> Iterator[str]:
             yield f"output.probes.{name}: is also the name of a column of the probe {probe}. Choose another name."
 
 
-RULES = (parameter_controls, constraints, concrete)
+RULES = (parameter_controls, constraints, confidences, concrete)

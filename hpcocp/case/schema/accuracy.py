@@ -28,19 +28,19 @@ def _tolerance(value: object, info: ValidationInfo) -> Tolerance:
     return Tolerance(number / 100, True) if is_share else Tolerance(number)
 
 
-NumberOrShare = Annotated[Tolerance, PlainValidator(_tolerance), WithJsonSchema({"type": ["number", "string"]})]
+_Bound = Annotated[Tolerance, PlainValidator(_tolerance), WithJsonSchema({"type": ["number", "string"]})]
 
 
 class Accuracy(Table):
     """The errors to stay within. Any variable or field is a key too: by default 1 % of its range, 5 % for a stress."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, NumberOrShare]
+    __pydantic_extra__: dict[str, _Bound]
 
-    T: Annotated[NumberOrShare | None, Like.TOLERANCE] = key(
+    T: Annotated[_Bound | None, Like.TOLERANCE] = key(
         "The error of the probes, the extremes and what limits look at; by default 0.5 % of the state's range.", None
     )
-    objective: Annotated[NumberOrShare | None, Like.TOLERANCE] = key(
+    objective: Annotated[_Bound | None, Like.TOLERANCE] = key(
         "The error of the objective of the controls that were found; by default 1 %.", None
     )
     unknowns: Annotated[v.Count, Field(ge=2, le=limits.UNKNOWNS)] | None = key(

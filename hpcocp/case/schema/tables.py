@@ -46,6 +46,9 @@ class Tabulated(Table):
     unit: str | None = key('The unit of the values, in place of the file\'s own; "as is" converts nothing.', None)
     temperature_unit: str | None = key("The same for the temperatures of a table in T.", None)
     interpolation: Literal["linear", "hold"] = key("What happens between two rows.", "linear")
+    delay: Annotated[v.Constant, d.TIME] = key(
+        "A series in time comes so much later, or earlier if it is negative. It may name a parameter.", 0
+    )
     dates: Literal["day-first", "month-first", "year-first"] | None = key(
         "How to read 01/02/03, if the file leaves it open.", None
     )
@@ -60,16 +63,18 @@ class Tabulated(Table):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.results:
-            self.refuses("a value from a run", "points", "field", "interpolation", "of", "unit", *_OF_A_TABLE)
+            self.refuses("a value from a run", "points", "field", "interpolation", "of", "unit", "delay", *_OF_A_TABLE)
         elif self.points is not None:
             self.refuses("a series given by points", "file", "column", "field", *_OF_A_TABLE)
         elif self.field is not None:
             self.needs("a field", "file")
-            self.refuses("a field", "column", "interpolation", "of", *_OF_A_TABLE)
+            self.refuses("a field", "column", "interpolation", "of", "delay", *_OF_A_TABLE)
         else:
             self.needs("a series without points", "file")
         if self.of == "t":
             self.refuses('a table without of = "T"', "temperature_unit")
+        else:
+            self.refuses("a table in T", "delay")
         return self
 
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,8 @@ from hpcocp.case.schema.goals import Measurement
 from hpcocp.case.schema.tables import Tabulated
 from hpcocp.case.schema.values import as_moment
 from hpcocp.case.tabulated.column_units import is_from_a_run, temperatures, unit_of
+from hpcocp.case.tabulated.contents import Contents
+from hpcocp.case.tabulated.found import SUMMARY, DimensionsOf, Estimate, FoundRun, read_run
 from hpcocp.case.tabulated.held import held_as_found
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, RunError, listing, quoted
@@ -61,28 +62,19 @@ def _from_points(table: Tabulated, key: str, units: CaseUnits) -> Formula:
     with _about(key, None):
         rows = temperatures(table.temperature_unit, (), rows, units, "temperature_unit")
 
+    # Over the time that a delay leaves open, the first or the last value holds.
+    more = (int(table.delay > 0), int(table.delay < 0))
+    rows = np.concatenate([rows[:1][: more[0]], rows + table.delay, rows[-1:][: more[1]]])
+
     def series(values: Array) -> Formula:
-        return Series(rows, values, hold, key, open_ended=hold).formula(symbol("t") if table.of == "t" else T)
+        padded = np.pad(values, more, "edge") if table.delay else values
+        return Series(rows, padded, hold, key, open_ended=hold).formula(symbol("t") if table.of == "t" else T)
 
     total = series(np.array([value.value if value.is_number else 0.0 for _, value in table.points]))
     for index, (_, value) in enumerate(table.points):
         if not value.is_number:
-            total += value * series(1.0 * (np.arange(len(rows)) == index))
+            total += value * series(1.0 * (np.arange(len(table.points)) == index))
     return total
-
-
-def _found_number(summary: Path, name: str, key: str) -> Formula:
-    try:
-        controls = json.loads(summary.read_bytes())["controls"]
-        numbers = {control: float(entry["value"]) for control, entry in controls.items() if "value" in entry}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(f"{key}: {summary.name} is not the summary of a run.") from None
-    if name not in numbers:
-        raise InputError(
-            f"{key}: that run found no number {quoted(name)}. It has: {listing(numbers)}. Name one as column; a "
-            "schedule is in its control.csv."
-        )
-    return number(numbers[name]).labelled(key)
 
 
 def _from_file(files: dict[Any, TableFile], table: Tabulated, column: str, unit: str) -> Readings:
@@ -133,7 +125,8 @@ def _origin_of(given: datetime | None, series: Collection[Readings]) -> datetime
 class Tabulations:
     """Reads a case's tables. `time` is [time] as written, as parameters are needed before it can be validated."""
 
-    def __init__(self, time: Any, units: CaseUnits) -> None:
+    def __init__(self, time: Any, units: CaseUnits, contents: Contents, dimensions_of: DimensionsOf) -> None:
+        """A file is read only if the `contents` lack it, and is then added to them."""
         time = time if isinstance(time, Mapping) else {}
         self._units = units
         self._end = time.get("end")
@@ -145,8 +138,11 @@ class Tabulations:
             self._given_origin = as_moment(time.get("origin"))
         self._origin: datetime | None = None  # it stays once a series counts from it
         self._files: dict[Any, TableFile] = {}
-        self._readings: dict[str, Readings] = {}
-        self._typical_years: dict[Series, Readings] = {}
+        self._contents = contents
+        self._readings = contents.readings
+        self._dimensions_of = dimensions_of
+        self._takers: dict[Path, tuple[FoundRun, list[str]]] = {}  # each run, and the keys that take values from it
+        self._typical_years: dict[Series, tuple[Readings, float]] = {}  # each with its delay
         self.fields: dict[str, Tabulated] = {}  # by key
         self.warnings: list[Diagnostic] = []
 
@@ -161,13 +157,40 @@ class Tabulations:
                 readings = replace(readings, labels=())
         self._readings[key] = readings
         self.warnings += [warning.within(words) for warning in readings.warnings]
+        if table.file.name in ("control.csv", "schedule.csv"):
+            self.note_run_beside(table.file, key)
+
+    def run(self, summary: Path, key: str) -> FoundRun:
+        """Gives the run from which a key takes a value."""
+        runs = self._contents.runs
+        run = runs[summary] = runs.get(summary) or read_run(summary, key, self._units, self._dimensions_of)
+        self._takers.setdefault(run.path, (run, []))[1].append(key)
+        return run
+
+    def note_run_beside(self, file: Path, key: str) -> None:
+        """Notes that a key takes its values from a run, if this file lies in the folder of one."""
+        with suppress(InputError):
+            self.run(file.with_name(SUMMARY), key)
+
+    def estimate(self, run: FoundRun, name: str, key: str) -> Estimate:
+        estimate = run.estimate(name, key)
+        if estimate.note and (note := Diagnostic(*estimate.note).within(key)) not in self.warnings:
+            self.warnings.append(note)
+        return estimate
+
+    def doubts(self) -> Iterator[Diagnostic]:
+        """Carries on the doubts about the fits from which the case takes values."""
+        for run, keys in self._takers.values():
+            if run.doubts:
+                text = f"comes from {run.name}, and so from a fit that is in doubt. {' '.join(run.doubts)}"
+                yield Diagnostic(Code.DOUBTFUL_FIT, text).within(", ".join(dict.fromkeys(keys)))
 
     def formula(self, table: Tabulated, key: str, name: str) -> Formula:
         """Gives it with its unit, if it has one. The key that uses it then says what that is converted to."""
         labels: tuple[str, ...] = ()
         values = np.zeros(1)
         if table.file and table.results:
-            return _found_number(table.file, table.column or name, key)
+            return number(self.estimate(self.run(table.file, key), table.column or name, key).value).labelled(key)
         if table.field is not None:
             self.fields[key] = table
             formula = symbol(FIELD + key)
@@ -178,7 +201,7 @@ class Tabulations:
             labels, values = self._readings[key].labels, self._readings[key].values
             with _about(key, table.file) as words:
                 if table.of == "t":
-                    formula = self._in_time(table, self._readings[key], table.column or name, words).formula()
+                    formula = self._in_time(table, key, table.column or name, words).formula()
                 else:
                     formula = self._in_temperature(table, self._readings[key], words).formula(T)
         with _about(key, table.file) as words:
@@ -200,8 +223,9 @@ class Tabulations:
         self._note_conversion(words, table.temperature_unit, labels, readings.times, "temperature_unit")
         return Series(rows, readings.values, table.interpolation == "hold", words)
 
-    def _in_time(self, table: Tabulated, readings: Readings, column: str, words: str) -> Series:
+    def _in_time(self, table: Tabulated, key: str, column: str, words: str) -> Series:
         assert table.file
+        readings = self._readings[key]
         hold = table.interpolation == "hold" if table.given("interpolation") else readings.held
         if readings.held and not hold:  # a ramp passes through the middles of the intervals
             middles = (readings.times[:-1] + readings.times[1:]) / 2
@@ -209,15 +233,17 @@ class Tabulations:
             readings = replace(readings, times=times, values=np.append(readings.values[0], readings.values))
         times, values = self._on_run(readings, hold, 0)
         may_be_found = not table.given("interpolation") and readings.time_heading == "t"
-        if may_be_found and (held := held_as_found(table.file, readings.headings, column, times, values, self._end)):
+        if may_be_found and key not in self._contents.held:
+            self._contents.held[key] = held_as_found(table.file, readings.headings, column, times, values, self._end)
+        if held := self._contents.held.get(key):
             times, values, hold = held.edges, np.append(held.values, values[-1]), True
-        series = Series(times, values, hold, words)
+        series = Series(times + table.delay, values, hold, words)
         if readings.typical:
-            self._typical_years[series] = readings
+            self._typical_years[series] = (readings, table.delay)
         return series
 
-    def _on_run(self, readings: Readings, hold: bool, end: float) -> tuple[Array, Array]:
-        """Gives the rows in the run's time. A typical year is repeated until `end`."""
+    def _on_run(self, readings: Readings, hold: bool, end: float, delay: float = 0) -> tuple[Array, Array]:
+        """Gives the rows in the run's time. A typical year is repeated until `end`, and comes later by the `delay`."""
         if readings.start is None:
             return readings.times, readings.values
         self._origin = self._origin or _origin_of(self._given_origin, self._readings.values())
@@ -227,14 +253,18 @@ class Tabulations:
             start = readings.start.replace(tzinfo=readings.start.tzinfo or self._origin.tzinfo)
             return readings.times + (start - self._origin).total_seconds() / unit, readings.values
         rows = (readings.times * unit, readings.values)
-        seconds, values = laid_on_run(*rows, readings.start, hold, self._origin, end * unit)
+        try:
+            origin = self._origin - timedelta(seconds=delay * unit)
+        except OverflowError:
+            raise InputError("its delay leads out of the calendar.") from None
+        seconds, values = laid_on_run(*rows, readings.start, hold, origin, end * unit)
         return seconds / unit, values
 
     def repeat_until(self, end: float) -> None:
         """Extends the typical years to the end of the run, which is known only after the parameters."""
-        for series, readings in self._typical_years.items():
+        for series, (readings, delay) in self._typical_years.items():
             with _about(series.origin, None):
-                times, values = self._on_run(readings, series.hold, end)
+                times, values = self._on_run(readings, series.hold, end, delay)
             vars(series).update(times=times, values=values)  # in place, since the formulas already hold it
 
     def read_log(self, table: Measurement, key: str) -> None:

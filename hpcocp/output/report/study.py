@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcocp.case.case import leaves
-from hpcocp.case.load import key_dimensions
 from hpcocp.case.loading.key_dimensions import named_entries
+from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.case.readout import Readout
 from hpcocp.errors import InputError
 from hpcocp.expr.formula import Formula, number, symbol
