@@ -50,6 +50,11 @@ class Case:
     )  # of the parameter controls and uncertain parameters
     uncertain: Distribution | None = None
     contents: Contents | None = None  # of its files, kept for its scenarios
+    doubt_of_starts: Diagnostic | None = None  # in the best.toml of a fit that was in doubt
+
+    @property
+    def warnings_of_run(self) -> list[Diagnostic]:
+        return [*self.warnings, self.doubt_of_starts] if self.simulated and self.doubt_of_starts else self.warnings
 
     def as_written(self, control: str, value: float) -> float | str:
         """Gives a value of a parameter control, or of an uncertain parameter, as [parameters] would have it."""

@@ -207,8 +207,6 @@ def _built(
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
     )
-    if Path(label).name == "best.toml" and not known:  # its starts are what the run beside it has found
-        tabulations.note_run_beside(folder / "best.toml", "control")
     if tables.uncertain and not mistakes.problems:
         with mistakes.catch():
             units = {name: unit for name in tables.uncertain if (unit := uncertain_keys.unit(name))}
@@ -216,8 +214,23 @@ def _built(
             case = replace(
                 case, uncertain=distribution, contents=contents, control_units={**case.control_units, **units}
             )
-    case.warnings.extend(tabulations.doubts())
-    return case
+    return case if known else _with_doubts(case, tabulations)
+
+
+def _with_doubts(case: Case, tabulations: Tabulations) -> Case:
+    """Adds the doubts about the fits from which a case takes values.
+
+    The starts in a best.toml come from the run beside it. A simulation applies them, but a solve goes on from them,
+    and forms its own doubts.
+    """
+    is_best = Path(case.source).name == "best.toml"
+    own = case.folder / SUMMARY
+    if is_best and case.tables.measurement:
+        tabulations.note_run_beside(own, "control")
+    doubts = tabulations.doubts()
+    of_starts = doubts.pop(own.resolve(), None) if is_best else None
+    case.warnings.extend(doubts.values())
+    return replace(case, doubt_of_starts=of_starts)
 
 
 def _starts(

@@ -71,7 +71,7 @@ class Body:
     """The mesh and its space, which serve every time grid of a case."""
 
     def __init__(self, team: Team, case: Case, discretisation: Discretisation) -> None:
-        for warning in case.warnings:
+        for warning in case.warnings_of_run:
             team.warn(*warning)
         check_options(team)
         self.mesh = build_mesh(team, case, discretisation.source, discretisation.refinements, discretisation.degree)

@@ -3,6 +3,7 @@
 import json
 import pickle
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,7 @@ def test_a_scenario_is_written_in_the_units_on_display():
         (['uncertain.h={sigma="10 %"}', "parameters.h=0"], "h is 0"),
         (["uncertain.air={sigma=5}", 'parameters.air="68 degF"'], 'Give it a unit, as in "5 degF"'),
         (['uncertain.p={sigma="1 mm"}', "equation.source=p * x"], "Give parameters.p its unit"),
+        (['uncertain.p={sigma="1 %"}', "parameters.p=2[W] / c", "equation.source=p"], "leaves its unit open"),
         ([P, "parameters.idle=2 * p"], "uncertain.p: nothing in the case uses"),
         ([P, "parameters.h=10 * p", "uncertain.h={sigma=1}"], "changes parameters.h, which is uncertain itself"),
         (["uncertain.c={sigma=1}"], "uncertain.c: at c = -1, which is 3 sigma below its mean, equation.capacity: must"),
@@ -265,8 +267,10 @@ def test_a_doubt_travels_with_the_value(key, fields, words):
 
 def test_a_doubt_travels_through_a_run_that_is_no_fit_and_through_best_toml():
     write_fit(diagnostics=[DOUBT])
-    Path("fit/best.toml").write_text(WALL)
-    (carried,) = load_case("fit/best.toml").warnings
+    Path("fit/best.toml").write_text(WALL + 'measurement = [{ probe = "face", sigma = 1, points = [[1, 20]] }]')
+    best = load_case("fit/best.toml")
+    assert not best.warnings_of_run  # a solve that goes on from there forms its own doubts
+    (carried,) = replace(best, simulated=True).warnings_of_run
     own = DOUBT | {"code": "no-limit", "text": "its own"}
     write_fit(controls={"h": {"value": 9}}, measurements={}, diagnostics=[own, carried.record])
     (warning,) = load(f"parameters.h={FOUND}").warnings

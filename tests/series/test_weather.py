@@ -70,6 +70,12 @@ def test_a_typical_year_serves_any_run(origin, count, year):
         assert list(sun(stamps - before)) == [sun_at(d, h) for d in run for h in range(1, 25)]
 
 
+@pytest.mark.parametrize(("delay", "first"), [("2 d", date(2026, 12, 30)), (-48, date(2027, 1, 3))])
+def test_a_delayed_typical_year_covers_the_run(delay, first):
+    air = series(hourly(), AIR, {"origin": "2027-01-01", "end": 96}, delay=delay)
+    assert air(np.arange(1, 97)) == approx([air_at(d, h) for d in days(first, 4) for h in range(1, 25)])
+
+
 def test_a_part_of_a_year():
     winter = hourly(date(2001, 12, 30), 4)
     first, last = date(2001, 12, 30), date(2002, 1, 2)

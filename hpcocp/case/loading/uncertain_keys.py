@@ -144,7 +144,7 @@ class UncertainKeys:
 
     def _share(self, name: str, share: Formula) -> Formula:
         """Gives the sigma that is this share of a parameter's value."""
-        value = self.scope.defaults[name].value
+        value = float(self.scope.defaults[name].value)
         unit = self.unit(name)
         dimension = self.dimensions.parameters.get(name)
         if share.is_number and share.value <= 0:

@@ -1,12 +1,14 @@
 """Checks of what the uncertain parameters do to a case. They compare its tables with those of a few scenarios."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from hpcocp.case.case import Case, keyed, leaves
 from hpcocp.case.rules import consistency
+from hpcocp.case.schema.values import Scope
 from hpcocp.case.uncertain import Distribution
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import Formula
@@ -54,6 +56,11 @@ def _check_parameter(case: Case, distribution: Distribution, name: str, build: B
 
 def _check_rewriting(case: Case, name: str, build: Build) -> None:
     """A scenario writes a number in place of the parameter's formula, and that number must mean the same."""
+    if name not in case.control_units:
+        return
+    with suppress(InputError):
+        if Scope(case.folder).formula(case.document["parameters"][name]).operation == "quantity":
+            return  # one number with its unit
     try:
         is_same = not _differences(_data(case), _data(build({name: case.parameters[name].value})), 1e-9)
     except InputError:
@@ -98,8 +105,8 @@ def _shared(case: Case) -> _Data:
         shared |= {f"{key}.{name}": value for name, value in control if name not in ("shape", "start")}
         if control.type == "parameter":
             shared[f"parameters.{control.name}"] = case.parameters.get(control.name)
-            if control.name in case.numbers:  # it may be a time, which places steps or knots
-                shared[f"{key}.start"] = case.starts.get(control.name) if _is_a_time(case, control.name) else None
+        if _is_a_time(case, control.name):
+            shared[f"{key}.start"] = case.starts.get(control.name)
     for kind, names in (
         ("stage", ["at"]),
         ("controller", ["period"]),
@@ -113,6 +120,7 @@ def _shared(case: Case) -> _Data:
 
 
 def _is_a_time(case: Case, name: str) -> bool:
+    """Tells whether a control places steps or knots."""
     knots = (knot for control in case.tables.control for knot in control.knots or ())
     return name in case.moving_times or any(name in knot.symbols for knot in knots)
 

@@ -178,12 +178,14 @@ class Tabulations:
             self.warnings.append(note)
         return estimate
 
-    def doubts(self) -> Iterator[Diagnostic]:
-        """Carries on the doubts about the fits from which the case takes values."""
-        for run, keys in self._takers.values():
+    def doubts(self) -> dict[Path, Diagnostic]:
+        """Carries on the doubts about the fits from which the case takes values, by their summaries."""
+        doubts = {}
+        for path, (run, keys) in self._takers.items():
             if run.doubts:
                 text = f"comes from {run.name}, and so from a fit that is in doubt. {' '.join(run.doubts)}"
-                yield Diagnostic(Code.DOUBTFUL_FIT, text).within(", ".join(dict.fromkeys(keys)))
+                doubts[path] = Diagnostic(Code.DOUBTFUL_FIT, text).within(", ".join(dict.fromkeys(keys)))
+        return doubts
 
     def formula(self, table: Tabulated, key: str, name: str) -> Formula:
         """Gives it with its unit, if it has one. The key that uses it then says what that is converted to."""
