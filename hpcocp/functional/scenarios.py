@@ -64,7 +64,7 @@ class ScenarioFunctional:
         self.control_constraints = control_constraints or None
         self.groups = groups
         self.scenarios = scenarios
-        self._scratch = scratch
+        self.scratch = scratch
         self.own = {index: s.functional for index, s in enumerate(scenarios) if s.functional}
         facts = self.each(lambda _, own: (own.noise, own.nonlinearity, [*map(Outline.of, own.state_constraints)]))
         self.noise = max((noise for noise, _, _ in facts), default=0.0)
@@ -84,10 +84,13 @@ class ScenarioFunctional:
         functional.controls = controls
         return functional
 
+    def _in_turn(self) -> Iterator[tuple[int, SweptFunctional]]:
+        return self.groups.in_turn(self.own)
+
     def each(self, work: Callable[[int, SweptFunctional], T]) -> list[T]:
         """Works on every scenario, and gives all ranks the results."""
         with self.groups.apart():
-            results = {index: work(index, own) for index, own in self.own.items()}
+            results = {index: work(index, own) for index, own in self._in_turn()}
         return self.groups.collected(results)
 
     def _summed(self, parts: Callable[[], Iterator[Array]]) -> Array:
@@ -108,7 +111,7 @@ class ScenarioFunctional:
 
     def _state(self, u: Array, own: Mapping[int, State]) -> ScenarioStates:
         excesses = [
-            own[index].excesses[place].seen_as(constraint) if index in own else Excess(constraint, {}, self._scratch)
+            own[index].excesses[place].seen_as(constraint) if index in own else Excess(constraint, {}, self.scratch)
             for constraint, (index, place) in zip(self.state_constraints, self.places, strict=True)
         ]
         return ScenarioStates(u, excesses, self.control_constraints.at(u) if self.control_constraints else None, own)
@@ -126,13 +129,13 @@ class ScenarioFunctional:
     def simulate(self, u: Array) -> ScenarioStates:
         values = self.controls.unpack(u)
         with self.groups.apart():
-            states = {index: own.simulate(own.controls.pack(values)) for index, own in self.own.items()}
+            states = {index: own.simulate(own.controls.pack(values)) for index, own in self._in_turn()}
         return self._state(u, states)
 
     def measure(self, u: Array) -> tuple[ScenarioStates, float]:
         values = self.controls.unpack(u)
         with self.groups.apart():
-            measured = {index: own.itemise(own.controls.pack(values)) for index, own in self.own.items()}
+            measured = {index: own.itemise(own.controls.pack(values)) for index, own in self._in_turn()}
         terms = self._terms(u, {index: terms for index, (_, terms) in measured.items()})
         return self._state(u, {index: state for index, (state, _) in measured.items()}), sum(terms.values())
 
@@ -159,7 +162,7 @@ class ScenarioFunctional:
         own = []
         for given, (scenario, place) in zip(multipliers, self.places, strict=False):
             if scenario == index:
-                table = self._scratch.table(len(given.table), given.table.size) if share else given.table
+                table = self.scratch.table(len(given.table), given.table.size) if share else given.table
                 for nodes in table.blocks() if share and given.price else ():
                     table.write(nodes.start, given.table.read(nodes) / share)
                 constraint = self.own[index].state_constraints[place]
@@ -176,7 +179,7 @@ class ScenarioFunctional:
         terms = {}
 
         def gradients() -> Iterator[Array]:
-            for index, own in self.own.items():
+            for index, own in self._in_turn():
                 if share := self.scenarios[index].share:
                     iterate = own.differentiate(state.own[index], self._multipliers(index, multipliers))
                     terms[index] = iterate.terms
@@ -194,7 +197,7 @@ class ScenarioFunctional:
         assert isinstance(state, ScenarioStates)
 
         def gradients() -> Iterator[Array]:
-            for index, own in self.own.items():
+            for index, own in self._in_turn():
                 if self._binds(index, multipliers):
                     gradient = own.constraint_gradient(state.own[index], self._multipliers(index, multipliers))
                     yield (self.scenarios[index].share or 1) * self._whole(gradient)
@@ -206,7 +209,7 @@ class ScenarioFunctional:
         with self.groups.apart():
             hessians = {
                 index: own.misfit_hessian(state.own[index], self._multipliers(index, multipliers))
-                for index, own in self.own.items()
+                for index, own in self._in_turn()
                 if self.scenarios[index].share or self._binds(index, multipliers)
             }
 

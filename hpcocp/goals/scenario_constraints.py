@@ -46,6 +46,9 @@ class ScenarioConstraint(StateConstraint):
         if own:  # a control in space keeps all ranks in one group, and only its loops look at the place
             self.place = own.place
 
+    def numbers(self) -> Array:
+        return self.own.numbers() if self.own else np.zeros(0, int)
+
     @cached_property
     def neighbours(self) -> sparse.csr_array:
         return self.own.neighbours if self.own else sparse.csr_array((0, 0))

@@ -84,11 +84,14 @@ class StateConstraint:
         self._shares = [[(end, share) for end, share in enumerate(row) if share] for row in self.mix.tolist()]
         self._state = slice(stepper.space.size)
 
+    def numbers(self) -> Array:
+        """Gives the places of this rank's entries among all, which do not depend on the ranks."""
+        numbers, total = self.place.numbers()
+        return np.concatenate([numbers + side * total for side in range(len(self._sides))])
+
     @cached_property
     def slabs(self) -> Slabs:
-        numbers, total = self.place.numbers()
-        count = len(self._sides)
-        return Slabs(self.team, np.concatenate([numbers + side * total for side in range(count)]), count * total)
+        return Slabs(self.team, self.numbers(), self.total_size)
 
     @cached_property
     def neighbours(self) -> sparse.csr_array:

@@ -14,7 +14,7 @@ RESTART = "restart"
 REPORT = "report.html"
 _LISTING = ".hpcocp-files"
 _LOCK = ".hpcocp-lock"
-_RESTART_POINT = re.compile(r"(level\d+-)?\d+\.point(\.partial)?")
+_RESTART_POINT = re.compile(r"(level\d+-)?\d+\.point(\.partial)?|run-[0-9a-f-]+\.npz")  # or a survey's run
 
 
 class Ledger:

@@ -60,6 +60,15 @@ def _checksum(values: Array, first: int) -> int:
     return int(np.ascontiguousarray(values, "<f8").view("<u8") @ odd)
 
 
+def checksum(team: Team, stored: Stored) -> int:
+    """Gives that of a whole array, on all ranks."""
+    rows, slabs = stored
+    if not slabs:
+        return _checksum(np.ravel([rows[index] for index in range(len(rows))]), 0)
+    parts = (_checksum(slabs.gather(rows[index]), index * slabs.total + slabs.start) for index in range(len(rows)))
+    return int(team.comm.allreduce(sum(parts)) % 2**64)
+
+
 def _plain(value: np.generic | Array) -> Any:
     """Gives one of numpy's numbers, truth values or arrays as Python's own, which JSON knows."""
     return value.tolist()

@@ -10,9 +10,9 @@ from hpcocp.control.space import Controls
 from hpcocp.expr.arrays import Array
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.functional.reduced import ReducedFunctional, is_constrained
+from hpcocp.functional.scenarios import ScenarioFunctional
 from hpcocp.functional.structure import structure_of
 from hpcocp.goals.multipliers import Multipliers, stored
-from hpcocp.goals.scenario_constraints import ScenarioConstraint
 from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.progress import Progress
 from hpcocp.store import upgrade
@@ -41,20 +41,27 @@ def of_controls(controls: Controls, u: Array, prefix: str = _CURRENT) -> dict[st
     }
 
 
+def _names(reduced: ReducedFunctional) -> list[str]:
+    """Gives those under which the multipliers of the state constraints are stored."""
+    if isinstance(reduced, ScenarioFunctional):
+        pairs = zip(reduced.state_constraints, reduced.places, strict=True)
+        return [f"scenario{index}.{constraint.case_key}" for constraint, (index, _) in pairs]
+    return [constraint.key for constraint in reduced.state_constraints]
+
+
 def to_save(reduced: ReducedFunctional, progress: Progress) -> tuple[dict[str, Any], dict[str, Stored]]:
     current = progress.current
     best = progress.best
     arrays = of_controls(reduced.controls, current.u)
-    # Those of scenarios lie on groups of ranks that a resumed run need not have, and its first step finds them again.
-    multipliers = [m for m in current.multipliers if not isinstance(m.constraint, ScenarioConstraint)]
-    arrays |= {m.name: stored(m.constraint, m.table) for m in multipliers}
+    multipliers = dict(zip(_names(reduced), current.multipliers, strict=False))
+    arrays |= {name: stored(m.constraint, m.table) for name, m in multipliers.items()}
     if current.control_multipliers is not None and len(current.control_multipliers):
         arrays[_ROWS] = Stored(current.control_multipliers[None])
     if is_constrained(reduced) and best.u is not current.u and best.state.feasible:
         arrays |= of_controls(reduced.controls, best.u, _BEST)
     record: dict[str, Any] = {
         "gradient_scale": progress.judge.reference,
-        "multipliers": {m.name: {"allowance": m.allowance, "stiffness": m.stiffness} for m in multipliers},
+        "multipliers": {name: {"allowance": m.allowance, "stiffness": m.stiffness} for name, m in multipliers.items()},
     }
     if learnt := progress.learnt:
         record[_LEARNT] = {"numbers": learnt.numbers, "vectors": len(learnt.vectors)}
@@ -83,11 +90,12 @@ def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) ->
         return controls.pack({block.name: values(f"{prefix}.{block.name}", block) for block in controls.blocks})
 
     multipliers = []
-    for constraint in reduced.state_constraints:
-        if constraint.key in point.arrays:
-            table = structure_of(reduced).scratch.table(len(constraint.times), constraint.size)
-            restarts.load(point, {constraint.key: stored(constraint, table)})
-            multipliers.append(Multipliers(constraint, table, **point.record["multipliers"].get(constraint.key, {})))
+    for name, constraint in zip(_names(reduced), reduced.state_constraints, strict=True):
+        if name in point.arrays:
+            scratch = reduced.scratch if isinstance(reduced, ScenarioFunctional) else structure_of(reduced).scratch
+            table = scratch.table(len(constraint.times), constraint.size)
+            restarts.load(point, {name: stored(constraint, table)})
+            multipliers.append(Multipliers(constraint, table, **point.record["multipliers"].get(name, {})))
     has_best = f"{_BEST}.{controls.blocks[0].name}" in point.arrays
     control_multipliers = np.empty(point.arrays[_ROWS]["columns"]) if _ROWS in point.arrays else None
     if control_multipliers is not None:

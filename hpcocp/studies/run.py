@@ -13,12 +13,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from hpcocp import __version__
 from hpcocp.case.case import Case
 from hpcocp.case.fingerprint import as_toml, differences, fingerprint, seen_from
 from hpcocp.case.inputs import case_file, files_behind, files_read, is_same_file, refuse_replacing
 from hpcocp.case.readout import Readout
 from hpcocp.discrete.problem import Problem
 from hpcocp.errors import InputError, Interrupted, blame
+from hpcocp.expr.arrays import Array
 from hpcocp.mesh.sources import made
 from hpcocp.output.controls import BEST
 from hpcocp.output.files import xdmf
@@ -31,8 +33,10 @@ from hpcocp.runtime.options import given_options, user_gave
 from hpcocp.runtime.team import Team
 from hpcocp.store.folder import Folder
 from hpcocp.store.ledger import REPORT, RESTART
-from hpcocp.store.restart import RestartPoint, Restarts, Stored
+from hpcocp.store.restart import RestartPoint, Restarts, Stored, checksum
 from hpcocp.store.round_meshes import RoundMeshes
+from hpcocp.store.survey_runs import SurveyRuns, discard
+from hpcocp.studies.iterates import of_controls
 from hpcocp.studies.needs import Needs
 
 SUMMARY = "summary.json"
@@ -197,12 +201,22 @@ class Run:
             self.meshes.keep(self._saved_mesh, record.get("mesh"))
             self._saved_mesh = record.get("mesh")
 
+    def survey_runs(self, problem: Problem, u: Array) -> SurveyRuns:
+        """Gives the store for a survey of these controls, in place of the last survey's."""
+        controls = [checksum(self.team, stored) for stored in of_controls(problem.controls, u).values()]
+        grids = [problem.space.total, problem.discretisation.record(problem.axis.given)]
+        subject = self.team.broadcast(json.dumps([__version__, self._digests(), grids, controls]))
+        runs = SurveyRuns(self.folder.path / RESTART, subject)
+        self.team.on_root(runs.discard_others)
+        return runs
+
     def conclude(self, status: str) -> Result:
         """The summary is written last: if it is there, so is everything that it speaks of."""
         grid = self.case.tables.time
         team = self.team
         if status != "interrupted":
             self.meshes.keep(self._saved_mesh)
+            team.on_root(lambda: discard(self.folder.path / RESTART))
         summary = blank_summary() | self.counts() | {"steps": 0} | self.figures
         summary |= {
             "title": self.case.tables.title,

@@ -1,7 +1,8 @@
 """Runs of the full model at points of the distribution, each cut down to a size that does not depend on the grids."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpcocp.goals.state_constraints import ABSENT, Excess, StateConstraint
 from hpcocp.output.recorders.probes import ProbeValues
 from hpcocp.physics.term import Point
 from hpcocp.stepping.solution import state_path
+from hpcocp.store.survey_runs import SurveyRuns
 
 _WINDOWS = 200  # in time
 _PATCHES = {1: 128, 2: 14, 3: 6}  # along each axis, by the number of axes that a place extends along
@@ -36,6 +38,23 @@ class Response(NamedTuple):
     terms: dict[str, float]  # of the objective
     limits: dict[str, LimitResponse]
     probes: dict[str, Array]  # the columns of probes.csv
+
+    def arrays(self) -> dict[str, Array]:
+        """Gives it as a file holds it."""
+        arrays = {f"terms/{key}": np.asarray(value) for key, value in self.terms.items()}
+        for key, limit in self.limits.items():
+            arrays |= {f"{field}/{key}": np.asarray(value) for field, value in limit._asdict().items()}
+        return arrays | {f"probes/{name}": column for name, column in self.probes.items()}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array]) -> Self:
+        parts: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name, array in arrays.items():
+            part, _, key = name.partition("/")
+            parts[part][key] = array if array.ndim else array.item()
+        fields = [parts[field] for field in LimitResponse._fields]
+        limits = {key: LimitResponse(*(field[key] for field in fields)) for key in fields[0]}
+        return cls(parts["terms"], limits, parts["probes"])
 
 
 def _patches(limit: StateConstraint) -> tuple[Array, int]:
@@ -88,11 +107,14 @@ def _probe_columns(problem: Problem, state: SweptState) -> dict[str, Array]:
 
 
 class Model:
-    """The scenarios under one control, which `controls_on` gives for each of them."""
+    """The scenarios under one control, which `controls_on` gives for each of them. Finished runs are `saved`."""
 
-    def __init__(self, scenarios: Scenarios, controls_on: Callable[[Problem], Array]) -> None:
+    def __init__(
+        self, scenarios: Scenarios, controls_on: Callable[[Problem], Array], saved: SurveyRuns | None = None
+    ) -> None:
         self._scenarios = scenarios
         self._controls_on = controls_on
+        self._saved = saved
         self._times: Mapping[str, Array] = {c.key: c.times for c in scenarios.nominal.state_constraints if not c.weight}
 
     def _response(self, point: Array) -> Response:
@@ -110,9 +132,23 @@ class Model:
             }
             return Response(terms, limits, _probe_columns(problem, state))
 
+    def _saved_response(self, point: Array) -> Response:
+        """A run on a large mesh may take an hour, so each is saved as soon as it is made."""
+        response = self._response(point)
+        team = self._scenarios.groups.team
+        with team.together():
+            if self._saved and team.rank == 0:
+                self._saved.save(point, response.arrays())
+        return response
+
     def responses(self, points: Array) -> list[Response]:
         """Runs it at these points, which the groups take in turn. Only rank 0 is sure to get the responses."""
         groups = self._scenarios.groups
+        known = {}
+        if self._saved and groups.world.rank == 0:
+            known = {job: Response.of(arrays) for job, at in enumerate(points) if (arrays := self._saved.load(at))}
+        missing = groups.world.broadcast([job for job in range(len(points)) if job not in known])
         with groups.apart():
-            own = {job: self._response(points[job]) for job in range(groups.index, len(points), groups.count)}
-        return groups.collected(own, everywhere=False)
+            jobs = groups.in_turn({job: points[job] for job in missing[groups.index :: groups.count]})
+            own = {job: self._saved_response(point) for job, point in jobs}
+        return groups.collected(known | own, everywhere=False)
