@@ -38,6 +38,7 @@ class Structure:
     def __post_init__(self) -> None:
         self.tangent_equation = TangentEquation(self._sweeps)
         self.scratch = self._sweeps.scratch
+        self.is_sparing = self._sweeps.is_sparing  # a Hessian should then keep little from one step to the next
         self.trackings = [objective for objective in self.objectives if isinstance(objective, Tracking)]
         self.integrals = [objective for objective in self.objectives if isinstance(objective, Integral)]
 

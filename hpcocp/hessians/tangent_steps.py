@@ -68,6 +68,10 @@ class TermProjector:
             self._kept[owner] = _Patterns(*sides(), self._alike)
         return self._kept[owner](np.asarray(d))
 
+    def shed(self) -> None:
+        """Frees the patterns, which take several times the room of the basis."""
+        self._kept.clear()
+
 
 class TangentSteps:
     """The ProjectedSteps of a model whose only unknown is the state."""
@@ -91,6 +95,8 @@ class TangentSteps:
             self._table.write(m, np.hstack(self._step_map(m)))
             reduced.team.listener.step("model", m + 1, steps)
             reduced.team.stop_if_asked()
+        if structure.is_sparing:
+            projector.shed()
 
     def maps(self, m: Any) -> tuple[Array, Array]:
         both = self._table[m].reshape(self._size, -1)

@@ -71,6 +71,14 @@ def free_memory(team: Team) -> float:
     return float(team.size * team.min(max(min(share, own), 0)))
 
 
+def allow_open_files(count: int) -> None:
+    """Raises this process's limit to so many files, or as far as it may. The usual 1,024 is meant to be raised."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < count:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))
+
+
 def require_memory(team: Team, more: float, cause: str, remedy: str, doubt: float = 0.8) -> None:
     """Refuses a run if this rank needs `more` memory for the `cause`, and not even a share `doubt` of that is free."""
     node_more = _on_this_node(team, more)

@@ -113,8 +113,13 @@ class Workload:
         while_factoring = 15 * self.factor_entries / self.ranks * in_parts
         return self._solver_bytes(symmetric) * min(self.matrices, self.held) + while_factoring
 
+    @property
+    def matrix_bytes(self) -> float:
+        """Those of one matrix, on all ranks together."""
+        return 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns
+
     def _solver_bytes(self, symmetric: bool) -> float:
-        matrix = 12.0 * {1: 3, 2: 7, 3: 15}[self.dimension] * self.degree * self.unknowns
+        matrix = self.matrix_bytes
         if self.direct:
             each = (9 if symmetric else 16) * self.factor_entries + matrix * (1 + (self.ranks > 1) / self.ranks)
         else:

@@ -26,3 +26,7 @@ class Recent(Generic[R]):
                 resource = make()
         self._kept[key] = resource
         return resource
+
+    def clear(self) -> None:
+        self._team.release(*self._kept.values())
+        self._kept.clear()

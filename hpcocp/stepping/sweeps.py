@@ -48,6 +48,7 @@ class Sweeps:
     def __init__(self, stepper: Stepper, scratch: Scratch) -> None:
         self.stepper = stepper
         self.scratch = scratch
+        self.is_sparing = False  # if so, no factorisation outlasts a sweep, as many models must share the memory
         self._team = stepper.space.team
         self._size = stepper.layout.size
         self._loop = TimeLoop(self._team, self._size)
@@ -61,7 +62,15 @@ class Sweeps:
 
     def run(self, activity: str, x: Array, advance: Callable[[int, Array], Array], backward: bool = False) -> Array:
         """Runs any pass over all steps."""
-        return self._loop.run(activity, x, range(self.stepper.steps)[:: -1 if backward else 1], self._times, advance)
+        return self._run(activity, x, range(self.stepper.steps)[:: -1 if backward else 1], advance)
+
+    def _run(self, activity: str, x: Array, steps: range, advance: Callable[[int, Array], Array]) -> Array:
+        last = self._loop.run(activity, x, steps, self._times, advance)
+        if self.is_sparing:
+            self.stepper.solvers.shed()
+            if self.stepper.implicit:
+                self.stepper.stage_solver.factors.shed()
+        return last
 
     def march(self, recurrence: Recurrence, x: Array, first: int, visit: Visitor, stop: int | None = None) -> None:
         """Steps on from level `first` to the last, or to level `stop`, and keeps nothing."""
@@ -71,7 +80,7 @@ class Sweeps:
             visit(m, x, x_next)
             return x_next
 
-        last = self._loop.run("state", x, range(first, stop or self.stepper.steps), self._times, advance)
+        last = self._run("state", x, range(first, stop or self.stepper.steps), advance)
         if self._team.any(not np.abs(last).max(initial=0) < _UNBOUNDED):
             raise Breakdown(
                 "the state grew without bound. Look at the signs of reaction and source, or shorten the steps."

@@ -1,9 +1,11 @@
 """The memory and disk that a run will need. docs/performance.md compares the estimates with measurements."""
 
+import math
 from typing import NamedTuple
 
 from hpcocp.discrete.methods import METHODS, method_for
 from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenario_needs import count_of_groups, footprint, usual_count
 from hpcocp.optimize.selector import first_strategy
 from hpcocp.output.recorders.recorder import frames
 from hpcocp.physics.mechanics import stiffness
@@ -27,6 +29,7 @@ class Needs(NamedTuple):
     results: float
     cause: str  # of most of the memory
     remedy: str
+    spare: float = 0.0  # more memory, which the run takes if it is free
 
 
 def estimate(problem: Problem, optimising: bool) -> Needs:
@@ -67,14 +70,35 @@ def estimate(problem: Problem, optimising: bool) -> Needs:
         cause = f"the results of {stepper.steps:,} steps, with {columns:,} columns and {count:,} frames"
         remedy = "Use fewer time.steps or output.probes, raise output.every"
     # Each of three iterates has its excesses and its multipliers.
-    return Needs(memory + records, scratch + 6 * multipliers, results + 3 * multipliers, cause, remedy)
+    needs = Needs(memory + records, scratch + 6 * multipliers, results + 3 * multipliers, cause, remedy)
+    return _with_scenarios(needs, problem, optimising) if problem.case.uncertain else needs
+
+
+def _with_scenarios(nominal: Needs, problem: Problem, optimising: bool) -> Needs:
+    """Adds the scenarios that the optimiser holds, and the one run at a time that each group makes for a survey."""
+    team = problem.team
+    groups = count_of_groups(problem)
+    each = footprint(problem, groups, optimising)
+    count = optimising * usual_count(problem)
+    in_a_group = math.ceil(count / groups)
+    memory = each.mesh + each.of_run + in_a_group * each.held
+    states = 8.0 * (problem.stepper.steps + 1) * problem.stepper.layout.size
+    scratch = (1 + count) * nominal.scratch + groups * states
+    needs = nominal._replace(memory=nominal.memory + memory, scratch=scratch, spare=in_a_group * each.spare)
+    if optimising and team.any(memory > nominal.memory):
+        remedy = "Leave fewer parameters uncertain, use a coarser mesh or more nodes"
+        return needs._replace(cause=f"some {count} scenarios of {problem.space.total:,} unknowns", remedy=remedy)
+    return needs
 
 
 def peak_memory(problem: Problem, optimising: bool) -> float:
     """Estimates the most memory that this rank holds in a whole run."""
     solver = problem.case.tables.solver
     method = method_for(problem.case, problem.stepper.model) if optimising else METHODS[solver.method]
-    planned = machine.resident_bytes() + estimate(problem, optimising).memory
+    needs = estimate(problem, optimising)
+    planned = machine.resident_bytes() + needs.memory
+    if problem.case.uncertain:
+        planned += max(min(needs.spare, machine.free_memory(problem.team) / problem.team.size - needs.memory), 0)
     peak = machine.peak_bytes()
     if optimising and method.selects:
         reduced = problem.reduced(constrained=True)

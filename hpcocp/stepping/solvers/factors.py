@@ -65,6 +65,12 @@ class Factors:
     def tolerance(self) -> float:
         return self._solvers.tolerance / 10
 
+    def shed(self) -> None:
+        """Frees all that it keeps."""
+        self._team.release(*(factor.solver for factor in self.kept))
+        self.kept.clear()
+        self.in_place.shed()
+
     def _logarithms(self, system: LinearisedStage) -> Array:
         stage = system.stage
         weights = np.zeros((2, stage.size))

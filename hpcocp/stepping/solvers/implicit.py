@@ -79,6 +79,11 @@ class StageSolvers:
         finally:
             self.tolerance = before
 
+    def shed(self) -> None:
+        """Frees the factorisations. They are made again when they are needed."""
+        for kept in (self._recent, self._coupled, self._anchors):
+            kept.clear()
+
     def _solver(self, system: "StageSystem", lumped: Combination) -> LinearSolver:
         self._latest = self._recent.get(system.key, lambda: self.factor(system.assembled(), lumped))
         self._latest.aim_at(self.tolerance)

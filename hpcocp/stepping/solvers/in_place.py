@@ -46,6 +46,11 @@ class InPlace:
         self._sum: ScaledSum | None = None
         self._held: tuple[object, ...] = ()  # tells which matrix the sum is
 
+    def shed(self) -> None:
+        if self._sum:
+            self._solvers.team.release(self._sum)
+            self._sum, self._pieces, self._held = None, {}, ()
+
     def _assemble(self, system: LinearisedStage, transposed: bool, stretch: float, level: int) -> ScaledSum | None:
         wanted = (system, transposed, stretch, level)
         if wanted == self._held:
