@@ -7,17 +7,17 @@ import numpy as np
 
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.findings import Findings, typical
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
-from hpcocp.studies.uncertain.plan import mean_terms
 from hpcocp.studies.uncertain.sampling import Region, in_batches, sample_pairs, samples
-from hpcocp.studies.uncertain.survey import Findings
 
 BAND = 0.95  # the share of the normal distributions that lies within a band
+_ROUGH = 0.2  # of a probe's spread: if its surface errs by more, plain samples tell of it
 _UNSEEN = 2**31  # the seed of the samples that judge. No round of a plan has it
 
 
 def _shares(
-    distribution: Distribution, function: Callable[[Array], Array], count: int = 2000
+    distribution: Distribution, function: Callable[[Array], Array], count: int = 1500
 ) -> list[dict[str, float]]:
     """Gives each parameter's share of the variance of each output: Sobol's total effect, by Jansen's formula.
 
@@ -45,18 +45,23 @@ def parameters(distribution: Distribution) -> dict[str, dict[str, Any]]:
 def of_limit(distribution: Distribution, limit: LimitSurface) -> dict[str, Any]:
     """Gives what a constraint's entry gains."""
     point, response = limit.worst_run()
-    chance = limit.chance(_UNSEEN)
+    chance, error = limit.chance(_UNSEEN)
     if distribution.is_range.all():
         holds = response.violation <= ALLOWED
         confidence = everywhere = None
+        if holds:  # the runs have the last word, and not the surface between them
+            chance, error = 1.0, 0.0
     else:
-        confidence = limit.confidence
-        everywhere = limit.chance(_UNSEEN, limit.settings()) if distribution.is_range.any() else chance
+        confidence, everywhere = limit.confidence, chance
+        if distribution.is_range.any():
+            everywhere, at_worst = limit.chance(_UNSEEN, everywhere=True)
+            error = max(error, at_worst)
         holds = everywhere >= confidence - 3 * np.sqrt(confidence * (1 - confidence) / limit.sample_count)
     return {
         "satisfied": bool(holds),
         "chance": chance,
         "chance_everywhere": everywhere,
+        "chance_error": error,
         "confidence": confidence,
         "worst": distribution.values(point),
         "worst_margin": -response.excesses.max(),
@@ -68,10 +73,13 @@ def of_objective(findings: Findings) -> dict[str, Any] | None:
     if not findings.objective_size:
         return None
     distribution = findings.distribution
-    terms = dict(zip(findings.responses[0].terms, mean_terms(findings), strict=True))
+    means, error = findings.mean_terms
+    terms = dict(zip(findings.responses[0].terms, means, strict=True))
+    plain = findings.plain
     return {
-        "mean": sum(terms.values()),
-        "sigma": findings.objective(samples(distribution, 10_000, _UNSEEN)).std(),
+        "mean": means.sum(),
+        "error": error,
+        "sigma": findings.terms_of_runs[plain].sum(axis=1).std() if plain else findings.objective_sigma,
         "shares": _shares(distribution, lambda at: findings.objective(at)[:, None])[0],
         "terms": terms,
     }
@@ -87,7 +95,7 @@ def _band(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
     extremes = values.max(axis=0)
     quantiles = extremes.copy()
     if not distribution.is_range.all():
-        drawn = samples(distribution, 2000, _UNSEEN)
+        drawn = samples(distribution, 4000, _UNSEEN)
         settings, setting_of = np.unique(candidates[values.argmax(axis=0)], axis=0, return_inverse=True)
         for index, setting in enumerate(settings):
             there = setting_of.ravel() == index
@@ -96,28 +104,50 @@ def _band(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
     return sign * extremes, sign * quantiles
 
 
+def _of_runs(findings: Findings, column: int, of_surface: dict[str, Array]) -> dict[str, Array]:
+    """Gives a column's figures over time from the runs themselves, as a surface overshoots a jump and smooths noise."""
+    assert findings.plain
+    runs = findings.histories[:, column]
+    plain = runs[findings.plain]
+    figures = {name: np.clip(values, runs.min(axis=0), runs.max(axis=0)) for name, values in of_surface.items()}
+    low, high = np.quantile(plain, [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)
+    if findings.distribution.is_range.any():  # the samples do not lie at the worst of the ranges
+        low, high = np.minimum(low, figures["low"]), np.maximum(high, figures["high"])
+    sigma = plain.std(axis=0)
+    error = 5.3 * sigma / np.sqrt(len(plain))  # two standard deviations of those quantiles of a normal distribution
+    return figures | {"mean": plain.mean(axis=0), "sigma": sigma, "low": low, "high": high, "error": error}
+
+
 def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[str, Any]], dict[str, Array]]:
-    """Gives each column's figures at the end, and the columns of its band."""
+    """Gives each column's figures at the end, and the columns of its band. Its `error` is the largest over time."""
     distribution = findings.distribution
     columns = findings.responses[0].probes
     if not columns:
         return {}, {}
-    present = np.where(np.isnan(list(columns.values())), np.nan, findings.probe_units[:, None])
-    outputs = np.arange(present.size)
+    units, shape = findings.probe_units, findings.histories.shape[1:]
+    outputs = np.arange(np.prod(shape))
     parts = np.array_split(outputs, -(-len(outputs) // at_once))
     (least, low), (greatest, high) = (
-        np.hstack([_band(findings, part, sign) for part in parts]).reshape(2, *present.shape) * present
-        for sign in (-1, 1)
+        np.hstack([_band(findings, part, sign) for part in parts]).reshape(2, *shape) * units for sign in (-1, 1)
     )
-    last = outputs.reshape(present.shape)[:, -1]
-    at_end = np.vstack([findings.probes(at, last) for at in in_batches(distribution, 20_000, _UNSEEN)]) * present[:, -1]
+    errors = 2 * typical(findings.probes.left_out()).reshape(shape) * units
+    last = outputs.reshape(shape)[:, -1]
+    at_end = np.vstack([findings.probes(at, last) for at in in_batches(distribution, 10_000, _UNSEEN)]).T * units
     shares = _shares(distribution, lambda at: findings.probes(at, last))
-    has_ranges = distribution.is_range.any()
     figures: dict[str, dict[str, Any]] = {}
     bands: dict[str, Array] = {}
-    for row, name in enumerate(columns):
-        figures[name] = {"mean": at_end[:, row].mean(), "sigma": at_end[:, row].std()}
-        figures[name] |= {"min": least[row, -1], "max": greatest[row, -1]} if has_ranges else {"min": None, "max": None}
-        figures[name] |= {"low": low[row, -1], "high": high[row, -1], "shares": shares[row]}
-        bands |= {f"{name}.low": low[row], f"{name}.high": high[row]}
+    for row, (name, nominal) in enumerate(columns.items()):
+        curves = {"min": least[row], "max": greatest[row], "low": low[row], "high": high[row]}
+        if findings.plain and errors[row].max() > _ROUGH * units[row, 0]:
+            curves = _of_runs(findings, row, curves)
+        else:
+            curves |= {"mean": at_end[row].mean(), "sigma": at_end[row].std(), "error": errors[row]}
+        error = curves.pop("error").max()
+        curves = {figure: np.where(np.isnan(nominal), np.nan, curve) for figure, curve in curves.items()}
+        figures[name] = {figure: curve[-1] for figure, curve in curves.items()} | {
+            "error": error,
+            "shares": shares[row],
+        }
+        figures[name] |= {} if distribution.is_range.any() else {"min": None, "max": None}
+        bands |= {f"{name}.low": curves["low"], f"{name}.high": curves["high"]}
     return figures, bands

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,47 +11,63 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import ABSENT, TOLERANCE
 from hpcocp.studies.uncertain.responses import LimitResponse
-from hpcocp.studies.uncertain.sampling import Region, in_batches, samples
+from hpcocp.studies.uncertain.sampling import Region, in_batches, samples, spread_out
 from hpcocp.studies.uncertain.surface import Surface
 
-# A scenario that the optimiser holds may use all of the tolerance, and another run of it must not pass for broken.
-ALLOWED = 2 * TOLERANCE
+# A scenario that the optimiser holds may use all of the tolerance, and another run of it has other round-off.
+ALLOWED = 1.01 * TOLERANCE
 
 
-def _near_the_top(distribution: Distribution, points: Array, excesses: Array, most: int = 1500) -> Array:
+class Chance(NamedTuple):
+    """The probability that a limit holds. Its `error` is two standard deviations, of samples and surface together."""
+
+    value: float
+    error: float
+
+
+def _near_the_top(distribution: Distribution, points: Array, excesses: Array, most: int = 500) -> Array:
     """Gives the entries that come nearest to the worst in some run, and those that a plane takes highest."""
-    excesses = excesses[:, (excesses > ABSENT / 2).all(axis=0)]
     if excesses.shape[1] <= 2 * most:
         return excesses
     below_the_worst = np.min(excesses.max(axis=1, keepdims=True) - excesses, axis=0)
     plane = np.linalg.pinv(np.column_stack([np.ones(len(points)), points])) @ excesses
     slopes = plane[1:].T
     highest = plane[0] + np.sum(slopes * Region(distribution, 2.5).furthest_along(slopes), axis=1)
-    return excesses[:, np.union1d(np.argsort(below_the_worst)[:most], np.argsort(-highest)[:most])]
+    kept = [excesses.argmax(axis=1), np.argsort(below_the_worst)[:most], np.argsort(-highest)[:most]]
+    return excesses[:, np.unique(np.concatenate(kept))]
 
 
-def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool: bool) -> Surface:
-    """A peak that moves with the parameters is smooth in its height, and not at any one place or time.
+def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool: bool) -> tuple[Surface, Array]:
+    """Gives the surface, and its errors in the worst excess of the runs that are left out in turn.
 
-    So if it `may_pool`, the worst over time, over space or over both takes the entries' place, where that predicts the
-    runs far better.
+    A peak that moves with the parameters is smooth in its height, and not at any one place or time. So if it
+    `may_pool`, the worst over time, over space or over both takes the entries' place, where that predicts far better.
+    An entry that only some runs have, as a cell that is poured sooner or later, counts in the worst over both.
     """
     tables = [excesses]
     if may_pool:
         tables += [excesses.max(axis=1), excesses.max(axis=2), excesses.max(axis=(1, 2))]
-    surfaces, errors = [], []
-    first = 2 * len(distribution) + 1  # a run on an axis cannot be left out
+    fits = []
     for handicap, table in zip((1, 2, 2, 3), tables, strict=False):
-        values = _near_the_top(distribution, points, table.reshape(len(points), -1))
-        surfaces.append(surface := Surface(points, values))
-        errors.append(
-            handicap * np.linalg.norm(surface.left_out(values, first).max(axis=1) - values[first:].max(axis=1))
-        )
-    return surfaces[int(np.argmin(errors))]
+        values = table.reshape(len(points), -1)
+        worst = values.max(axis=1)
+        values = values[:, (values > ABSENT / 2).all(axis=0)]
+        if np.any(values.max(axis=1, initial=-np.inf) < worst):
+            values = np.column_stack([values, worst])
+        values = _near_the_top(distribution, points, values if values.size else worst[:, None])
+        surface = Surface(points, values)
+        errors = surface.left_out()
+        true = values[len(points) - len(errors) :]
+        errors = (true + errors).max(axis=1) - true.max(axis=1)
+        fits.append((handicap * np.linalg.norm(errors), surface, errors))
+    return min(fits, key=lambda fit: fit[0])[1:]
 
 
 class LimitSurface:
-    """It is fitted to the `responses` at the `points`. An excess up to `tolerance` counts as met."""
+    """It is fitted to the `responses` at the `points`. An excess up to `tolerance` counts as met.
+
+    If it `is_rough`, a surface has failed to predict it.
+    """
 
     def __init__(
         self,
@@ -58,16 +75,18 @@ class LimitSurface:
         confidence: float,
         points: Array,
         responses: Sequence[LimitResponse],
-        may_pool: bool,
+        is_rough: bool,
     ) -> None:
         self._distribution = distribution
         self.confidence = confidence
         self.region = Region(distribution, float(ndtri(confidence)))  # in which its worst case lies
         self._points = points
         self._responses = responses
+        self._is_rough = is_rough
         self.tolerance = ALLOWED * responses[0].scale
-        self._of_runs = np.array([response.excesses.max() for response in responses])
-        self._surface = _fitted(distribution, points, np.array([each.excesses for each in responses]), may_pool)
+        excesses = np.array([response.excesses for response in responses])
+        self.of_runs = excesses.max(axis=(1, 2))
+        self._surface, self.left_out = _fitted(distribution, points, excesses, may_pool=is_rough)
 
     def excess(self, at: Array) -> Array:
         return np.asarray(self._surface(at).max(axis=1))
@@ -75,18 +94,25 @@ class LimitSurface:
     @cached_property
     def spread(self) -> float:
         """The standard deviation of its excess, or that of the runs if they differ more."""
-        return float(max(self.excess(samples(self._distribution, 500, seed=0)).std(), self._of_runs.std() / 2))
+        return float(max(self.excess(samples(self._distribution, 300, seed=0)).std(), self.of_runs.std() / 2))
 
     def worst_run(self) -> tuple[Array, LimitResponse]:
-        """Gives the worst of the runs in its region."""
-        run = int(np.argmax(np.where(self.region.holds(self._points), self._of_runs, -np.inf)))
+        """Gives the worst of the runs in its region; of equals the first, whatever the round-off."""
+        excesses = np.where(self.region.holds(self._points), self.of_runs, -np.inf)
+        run = int(np.argmax(excesses >= excesses.max() - self.tolerance / 1000))
         return self._points[run], self._responses[run]
 
-    def _candidates(self, region: Region, most: int = 400) -> Array:
+    def _candidates(self, region: Region, most: int = 200) -> Array:
         """Adds to points all over the region those at which a plane puts the worst of some entries."""
         slopes = self._surface.slopes.T
         of_planes = region.furthest_along(slopes[:: -(-len(slopes) // most)])
-        return np.vstack([self._points[region.holds(self._points)], region.points(), np.unique(of_planes, axis=0)])
+        return np.vstack([self._points[region.holds(self._points)], region.points(), of_planes])
+
+    @cached_property
+    def _pilot(self) -> tuple[Array, Array]:
+        """Points all over its region, and the entries there."""
+        candidates = self._candidates(self.region)
+        return candidates, self._surface(candidates)
 
     def _feared(self, at: Array, deviations: float = 2.0) -> Array:
         """Gives the excess with what the surface may be off by."""
@@ -96,7 +122,7 @@ class LimitSurface:
     def suspect(self, slack: float) -> Array | None:
         """Gives a point that may be worse than every run, by more than the share `slack` of the spread."""
         known = self.worst_run()[1].excesses.max()
-        candidates = self._candidates(self.region)
+        candidates = self._pilot[0]
         # Where the limit is far, it is enough to know the worst roughly.
         allowed = max(self.tolerance / 2, slack * self.spread, -known / 4)
         for height, above in ((self.excess, allowed / 4), (self._feared, allowed)):
@@ -105,14 +131,6 @@ class LimitSurface:
             if is_new and height(top[None])[0] > known + above:
                 return top
         return None
-
-    def settings(self, most: int = 12) -> Array:
-        """Gives the values of the ranges that are worst for some entry which comes near the limit."""
-        is_range = self._distribution.is_range
-        if not is_range.any():
-            return np.zeros((1, len(is_range)))
-        points = self.cover(self.region, np.zeros((0, len(is_range))), most)
-        return np.unique(points * is_range, axis=0)
 
     def cover(self, region: Region, held: Array, most: int, near: float = 0.3, askew: float = 0.1) -> Array:
         """Gives up to `most` points in the region, so that these and the `held` ones are the worst for every entry.
@@ -137,31 +155,77 @@ class LimitSurface:
             counts[entry] = False
         return np.reshape(points, (len(points), len(self._distribution)))
 
+    def relief(self, held: Array) -> float:
+        """Gives how much lower an entry that binds at these points would be without their normal coordinates."""
+        there = self._surface(held).max(axis=0)
+        drops = there - self._surface(held * self._distribution.is_range).max(axis=0)
+        return float(drops[there >= there.max() - 2 * self.tolerance].max())
+
+    @cached_property
+    def _deciding(self) -> tuple[Array, Array]:
+        """Samples and points beyond its region, and the entries there and within it."""
+        distribution = self._distribution
+        beyond = np.vstack([samples(distribution, 300, 0), Region(distribution, self.region.radius + 1).points()])
+        return beyond, np.vstack([self._surface(beyond), self._pilot[1]])
+
+    @cached_property
+    def settings(self) -> Array:
+        """Values of the ranges, one of which is the worst for any normal coordinates that bring the limit near."""
+        distribution = self._distribution
+        is_range = distribution.is_range
+        settings = (self.worst_run()[0] * is_range)[None]
+        if not is_range.any():
+            return settings
+        points, values = np.vstack([self._deciding[0], self._pilot[0]]), self._deciding[1]
+        highest = points[np.argsort(-values.max(axis=1))[: len(points) // 3]]
+        normals = spread_out(highest * ~is_range, np.zeros_like(settings), 20)
+        trials = np.vstack([settings, spread_out(points * is_range, settings, 60), highest[:60] * is_range])
+        entries = np.unique(values.argmax(axis=1))
+        excesses = np.array([self._surface(trials + normal, entries).max(axis=1) for normal in normals])
+        chosen = [0]
+        while len(chosen) < 12:
+            gains = np.maximum(excesses - excesses[:, chosen].max(axis=1, keepdims=True), 0)
+            if gains.max() <= max(self.tolerance / 2, self.spread / 100):
+                break
+            chosen.append(int(np.argmax(gains.sum(axis=0))))
+        return trials[chosen]
+
     @property
     def sample_count(self) -> int:
-        """So many samples have about 1,000 that break a limit which has just its confidence."""
-        return int(np.clip(1000 / (1 - self.confidence), 2e4, 2e6))
+        """So many samples have about 500 that break a limit which has just its confidence."""
+        return int(np.clip(500 / (1 - self.confidence), 1e4, 1e6))
 
-    def chance(self, seed: int, settings: Array | None = None, held: Array | None = None) -> float:
-        """Gives the share of fresh samples that meet it, with the ranges as uniform or at all of these `settings`.
+    def _with_errors(self, predicted: Array, random: np.random.Generator) -> Array:
+        """Takes from each prediction the error of a left-out run whose own prediction was much the same."""
+        errors = self.left_out
+        if not len(errors):
+            return predicted
+        of_runs = self.of_runs[-len(errors) :] + errors
+        order = np.argsort(of_runs)
+        reach = max(round(np.sqrt(len(errors)) / 2), 2)
+        alike = np.searchsorted(of_runs[order], predicted) + random.integers(-reach, reach, len(predicted))
+        return np.asarray(predicted - errors[order[np.clip(alike, 0, len(errors) - 1)]])
+
+    def chance(self, seed: int, everywhere: bool = False, held: Array | None = None) -> Chance:
+        """Gives the share of fresh samples that meet it, with the ranges as uniform, or `everywhere` in them.
 
         With `held` points it foretells the chance under a control that just keeps the limit at those.
         """
         distribution, surface = self._distribution, self._surface
-        pilot = np.vstack(
-            [samples(distribution, 400, seed), self._candidates(Region(distribution, self.region.radius + 1))]
-        )
-        values = surface(np.vstack([self._candidates(self.region), pilot]))
+        values = self._deciding[1]
         lowered = np.zeros(values.shape[1]) if held is None else surface(held).max(axis=0, initial=0)
-        deciding = np.unique(np.argmax(values - lowered, axis=1))
-        allowed = lowered[deciding] + self.tolerance
-
-        def holds(at: Array) -> Array:
-            return np.asarray((surface(at, deciding) <= allowed).all(axis=1))
-
-        met = 0
+        entries = np.unique(np.argmax(values - lowered, axis=1))
+        random = np.random.default_rng(seed)
+        counts = np.zeros(3)
         for batch in in_batches(distribution, self.sample_count, seed):
-            for at in [None] if settings is None else settings:
-                batch = batch[holds(batch if at is None else np.where(distribution.is_range, at, batch))]
-            met += len(batch)
-        return met / self.sample_count
+            places = (np.where(distribution.is_range, at, batch) for at in self.settings) if everywhere else [batch]
+            predicted = np.max([(surface(at, entries) - lowered[entries]).max(axis=1) for at in places], axis=0)
+            holds, may_hold = predicted <= self.tolerance, self._with_errors(predicted, random) <= self.tolerance
+            counts += holds.sum(), may_hold.sum(), np.sum(holds != may_hold)
+        of_surface, with_errors, in_doubt = counts / self.sample_count
+        value = with_errors if self._is_rough else of_surface
+        # Each run that was misjudged is a sample of the share that is in doubt.
+        true = self.of_runs[len(self.of_runs) - len(self.left_out) :]
+        misjudged = np.sum((true <= self.tolerance) != (true + self.left_out <= self.tolerance))
+        variance = value * (1 - value) / self.sample_count + in_doubt**2 / max(misjudged, 1)
+        return Chance(float(value), 2 * float(np.sqrt(variance)))

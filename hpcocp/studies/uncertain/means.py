@@ -8,10 +8,9 @@ import numpy as np
 
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
-from hpcocp.studies.uncertain.sampling import samples
+from hpcocp.studies.uncertain.sampling import samples, within_reach
 
 _MOST_POINTS = 48  # each is a scenario that the optimiser holds
-_REACH = 3.0  # in sigmas: further out, the model may not be defined
 
 
 class MeanRule(NamedTuple):
@@ -41,21 +40,29 @@ def first_rule(distribution: Distribution) -> MeanRule:
     angles = np.outer(np.arange(2 * dimension), 2 * (np.arange(dimension) // 2) + 1) * np.pi / dimension
     points = np.where(np.arange(dimension) % 2, np.sin(angles), np.cos(angles))
     points /= np.sqrt(np.mean(points**2, axis=0) * np.where(distribution.is_range, 3, 1))
-    return MeanRule(points.round(14), np.full(len(points), 1 / len(points)))
+    return MeanRule(within_reach(distribution, points.round(14)), np.full(len(points), 1 / len(points)))
+
+
+def _of_samples(distribution: Distribution, seed: int) -> MeanRule:
+    """Gives samples and their mirror images, stretched to the right covariances, so they are near exact for cubics."""
+    half = samples(distribution, max(_MOST_POINTS // 2, 2 * len(distribution)), seed)
+    left, _, right = np.linalg.svd(half * np.where(distribution.is_range, np.sqrt(3), 1), full_matrices=False)
+    half = np.sqrt(len(half)) * left @ right
+    half = within_reach(distribution, np.where(distribution.is_range, np.clip(half / np.sqrt(3), -1, 1), half))
+    return MeanRule(np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
 
 
 def _finer_rules(distribution: Distribution, function: Callable[[Array], Array]) -> Iterator[MeanRule]:
     """Yields products of ever more points, each along the coordinate that changes the mean most; and then samples."""
     orders = np.ones(len(distribution), int)
-    while np.prod(orders) <= _MOST_POINTS and np.abs((rule := _gauss(distribution, orders)).points).max() <= _REACH:
-        yield rule
+    while np.prod(orders) <= _MOST_POINTS:
+        rule = _gauss(distribution, orders)
+        yield MeanRule(within_reach(distribution, rule.points), rule.shares)
         trials = orders + np.eye(len(orders), dtype=int)
         # Two more points as well, since one more may change nothing by symmetry.
         means = [[_gauss(distribution, orders + k * (trial - orders)).of(function) for k in (1, 2)] for trial in trials]
         orders = trials[np.argmax(np.abs(np.subtract(means, rule.of(function))).max(axis=1))]
-    for seed in range(200):
-        half = np.clip(samples(distribution, _MOST_POINTS // 2, seed), -_REACH, _REACH)
-        yield MeanRule(np.vstack([half, -half]), np.full(_MOST_POINTS, 1 / _MOST_POINTS))
+    yield from (_of_samples(distribution, seed) for seed in range(50))
 
 
 def rule_for(distribution: Distribution, function: Callable[[Array], Array], mean: float, error: float) -> MeanRule:

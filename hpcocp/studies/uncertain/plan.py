@@ -14,14 +14,15 @@ from scipy.special import ndtri
 from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.scenarios import Planned
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.findings import Findings
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.means import MeanRule, rule_for
-from hpcocp.studies.uncertain.sampling import Region, in_batches
-from hpcocp.studies.uncertain.survey import Findings
+from hpcocp.studies.uncertain.sampling import Region, within_reach
 
-# In sigmas, by which a chance lies above the confidence: 0.06 makes 95.6 % of 95 %, and 0.15 makes 96.4 %.
+# In sigmas, by which a chance lies above the confidence: 0.06 makes 95.6 % of 95 %, and 0.18 makes 96.6 %.
 _AIM = 0.06
-_GENEROUS = 0.15
+_GENEROUS = 0.18
+_BARELY = 0.005
 _FREE_ROUNDS = 5  # after so many, scenarios are only added and radii only grow, so that the rounds cannot cycle
 
 
@@ -39,43 +40,52 @@ class Held:
 
     def scaled(self, distribution: Distribution, radius: float) -> Self:
         factors = np.where(distribution.is_range, 1, radius / self.radius)
-        return replace(self, points=self.points * factors, radius=radius)
+        return replace(self, points=within_reach(distribution, self.points * factors), radius=radius)
 
-    def revised(self, distribution: Distribution, limit: LimitSurface, binds: bool, is_free: bool, seed: int) -> Self:
-        """Gives itself if the limit holds as it should. It `binds` if it has a price."""
-        has_normals = not distribution.is_range.all()
-        worst, response = limit.worst_run()
-        if has_normals:
-            settings = np.unique(np.vstack([limit.settings(), self.points * distribution.is_range]), axis=0)
-            above = _sigmas_above(limit.chance(seed, settings), limit)
-            is_right = above >= 0 and (above <= _GENEROUS or not (binds and is_free) or self.radius <= _AIM)
-        else:
-            is_right = response.violation <= ALLOWED
-        if is_right and len(self.points):
-            return self
+    def _moved(self, distribution: Distribution, limit: LimitSurface, is_free: bool) -> Self:
+        """Adds the worst cases that it lacks. While it `is_free`, it drops those that are far from the limit."""
         points = self.points
         if is_free and len(points) > 1:
             excesses = limit.excess(points)
             points = points[excesses >= min(-limit.spread / 4, excesses.max())]
-        if not has_normals and response.violation > ALLOWED:
+        worst, response = limit.worst_run()
+        if distribution.is_range.all() and response.violation > ALLOWED:
             points = np.vstack([points, worst])
-        points = np.vstack([points, limit.cover(Region(distribution, self.radius), points, len(distribution) + 2)])
-        held = replace(self, points=np.unique(points, axis=0))
-        if not has_normals:
-            return held
+        more = limit.cover(Region(distribution, self.radius), points, most=min(len(distribution) + 2, 10))
+        return replace(self, points=np.unique(np.vstack([points, more]), axis=0))
+
+    def revised(self, distribution: Distribution, limit: LimitSurface, binds: bool, plan: "Plan") -> Self:
+        """Gives itself if the limit holds as it should. It `binds` if it has a price."""
+        is_free = plan.rounds < _FREE_ROUNDS
+        if distribution.is_range.all():
+            is_right = len(self.points) and limit.worst_run()[1].violation <= ALLOWED
+            return self if is_right else self._moved(distribution, limit, is_free)
+        chance = limit.chance(plan.rounds, everywhere=True)
+        aim = _BARELY if plan.is_tight else _AIM
+        is_short = _sigmas_above(chance.value, limit) < -2 * _BARELY * plan.is_tight
+        is_costly = binds and is_free and self.radius > _AIM and limit.relief(self.points) > 10 * limit.tolerance
+        is_generous = is_costly and _sigmas_above(chance.value - chance.error / 2, limit) > _GENEROUS
+        if len(self.points) and not (is_short or is_generous):
+            return self
+        held = self._moved(distribution, limit, is_free)
         # The next control keeps the limit at these points. What its chance then lacks, a wider radius makes up for.
-        wider = _AIM - _sigmas_above(limit.chance(seed, settings, held.points), limit)
-        may_shrink = is_free and (binds or above < 0)
-        return held.scaled(distribution, max(self.radius + np.clip(wider, -0.5 * may_shrink, 1), _AIM))
+        wider = aim - _sigmas_above(limit.chance(plan.rounds, True, held.points).value, limit)
+        may_shrink = is_free and (is_generous or is_short) and limit.relief(held.points) > 10 * limit.tolerance
+        least = -0.5 if may_shrink else aim if is_short and not is_free else 0
+        return held.scaled(distribution, max(self.radius + np.clip(wider, least, 1), aim))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """It has a rule for the `mean`, unless no objective looks at the state. So many `rounds` have revised it."""
+    """It has a rule for the `mean`, unless no objective looks at the state. So many `rounds` have revised it.
+
+    It `is_tight` once no control could meet it. From then on, a chance gets no margin over its confidence.
+    """
 
     mean: MeanRule | None
     limits: dict[str, Held] = field(default_factory=dict)
     rounds: int = 0
+    is_tight: bool = False
 
     @property
     def scenarios(self) -> list[Planned]:
@@ -94,12 +104,14 @@ class Plan:
     def record(self) -> dict[str, Any]:
         """What a restart point holds of it."""
         limits = {key: [held.points.tolist(), held.radius] for key, held in self.limits.items()}
-        return {"mean": self.mean and [part.tolist() for part in self.mean], "limits": limits, "rounds": self.rounds}
+        mean = self.mean and [part.tolist() for part in self.mean]
+        return {"mean": mean, "limits": limits, "rounds": self.rounds, "is_tight": self.is_tight}
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> Self:
         limits = {key: Held(np.array(points), radius) for key, (points, radius) in record["limits"].items()}
-        return cls(record["mean"] and MeanRule(*map(np.array, record["mean"])), limits, record["rounds"])
+        mean = record["mean"] and MeanRule(*map(np.array, record["mean"]))
+        return cls(mean, limits, record["rounds"], record["is_tight"])
 
     def for_limits(self, findings: Findings, prices: dict[str, float]) -> Self | None:
         """Gives the next plan, or None if each limit holds as it should under the control that these are of."""
@@ -107,26 +119,35 @@ class Plan:
         limits = {}
         for key, limit in findings.limits.items():
             held = self.limits.get(key) or Held(np.zeros((0, len(distribution))), limit.region.radius + _AIM)
-            limits[key] = held.revised(
-                distribution, limit, prices.get(key, 0) > 0, self.rounds < _FREE_ROUNDS, self.rounds
-            )
+            limits[key] = held.revised(distribution, limit, prices.get(key, 0) > 0, self)
         if all(held is self.limits.get(key) for key, held in limits.items()):
             return None
         return replace(self, limits=limits, rounds=self.rounds + 1)
+
+    def narrowed(self, distribution: Distribution, confidences: dict[str, float]) -> Self | None:
+        """Gives the plan that follows one which no control can meet, or None if the limits themselves cannot be met.
+
+        It has the least radii that can give the confidences. They then grow from below, as far as they must.
+        """
+        least = {key: max(float(ndtri(confidences[key])), _BARELY) for key in self.limits}
+        is_wide = [
+            held.radius > least[key] and held.points[:, ~distribution.is_range].any()
+            for key, held in self.limits.items()
+        ]
+        if self.is_tight or not any(is_wide):
+            return None
+        limits = {key: held.scaled(distribution, min(held.radius, least[key])) for key, held in self.limits.items()}
+        return replace(self, limits=limits, rounds=self.rounds + 1, is_tight=True)
 
     def for_mean(self, findings: Findings, tolerance: float) -> Self | None:
         """Gives the next plan; None if the rule finds the objective's mean within the tolerance, or none is better."""
         if self.mean is None:
             return None
-        mean = float(mean_terms(findings).sum())
+        terms, doubt = findings.mean_terms
+        mean = float(terms.sum())
         error = abs(self.mean.of(findings.objective) - mean)
-        if error <= tolerance:
+        if error <= max(tolerance, doubt):
             return None
         rule = rule_for(findings.distribution, findings.objective, mean, tolerance / 3)
         is_better = abs(rule.of(findings.objective) - mean) < error / 2
         return replace(self, mean=rule, rounds=self.rounds + 1) if is_better else None
-
-
-def mean_terms(findings: Findings, count: int = 40_000) -> Array:
-    """Gives the mean of each term of the objective."""
-    return np.asarray(np.mean([findings.terms.mean(at) for at in in_batches(findings.distribution, count, 0)], axis=0))

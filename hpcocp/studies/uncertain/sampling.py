@@ -9,7 +9,7 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 
 _AT_ONCE = 10_000  # samples, so that their number costs no memory
-_PRIMES = [n for n in range(2, 400) if all(n % k for k in range(2, n))]
+_PRIMES = [n for n in range(2, 3000) if all(n % k for k in range(2, int(n**0.5) + 1))]
 
 
 def _even(dimension: int, first: int, count: int, seed: int) -> Array:
@@ -38,6 +38,12 @@ def sample_pairs(distribution: Distribution, count: int, seed: int) -> tuple[Arr
     return _distributed(distribution, first), _distributed(distribution, second)
 
 
+def within_reach(distribution: Distribution, points: Array) -> Array:
+    """Draws the normal coordinates in, until no parameter is further out than the case has been checked for."""
+    sigmas = np.abs(points * ~distribution.is_range @ distribution.root).max(axis=-1, keepdims=True)
+    return np.where(distribution.is_range, points, points / np.maximum(sigmas / distribution.reach, 1))
+
+
 def spread_out(pool: Array, known: Array, count: int) -> Array:
     """Picks points of the pool one by one, each as far as it can be from the known ones and the earlier picks."""
     distances = np.min([np.sum((pool - point) ** 2, axis=1) for point in known], axis=0)
@@ -49,7 +55,7 @@ def spread_out(pool: Array, known: Array, count: int) -> Array:
 
 
 class Region:
-    """All of the ranges, times the ball of this `radius` in the normal coordinates."""
+    """All of the ranges, times the ball of this `radius` in the normal coordinates, as far as that is within reach."""
 
     def __init__(self, distribution: Distribution, radius: float) -> None:
         self._distribution = distribution
@@ -65,14 +71,14 @@ class Region:
     def nearest(self, points: Array) -> Array:
         """Projects onto the region."""
         shrunk = points * np.minimum(1, self.radius / np.maximum(self._lengths(points), 1e-300))
-        return np.where(self._is_range, np.clip(points, -1, 1), shrunk)
+        return within_reach(self._distribution, np.where(self._is_range, np.clip(points, -1, 1), shrunk))
 
     def furthest_along(self, slopes: Array) -> Array:
         """Gives the points at which linear functions with these slopes are greatest."""
         on_sphere = self.radius * slopes / np.maximum(self._lengths(slopes), 1e-300)
-        return np.where(self._is_range, np.sign(slopes), on_sphere)
+        return within_reach(self._distribution, np.where(self._is_range, np.sign(slopes), on_sphere))
 
-    def points(self, count: int = 1200) -> Array:
+    def points(self, count: int = 600) -> Array:
         """Gives points within it, on its faces, and at its corners, a third of each."""
         inside, on_faces, directions = np.split(samples(self._distribution, count, seed=0), 3)
         every = [self.nearest(inside), self.nearest(2 * on_faces), self.furthest_along(directions)]
@@ -90,4 +96,4 @@ class Region:
             if heights.max() > heights[0] + level:  # round-off must not choose among equals
                 best = trials[np.argmax(heights)]
         centred = height(np.vstack([best, best * (1 - axes)]))
-        return np.where(np.abs(centred[1:] - centred[0]) <= level, 0.0, best)
+        return within_reach(self._distribution, np.where(np.abs(centred[1:] - centred[0]) <= level, 0.0, best))

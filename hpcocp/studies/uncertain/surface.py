@@ -10,12 +10,11 @@ long lengths, Gauss's kernel gives the interpolating polynomial, and Matern's th
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-
-Kernel = Callable[[Array], Array]  # of the squared distance; less 1, which the trend takes up, to keep its digits
 
 _USUAL = 0.25  # an inverse length, in standard coordinates: the prior is a normal one in its logarithm
 _INVERSE_LENGTHS = (0.04, 30.0)
@@ -23,13 +22,19 @@ _NUGGET = 1e-10  # of the variance: it covers the round-off of the solves
 _EXACT = 1e-6  # of the outputs' spread: a trend that misses the runs by less has nothing to teach the kernel
 
 
-def _gauss(squares: Array) -> Array:
-    return np.asarray(np.expm1(-squares))
+class Kernel(NamedTuple):
+    """A function of the squared distance s. Its `value` is less 1, which the trend takes up, to keep its digits."""
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
 
 
 def _matern(squares: Array) -> Array:
     distances = np.sqrt(squares)
     return np.asarray((1 + distances) * np.expm1(-distances) + distances)
+
+
+_KERNELS = (Kernel(lambda s: np.expm1(-s), lambda s: -np.exp(-s)), Kernel(_matern, lambda s: -np.exp(-np.sqrt(s)) / 2))
 
 
 def _squares(first: Array, second: Array) -> Array:
@@ -52,10 +57,12 @@ class Surface:
         self._centre = values[0]
         values = values - self._centre
         rests = self._contrasts.T @ values
-        floor = (_EXACT * np.linalg.norm(values)) ** 2 + 1e-300
-        self._kernel, self._inverse_lengths = self._most_likely(rests @ rests.T, floor)
+        floor = (_EXACT * np.linalg.norm(values)) ** 2 + 1e-200
+        gram = rests @ rests.T + floor * np.eye(len(rests)) / len(rests)
+        trials = [self._most_likely(kernel, gram / np.trace(gram)) for kernel in _KERNELS]
+        _, self._kernel, self._inverse_lengths = min(trials, key=lambda trial: trial[0])
 
-        self._covariance = covariance = self._covariances(self._kernel, self._inverse_lengths, points)
+        self._covariance = covariance = self._covariances(points)
         whitening = np.linalg.solve(self._root(covariance), self._contrasts.T)
         self._precision = whitening.T @ whitening  # Z (Z' K Z)^-1 Z', which gives alpha
         to_beta = np.linalg.pinv(trend) @ (np.eye(len(points)) - covariance @ self._precision)
@@ -64,8 +71,8 @@ class Surface:
         self.slopes: Array = np.linalg.lstsq(trend, values)[0][1:]  # of the best plane, as (coordinate, output)
         self.amplitudes: Array = np.sqrt(np.mean((whitening @ values) ** 2, axis=0))
 
-    def _covariances(self, kernel: Kernel, inverse_lengths: Array, at: Array) -> Array:
-        return kernel(_squares(at * inverse_lengths, self._points * inverse_lengths))
+    def _covariances(self, at: Array) -> Array:
+        return self._kernel.value(_squares(at * self._inverse_lengths, self._points * self._inverse_lengths))
 
     def _root(self, covariance: Array) -> Array:
         """Gives Cholesky's factor of Z' K Z."""
@@ -73,34 +80,44 @@ class Surface:
         nugget = _NUGGET * np.trace(matrix) / len(matrix) + 1e-14 * len(covariance) * np.abs(covariance).max()
         return np.linalg.cholesky(matrix + nugget * np.eye(len(matrix)))
 
-    def _misfit(self, kernel: Kernel, inverse_lengths: Array, gram: Array, floor: float) -> float:
-        """Gives minus the logarithm of the posterior, twice. The outputs count as one, whose squares are their sums."""
-        root = self._root(self._covariances(kernel, inverse_lengths, self._points))
-        inverse = np.linalg.inv(root)
-        squares = np.sum((inverse @ gram) * inverse) + floor * np.sum(inverse**2) / len(root)
-        prior = np.sum(np.log(inverse_lengths / _USUAL) ** 2)
-        return float(len(root) * np.log(squares) + 2 * np.sum(np.log(np.diag(root))) + prior)
+    def _misfit(self, kernel: Kernel, logarithms: Array, gram: Array) -> tuple[float, Array]:
+        """Gives -2 log(posterior) of the inverse lengths, and its gradient by their `logarithms`:
 
-    def _most_likely(self, gram: Array, floor: float) -> tuple[Kernel, Array]:
-        """Takes for each kernel the best length for all coordinates, and then changes one at a time."""
+        m log tr(C^-1 G) + log det C + |log(a / usual)|^2, with C = Z' K Z of size m, and G = Z' Y Y' Z of all outputs.
+        """
+        scaled = self._points * np.exp(logarithms)
+        squares = _squares(scaled, scaled)
+        root = self._root(kernel.value(squares))
+        inverse = np.linalg.inv(root)
+        whitened = inverse @ gram @ inverse.T
+        size, rest = len(root), np.trace(whitened)
+        unusual = logarithms - np.log(_USUAL)
+        misfit = size * np.log(rest) + 2 * np.sum(np.log(np.diag(root))) + unusual @ unusual
+        whitening = inverse @ self._contrasts.T
+        by_squares = whitening.T @ (np.eye(size) - size / rest * whitened) @ whitening * kernel.slope(squares)
+        gradient = 4 * (by_squares.sum(axis=0) @ scaled**2 - np.sum(scaled * (by_squares @ scaled), axis=0))
+        return float(misfit), gradient + 2 * unusual
+
+    def _most_likely(self, kernel: Kernel, gram: Array, steps: int = 8) -> tuple[float, Kernel, Array]:
+        """Takes the best length for all coordinates, and then steps each downhill, by half as much after a turn.
+
+        Only the gradient's signs count, so round-off in the runs does not change the lengths.
+        """
         dimension = self._points.shape[1]
-        found = []
-        for kernel in (_gauss, _matern):
-            alike = [np.full(dimension, _USUAL * 2.0**power) for power in range(-2, 6)]
-            misfits = [self._misfit(kernel, trial, gram, floor) for trial in alike]
-            least, best = min(misfits), alike[int(np.argmin(misfits))]
-            for factor in (2.5, 1.5):
-                for axis in np.vstack([np.eye(dimension), -np.eye(dimension)]):
-                    while True:
-                        trial = np.clip(best * factor**axis, *_INVERSE_LENGTHS)
-                        if not (misfit := self._misfit(kernel, trial, gram, floor)) < least - 0.1:
-                            break
-                        least, best = misfit, trial
-            found.append((least, kernel, best))
-        return min(found, key=lambda entry: entry[0])[1:]
+        alike = [np.full(dimension, np.log(_USUAL * factor)) for factor in (0.3, 1, 3, 9, 27)]
+        trials = [(*self._misfit(kernel, trial, gram), trial) for trial in alike]
+        least, gradient, best = min(trials, key=lambda trial: trial[0])
+        logarithms, strides = best, np.full(dimension, 0.6)
+        for _ in range(steps):
+            logarithms = np.clip(logarithms - strides * np.sign(gradient), *np.log(_INVERSE_LENGTHS))
+            misfit, following = self._misfit(kernel, logarithms, gram)
+            strides, gradient = np.where(following * gradient < 0, strides / 2, strides), following
+            if misfit < least - 0.05:
+                least, best = misfit, logarithms
+        return least, kernel, np.exp(best)
 
     def _features(self, at: Array) -> Array:
-        return np.hstack([self._covariances(self._kernel, self._inverse_lengths, at), _trend(at)])
+        return np.hstack([self._covariances(at), _trend(at)])
 
     def __call__(self, at: Array, outputs: Array | slice = slice(None)) -> Array:
         """Gives some outputs at these points, as (point, output)."""
@@ -120,7 +137,11 @@ class Surface:
         variances = np.sum(weights * (weights @ self._covariance - 2 * features[:, : len(self._points)]), axis=1)
         return np.asarray(np.sqrt(np.maximum(variances, 0)))
 
-    def left_out(self, values: Array, first: int) -> Array:
-        """Gives what the other runs predict of each run from the `first` on, by Rippa's formula."""
+    def left_out(self) -> Array:
+        """Gives the errors with which the other runs predict each run off the axes, by Rippa's formula.
+
+        The first runs, at the centre and on the axes, cannot be spared.
+        """
+        first = 2 * self._points.shape[1] + 1
         alphas = self._coefficients[first : len(self._points)]
-        return np.asarray(values[first:] - alphas / np.diag(self._precision)[first:, None])
+        return np.asarray(-alphas / np.diag(self._precision)[first:, None])

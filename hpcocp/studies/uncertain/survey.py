@@ -1,123 +1,73 @@
 """What one control does over the whole distribution, from response surfaces that are tested on runs they have not seen.
 
 A survey begins with a run at the centre and two along each coordinate. Then it predicts a batch of new runs, makes
-them, and learns from them, until a whole batch has been predicted well enough.
+them, and learns from them, until a whole batch has been predicted well enough. Last it runs each limit's worst case.
+Where no surface will do, as with jumps, it adds plain samples, which speak for themselves.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from hpcocp.case.case import keyed
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
-from hpcocp.studies.uncertain.limits import LimitSurface
-from hpcocp.studies.uncertain.responses import Model, Response
-from hpcocp.studies.uncertain.sampling import Region, samples, spread_out
-from hpcocp.studies.uncertain.surface import Surface
+from hpcocp.studies.uncertain.findings import Findings, typical
+from hpcocp.studies.uncertain.responses import Model
+from hpcocp.studies.uncertain.sampling import Region, samples, spread_out, within_reach
 
 OBJECTIVE = "objective"
 PROBES = "probes"
+SMALL_MODEL = 2e5  # unknowns times steps, up to which a run costs next to nothing
 
 
 @dataclass(frozen=True)
 class Demands:
-    """How well new runs must be predicted, and how many runs that may take."""
+    """How well new runs must be predicted, as a root mean square, and how many runs that may take."""
 
     of_limit: float = 0.1  # of the excess's spread, which moves a chance of 95 % by one percent
     far_from_limit: float = 0.2  # of the excess itself
     of_worst: float = 0.01  # of the spread: by how much a point in the ranges may be worse than the worst run
-    of_worst_normal: float = 0.1  # the same with normal coordinates, where the chance decides and not that run
+    of_worst_normal: float = 0.2  # the same with normal coordinates, where the chance decides and not that run
     of_probe: float = 0.1  # of the greatest spread that it has at any time
     of_objective: tuple[float, float] = (0.02, 0.15)  # of its size, or of its spread; that of the mean is far less
-    steady: float = 1e-4  # of a probe's range over the run: a smaller error counts as none
-    small_model: float = 2e5  # unknowns times steps: such runs are so cheap that it takes
-    fewest_runs: int = 12  # so many for each range, as a narrow peak may lie between fewer
-    most_runs: int = 40  # for each parameter and one more
+    fewest_runs: int = 10  # of a small model, for each parameter, as a narrow peak may lie between fewer
+    most_runs: int = 25  # for each parameter and one more
+    plain_runs: int = 150
 
     def loosened(self, factor: float) -> "Demands":
-        return Demands(factor * self.of_limit, factor * self.far_from_limit, factor**2 * self.of_worst, fewest_runs=0)
+        limit, far, worst = factor * self.of_limit, factor * self.far_from_limit, factor**2 * self.of_worst
+        return Demands(limit, far, worst, factor * self.of_worst_normal, fewest_runs=0, most_runs=8)
 
 
-def _typical(errors: Array) -> float:
-    """Gives the root mean square over the runs, of the output that has the largest."""
-    return float(np.sqrt(np.mean(errors**2, axis=0)).max())
+def _misses(before: Findings, now: Findings, demands: Demands, whole: bool) -> dict[str, float]:
+    """Gives each surface's error over what is allowed; unless `whole`, only the limits'.
 
+    That is its error in the runs since `before`. A few runs may all miss a jump, so half of the error counts too with
+    which the surface predicts each run that is left out.
+    """
+    first = len(before.points)
+    points = now.points[first:]
 
-class Findings:
-    """The runs so far, and the surfaces through them. Only rank 0 holds them."""
+    def miss(errors: Array, left_out: Array, allowed: Array) -> float:
+        of_new, of_all = (typical(each / allowed[-len(each) :]).max() for each in (errors, left_out))
+        return float(max(of_new, of_all / 2))
 
-    def __init__(self, nominal: Problem, points: Array, responses: list[Response], rough: Mapping[str, float]) -> None:
-        """`rough` has the surfaces that have failed their last test."""
-        assert nominal.case.uncertain
-        self.distribution = nominal.case.uncertain
-        self._constraints = dict(keyed("constraint", nominal.case.tables.constraint))
-        self.points = points
-        self.responses = responses
-        self._rough = rough
-
-    @cached_property
-    def limits(self) -> dict[str, LimitSurface]:
-        return {
-            key: LimitSurface(
-                self.distribution,
-                self._constraints[key].confidence,
-                self.points,
-                [response.limits[key] for response in self.responses],
-                may_pool=key in self._rough,
-            )
-            for key in self.responses[0].limits
-        }
-
-    @cached_property
-    def terms(self) -> Surface:
-        """Those of the objective, in the order of a response's."""
-        return Surface(self.points, np.array([list(response.terms.values()) for response in self.responses]))
-
-    @cached_property
-    def objective_size(self) -> float:
-        return float(np.median([sum(map(abs, response.terms.values())) for response in self.responses]))
-
-    def objective(self, at: Array) -> Array:
-        return np.asarray(self.terms(at).sum(axis=1))
-
-    def histories(self, responses: list[Response]) -> Array:
-        """Gives the probes' columns as (run, column, time), each in its greatest spread. NaN is 0 there."""
-        table = np.array([list(response.probes.values()) for response in responses])
-        return np.nan_to_num(table / self.probe_units[:, None])
-
-    @cached_property
-    def probe_units(self) -> Array:
-        table = np.nan_to_num([list(response.probes.values()) for response in self.responses])
-        least = Demands.steady * np.maximum(np.ptp(table, axis=(0, 2)), 1e-3 * np.abs(table).max(axis=(0, 2)))
-        return np.asarray(np.maximum(table.std(axis=0).max(axis=1), least / Demands.of_probe) + 1e-300)
-
-    @cached_property
-    def probes(self) -> Surface:
-        """The `histories`, one column after the other."""
-        return Surface(self.points, self.histories(self.responses).reshape(len(self.points), -1))
-
-    def misses(self, points: Array, responses: list[Response], demands: Demands, whole: bool) -> dict[str, float]:
-        """Gives each surface's largest error in these other runs, over what is allowed; unless `whole`, the limits'."""
-        misses = {}
-        for key, limit in self.limits.items():
-            true = np.array([response.limits[key].excesses.max() for response in responses])
-            allowed = np.maximum(
-                max(limit.tolerance, demands.of_limit * limit.spread), demands.far_from_limit * abs(true)
-            )
-            misses[key] = _typical((limit.excess(points) - true) / allowed)
-        if whole and self.objective_size:
-            true = np.array([sum(response.terms.values()) for response in responses])
-            of_size, of_spread = demands.of_objective
-            spread = self.objective(samples(self.distribution, 500, seed=0)).std()
-            allowed = np.maximum(of_size * np.maximum(self.objective_size, np.abs(true)), of_spread * spread)
-            misses[OBJECTIVE] = _typical((self.objective(points) - true) / allowed)
-        if whole and responses[0].probes:
-            errors = self.probes(points) - self.histories(responses).reshape(len(points), -1)
-            misses[PROBES] = _typical(errors / demands.of_probe)
-        return misses
+    misses = {}
+    for key, limit in now.limits.items():
+        near = max(limit.tolerance, demands.of_limit * limit.spread)
+        allowed = np.maximum(near, demands.far_from_limit * np.abs(limit.of_runs))
+        misses[key] = miss(before.limits[key].excess(points) - limit.of_runs[first:], limit.left_out, allowed)
+    if whole and now.objective_size:
+        true = now.terms_of_runs.sum(axis=1)
+        of_size, of_spread = demands.of_objective
+        allowed = np.maximum(of_size * np.maximum(now.objective_size, np.abs(true)), of_spread * now.objective_sigma)
+        misses[OBJECTIVE] = miss(before.objective(points) - true[first:], now.terms.left_out().sum(axis=1), allowed)
+    if whole and now.histories.size:
+        true = now.histories[first:]
+        errors = (before.probes(points).reshape(true.shape) * before.probe_units - true) / now.probe_units
+        misses[PROBES] = miss(errors.reshape(len(true), -1), now.probes.left_out(), np.array([demands.of_probe]))
+    return misses
 
 
 class Survey:
@@ -128,12 +78,13 @@ class Survey:
         self._nominal = nominal
         self._team = nominal.team
         self._distribution = nominal.case.uncertain
-        self._model = model
-        self._seed = seed
+        self.model = model
+        self._seed = 1000 * (seed + 1)
         self.runs = 0
         self.unmet: dict[str, float] = {}  # the misses above 1 of the last test
-        self._tested: tuple[Findings, int] | None = None  # what has predicted the last batch, and how long that was
-        self.findings = Findings(nominal, np.zeros((0, len(self._distribution))), [], {})
+        self._before: Findings | None = None  # those that have predicted the last batch of tests
+        self._plain: slice | None = None
+        self.findings = Findings(nominal, np.zeros((0, len(self._distribution))), [])
         axes = np.diag(np.where(self._distribution.is_range, 1, np.sqrt(3)))
         self._follow(iter([np.vstack([0 * axes[0], axes, -axes])]))
 
@@ -141,55 +92,55 @@ class Survey:
         """Makes the runs that rank 0 asks for. It sees the findings of each batch before it gives the next."""
         team = self._team
         while (points := team.on_root(lambda: next(batches, None))) is not None:
-            responses = self._model.responses(points)
+            outcomes = self.findings.outcomes + self.model.responses(points)
             self.runs += len(points)
-            team.listener.step("scenarios", self.runs, self.runs + 1)
-            known = self.findings
-            self.findings = Findings(
-                self._nominal, np.vstack([known.points, points]), known.responses + responses, dict(self.unmet)
-            )
+            points = np.vstack([self.findings.points, points])
+            self.findings = Findings(self._nominal, points, outcomes, set(self.unmet), self._plain)
 
     def refine(self, demands: Demands, whole: bool) -> None:
         """Makes runs until the limits' surfaces meet the demands; if `whole`, those of objective and probes too."""
         self._follow(self._batches(demands, whole))
 
     def _batches(self, demands: Demands, whole: bool) -> Iterator[Array]:
-        dimension = len(self._distribution)
-        nominal = self._nominal
-        is_small = nominal.space.total * len(nominal.scheme.nodes) <= demands.small_model
-        fewest = demands.fewest_runs * self._distribution.is_range.sum() * is_small
-        most = min(demands.most_runs * (dimension + 1), 400)
+        distribution, nominal = self._distribution, self._nominal
+        is_small = nominal.space.total * len(nominal.scheme.nodes) <= SMALL_MODEL
+        fewest = demands.fewest_runs * len(distribution) * is_small
+        most = min(demands.most_runs * (len(distribution) + 1), 300 + 2 * len(distribution))
+        slack = demands.of_worst if distribution.is_range.all() else demands.of_worst_normal
         while True:
-            if self._tested:
-                before, count = self._tested
-                batch = slice(len(before.points), len(before.points) + count)
-                misses = before.misses(self.findings.points[batch], self.findings.responses[batch], demands, whole)
+            if self._before:
+                misses = _misses(self._before, self.findings, demands, whole)
                 self.unmet = {name: miss for name, miss in misses.items() if miss > 1}
-                if (not self.unmet and self.runs >= fewest) or self.runs >= most:
-                    break
-            points = self._tests(max(4, self.runs // 4, (fewest - self.runs) // 2))
-            self._tested = self.findings, len(points)
-            yield points
-        slack = demands.of_worst if self._distribution.is_range.all() else demands.of_worst_normal
-        for _ in range(most // 4):
-            suspects = [point for limit in self.findings.limits.values() if (point := limit.suspect(slack)) is not None]
-            if not suspects:
-                break
-            yield np.unique(suspects, axis=0)
+            if not self._before or (self.runs < most and (self.unmet or self.runs < fewest)):
+                self._before = self.findings
+                yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
+            elif whole and self.unmet and not self._plain:
+                self._plain = slice(self.runs, self.runs + demands.plain_runs)
+                yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
+            elif self.runs < 1.3 * most + demands.plain_runs * bool(self._plain) and (found := self._suspects(slack)):
+                yield np.unique(found, axis=0)
+            else:
+                return
+
+    def _suspects(self, slack: float) -> list[Array]:
+        return [point for limit in self.findings.limits.values() if (point := limit.suspect(slack)) is not None]
 
     def _tests(self, count: int) -> Array:
         """Gives points far from all runs: samples that only just meet or break a limit, and any others."""
         distribution = self._distribution
         known = self.findings.points
-        pool = samples(distribution, 2000, seed=1000 * (self._seed + 1) + len(known))
-        pool = pool[np.abs(pool).max(axis=1) <= 3.0]
+        pool = within_reach(distribution, samples(distribution, max(1000, 4 * count), self._seed + len(known)))
         deciding = [np.zeros((0, len(distribution)))]
         for limit in self.findings.limits.values():
-            excesses = limit.excess(pool)
-            if np.any(excesses > limit.tolerance) and np.any(excesses < -limit.tolerance):
-                deciding.append(pool[np.argsort(np.abs(excesses))[:40]])
+            # A limit with a high confidence is decided far out, where the pool has no samples.
+            wider = max(limit.region.radius / 2, 1)
+            trials = within_reach(distribution, pool * np.where(distribution.is_range, 1, wider))
+            excesses = limit.excess(trials)
+            breaks = excesses > limit.tolerance
+            if breaks.any() and not breaks.all():  # of those that break it, as all others may be pinned on it
+                deciding.append(trials[breaks][np.argsort(excesses[breaks])[: 2 * count]])
         close = spread_out(np.vstack(deciding), known, count // 2)
         # Of few samples the furthest is still a likely one. The bands reach to the ranges' ends, so one goes there.
         outer = Region(distribution, 2.0).nearest(1.5 * pool[:50])
         chosen = np.vstack([close, spread_out(outer, np.vstack([known, close]), 1)])
-        return np.vstack([chosen, spread_out(pool[: 4 * count], np.vstack([known, chosen]), count - len(chosen))])
+        return np.vstack([chosen, spread_out(pool[: 3 * count], np.vstack([known, chosen]), count - len(chosen))])

@@ -1,0 +1,128 @@
+"""The runs of one control at points of the distribution, and the response surfaces through them."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hpcocp.case.case import keyed
+from hpcocp.discrete.problem import Problem
+from hpcocp.errors import Breakdown
+from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.limits import LimitSurface
+from hpcocp.studies.uncertain.responses import LimitResponse, Response
+from hpcocp.studies.uncertain.sampling import in_batches, samples
+from hpcocp.studies.uncertain.surface import Surface
+
+_STEADY = 1e-3  # of a probe's range over the run: a smaller spread counts as this
+
+
+def typical(errors: Array) -> Array:
+    """Gives the root mean square over the runs."""
+    return np.asarray(np.sqrt(np.sum(errors**2, axis=0) / max(len(errors), 1)))
+
+
+def _stand_in(nearest: Response, sound: Sequence[Response]) -> Response:
+    """Takes the place of a run without a solution. It is like its neighbour, but breaks each limit more than any."""
+    limits = {}
+    for key, (excesses, _, scale) in nearest.limits.items():
+        others = [response.limits[key].excesses.max() for response in sound]
+        worst = max(*others, 0) + max(np.ptp(others) / 4, scale / 100)
+        limits[key] = LimitResponse(excesses + (worst - excesses.max()), np.inf, scale)
+    return nearest._replace(limits=limits)
+
+
+class Findings:
+    """Only rank 0 holds them. An outcome is None where the model has no solution.
+
+    `rough` names the surfaces that have failed their last test. The `plain` runs are samples of the distribution.
+    """
+
+    def __init__(
+        self,
+        nominal: Problem,
+        points: Array,
+        outcomes: list[Response | None],
+        rough: Collection[str] = (),
+        plain: slice | None = None,
+    ) -> None:
+        assert nominal.case.uncertain
+        self.distribution = nominal.case.uncertain
+        self._constraints = dict(keyed("constraint", nominal.case.tables.constraint))
+        self.points = points
+        self.outcomes = outcomes
+        self.has_broken_down = np.array([outcome is None for outcome in outcomes])
+        self._rough = rough
+        self.plain = plain
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        sound = [outcome for outcome in self.outcomes if outcome]
+        if not sound:
+            raise Breakdown("uncertain: the model has no solution for any of the values that were tried.")
+        places = self.points[~self.has_broken_down]
+        return [
+            outcome or _stand_in(sound[np.argmin(np.sum((places - point) ** 2, axis=1))], sound)
+            for point, outcome in zip(self.points, self.outcomes, strict=True)
+        ]
+
+    @cached_property
+    def limits(self) -> dict[str, LimitSurface]:
+        return {
+            key: LimitSurface(
+                self.distribution,
+                self._constraints[key].confidence,
+                self.points,
+                [response.limits[key] for response in self.responses],
+                is_rough=key in self._rough,
+            )
+            for key in self.responses[0].limits
+        }
+
+    @cached_property
+    def terms_of_runs(self) -> Array:
+        """The objective's terms, as (run, term)."""
+        return np.array([list(response.terms.values()) for response in self.responses])
+
+    @cached_property
+    def terms(self) -> Surface:
+        return Surface(self.points, self.terms_of_runs)
+
+    @cached_property
+    def objective_size(self) -> float:
+        return float(np.median(np.abs(self.terms_of_runs).sum(axis=1)))
+
+    def objective(self, at: Array) -> Array:
+        return np.asarray(self.terms(at).sum(axis=1))
+
+    @cached_property
+    def objective_sigma(self) -> float:
+        return float(self.objective(samples(self.distribution, 4000, seed=0)).std())
+
+    @cached_property
+    def mean_terms(self) -> tuple[Array, float]:
+        """The mean of each term of the objective, and the error of their sum."""
+        means = np.mean([self.terms.mean(at) for at in in_batches(self.distribution, 20_000, seed=0)], axis=0)
+        error = float(typical(self.terms.left_out().sum(axis=1)))
+        if self.plain:
+            terms = self.terms_of_runs[self.plain]
+            if (of_runs := 2 * terms.sum(axis=1).std() / np.sqrt(len(terms))) < error:
+                return terms.mean(axis=0), float(of_runs)
+        return means, error
+
+    @cached_property
+    def histories(self) -> Array:
+        """The probes' columns, as (run, column, time). NaN is 0 there."""
+        return np.nan_to_num([list(response.probes.values()) for response in self.responses])
+
+    @cached_property
+    def probe_units(self) -> Array:
+        """The greatest spread that each column has at any time, as (column, 1)."""
+        table = self.histories
+        least = _STEADY * np.maximum(np.ptp(table, axis=(0, 2)), _STEADY * np.abs(table).max(axis=(0, 2)))
+        return np.asarray(np.maximum(table.std(axis=0).max(axis=1), least)[:, None] + 1e-300)
+
+    @cached_property
+    def probes(self) -> Surface:
+        """The `histories` in those units, one column after the other."""
+        return Surface(self.points, (self.histories / self.probe_units).reshape(len(self.points), -1))

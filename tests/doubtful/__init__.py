@@ -1,0 +1,1 @@
+"""Seeded control problems with uncertain data, and their judgement on an independent solver."""
