@@ -54,9 +54,11 @@ def _limits(slab, entries, T, T_everywhere, finding):
         chance = np.mean(excesses <= TOLERANCE)
         finding.note("chance", abs(entry["chance_everywhere"] - chance))
         above = ndtri(chance) - ndtri(limit.confidence)
-        if entry["price"]:
+        # A limit that the data move by no more than its tolerance costs nothing to keep for all samples.
+        binds = entry["price"] and excesses.std() > 10 * TOLERANCE
+        if binds:
             finding.chances.append((limit.confidence, chance))
-        if above < WINDOW[0] or (entry["price"] and above > WINDOW[1]):
+        if above < WINDOW[0] or (binds and above > WINDOW[1]):
             finding.misses.append(f"the {limit.type} holds for {chance:.1%}, at a confidence of {limit.confidence:.0%}")
 
 

@@ -62,7 +62,7 @@ class Slab:
         equation = {"capacity": "c", "conductivity": conductivity, "initial": "initial", "source": pulse}
         return {
             "parameters": self.data,
-            "uncertain": self._uncertain(Path(folder, "fit.json")),
+            "uncertain": self._uncertain(Path(folder, "summary.json")),
             "mesh": {"box": [[0], [L]], "cells": [CELLS]},
             "time": {"end": end, "steps": STEPS, "scheme": "euler"},
             "equation": equation | {"lumped": True},
