@@ -42,9 +42,11 @@ from hpcocp.studies.needs import Needs
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
 BANDS = "bands.csv"
-_RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, BANDS, *xdmf.FILES)
+WORST_CASES = "worst_cases.csv"
+NOMINAL_CONTROL = "nominal_control.csv"
+_RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, BANDS, WORST_CASES, *xdmf.FILES)
 FILES = {
-    "solve": (*_RESULT_FILES, HISTORY, BEST),
+    "solve": (*_RESULT_FILES, HISTORY, BEST, NOMINAL_CONTROL),
     "simulate": _RESULT_FILES,
     "converge": (SUMMARY, "case.toml", RESTART, "convergence.json", "convergence.png"),
 }

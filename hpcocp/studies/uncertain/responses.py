@@ -14,8 +14,10 @@ from hpcocp.goals.places import Nodes
 from hpcocp.goals.state_constraints import ABSENT, Excess, StateConstraint
 from hpcocp.output.recorders.probes import ProbeValues
 from hpcocp.physics.term import Point
+from hpcocp.runtime.activity import shown_as
 from hpcocp.stepping.solution import state_path
 from hpcocp.store.survey_runs import SurveyRuns
+from hpcocp.studies.uncertain.worst import Measured, worst_cases
 
 _WINDOWS = 200  # in time
 _PATCHES = {1: 128, 2: 14, 3: 6}  # along each axis, by the number of axes that a place extends along
@@ -115,6 +117,7 @@ class Model:
         self._scenarios = scenarios
         self._controls_on = controls_on
         self._saved = saved
+        self._runs = 0
         self._times: Mapping[str, Array] = {c.key: c.times for c in scenarios.nominal.state_constraints if not c.weight}
 
     def _response(self, point: Array) -> Response:
@@ -149,6 +152,12 @@ class Model:
             known = {job: Response.of(arrays) for job, at in enumerate(points) if (arrays := self._saved.load(at))}
         missing = groups.world.broadcast([job for job in range(len(points)) if job not in known])
         with groups.apart():
-            jobs = groups.in_turn({job: points[job] for job in missing[groups.index :: groups.count]})
-            own = {job: self._saved_response(point) for job, point in jobs}
-        return groups.collected(known | own, everywhere=False)
+            for job, point in groups.in_turn({job: points[job] for job in missing[groups.index :: groups.count]}):
+                with shown_as(groups, f"survey, run {self._runs + job + 1}"):
+                    known[job] = self._saved_response(point)
+        self._runs += len(points)
+        return groups.collected(known, everywhere=False)
+
+    def worst_cases(self, points: Mapping[str, Array]) -> Measured:
+        """Runs it at each limit's worst point, which all ranks must give."""
+        return worst_cases(self._scenarios, self._controls_on, points)
