@@ -53,7 +53,7 @@ from hpcocp.physics.checks.sampled_data import refuse_missed_layers
 from hpcocp.physics.checks.uniqueness import refuse_floating_pieces
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.model import IMPLICIT, Model
-from hpcocp.physics.setting import Setting
+from hpcocp.physics.setting import OfMesh, Setting
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.compose import recurrence_of
 from hpcocp.stepping.loop import check_options
@@ -85,7 +85,7 @@ class Body:
         """Gives the same mesh and space for a case that has other data, without what was made of these."""
         body = copy.copy(self)
         body.interfaces = self.interfaces.with_data(case.tables.interface)
-        body.keeping = {}
+        body.keeping = {key: kept for key, kept in self.keeping.items() if isinstance(key, OfMesh)}
         return body
 
     @contextmanager

@@ -32,6 +32,13 @@ V = TypeVar("V")
 STEFAN_BOLTZMANN = 5.670374419e-8
 
 
+@dataclass(frozen=True)
+class OfMesh:
+    """The key of something that is kept, and depends on no datum. The scenarios of a case share it."""
+
+    name: str
+
+
 @dataclass(eq=False)
 class Setting:
     """Where the materials, conditions and controls lie. All wrong names are reported at once.

@@ -23,7 +23,7 @@ from hpcocp.physics.nodal_term import FormulaJacobian, NodalTerm, PointFormula, 
 from hpcocp.physics.radiation import view_factors
 from hpcocp.physics.radiation.radiosity import Radiosity
 from hpcocp.physics.radiation.view_factors import Facets
-from hpcocp.physics.setting import Setting
+from hpcocp.physics.setting import OfMesh, Setting
 from hpcocp.physics.term import Account, Inflow, Inputs, Jacobian, Point, Projector, Term
 from hpcocp.runtime.matrix import Matrix, from_entries
 
@@ -142,7 +142,7 @@ class _EnclosureTerm:
     def __init__(self, setting: Setting, key: str, table: Enclosure) -> None:
         space = setting.space
         self.account: Account | None = ("boundaries", key)
-        self.facets = facets = setting.kept(key, lambda: _Cavity(setting, key, table))
+        self.facets = facets = setting.kept(OfMesh(key), lambda: _Cavity(setting, key, table))
         place = {"area:": facets.areas}
         emissivity = _emissivity(space, key, table, facets.patch, place)
         at_centroids = space.mesh.variables(emissivity.space_symbols, facets.patch, space.mesh.centroid("boundary"))
