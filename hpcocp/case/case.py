@@ -42,6 +42,7 @@ class Case:
     earlier: Mapping[str, Path] = field(default_factory=dict)  # the results that controls start from, by name
     readings: Mapping[str, Series] = field(default_factory=dict)  # of the measurements, by key
     simulated: bool = False  # its controls stay at their starts, which are then data
+    is_scenario: bool = False  # of an uncertain case, whose grids it has
     units: CaseUnits = CaseUnits()
     has_units: bool = False  # whether any number is written with a unit
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)  # of controls and parameters, where known

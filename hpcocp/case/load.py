@@ -77,7 +77,7 @@ def scenario_of(case: Case, values: Mapping[str, float]) -> Case:
         scenario = _unchecked_scenario(case, values)
         rules.check(scenario, mistakes := Mistakes())
         mistakes.raise_any()
-    return replace(scenario, warnings=[], simulated=case.simulated)
+    return replace(scenario, warnings=[], simulated=case.simulated, is_scenario=True)
 
 
 @contextmanager

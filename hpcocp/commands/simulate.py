@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from hpcocp.store import upgrade
 from hpcocp.store.raw import partial
 from hpcocp.store.restart import RestartPoint, Stored
 from hpcocp.store.trajectory import Recording, Scratch
+from hpcocp.studies.accuracy.choice import Care
+from hpcocp.studies.accuracy.scenarios import Deciding, Values
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Options, Run, running
 from hpcocp.studies.run_rounds import Rounds
@@ -33,13 +36,9 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result
-        # Open grids are chosen for the nominal values first, as a survey takes many times as long.
-        surveys_later = case.uncertain and (case.tables.has_open_mesh or case.tables.has_open_steps)
-        rounds = Rounds(run, point, lambda problem, point, *_: _Simulation(run, problem, point, not surveys_later))
-        simulation = rounds.outcome()
-        if surveys_later:
-            simulation = rounds.then(lambda problem, *_: _Simulation(run, problem, None), "for the uncertain data: ")
-        simulation.finish()
+        deciding: list[Values] = []
+        rounds = Rounds(run, point, lambda problem, point, _, care: _Simulation(run, problem, point, care, deciding))
+        rounds.outcome().finish()
         return rounds.conclude("simulated")
 
 
@@ -50,13 +49,15 @@ class _Simulation:
     run: Run
     problem: Problem
     point: RestartPoint | None
-    surveys: bool = True  # what the controls do for all uncertain data
+    care: Care
+    deciding: list[Values]  # the scenarios of the run's last survey, which a rough round makes do with
     seconds_between_saves: float = 2.0  # at least
     share_for_saves: float = 0.03  # of its time, at most
     # Nothing is optimised.
     found: WarmStart | None = None
     is_rough: bool = False
     has_iterations_left: bool = True
+    error_of_rule: float = 0.0
 
     def __post_init__(self) -> None:
         run = self.run
@@ -85,12 +86,19 @@ class _Simulation:
             march.run(self._visit)
         terms = terms_of(problem.applied_controls, self.u, self._objectives, self._team.sum(self._values))
         self.terms = self.results.recorder.bound_terms() | terms
-        self.judgement = None
-        if self.surveys and run.case.uncertain:
+        is_last = self.care is Care.FULL or (self.care is Care.ROUGH and not self.deciding)
+        self.is_unsurveyed = bool(run.case.uncertain) and not is_last
+        self._judgement = None
+        if run.case.uncertain and is_last:
             from hpcocp.studies.uncertain.judgement import of_starts  # slow to import
 
             with self.saving_if_interrupted():
-                self.judgement = of_starts(run, problem)
+                self._judgement = of_starts(run, problem)
+            self.deciding[:] = self._judgement.summary["deciding"]
+
+    @cached_property
+    def scenarios(self) -> list[Deciding]:
+        return [Deciding(self.problem, values, first_controls, self.run.scratch) for values in self.deciding]
 
     @contextmanager
     def saving_if_interrupted(self) -> Iterator[None]:
@@ -105,9 +113,9 @@ class _Simulation:
         with self.saving_if_interrupted():
             self.run.figures |= self.results.finish()
         terms = self.terms
-        if self.judgement:
-            self.judgement.write(self.results.recorder.times, terms)
-            terms = objective["terms"] if (objective := self.judgement.summary["objective"]) else terms
+        if self._judgement:
+            self._judgement.write(self.results.recorder.times, terms)
+            terms = objective["terms"] if (objective := self._judgement.summary["objective"]) else terms
         self.run.figures |= {"objective": sum(terms.values()), "objective_terms": terms}
 
     def _fits(self, point: RestartPoint) -> bool:

@@ -18,8 +18,10 @@ from hpcocp.runtime.team import Team
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Recording
+from hpcocp.studies.accuracy.choice import Care
 from hpcocp.studies.accuracy.cycles import follow_cycles
 from hpcocp.studies.accuracy.rounds import Round
+from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.optimisation import Optimisation
 from hpcocp.studies.replay import carried
 from hpcocp.studies.run import Options, Run, running
@@ -36,7 +38,8 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result
-        rounds, optimum = _in_rounds(run, point)
+        rounds = Rounds(run, point, partial(_Optimum, run, _robust_search(run)), _follow_tuned_loops)
+        optimum = rounds.outcome()
         with optimum.saving_if_interrupted():
             optimum.finish()
         for constraint in run.figures["constraints"]:
@@ -44,54 +47,69 @@ def solve(team: Team, case: Case, options: Options) -> Result:
         return rounds.conclude(optimum.status)
 
 
-def _in_rounds(run: Run, point: RestartPoint | None) -> tuple[Rounds["_Optimum"], "_Optimum"]:
-    """Open grids are chosen for the nominal values first, as a round of scenarios takes many times as long."""
-    nominal = partial(_Optimum, run)
+def _robust_search(run: Run) -> "RobustSearch | None":
     if not run.case.uncertain:
-        rounds = Rounds(run, point, nominal, _follow_tuned_loops)
-        return rounds, rounds.outcome()
-    from hpcocp.studies.uncertain.robust import SCENARIOS, RobustSearch  # slow to import
+        return None
+    from hpcocp.studies.uncertain.robust import RobustSearch  # slow to import
 
-    robust = partial(_RobustOptimum, RobustSearch(run), run)
-    tables = run.case.tables
-    if not (tables.has_open_mesh or tables.has_open_steps) or (point and SCENARIOS in point.record):
-        rounds = Rounds[_Optimum](run, point, robust, _follow_tuned_loops)
-        return rounds, rounds.outcome()
-    rounds = Rounds(run, point, nominal, _follow_tuned_loops)
-    rounds.outcome()
-    return rounds, rounds.then(robust, "for the uncertain data: ")
+    return RobustSearch(run)
 
 
 class _Optimum:
-    """One round's optimisation, from the case's starts, a restart point, or the `start` that the last one has left."""
+    """One round's optimisation, from the case's starts, a restart point, or the `start` that the last one has left.
+
+    A `robust` search finds one control for all uncertain data. The state and the `terms` are still the nominal ones.
+    """
 
     states: Recording | None = None  # beside an optimisation, one more sweep is nothing
 
     def __init__(
-        self, run: Run, problem: Problem, point: RestartPoint | None, start: WarmStart | None, rough: bool
+        self,
+        run: Run,
+        robust: "RobustSearch | None",
+        problem: Problem,
+        point: RestartPoint | None,
+        start: WarmStart | None,
+        care: Care,
     ) -> None:
         self._run = run
         self.problem = problem
-        optimisation = Optimisation(run, problem, run.restarts, point, start=start, rough=rough)
+        robust = None if care is Care.NOMINAL else robust
+        rough = care is not Care.FULL
+        optimisation = None
         try:
-            self._solution = optimisation.solve()
+            if robust:
+                self._solution = robust.solve(problem, point, start, rough)
+            else:
+                optimisation = Optimisation(run, problem, run.restarts, point, start=start, rough=rough)
+                self._solution = optimisation.solve()
         except Interrupted:
-            if (best := optimisation.best) is not None:
-                self._write_best(best, optimisation.smoothness)
+            stopped = robust.optimisation if robust else optimisation
+            if stopped and (best := stopped.best) is not None:
+                self._write_best(best, stopped.smoothness)
             raise
-        self._take(optimisation, run.figures["objective_terms"])
-
-    def _take(self, optimisation: Optimisation, terms: dict[str, float]) -> None:
-        self.u = self.problem.controls.pack(self._solution.controls)
-        self.terms = terms
+        optimisation = robust.optimisation if robust else optimisation
+        assert optimisation
+        self.u = problem.controls.pack(self._solution.controls)
+        self.terms = robust.nominal_terms if robust else run.figures["objective_terms"]
         self.status = optimisation.status
         self.prices = optimisation.prices
         self.found = optimisation.found
         self.is_rough = optimisation.is_rough
         self.has_iterations_left = optimisation.has_iterations_left
+        self._judgement = robust.judgement if robust else None  # of an earlier round, if this one is unsurveyed
+        self.is_unsurveyed = bool(run.case.uncertain) and not (robust and robust.is_judged)
+        self.error_of_rule = robust.error_of_rule if robust else 0.0
 
     def finish(self) -> None:
         self._run.figures |= self.results.finish()
+        if self._judgement:
+            self._judgement.write(self.results.recorder.times, self.terms)
+
+    @cached_property
+    def scenarios(self) -> list[Deciding]:
+        deciding = self._judgement.summary["deciding"] if self._judgement else ()
+        return [Deciding(self.problem, values, self.controls_on, self._run.scratch) for values in deciding]
 
     def controls_on(self, problem: Problem) -> Array:
         return carried(self.problem, self._solution.controls, problem)
@@ -127,35 +145,6 @@ class _Optimum:
         results = problem.results(replace(self._solution, state=march.path), self._run.folder)
         march.run(results.recorder.record)
         return results
-
-
-class _RobustOptimum(_Optimum):
-    """One round's search for a control that suits all data. Its state and its `terms` are those of the nominal ones."""
-
-    def __init__(
-        self,
-        search: "RobustSearch",
-        run: Run,
-        problem: Problem,
-        point: RestartPoint | None,
-        start: WarmStart | None,
-        rough: bool,
-    ) -> None:
-        self._run = run
-        self.problem = problem
-        try:
-            self._solution = search.solve(problem, point, start)
-        except Interrupted:
-            if search.optimisation and (best := search.optimisation.best) is not None:
-                self._write_best(best, {})
-            raise
-        assert search.optimisation
-        self._take(search.optimisation, search.nominal_terms)
-        self.judgement = search.judgement
-
-    def finish(self) -> None:
-        super().finish()
-        self.judgement.write(self.results.recorder.times, self.terms)
 
 
 def _follow_tuned_loops(optimum: _Optimum) -> Round | None:

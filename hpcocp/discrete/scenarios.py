@@ -1,14 +1,19 @@
 """The scenarios of an uncertain case, made discrete on the grids of its nominal problem by groups of ranks."""
 
-from collections.abc import Collection, Iterator, Sequence
+import copy
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.case.load import scenario_of
+from hpcocp.case.load import in_scenario, scenario_of
+from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.problem import Body, Problem
+from hpcocp.errors import InputError, TooCoarse
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.scenarios import Scenario, ScenarioFunctional
 from hpcocp.functional.swept import SweptFunctional
@@ -23,6 +28,47 @@ class Planned(NamedTuple):
     point: tuple[float, ...]
     share: float = 0.0
     limits: tuple[str, ...] = ()
+
+
+def problem_at(nominal: Problem, values: Mapping[str, float], body: Body | None = None, lean: bool = True) -> Problem:
+    """Gives the scenario with these values, on the nominal problem's body or on a group's.
+
+    It has no limiter, which would hold its state within the range of the nominal data.
+    """
+    case = scenario_of(nominal.case, values)
+    body = (body or nominal.body).for_scenario(case)
+    safeguards = nominal.safeguards.changed(lower=None, upper=None, limiter=0)
+    with in_scenario(nominal.case, values):
+        return Problem(body.space.team, case, replace(nominal.discretisation, safeguards=safeguards), body, lean=lean)
+
+
+def outer_values(distribution: Distribution, sigmas: float, most_corners: int = 16) -> list[dict[str, float]]:
+    """Gives the ends of each coordinate, and corners. The normal ones lie on a sphere of so many `sigmas`."""
+    dimension = len(distribution)
+    is_range = distribution.is_range
+    ends = np.diag(np.where(is_range, 1, sigmas))
+    signs = np.random.default_rng(0).choice([-1, 1], (most_corners, dimension))
+    if 2**dimension <= most_corners:
+        signs = np.array(list(itertools.product([-1, 1], repeat=dimension)))
+    corners = signs * np.where(is_range, 1, sigmas / np.sqrt(max(np.sum(~is_range), 1)))
+    return [distribution.values(point) for point in (*-ends, *ends, *corners[: len(corners) * (dimension > 1)])]
+
+
+class _TooCoarseApart(InputError):
+    """A group has refused its own copy of the mesh for the scenario with these `values`."""
+
+    values: Mapping[str, float]
+
+
+@contextmanager
+def refusing_together(nominal: Problem) -> Iterator[None]:
+    """Turns a group's refusal of the mesh into that of all ranks, which names the cells that they can refine."""
+    try:
+        yield
+    except _TooCoarseApart as refusal:
+        with nominal.team.scope(), nominal.team.quietly():
+            problem_at(nominal, refusal.values)
+        raise
 
 
 def count_of_groups(problem: Problem, jobs: int, fewest_unknowns: int = 10_000, most_unknowns: int = 300_000) -> int:
@@ -51,16 +97,29 @@ class Scenarios:
             with self.groups.apart(), self.groups.team.quietly():
                 self._body = Body(self.groups.team, nominal.case, nominal.discretisation)
         self._kept: dict[Planned, tuple[Scenario, int, Lifetime]] = {}  # each with its group
+        self._placed: dict[Planned, int] = {}  # the groups that they have had, and keep
 
     def name(self, point: Array) -> str:
-        return ", ".join(f"{name} = {value:.6g}" for name, value in self.distribution.values(point).items())
+        return self.distribution.text(self.distribution.values(point))
+
+    def on(self, finer: Problem) -> "Scenarios":
+        """Gives those on other steps of the same mesh. Each stays with its group, which has its multipliers."""
+        other = copy.copy(self)
+        other.nominal, other._kept, other._placed = finer, {}, dict(self._placed)
+        return other
 
     def problem(self, point: Array, lean: bool = True) -> Problem:
         """Gives one on this rank's group."""
-        case = scenario_of(self.nominal.case, self.distribution.values(point))
-        team = self.groups.team
-        with team.quietly():
-            return Problem(team, case, self.nominal.discretisation, self._body.for_scenario(case), lean=lean)
+        values = self.distribution.values(point)
+        try:
+            with self.groups.team.quietly():
+                return problem_at(self.nominal, values, self._body, lean)
+        except TooCoarse as refusal:
+            if self.groups.count == 1:
+                raise
+            apart = _TooCoarseApart(*refusal.problems, source=refusal.source)
+            apart.values = values
+            raise apart from None
 
     @contextmanager
     def on_trial(self, point: Array, lean: bool = True) -> Iterator[Problem]:
@@ -93,7 +152,8 @@ class Scenarios:
         new = [planned for planned in plan if planned not in self._kept]
         for planned in new:
             scenario = Scenario(self.name(np.array(planned.point)), planned.share, None)
-            self._kept[planned] = scenario, self._least_busy(planned), Lifetime(groups.team.lifetime)
+            group = self._placed.setdefault(planned, self._least_busy(planned))
+            self._kept[planned] = scenario, group, Lifetime(groups.team.lifetime)
         with groups.apart():
             for planned in new:
                 scenario, group, lifetime = self._kept[planned]

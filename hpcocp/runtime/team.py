@@ -89,7 +89,7 @@ class Team:
         self.diagnostics: list[Diagnostic] = []
         self.units = Readout({})  # those in which messages quote temperatures and places
         self.has_viewed_mesh = False
-        self._quiet = False
+        self._dropped: list[Diagnostic] | None = None  # while it is quiet
         self._said: set[str] = set()  # a later round may give a warning again
         self.sweeps = self.solves = self.factorisations = 0
         self._resources: dict[int, tuple[Resource, bool, Lifetime]] = {}
@@ -108,21 +108,23 @@ class Team:
         return [diagnostic.text for diagnostic in self.diagnostics]
 
     def warn(self, code: Code, text: str) -> None:
-        if text not in self.warnings and not self._quiet:
+        if self._dropped is not None:
+            self._dropped.append(Diagnostic(code, text))
+        elif text not in self.warnings:
             self.diagnostics.append(Diagnostic(code, text))
             if text not in self._said:
                 self._said.add(text)
                 self.listener.warn(text)
 
     @contextmanager
-    def quietly(self) -> Iterator[None]:
-        """Drops warnings. This is for trial runs, whose warnings are not the result's."""
-        before = self._quiet
-        self._quiet = True
+    def quietly(self) -> Iterator[list[Diagnostic]]:
+        """Drops warnings into the list that it gives. This is for trial runs, whose warnings are not the result's."""
+        before = self._dropped
+        self._dropped = []
         try:
-            yield
+            yield self._dropped
         finally:
-            self._quiet = before
+            self._dropped = before
 
     def sum(self, value: Any) -> Any:
         return self._reduce(value, MPI.SUM)

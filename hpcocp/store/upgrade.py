@@ -28,7 +28,8 @@ _COMPUTED_LENGTH = 15  # characters: a number so long is no bound that somebody 
 
 def summary(stored: Json, folder: Path) -> Json:
     """Fills in the fields that a summary.json lacks. A warning without a severity is a doubt."""
-    unknown = ("gap", "settled", "dimension", "axisymmetric", "scale", "scheme", "damped_steps", "accuracy")
+    unknown = ["gap", "settled", "dimension", "axisymmetric", "scale", "scheme", "damped_steps", "accuracy"]
+    unknown += ["uncertain"]
     tables = ("safeguards", "fields", "peaks", "energy", "distances", "levels", "measurements", "correlations")
     added: Json = dict.fromkeys(unknown) | {"strategies": [], "lifts": []}
     added |= {name: {} for name in (*tables, "inputs", "time_columns")}

@@ -44,6 +44,7 @@ HISTORY = "history.csv"
 BANDS = "bands.csv"
 WORST_CASES = "worst_cases.csv"
 NOMINAL_CONTROL = "nominal_control.csv"
+SCENARIOS = "scenarios"  # the key under which a restart point has those of a search for uncertain data
 _RESULT_FILES = (SUMMARY, "case.toml", RESTART, *TABLES, BANDS, WORST_CASES, *xdmf.FILES)
 FILES = {
     "solve": (*_RESULT_FILES, HISTORY, BEST, NOMINAL_CONTROL),

@@ -1,7 +1,7 @@
 """The rounds of a run: how each problem is taken on, and the rules that solve and simulate share."""
 
 import gc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -20,12 +20,13 @@ from hpcocp.runtime.team import Resource
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Scratch
 from hpcocp.studies import needs
-from hpcocp.studies.accuracy.choice import Choice, Judged
+from hpcocp.studies.accuracy.choice import Care, Choice, Judged
 from hpcocp.studies.accuracy.control_steps import ControlSteps
 from hpcocp.studies.accuracy.cycles import follow_cycles
 from hpcocp.studies.accuracy.remedies import Remedies
 from hpcocp.studies.accuracy.rounds import Round, Rule, in_rounds
 from hpcocp.studies.accuracy.safeguarding import Safeguarding
+from hpcocp.studies.accuracy.scenarios import warn_of
 from hpcocp.studies.accuracy.splitting import split_long_steps
 from hpcocp.studies.accuracy.time_grid import first_steps
 from hpcocp.studies.replay import first_controls, stored_run
@@ -63,8 +64,8 @@ class Worked(Judged, Protocol):
 
 
 T = TypeVar("T", bound=Worked)
-# It gets the restart point in the first round alone, a start in the later ones, and whether it may be rough.
-Work = Callable[[Problem, RestartPoint | None, WarmStart | None, bool], T]
+# It gets the restart point in the first round alone, and a start in the later ones.
+Work = Callable[[Problem, RestartPoint | None, WarmStart | None, Care], T]
 
 
 class _Held(NamedTuple):
@@ -88,9 +89,8 @@ class Rounds(Generic[T]):
         self._point = point
         self._work = work
         self._rules = rules
-        self._choice = Choice(run, point.record.get("rounds") if point else None)
+        self._choice = Choice(run, point.record if point else {})
         self._remedies = Remedies(run.case, run.meshes.new)
-        self._safeguarding = Safeguarding(run.scratch, optimising=not run.case.simulated)
         Scratch(team, run.scratch)  # the folder must outlast the rounds
         self._of_run = self._of_body = _Held(team.owned(), list(team.diagnostics), {})
         self._outdated: list[Resource] = []
@@ -101,21 +101,11 @@ class Rounds(Generic[T]):
     def outcome(self, most_splits: int = 8) -> T:
         """Gives the outcome of the last round."""
         self._enter_first()
-        return self._settled(most_splits)
-
-    def then(self, work: Work[T], reason: str, most_splits: int = 8) -> T:
-        """Goes on from the last outcome and its grids with other work, and gives the outcome of its last round."""
-        assert self._problem
-        self._work = work
-        self._enter(Round(self._problem.discretisation, reason))
-        return self._settled(most_splits)
-
-    def _settled(self, most_splits: int) -> T:
         while True:
             assert self._problem
             planned = Round(self._problem.discretisation)
             try:
-                in_rounds(self._team, planned, self._attempt, *self._rules, self._sounder, most_splits=most_splits)
+                in_rounds(self._team, planned, self._attempt, *self._rules, self._soundness(), most_splits=most_splits)
                 if not self._enter_next():
                     assert self._latest
                     return self._latest
@@ -124,14 +114,25 @@ class Rounds(Generic[T]):
             except Interrupted:
                 with self._latest.saving_if_interrupted() if self._latest else nullcontext():
                     raise
-            self._safeguarding = Safeguarding(self._run.scratch, optimising=not self._run.case.simulated)
 
     def conclude(self, status: str) -> Result:
         """Ends the run, once its figures hold the last outcome's."""
+        assert self._latest
+        warn_of(self._latest.scenarios)
         return self._run.conclude(self._choice.conclude(self._run.figures, status))
 
-    def _sounder(self, outcome: T) -> Round | None:
-        return split_long_steps(outcome) or self._safeguarding(outcome)
+    def _soundness(self) -> Rule[T]:
+        """Gives the rule that splits long steps and finds safeguards, for the nominal values and then the scenarios."""
+        of_nominal = Safeguarding(self._run.scratch, optimising=not self._run.case.simulated)
+        of_scenarios = Safeguarding(self._run.scratch, optimising=True, may_limit=False)
+
+        def rounds(outcome: T) -> Iterator[Round | None]:
+            yield split_long_steps(outcome) or of_nominal(outcome)
+            for scenario in outcome.scenarios:
+                if following := split_long_steps(scenario) or of_scenarios(scenario):
+                    yield following._replace(reason=f"at {scenario.name}, {following.reason}")
+
+        return lambda outcome: next(filter(None, rounds(outcome)), None)
 
     def _attempt(self, planned: Round, before: T | None) -> T:
         assert self._problem
@@ -144,7 +145,7 @@ class Rounds(Generic[T]):
             gc.collect()  # the arrays of the last round lie in cycles
         self._run.of_rounds = self._choice.record
         point, self._point = self._point, None
-        self._latest = self._work(self._problem, point, self._start, self._choice.may_be_rough)
+        self._latest = self._work(self._problem, point, self._start, self._choice.care)
         self._start = self._latest.found
         return self._latest
 

@@ -31,6 +31,8 @@ class WarmStart:
     scales: dict[str, Any] = field(default_factory=dict)
     is_infeasible: bool = False  # it has the least violation, and no probe across the bounds has found less
     estimate: Estimate | None = None  # of its errors on given grids, if the search has made one
+    # An optimum for uncertain data has no multipliers here. This gives its Lagrangian's gradient on shorter steps.
+    gradient_on: Callable[[Problem, Array], Array] | None = None
 
     def controls_on(self, problem: Problem) -> Array:
         return carried(self.problem, self.problem.controls.unpack(self.u), problem)

@@ -4,10 +4,11 @@ An excess is an error over its tolerance. Space and time share each tolerance, a
 room is chosen anew; both at once, if both do. A grid that is given, or can do no more, leaves the other what it can.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Protocol
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -19,20 +20,29 @@ from hpcocp.errors import InputError, RunError, explained
 from hpcocp.expr.arrays import Array
 from hpcocp.runtime import machine
 from hpcocp.studies.accuracy.control_steps import ControlSteps, split_to, stepwise
-from hpcocp.studies.accuracy.estimate import Estimate, Estimator
+from hpcocp.studies.accuracy.estimate import Estimate
 from hpcocp.studies.accuracy.freedom import Freedom, gains_by_step
 from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, Quantity, QuantityError
 from hpcocp.studies.accuracy.readings import doubts_of_fit
 from hpcocp.studies.accuracy.rounds import Outcome, Round
 from hpcocp.studies.accuracy.safeguarding import carried_safeguards, refuse_out_of_range
+from hpcocp.studies.accuracy.scenarios import Deciding, Estimators, name_of, with_error_of_rule
 from hpcocp.studies.accuracy.singular import Sighting, advice
-from hpcocp.studies.accuracy.time_grid import for_curves, kept_even, next_steps
-from hpcocp.studies.run import Run
+from hpcocp.studies.accuracy.time_grid import as_fine_as, for_curves, kept_even, next_steps
+from hpcocp.studies.run import SCENARIOS, Run
 from hpcocp.studies.warm_start import WarmStart
 
 INACCURATE = "inaccurate"  # the status of a run that has given up
 _BYTES_PER_UNKNOWN = {1: 4e3, 2: 15e3, 3: 50e3}  # of a round with its companion, by dimension
 _WITH_MECHANICS = 4  # times that
+
+
+class Care(Enum):
+    """How much a round's work must do. Finer grids are likely to follow all but the last kind."""
+
+    NOMINAL = auto()  # it is rough, and leaves uncertain data at their nominal values, as scenarios take far longer
+    ROUGH = auto()
+    FULL = auto()
 
 
 class Judged(Outcome, Protocol):
@@ -41,6 +51,11 @@ class Judged(Outcome, Protocol):
     is_rough: bool  # it has stopped short of the case's tolerance on purpose
     has_iterations_left: bool
     found: WarmStart | None  # the optimum with its multipliers, which the next round may start from
+    is_unsurveyed: bool  # its data are uncertain, and it has not looked at all that they may be
+    error_of_rule: float  # by which the scenarios miss the objective's mean
+
+    @property
+    def scenarios(self) -> Sequence[Deciding]: ...
 
 
 @dataclass(frozen=True)
@@ -62,6 +77,7 @@ class Sharing:
     most_for_controls: int = 8  # rounds that only a stepwise control or a probe's curve asks for
     most_for_shapes: int = 1  # of those, in which a stepwise control is only drawn better and would gain nothing
     unmoved: float = 0.01  # of each control: controls that differ by less have the same errors
+    same_scenario: float = 0.1  # of half a range or a sigma: and so have scenarios that differ by less
 
 
 @dataclass
@@ -77,6 +93,24 @@ class _Memory:
     sightings: list[list[Any]] = field(default_factory=list)  # of quantities that may have no limit
 
 
+class _Estimated(NamedTuple):
+    """The grids and the controls of an outcome, and the values of its scenarios in their widths."""
+
+    grids: Discretisation
+    u: Array
+    scenarios: Array
+
+    @classmethod
+    def of(cls, outcome: Judged) -> Self:
+        uncertain = outcome.problem.case.uncertain
+        values = np.array([list(scenario.values.values()) for scenario in outcome.scenarios])
+        return cls(
+            outcome.problem.discretisation,
+            outcome.u,
+            values / uncertain.widths if uncertain and len(values) else values,
+        )
+
+
 def _excess_in_time(estimate: Estimate, but: Kind | None = None) -> float:
     """time.tolerance is for the steps alone, so it counts only where it is missed."""
     errors = (error for error in estimate.errors if error.quantity.kind is not Kind.EVERYWHERE or error.excess > 1)
@@ -88,9 +122,10 @@ def _not_to_be_had(failure: Exception) -> str:
 
 
 class Choice:
-    """The rule. `stored` is the `record` of a run that is resumed."""
+    """The rule. A run that is resumed has the record of its restart `point`, which holds the rule's own `record`."""
 
-    def __init__(self, run: Run, stored: dict[str, Any] | None, sharing: Sharing | None = None) -> None:
+    def __init__(self, run: Run, point: dict[str, Any], sharing: Sharing | None = None) -> None:
+        stored = point.get("rounds")
         self._run = run
         self._team = run.team
         self._tables = tables = run.case.tables
@@ -100,7 +135,9 @@ class Choice:
         # Excesses under other tolerances say nothing of how far there is to go.
         self._memory = _Memory(**stored) if stored and stored["asked"] == asked else _Memory(asked)
         self._estimate: Estimate | None = None  # of the last round
-        self._rough: tuple[Discretisation, Array] | None = None  # the grids and controls that it was made for
+        self._rough: _Estimated | None = None  # what it was made for, if the next round has the same grids
+        self._is_nominal = bool(run.case.uncertain and self.has_open_grids and SCENARIOS not in point)
+        self._error_of_rule = 0.0
         self._gains: Array | None = None  # that shorter steps would bring its controls, in each of its steps
         self._sweeps_apart = 0
         self._mesh_obstacle: str | None = None  # why the mesh stays as it is, though it is open and too coarse
@@ -111,9 +148,11 @@ class Choice:
         return asdict(self._memory) if self.has_open_grids else {}
 
     @property
-    def may_be_rough(self) -> bool:
-        """Whether the next optimisation is likely to be followed by another."""
-        return self.has_open_grids and self._memory.may_be_rough
+    def care(self) -> Care:
+        """That of the next round."""
+        if self._is_nominal:
+            return Care.NOMINAL
+        return Care.ROUGH if self.has_open_grids and self._memory.may_be_rough else Care.FULL
 
     def most_unknowns(self, problem: Problem) -> int:
         """Gives the size of the mesh at which to give up. The memory that this problem holds will be free again."""
@@ -129,13 +168,17 @@ class Choice:
         return self._finishing(outcome)
 
     def __call__(self, outcome: Judged) -> Round | None:
-        if self._is_as_estimated(outcome):
+        rough, self._rough = self._rough, None
+        self._error_of_rule = outcome.error_of_rule
+        rough = rough if rough and self._has_controls_of(rough, outcome) else None
+        if rough and self._has_scenarios_of(rough, outcome):
             following = None
         else:
+            of_nominal = self._estimate if rough and not len(rough.scenarios) else None
             self._estimate = None
-            _ = outcome.results  # they are made on demand, and their open files must outlast the trial
+            _ = outcome.results, outcome.scenarios  # they are made on demand, and must outlast the trial
             with outcome.problem.body.on_trial():  # which ends the companions
-                following = self._following(outcome)
+                following = self._following(outcome, of_nominal)
         if following:
             assert self._estimate
             self._memory.count += 1
@@ -146,23 +189,33 @@ class Choice:
         return self._finishing(outcome)
 
     def _finishing(self, outcome: Judged) -> Round | None:
-        """A rough optimisation on the last grids goes on to the case's tolerance."""
-        if not (outcome.is_rough and outcome.has_iterations_left):
+        """Rough work on the last grids goes on to the case's tolerance, and to all that its data may be."""
+        if not (outcome.is_unsurveyed or (outcome.is_rough and outcome.has_iterations_left)):
             return None
-        self._memory.may_be_rough = False
-        self._rough = (outcome.problem.discretisation, outcome.u)
-        return Round(outcome.problem.discretisation, "these grids are the last: ")
+        memory = self._memory
+        memory.may_be_rough = False
+        self._rough = _Estimated.of(outcome)
+        if not self._is_nominal:
+            return Round(outcome.problem.discretisation, "these grids are the last: ")
+        self._is_nominal = False
+        memory.in_space, memory.in_time = [], []  # the scenarios' errors have a way of their own to go
+        memory.for_controls = min(memory.for_controls, self._sharing.most_for_shapes)
+        return Round(outcome.problem.discretisation, "for the uncertain data: ")
 
-    def _is_as_estimated(self, outcome: Judged) -> bool:
+    def _has_scenarios_of(self, rough: _Estimated, outcome: Judged) -> bool:
+        return all(
+            any(np.abs(values - other).max() <= self._sharing.same_scenario for other in rough.scenarios)
+            for values in _Estimated.of(outcome).scenarios
+        )
+
+    def _has_controls_of(self, rough: _Estimated, outcome: Judged) -> bool:
         """Tells whether it differs from the rough outcome on the same grids by too little to have other errors."""
-        if self._rough is None:
-            return False
-        (before, rough), self._rough = self._rough, None
-        grids = outcome.problem.discretisation
+        before, grids = rough.grids, outcome.problem.discretisation
         if not (grids.has_space_of(before) and grids.has_nodes_of(before) and grids.safeguards == before.safeguards):
             return False
-        pairs = outcome.problem.controls.each(outcome.u - rough, outcome.u)
-        moved, sizes = self._team.sum([[block.integral(values**2) for values in both] for block, *both in pairs]).T
+        pairs = outcome.problem.controls.each(outcome.u - rough.u, outcome.u)
+        squares = np.reshape([[block.integral(values**2) for values in both] for block, *both in pairs], (-1, 2))
+        moved, sizes = self._team.sum(squares).T
         return bool((moved <= self._sharing.unmoved**2 * sizes).all())
 
     # The estimate.
@@ -199,16 +252,20 @@ class Choice:
         found = outcome.found
         if not (found and tables.has_open_steps and stepwise(outcome.problem)) or tables.measurement:
             return estimate
-        if len(found.multipliers) < len(outcome.problem.state_constraints):  # it is no optimum
+        is_nominal = self._is_nominal or not outcome.problem.case.uncertain
+        has_multipliers = is_nominal and len(found.multipliers) == len(outcome.problem.state_constraints)
+        if not (has_multipliers or found.gradient_on):  # it is no optimum
             return estimate
         if self._gains is None:
             self._gains = gains_by_step(found, self._run.scratch)
         quantity = Quantity(Kind.OPTIMUM, "the optimum", OBJECTIVE)
         tolerance, none = estimate.tolerances[OBJECTIVE], np.zeros(1)
         gain = QuantityError(quantity, tolerance, self._gains.sum(), none, none, sum(outcome.terms.values()))
-        return replace(estimate, errors=[*estimate.errors, gain]) if tolerance else estimate
+        errors = [error for error in estimate.errors if error.quantity != quantity]
+        return replace(estimate, errors=[*errors, gain]) if tolerance else estimate
 
-    def _following(self, outcome: Judged) -> Round | None:
+    def _following(self, outcome: Judged, of_nominal: Estimate | None) -> Round | None:
+        """The errors `of_nominal` values may be known from the last round."""
         tables = self._tables
         is_told = tables.output.accuracy
         if not tables.has_open_mesh and not tables.has_open_steps:
@@ -219,7 +276,10 @@ class Choice:
                 self._estimate = known
                 self._sweeps_apart += known.sweeps
                 return None
-        estimator = Estimator(outcome, self._run.scratch, [Sighting(*row) for row in self._memory.sightings])
+        sightings = [Sighting(*row) for row in self._memory.sightings]
+        estimator = Estimators(
+            outcome, outcome.scenarios, self._run.scratch, sightings, self._error_of_rule, of_nominal
+        )
         self._gains = None
         if self.has_open_grids and tables.time:
             if (
@@ -227,7 +287,7 @@ class Choice:
             ) is None:
                 return None
             # The companion in space costs most, and a mesh that is given needs it only in the last round.
-            if not tables.has_open_mesh and ((following := self._next(outcome, in_time)) or not is_told):
+            if not tables.has_open_mesh and ((following := self._next(outcome, estimator, in_time)) or not is_told):
                 self._estimate = in_time
                 return following
         estimate = self._tried(lambda: estimator.whole(keep=tables.has_open_mesh), is_apart=not tables.has_open_mesh)
@@ -235,19 +295,19 @@ class Choice:
             return None
         estimate = self._with_gain(outcome, estimate)
         self._estimate = replace(estimate, companion=None, unseen=None)
-        return self._next(outcome, estimate) if self.has_open_grids else None
+        return self._next(outcome, estimator, estimate) if self.has_open_grids else None
 
     # The next grids.
 
-    def _next(self, outcome: Judged, estimate: Estimate) -> Round | None:
+    def _next(self, outcome: Judged, estimator: Estimators, estimate: Estimate) -> Round | None:
         """If the next grids cannot be found, the result stands on those that it has."""
         try:
-            return self._predicted(outcome, estimate)
+            return self._predicted(outcome, estimator, estimate)
         except (InputError, RunError) as failure:
             self._mesh_obstacle = self._steps_obstacle = _not_to_be_had(failure)
             return None
 
-    def _predicted(self, outcome: Judged, estimate: Estimate) -> Round | None:
+    def _predicted(self, outcome: Judged, estimator: Estimators, estimate: Estimate) -> Round | None:
         problem = outcome.problem
         memory = self._memory
         if not outcome.has_iterations_left:
@@ -255,11 +315,13 @@ class Choice:
         if memory.count >= self._sharing.most_rounds:
             self._mesh_obstacle = self._steps_obstacle = f"{memory.count} rounds have not reached it"
             return None
-        finer = None if estimate.met else self._next_mesh(outcome, estimate)
+        finer = None if estimate.met else self._next_mesh(outcome, estimator, estimate)
         steps = None
         is_lost = self._mesh_obstacle and estimate.excess_in_space > 1  # shorter steps would only polish its error
         if self._tables.has_open_steps and not (self._steps_obstacle or is_lost):
-            steps = self._next_steps(outcome, estimate, self._room_in_time(problem, estimate, finer is not None))
+            steps = self._next_steps(
+                outcome, estimator, estimate, self._room_in_time(problem, estimate, finer is not None)
+            )
         if not (finer or steps):
             return None
         memory.may_be_rough = estimate.excess > self._sharing.far_off
@@ -268,7 +330,9 @@ class Choice:
         if estimate.met:
             return Round(grids, "a control or a probe needs more steps: ")
         worst = max(estimate.errors, key=lambda error: error.excess)
-        return Round(grids, f"the error of {worst.quantity.name} is {worst.excess:,.1f} times its tolerance, so next: ")
+        return Round(
+            grids, f"the error of {name_of(estimate, worst)} is {worst.excess:,.1f} times its tolerance, so next: "
+        )
 
     def _room(self, other: float, bounds: tuple[float, float] | None) -> float:
         """Gives the share of the tolerances that a grid may take beside the `other`'s excess.
@@ -294,7 +358,7 @@ class Choice:
         missed = (error for error in estimate.errors if error.excess_in_space > room)
         return all(np.abs(error.in_space).max() < share * magnitude(error.quantity.field) for error in missed)
 
-    def _next_mesh(self, outcome: Judged, estimate: Estimate) -> Discretisation | None:
+    def _next_mesh(self, outcome: Judged, estimator: Estimators, estimate: Estimate) -> Discretisation | None:
         tables = self._tables
         before = self._memory.in_space
         excess = estimate.excess_in_space
@@ -312,7 +376,7 @@ class Choice:
 
         most = self.most_unknowns(outcome.problem)
         path = self._run.meshes.new()
-        finer = next_mesh(outcome, estimate, room, most, path, before[-1] if before else np.inf)
+        finer = next_mesh(*estimator.worst_in_space(estimate), room, most, path, before[-1] if before else np.inf)
         if finer is None:
             self._mesh_obstacle = self.too_large(most)
         else:
@@ -338,7 +402,9 @@ class Choice:
         left = in_space / min(sharing.gain, growth ** ((problem.space.degree + 1) / problem.mesh.dimension))
         return max(room, float(left))
 
-    def _next_steps(self, outcome: Judged, estimate: Estimate, room: float) -> Discretisation | None:
+    def _next_steps(
+        self, outcome: Judged, estimator: Estimators, estimate: Estimate, room: float
+    ) -> Discretisation | None:
         problem = outcome.problem
         sharing = self._sharing
         memory = self._memory
@@ -351,12 +417,17 @@ class Choice:
         would_gain = any(error.quantity.kind is Kind.OPTIMUM and error.excess > 1 for error in estimate.errors)
         too_few |= would_gain and may_ask
         # The objective's error has no time of its own. It is mostly where the control needs more steps.
-        excess = _excess_in_time(estimate, but=Kind.OBJECTIVE if too_few else None)
+        but = Kind.OBJECTIVE if too_few else None
+        excess = _excess_in_time(estimate, but)
         if excess > room and not estimate.met:
             if self._is_stuck(memory.in_time, excess):
                 self._steps_obstacle = f"shorter steps have not lowered the error in {sharing.patience} rounds"
                 return None
-            grids = next_steps(outcome, estimate, sharing.aim * room)
+            if outcome.scenarios:
+                short = (part for part in estimator.parts(estimate) if _excess_in_time(part[1], but=but) > room)
+                grids = as_fine_as(grids, (next_steps(*part, sharing.aim * room) for part in short))
+            else:
+                grids = next_steps(outcome, estimate, sharing.aim * room)
             if grids.has_nodes_of(problem.discretisation):
                 self._steps_obstacle = f"more than {grids.steps:,} steps would not help, or would be too many"
                 return None
@@ -384,7 +455,7 @@ class Choice:
         worst = max(self._estimate.errors, key=lambda error: error.excess)
         if worst.quantity.kind is Kind.EVERYWHERE:
             return "time.tolerance: is not reached"
-        return f"accuracy: the error of {worst.quantity.name} is {worst.excess:,.1f} times its tolerance"
+        return f"accuracy: the error of {name_of(self._estimate, worst)} is {worst.excess:,.1f} times its tolerance"
 
     def _reason(self) -> str | None:
         """Tells why the run gives up, if it does. Steps that fall short only warn, unless [accuracy] asks."""
@@ -400,6 +471,8 @@ class Choice:
     def conclude(self, figures: dict[str, Any], status: str) -> str:
         """Adds the errors to the summary's figures, and gives the run's status: that of its last round, or worse."""
         tables = self._tables
+        if self._estimate and self._run.case.uncertain:
+            self._estimate = with_error_of_rule(self._estimate, self._error_of_rule)
         estimate = self._estimate
         told = estimate if tables.output.accuracy else None
         for constraint in figures["constraints"]:
@@ -425,6 +498,8 @@ class Choice:
     def _advice(self, estimate: Estimate) -> str:
         tables = self._tables
         worst = max(estimate.errors, key=lambda error: error.excess)
+        if worst.quantity.kind is Kind.OBJECTIVE and self._error_of_rule > worst.tolerance / 2:
+            return f"{self._shortfall()}, as few scenarios stand for its mean. Narrow the distributions."
         in_space = worst.excess_in_space > worst.excess_in_time
         if in_space and not tables.has_open_mesh:
             remedy = "Add a table [accuracy]" if tables.mesh.file else "Leave out mesh.cells"

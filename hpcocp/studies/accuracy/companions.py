@@ -33,7 +33,7 @@ from hpcocp.studies.accuracy.degrees import needs_halved_edges, with_finer_displ
 from hpcocp.studies.accuracy.figures import Figures, Replay, Watcher
 from hpcocp.studies.accuracy.neighbours import aligned, has_staircase, parent
 from hpcocp.studies.accuracy.rounds import Outcome, Round, in_rounds
-from hpcocp.studies.accuracy.splitting import halved_steps
+from hpcocp.studies.accuracy.splitting import finer_steps
 from hpcocp.studies.accuracy.tolerances import unnoticed
 from hpcocp.studies.accuracy.unseen.loads import Resolution
 from hpcocp.studies.accuracy.unseen.watcher import Unseen, initial_range
@@ -294,7 +294,7 @@ class Companions:
         if (time := self._case.tables.time) is None:
             return None
         side_by_side = time.has_tolerance and body is self.problem.body
-        finer = self.replay(self._case, halved_steps(grids, self.problem.safeguards), body, side_by_side=side_by_side)
+        finer = self.replay(self._case, finer_steps(self.problem, grids), body, side_by_side=side_by_side)
         # An overshoot that shorter steps leave as it is, or make worse, is the mesh's error.
         return Difference(coarser, self.figures(finer, self._overshoot(coarser)), self._factor_in_time)
 

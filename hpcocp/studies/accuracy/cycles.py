@@ -17,7 +17,9 @@ from functools import partial
 import numpy as np
 
 from hpcocp.case import limits
+from hpcocp.case.load import in_scenario
 from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import outer_values, problem_at
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.hessians.gram_schmidt import orthonormal
@@ -99,21 +101,34 @@ def _frequency(
     return float(omega[at]) if amplitude > max(noticed * distance, problem.case.tables.time.tolerance) else 0.0
 
 
-def follow_cycles(problem: Problem, controls: ControlsOn, aim: float = 0.25) -> Round | None:
-    """Cuts the steps to `aim` radians, if a loop under these controls oscillates more quickly than they can show.
+def follow_cycles(problem: Problem, controls: ControlsOn, sigmas: float = 2) -> Round | None:
+    """Cuts the steps, if a loop under these controls oscillates more quickly than they can show.
 
-    Crank-Nicolson damps no oscillation, so it needs no cuts.
+    Crank-Nicolson damps no oscillation, so it needs no cuts. No survey of uncertain data would see such a loop, so
+    those are tried at the ends of their ranges, and so many `sigmas` out.
     """
     loops = problem.stepper.loops
     if loops is None or not loops.continuous.any() or 0 in problem.scheme.stages[0][0].weights:
         return None
+    parts = _parts(problem, controls)
+    for values in outer_values(problem.case.uncertain, sigmas) if problem.case.uncertain else ():
+        with in_scenario(problem.case, values), problem.team.scope(), problem.team.quietly():
+            parts = np.maximum(parts, _parts(problem_at(problem, values), controls))
+    if not parts.any():
+        return None
+    return Round(problem.discretisation.split(parts), "a loop oscillates, so the steps are split: ")
+
+
+def _parts(problem: Problem, controls: ControlsOn, aim: float = 0.25) -> Array:
+    """Gives the parts of each step that have `aim` radians of the quickest oscillation, or zeros if there is none."""
+    loops = problem.stepper.loops
+    assert loops
     recurrence = problem.recurrence(controls(problem))
     assert isinstance(recurrence, ClosedLoop)
     continuous = np.flatnonzero(loops.continuous).tolist()
     frequencies = {index: _frequency(problem, recurrence, index) for index in continuous}
     index = max(frequencies, key=frequencies.__getitem__)
-    if not (frequency := frequencies[index]):
-        return None
+    frequency = frequencies[index]
     parts = np.ceil(problem.scheme.weights * frequency / aim).astype(int)
     if parts.sum() > limits.AUTOMATIC_STEPS:
         raise InputError(
@@ -121,4 +136,4 @@ def follow_cycles(problem: Problem, controls: ControlsOn, aim: float = 0.25) -> 
             f"{2 * np.pi / frequency:.2g}, which takes {parts.sum():,} steps to follow. Lower its gain, or give "
             "time.steps so many."
         )
-    return Round(problem.discretisation.split(parts), "a loop oscillates, so the steps are split: ")
+    return np.asarray(parts)

@@ -45,6 +45,15 @@ def _sudden(problem: Problem, block: ControlBlock, u: Array) -> Array:
     return np.asarray(np.maximum(jumps[:-1], jumps[1:]) / 2)  # a step's halves move apart, by half of that each
 
 
+def _gradient_on(found: WarmStart, finer: Problem, u: Array, scratch: Path) -> Array:
+    if found.gradient_on:
+        return found.gradient_on(finer, u)
+    at_nodes = [Multipliers(each.constraint, each.table, each.allowance) for each in found.multipliers]
+    multipliers = replace(found, multipliers=at_nodes).on(finer, scratch).multipliers
+    reduced = finer.reduced(scratch, constrained=True)
+    return reduced.differentiate(reduced.simulate(u), multipliers).gradient
+
+
 def gains_by_step(found: WarmStart, scratch: Path, slight: float = 0.01) -> Array:
     """Gives what the objective would gain within each step. It takes two sweeps, unless all jumps are `slight`."""
     problem = found.problem
@@ -56,11 +65,8 @@ def gains_by_step(found: WarmStart, scratch: Path, slight: float = 0.01) -> Arra
         return gains
     with problem.body.on_trial(), team.quietly():
         finer = problem.on(halved_steps(problem.discretisation, problem.safeguards))
-        at_nodes = [Multipliers(each.constraint, each.table, each.allowance) for each in found.multipliers]
-        start = replace(found, multipliers=at_nodes).on(finer, scratch)
-        reduced = finer.reduced(scratch, constrained=True)
-        gradient = reduced.differentiate(reduced.simulate(start.u), start.multipliers).gradient
-        values, slopes = finer.controls.unpack(start.u), finer.controls.unpack(gradient)
+        carried = finer.controls.clip(found.controls_on(finer))
+        values, slopes = map(finer.controls.unpack, (carried, _gradient_on(found, finer, carried, scratch)))
         for block in stepwise(finer):
             u, g = values[block.name], slopes[block.name]
             steps = np.searchsorted(problem.scheme.nodes[1:-1], block.times)

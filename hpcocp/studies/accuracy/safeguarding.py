@@ -91,13 +91,14 @@ class _Choices:
 class _Search:
     """The trials for the outcome of one round, whose state has left its range."""
 
-    def __init__(self, outcome: Outcome, scratch: Path, optimising: bool, settings: SearchSettings) -> None:
-        self._optimising = optimising
-        self._settings = settings
+    def __init__(self, outcome: Outcome, rule: "Safeguarding") -> None:
+        self._optimising = rule.optimising
+        self._settings = settings = rule.settings
         self._problem = outcome.problem
         self._u = outcome.u
-        self._scratch = scratch
+        self._scratch = rule.scratch
         self._choices = _Choices(outcome.problem)
+        self._choices.limiter &= rule.may_limit
         # Such a mesh would be refined against the error of a safeguard, which is of lower order than its own.
         self._is_sparing = outcome.problem.case.tables.has_open_mesh and outcome.problem.space.degree > 1
         self._first = _Trial(outcome.problem.safeguards, outcome.results.recorder.excursion)
@@ -289,6 +290,7 @@ class Safeguarding:
 
     scratch: Path
     optimising: bool = False
+    may_limit: bool = True  # a limiter holds the range of one set of data, so no scenario has it
     rounds_left: int = 8  # each is a whole run
     settings: SearchSettings = field(default_factory=SearchSettings)
 
@@ -297,7 +299,7 @@ class Safeguarding:
         is_wave = problem.stepper.model.second_order  # which has no maximum principle
         if is_wave or not self.rounds_left or not outcome.results.recorder.excursion.span:
             return None
-        safeguards = _Search(outcome, self.scratch, self.optimising, self.settings).safeguards()
+        safeguards = _Search(outcome, self).safeguards()
         if safeguards.entries == problem.safeguards.entries:
             return None
         self.rounds_left -= 1

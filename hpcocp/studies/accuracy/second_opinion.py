@@ -24,7 +24,7 @@ from hpcocp.studies.accuracy.neighbours import aligned
 from hpcocp.studies.accuracy.quantities import Kind, Quantity
 from hpcocp.studies.accuracy.rounds import Round, Rule, in_rounds
 from hpcocp.studies.accuracy.safeguarding import Safeguarding
-from hpcocp.studies.accuracy.splitting import halved_steps
+from hpcocp.studies.accuracy.splitting import finer_steps
 from hpcocp.studies.accuracy.tolerances import Tolerances, unnoticed
 from hpcocp.studies.accuracy.watchers import ShiftedIntegrals, SideBySide
 from hpcocp.studies.replay import carried, first_controls
@@ -83,7 +83,7 @@ class SecondOpinion:
             # Shorter steps show more of a coarse mesh's overshoot. Safeguards of their own would answer that with
             # another discretisation in space, whose difference would pass for an error in time.
             factor = 2 if problem.scheme.name == "euler" else 4 / 3
-            self._finer["time"] = self._replay(halved_steps(grids, problem.safeguards), factor)
+            self._finer["time"] = self._replay(finer_steps(problem, grids), factor)
         self._finer["space"] = self._replay(aligned(grids.refined(), problem.case), 4 / 3, Safeguarding(scratch))
 
     def _replay(self, grids: Discretisation, factor: float, *rules: Rule[Any], most_splits: int = 4) -> _Finer:

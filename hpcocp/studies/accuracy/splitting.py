@@ -12,6 +12,8 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.output.recorders.recorder import Recorder
 from hpcocp.physics.term import STATE
+from hpcocp.stepping.added_nodes import TimeNodes
+from hpcocp.stepping.scheme import midpoints
 from hpcocp.stepping.wrappers.feedback import ControlLoop
 from hpcocp.studies.accuracy.rounds import Outcome, Round
 from hpcocp.studies.accuracy.tolerances import tolerances
@@ -88,3 +90,17 @@ def halved_steps(grids: Discretisation, guards: Safeguards) -> Discretisation:
     smoothed = [half for m in guards.smoothed for half in (2 * m, 2 * m + 1)]
     guards = guards.changed(grids=ANY_GRIDS, smoothed=smoothed, damped=[2 * m for m in guards.damped])
     return replace(grids.split(2), safeguards=guards)
+
+
+def finer_steps(problem: Problem, grids: Discretisation) -> Discretisation:
+    """Halves the problem's steps, on these grids. A scenario gets more nodes where its own data jump."""
+    halved = halved_steps(grids, problem.safeguards)
+    if not problem.case.is_scenario or problem.scheme.staggered:
+        return halved
+    assert halved.nodes is not None and halved.safeguards
+    nodes = TimeNodes(halved.nodes, halved.nodes)
+    nodes.add(problem.axis.fixed_nodes())
+    within = np.searchsorted(halved.nodes[1:-1], midpoints(nodes.nodes))
+    guards = halved.safeguards
+    smoothed, damped = (np.flatnonzero(np.isin(within, steps)).tolist() for steps in (guards.smoothed, guards.damped))
+    return replace(halved, nodes=nodes.nodes, safeguards=guards.changed(smoothed=smoothed, damped=damped))

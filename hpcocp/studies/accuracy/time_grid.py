@@ -3,6 +3,7 @@
 Between two fixed nodes all steps are halves of halves, so that few lengths share their factorisations.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -158,6 +159,15 @@ def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: floa
     piloted = replace(grids, nodes=_halved(nodes, edges, np.maximum(np.minimum(drawn, at_nodes), shortest)))
     # A pilot that asks for no other steps has not seen where the error is made.
     return replace(grids, nodes=alike) if piloted.has_nodes_of(grids) else piloted
+
+
+def as_fine_as(grids: Discretisation, others: Iterable[Discretisation]) -> Discretisation:
+    """Halves its steps until they are as short as those of all the others, each of which suits one scenario."""
+    nodes = grids.nodes
+    for other in others:
+        assert nodes is not None and other.nodes is not None
+        nodes = _halved(nodes, other.nodes, np.diff(other.nodes))
+    return replace(grids, nodes=nodes)
 
 
 def kept_even(problem: Problem, grids: Discretisation, most_growth: float = 8) -> Discretisation:

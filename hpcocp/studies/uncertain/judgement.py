@@ -6,12 +6,13 @@ import numpy as np
 
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.discrete.scenarios import Scenarios, refusing_together
 from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import table_text
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import BANDS, Run
 from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain.deciding import deciding_values
 from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.survey import Demands, Survey
 
@@ -22,7 +23,7 @@ class Judgement:
     def __init__(self, run: Run, survey: Survey) -> None:
         self._run = run
         survey.refine(Demands(), whole=True)
-        self.summary, self.limits, self._bands, self.worst = run.team.on_root(lambda: self._figures(survey))
+        self.summary, self.limits, self._bands = run.team.on_root(lambda: self._figures(survey))
         for name, miss in self.summary["unmet"].items():
             run.team.warn(
                 Code.TOLERANCE_MISSED,
@@ -31,14 +32,15 @@ class Judgement:
             )
 
     @staticmethod
-    def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array], dict[str, Array]]:
+    def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array]]:
         findings = survey.findings
         distribution = findings.distribution
         probes, bands = figures.of_probes(findings)
         summary: dict[str, Any] = {"parameters": figures.parameters(distribution), "probes": probes}
         summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
+        summary["deciding"] = deciding_values(findings)
         limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}
-        return summary, limits, bands, {key: limit.worst_run()[0] for key, limit in findings.limits.items()}
+        return summary, limits, bands
 
     def write(self, times: Array, nominal_terms: dict[str, float]) -> None:
         """Adds to the run's figures, which are the nominal ones, and writes the bands at these true times."""
@@ -57,4 +59,5 @@ class Judgement:
 
 def of_starts(run: Run, problem: Problem) -> Judgement:
     """Judges a simulation. Its controls' starts are data, so they follow the parameters too."""
-    return Judgement(run, Survey(problem, Model(Scenarios(problem, run.scratch), first_controls)))
+    with refusing_together(problem):
+        return Judgement(run, Survey(problem, Model(Scenarios(problem, run.scratch), first_controls)))

@@ -1,22 +1,26 @@
 """One control for all that the data may be: solve for a few scenarios, survey the result, add its worst, and so on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.discrete.scenarios import Scenarios, refusing_together
 from hpcocp.errors import counted
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import iterate_at
+from hpcocp.goals.multipliers import Multipliers
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint
+from hpcocp.store.trajectory import Scratch
 from hpcocp.studies.accuracy.quantities import OBJECTIVE
 from hpcocp.studies.accuracy.tolerances import tolerance_of
 from hpcocp.studies.optimisation import Optimisation
-from hpcocp.studies.run import Run
+from hpcocp.studies.run import SCENARIOS, Run
 from hpcocp.studies.uncertain import figures
 from hpcocp.studies.uncertain.judgement import Judgement
 from hpcocp.studies.uncertain.means import first_rule
@@ -25,13 +29,29 @@ from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.survey import Demands, Survey
 from hpcocp.studies.warm_start import WarmStart
 
-SCENARIOS = "scenarios"  # the key of the plan in a restart point
+
+def _gradient_on(
+    scenarios: Scenarios, plan: Plan, multipliers: Sequence[Multipliers], finer: Problem, u: Array
+) -> Array:
+    """Gives the Lagrangian's gradient on shorter steps. The multipliers stay at their times."""
+    scenarios = scenarios.on(finer)
+    functional = scenarios.functional(plan.scenarios)
+    scratch = Scratch(finer.team, scenarios.scratch)
+    carried = []
+    for given, limit in zip(multipliers, functional.state_constraints, strict=False):
+        table = scratch.table(len(limit.times), limit.size)
+        for node, t in enumerate(given.constraint.times):
+            table[int(np.abs(limit.times - t).argmin())] = given.table[node]
+        carried.append(Multipliers(limit, table, given.allowance))
+    gradient = functional.differentiate(functional.simulate(u), carried).gradient
+    scenarios.release()
+    return gradient
 
 
 class RobustSearch:
     """It serves all rounds of a run, so that finer grids begin with the scenarios of the coarser ones.
 
-    After `solve`, `optimisation` is the last one, and `judgement` that of its control.
+    After `solve`, `optimisation` is the last one, and `judgement` the last that was made of a control.
     """
 
     def __init__(self, run: Run, most_rounds: int = 15, first_looseness: float = 3) -> None:
@@ -42,29 +62,46 @@ class RobustSearch:
         self._plan: Plan | None = None
         self._of_nominal: dict[str, Any] = {}  # how the optimum for the nominal values fares
         self.optimisation: Optimisation | None = None
+        self.judgement: Judgement | None = None
+        self.error_of_rule = 0.0  # by which the scenarios' mean of the objective misses the survey's
 
-    def solve(self, problem: Problem, point: RestartPoint | None, start: WarmStart | None) -> Solution:
-        """Gives the solution at the nominal values. The run's figures have the mean of the objective."""
+    def solve(self, problem: Problem, point: RestartPoint | None, start: WarmStart | None, rough: bool) -> Solution:
+        """Gives the solution at the nominal values. The run's figures have the mean of the objective.
+
+        If it may be `rough`, it keeps the scenarios that it has and judges nothing, since finer grids will follow.
+        """
         self._problem = problem
+        self.optimisation = None
         self._scenarios = Scenarios(problem, self._run.scratch)
-        if point and SCENARIOS in point.record:
-            self._plan = Plan.of(point.record[SCENARIOS])
-            self._of_nominal = point.record[SCENARIOS]["nominal"]
-        else:
-            start, point = self._begin(point, start), None
-        while True:
+        self.is_judged = not (rough and self.judgement)
+        with refusing_together(problem):
+            if point and SCENARIOS in point.record:
+                self._plan = Plan.of(point.record[SCENARIOS])
+                self._of_nominal = point.record[SCENARIOS]["nominal"]
+            elif not self._plan:
+                start, point = self._begin(point, start), None
             assert self._plan
-            optimisation = self._optimised(self._plan, point, start)
-            start, point = optimisation.continuation, None
+            optimisation = self._optimised(self._plan, point, start, rough=not self.is_judged)
+            if self.is_judged:
+                optimisation = self._made_safe(self._plan, optimisation)
+        self._scenarios.release()
+        assert optimisation.found
+        return self._nominal_solution(optimisation.found.u)
+
+    def _made_safe(self, plan: Plan, optimisation: Optimisation) -> Optimisation:
+        """Adds the worst cases of each optimum and solves again, until a survey finds none."""
+        while True:
+            start = optimisation.continuation
             survey = self._survey(start.u)
-            following = self._revised(self._plan, optimisation, survey)
+            following = self._revised(plan, optimisation, survey)
             if following is None or following.rounds > self._most_rounds:
                 break
-            self._plan = following
+            self._plan = plan = following
+            optimisation = self._optimised(plan, None, start)
         self._scenarios.release()
         self.judgement = Judgement(self._run, survey)
-        self._conclude(self._plan, optimisation)
-        return self._nominal_solution(start.u)
+        self._conclude(plan, optimisation, self.judgement)
+        return optimisation
 
     def _begin(self, point: RestartPoint | None, start: WarmStart | None) -> WarmStart:
         """Finds the optimum for the nominal values, which is the start, and what the safety's cost is measured from."""
@@ -73,16 +110,15 @@ class RobustSearch:
         nominal.search()
         found = nominal.continuation
         self._of_nominal |= {"status": nominal.status, "objective": run.figures["objective"]}
-        if self._plan:
-            return replace(found, u=start.u if start else found.u)
         distribution = self._scenarios.distribution
         has_mean = problem.objectives or any(constraint.weight for constraint in problem.state_constraints)
-        self._plan = plan = Plan(first_rule(distribution) if has_mean else None)
+        plan = Plan(first_rule(distribution) if has_mean else None)
         if not all(constraint.weight for constraint in problem.state_constraints):
             survey = self._survey(found.u)
             survey.refine(Demands().loosened(self._first_looseness), whole=False)
-            self._plan = self._team.on_root(lambda: plan.for_limits(survey.findings, {}))
+            plan = self._team.on_root(partial(plan.for_limits, survey.findings, {})) or plan
             self._of_nominal["constraints"] = self._team.on_root(lambda: self._of_limits(survey))
+        self._plan = plan
         return found
 
     @staticmethod
@@ -93,7 +129,9 @@ class RobustSearch:
             entries[key.removeprefix("constraint.")] = {name: float(entry[name]) for name in ("chance", "worst_margin")}
         return entries
 
-    def _optimised(self, plan: Plan, point: RestartPoint | None, start: WarmStart | None) -> Optimisation:
+    def _optimised(
+        self, plan: Plan, point: RestartPoint | None, start: WarmStart | None, rough: bool = False
+    ) -> Optimisation:
         run = self._run
         scenarios = plan.scenarios
         worst = counted(sum(not scenario.share for scenario in scenarios), "worst case")
@@ -102,9 +140,12 @@ class RobustSearch:
         functional = self._scenarios.functional(scenarios)
         noted = {SCENARIOS: plan.record | {"nominal": self._of_nominal}}
         self.optimisation = Optimisation(
-            run, self._problem, run.restarts, point, start=start, scenarios=functional, noted=noted
+            run, self._problem, run.restarts, point, start=start, rough=rough, scenarios=functional, noted=noted
         )
-        self.optimisation.search()
+        multipliers = self.optimisation.search().multipliers
+        if self.optimisation.found and self.optimisation.status == "converged":
+            gradient_on = partial(_gradient_on, self._scenarios, plan, multipliers)
+            self.optimisation.found = replace(self.optimisation.found, gradient_on=gradient_on)
         if "mean" not in self._of_nominal:
             self._of_nominal["mean"] = self.optimisation.first_objective
         return self.optimisation
@@ -132,9 +173,9 @@ class RobustSearch:
 
         return team.on_root(revised)
 
-    def _conclude(self, plan: Plan, optimisation: Optimisation) -> None:
+    def _conclude(self, plan: Plan, optimisation: Optimisation, judgement: Judgement) -> None:
         distribution = self._scenarios.distribution
-        self.judgement.summary["scenarios"] = [
+        judgement.summary["scenarios"] = [
             {
                 "values": distribution.values(np.array(scenario.point)),
                 "share": scenario.share,
@@ -142,8 +183,10 @@ class RobustSearch:
             }
             for scenario in plan.scenarios
         ]
-        self.judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
-        broken = [key for key, limit in self.judgement.limits.items() if not limit["satisfied"]]
+        judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
+        if objective := judgement.summary["objective"]:
+            self.error_of_rule = abs(objective["mean"] - self._run.figures["objective"])
+        broken = [key for key, limit in judgement.limits.items() if not limit["satisfied"]]
         if broken and optimisation.status == "converged":
             optimisation.status = "not converged"
             self._run.figures["reason"] = (

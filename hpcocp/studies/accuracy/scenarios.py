@@ -1,0 +1,215 @@
+"""The errors under uncertain data. All scenarios share their grids, which must suit those that decide.
+
+These are each limit's worst case, and the extremes of the probes and the objective. Each is replayed under the round's
+controls, and the rules then look at it as they do at the nominal outcome.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.load import in_scenario
+from hpcocp.diagnostics import Diagnostic
+from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import problem_at
+from hpcocp.store.trajectory import Recording
+from hpcocp.studies.accuracy.estimate import Estimate, Estimator
+from hpcocp.studies.accuracy.figures import Figures, Replay
+from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, QuantityError
+from hpcocp.studies.accuracy.rounds import ControlsOn, Outcome
+from hpcocp.studies.accuracy.singular import Sighting
+
+Values = Mapping[str, float]  # of the uncertain parameters
+
+
+class Deciding:
+    """The outcome of one scenario, on the grids and the ranks of the `nominal` problem."""
+
+    states: Recording | None = None
+
+    def __init__(self, nominal: Problem, values: Values, controls: ControlsOn, scratch: Path) -> None:
+        assert nominal.case.uncertain
+        self.values = values
+        self.name = nominal.case.uncertain.text(values)
+        with in_scenario(nominal.case, values), nominal.team.quietly() as warnings:
+            self.problem = problem_at(nominal, values, lean=False)
+            self.u = controls(self.problem)
+            replay = Replay(self.problem, self.u, scratch, checked=True)
+        self.terms = replay.terms
+        self.results = replay.results
+        self.warnings = [*warnings, *replay.results.recorder.doubts()]
+
+
+def warn_of(scenarios: Sequence[Deciding]) -> None:
+    """Gives their warnings, unless the run or another scenario has one of that kind about the same key."""
+
+    def subject(warning: Diagnostic) -> tuple[str, str]:
+        key, colon, _ = warning.text.partition(": ")
+        return warning.code, key * bool(colon)
+
+    if scenarios:
+        team = scenarios[0].problem.team
+        known = set(map(subject, team.diagnostics))
+        for scenario in scenarios:
+            for warning in scenario.warnings:
+                if subject(warning) not in known:
+                    known.add(subject(warning))
+                    team.warn(warning.code, f"uncertain: at {scenario.name}, {warning.text}")
+
+
+def limits_at_stake(heights: Sequence[Mapping[str, float]], errors: Sequence[Mapping[str, float]]) -> list[set[str]]:
+    """Names for each run the limits whose worst case it may be, given each one's greatest excess and its error."""
+    return [
+        {key for key in own if own[key] + 2 * error.get(key, 0.0) >= max(other[key] for other in heights)}
+        for own, error in zip(heights, errors, strict=True)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class JointEstimate(Estimate):
+    """It has the errors of the nominal values and the scenarios side by side, and one for the objective's mean.
+
+    The `parts` are the estimates that it is made of, each of the nominal values or of a scenario's name.
+    """
+
+    parts: Mapping[str, Estimate] = field(default_factory=dict)
+
+    def summary(self) -> dict[str, Any]:
+        """A quantity has the largest of its errors."""
+        largest: dict[object, QuantityError] = {}
+        for error in self.errors:
+            largest[error.quantity] = max(largest.get(error.quantity, error), error, key=lambda each: each.total)
+        summary = Estimate.summary(replace(self, errors=list(largest.values())))
+        return summary | {"met": self.met, "probes_at_end": self.parts[""].summary()["probes_at_end"]}
+
+    def of_constraint(self, name: str) -> float | None:
+        errors = [part.of_constraint(name) for part in self.parts.values()]
+        return None if None in errors else max(error or 0.0 for error in errors)
+
+
+def _parts(estimate: Estimate) -> Mapping[str, Estimate]:
+    return estimate.parts if isinstance(estimate, JointEstimate) else {"": estimate}
+
+
+def name_of(estimate: Estimate, error: QuantityError) -> str:
+    """Names an error's quantity, and its scenario if it has one."""
+    at = (name for name, part in _parts(estimate).items() if name and error in part.errors)
+    return " at ".join([error.quantity.name, *at])
+
+
+def with_error_of_rule(estimate: Estimate, of_rule: float) -> Estimate:
+    """Adds the error of the mean's rule to that of its grids, which have been chosen to leave room for it."""
+    tolerance = estimate.tolerances[OBJECTIVE]
+    errors = [
+        replace(error, total=error.total + of_rule, tolerance=tolerance)
+        if error.quantity.kind is Kind.OBJECTIVE
+        else error
+        for error in estimate.errors
+    ]
+    return replace(estimate, errors=errors)
+
+
+def _of_mean(errors: Sequence[QuantityError]) -> QuantityError:
+    """The scenarios are few, and no rule for the mean. So their errors do not cancel."""
+    in_space, in_time = np.abs([(error.in_space, error.in_time) for error in errors]).mean(axis=0)
+    return replace(errors[0], total=fmean(error.total for error in errors), in_space=in_space, in_time=in_time)
+
+
+class Estimators:
+    """An Estimator of the nominal `outcome` and its `scenarios` together.
+
+    `of_rule` is the error of the mean's rule. The estimate of the nominal values may be `known` already.
+    """
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        scenarios: Sequence[Deciding],
+        scratch: Path,
+        earlier: Sequence[Sighting],
+        of_rule: float,
+        known: Estimate | None,
+    ) -> None:
+        self._outcomes: dict[str, Outcome] = {"": outcome, **{scenario.name: scenario for scenario in scenarios}}
+        self._estimators = {name: Estimator(each, scratch, earlier) for name, each in self._outcomes.items()}
+        self._of_rule = of_rule
+        self._known = known
+
+    def in_time(self) -> Estimate:
+        return self._joint(Estimator.in_time)
+
+    def whole(self, keep: bool) -> Estimate:
+        return self._joint(lambda estimator: estimator.whole(keep))
+
+    def _joint(self, estimate: Callable[[Estimator], Estimate]) -> Estimate:
+        if len(self._outcomes) == 1:
+            return self._known or estimate(self._estimators[""])
+        whole = {"": self._known} if self._known else {}
+        for name in [name for name in self._outcomes if name not in whole]:
+            with self._outcomes[name].problem.body.on_trial():  # one companion lives at a time
+                whole[name] = replace(estimate(self._estimators[name]), companion=None, unseen=None)
+        outcomes = self._outcomes.values()
+        heights = [Figures.of(each.problem, each.results.recorder, each.terms).limits for each in outcomes]
+        at_stake = limits_at_stake(
+            [{key: worst.height for key, worst in limits.items()} for limits in heights],
+            [{error.quantity.name: error.total for error in part.errors} for part in whole.values()],
+        )
+        self._at_stake = dict(zip(whole, at_stake, strict=True))
+        self._nominal = nominal = whole[""]
+        self._of_objective = fmean(part.tolerances[OBJECTIVE] for part in whole.values())
+        parts = {name: self._counting(name, part) for name, part in whole.items()}
+        errors = [error for part in parts.values() for error in part.errors]
+        of_objective = [error for error in errors if error.quantity.kind is Kind.OBJECTIVE]
+        errors = [_of_mean(of_objective)] * bool(of_objective) + [e for e in errors if e not in of_objective]
+        terms = [part.others["objective_terms"] for part in whole.values()]
+        of_terms = {key: fmean(each[key] for each in terms) for key in terms[0]}
+        singular = {each.quantity: each for part in reversed(parts.values()) for each in part.singular}
+        joint = JointEstimate(**vars(nominal), parts=parts)
+        return replace(
+            joint,
+            errors=errors,
+            tolerances={**nominal.tolerances, OBJECTIVE: self._of_objective},
+            others={**nominal.others, "objective_terms": of_terms},
+            sweeps=sum(part.sweeps for part in whole.values()),
+            singular=list(singular.values()),
+        )
+
+    def _counting(self, name: str, estimate: Estimate) -> Estimate:
+        """Keeps the errors that the results show. A band need be no more accurate than its nominal curve."""
+        least = {error.quantity: error.tolerance for error in self._nominal.errors}
+        limits = self._at_stake[name]
+
+        def is_shown(kind: Kind, key: str) -> bool:
+            return not name or kind in (Kind.OBJECTIVE, Kind.PROBE) or (kind is Kind.LIMIT and key in limits)
+
+        def shown(errors: Sequence[QuantityError]) -> Iterator[QuantityError]:
+            for error in errors:
+                quantity = error.quantity
+                if quantity in least and quantity.kind is Kind.OBJECTIVE:
+                    yield replace(error, tolerance=max(self._of_objective - self._of_rule, self._of_objective / 2))
+                elif quantity in least and is_shown(quantity.kind, quantity.name):
+                    yield (
+                        replace(error, tolerance=max(error.tolerance, least[quantity]))
+                        if quantity.kind is Kind.PROBE
+                        else error
+                    )
+
+        singular = [each for each in estimate.singular if is_shown(each.quantity.kind, each.quantity.name)]
+        return replace(estimate, errors=[*shown(estimate.errors)], seen=[*shown(estimate.seen)], singular=singular)
+
+    def worst_in_space(self, estimate: Estimate) -> tuple[Outcome, Estimate]:
+        """Gives the outcome that a finer mesh is to be made for, and its estimate with the companion."""
+        parts = _parts(estimate)
+        name = max(parts, key=lambda name: parts[name].excess_in_space)
+        if parts[name].companion:
+            return self._outcomes[name], parts[name]
+        again = self._estimators[name].whole(keep=True)
+        return self._outcomes[name], self._counting(name, again) if len(parts) > 1 else again
+
+    def parts(self, estimate: Estimate) -> list[tuple[Outcome, Estimate]]:
+        """Gives each outcome with its own errors."""
+        return [(self._outcomes[name], part) for name, part in _parts(estimate).items()]
