@@ -24,6 +24,11 @@ RUNS = {
     "nonlinear": (job("platen"), *sets("mesh.cells=[10,4,3]", "time.steps=10")),
     "staged": (ROOT / "tests/data/staged.toml",),
     "constrained": (job("ceiling"), *sets("time.steps=30")),
+    "uncertain": (
+        job("platen"),
+        *sets("mesh.cells=[10,4,3]", "time.steps=10", 'constraint=[{type="maximum",limit=720}]'),
+        *sets("parameters.e=0.8", 'boundary.0.emissivity="e"', "uncertain.e={sigma=0.03}"),
+    ),
 }
 
 
