@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcocp.case.case import Case
     from hpcocp.case.load import load_case
-    from hpcocp.commands.api import ReducedObjective, simulate, solve
+    from hpcocp.commands.api import ReducedObjective, place, simulate, solve
     from hpcocp.errors import InputError, RunError
     from hpcocp.output.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["Case", "InputError", "ReducedObjective", "Result", "RunError", "load_case", "simulate", "solve"]
+__all__ = ["Case", "InputError", "ReducedObjective", "Result", "RunError", "load_case", "place", "simulate", "solve"]
 
 # Imported on first use, so that the command answers quickly and reading a result starts no MPI.
 _HOMES = {
@@ -23,7 +23,7 @@ _HOMES = {
     "RunError": "errors",
     "load_case": "case.load",
     "Result": "output.result",
-    **dict.fromkeys(("ReducedObjective", "simulate", "solve"), "commands.api"),
+    **dict.fromkeys(("ReducedObjective", "place", "simulate", "solve"), "commands.api"),
 }
 
 

@@ -78,6 +78,20 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     _add_refinements(parser, required=False)
 
 
+def _add_place(parser: argparse.ArgumentParser) -> None:
+    _add_case(parser)
+    parser.add_argument("--sensors", type=int, required=True, metavar="N", help="how many to place")
+    parser.add_argument("--sigma", required=True, metavar="S", help="the noise of one reading, as in 0.5K")
+    about = "the time between two readings, as in 5s (default: a hundredth of the run)"
+    parser.add_argument("--every", metavar="T", help=about)
+    about = "a region or a boundary where they may go; repeatable (default: anywhere)"
+    parser.add_argument("--on", action="append", default=[], metavar="SET", help=about)
+    about = "the least distance between two, as in 10mm (default: about a twentieth of where they may go)"
+    parser.add_argument("--apart", metavar="D", help=about)
+    parser.add_argument("--json", action="store_true", help="prints one JSON object")
+    parser.add_argument("--scratch", metavar="FOLDER", help="where trajectories go; may be local to each node")
+
+
 def build_parser() -> argparse.ArgumentParser:
     about = "Finds the best way to heat or cool a body."
     parser = _ArgumentParser(prog="hpcocp", description=about, epilog=_EXITS, allow_abbrev=False)
@@ -104,6 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_case(check, "CASE_OR_MESH", "a case file (.toml) or a mesh file")
     check.add_argument("--json", action="store_true", help="prints one JSON object")
     check.add_argument("--derivatives", action="store_true", help="runs Taylor tests for every control")
+    _add_place(command("place", "says where sensors best determine the uncertain parameters, and how well"))
     convert = command("convert", "writes a mesh, with its groups, in the form that all ranks read in parallel")
     convert.add_argument("mesh", metavar="MESH", help="a mesh file of any format that hpcocp reads")
     convert.add_argument("-o", "--output", metavar="FILE", help="ends in .xdmf (default: the mesh's name, here)")

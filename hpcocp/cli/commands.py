@@ -76,6 +76,13 @@ def _text_of(team: Team, case: Case | None, arguments: Namespace) -> str:
         from hpcocp.commands.export import export
 
         return export(team, case, Path(arguments.output), arguments.tolerance, arguments.overwrite)
+    if case and arguments.command == "place":
+        from hpcocp.cli.placement import placement_table
+        from hpcocp.commands.place import place, trial_of
+
+        trial = trial_of(case, arguments.sensors, arguments.sigma, arguments.on, arguments.apart, arguments.every)
+        found = place(team, case, trial, arguments.scratch and Path(arguments.scratch))
+        return as_json(found) if arguments.json else placement_table(found, team.units, case.units.time)
     from hpcocp.commands.check import check_case, check_mesh
 
     facts = check_case(team, case, arguments.derivatives) if case else check_mesh(team, Path(arguments.case))

@@ -52,7 +52,8 @@ class _Invocation:
                 status = self._with_petsc(arguments, petsc_options)
             elif not launch.launched_rank():
                 self._console.write(_without_petsc(arguments, petsc_options))
-            if self._console.failure and arguments.command in ("check", "job", "schema"):  # their text is the result
+            text_is_result = arguments.command in ("check", "place", "job", "schema")
+            if self._console.failure and text_is_result:
                 self._meeting = None  # the other ranks have ended well
                 raise self._console.failure
             return status
@@ -79,7 +80,8 @@ class _Invocation:
             self._console.write("" if launch.launched_rank() else help_text.getvalue())
 
     def _with_petsc(self, arguments: Namespace, petsc_options: list[str]) -> int:
-        catch_signals = self._console.catch_signals if "resume" in arguments else lambda: None
+        ends_in_order = "resume" in arguments or arguments.command == "place"  # which removes its temporary folder
+        catch_signals = self._console.catch_signals if ends_in_order else lambda: None
         catch_signals()
         self._console.shows_progress = not arguments.json  # it would spoil the JSON
         gc.disable()  # imports make many objects and no garbage

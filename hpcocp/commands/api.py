@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,6 +16,7 @@ from hpcocp.case.load import load_case
 from hpcocp.case.rules.accuracy import refuse_open_mesh
 from hpcocp.case.rules.controls import refuse_hidden_jumps
 from hpcocp.case.schema.goals import AS_LIMITS
+from hpcocp.commands import place as placement
 from hpcocp.commands import simulate as simulation
 from hpcocp.commands import solve as solution
 from hpcocp.discrete.problem import Problem
@@ -74,6 +75,23 @@ def simulate(
     """Does what `hpcocp simulate` does."""
     with _working(case, comm) as (team, loaded):
         return simulation.simulate(team, loaded, Options(output, overwrite, resume, scratch))
+
+
+def place(
+    case: AnyCase,
+    comm: MPI.Intracomm,
+    *,
+    sensors: int,
+    sigma: float | str,
+    every: float | str | None = None,
+    on: str | Sequence[str] = (),
+    apart: float | str | None = None,
+    scratch: AnyPath | None = None,
+) -> dict[str, Any]:
+    """Gives what `hpcocp place --json` prints."""
+    with _working(case, comm) as (team, loaded):
+        trial = placement.trial_of(loaded, sensors, sigma, [on] if isinstance(on, str) else on, apart, every)
+        return placement.place(team, loaded, trial, None if scratch is None else Path(scratch))
 
 
 class ReducedObjective(AbstractContextManager["ReducedObjective"]):

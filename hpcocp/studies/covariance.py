@@ -32,11 +32,11 @@ class Covariance(NamedTuple):
     among: Array
 
 
-def dense(hessian: Array, chosen: Array) -> Covariance:
+def dense(hessian: Array, chosen: Array, negligible: float = _NULL) -> Covariance:
     """Inverts the Hessian, scaled to a unit diagonal so that the units do not decide what is singular."""
     scales = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))
     values, vectors = np.linalg.eigh(hessian / np.outer(scales, scales))
-    null = values <= _NULL * max(values[-1], 0)
+    null = values <= negligible * max(values[-1], 0)
     root = vectors[:, ~null] / np.sqrt(values[~null]) / scales[:, None]
     undetermined = (vectors[:, null] ** 2).sum(axis=1) > _IN_NULL_SPACE
     return Covariance(np.where(undetermined, np.inf, np.linalg.norm(root, axis=1)), root[chosen] @ root[chosen].T)

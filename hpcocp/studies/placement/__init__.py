@@ -1,0 +1,1 @@
+"""Where sensors best determine the uncertain parameters."""
