@@ -153,7 +153,8 @@ def _built(
     parameters = Parameters(scope, dimensions, controlled_parameters(document), tabulations, mistakes)
     for index, entry in enumerate(entries(document, "measurement")):  # their dates count for the origin too
         with suppress(InputError, ValidationError):  # it is raised again below
-            table = Measurement.model_validate(entry | {"sigma": 1}, context=scope)
+            without_parameters = {"sigma": 1, "of": 0, "lag": 0, "offset": 0}
+            table = Measurement.model_validate(entry | without_parameters, context=scope)
             tabulations.read_log(table, f"measurement.{table.name or index}")
     rest = dict(with_materials(document))
     if isinstance(rest.get("parameters"), dict):
@@ -179,9 +180,11 @@ def _built(
             starts[control] = dimensions.value(start, Like.CONTROL, written[control])
     end = tables.time.end if tables.time else 0.0
     readings = {}
-    for key, table in keyed("measurement", tables.measurement):
+    for (key, table), entry in zip(
+        keyed("measurement", tables.measurement), entries(document, "measurement"), strict=True
+    ):
         with mistakes.catch():
-            readings[key] = tabulations.log(table, key, end)
+            readings[key] = tabulations.log(table, key, end, dimensions.observed(entry.get("of", "state")))
     with mistakes.catch():
         tabulations.repeat_until(end)
     if tabulations.origin_is_idle:

@@ -48,6 +48,11 @@ class Readout:
         """Gives the unit of what an objective looks at."""
         return self._of_goal(self._dimensions.observed(self._entry("objective", name).get("of", "state")))
 
+    def reading(self, name: str) -> Shown:
+        """Gives the unit of what a measurement reads. It goes by its name, or else by its probe's."""
+        (entry,) = (entry for entry in self._document["measurement"] if (entry.get("name") or entry["probe"]) == name)
+        return self._of_goal(self._dimensions.observed(entry["of"])) if "of" in entry else self.state
+
     def limit(self, name: str) -> Shown:
         return self._of_goal(self._dimensions.limit(self._entry("constraint", name)))
 

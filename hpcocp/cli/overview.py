@@ -69,7 +69,7 @@ def _goals(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Row
             distance = errors.told(value, unit, "distances", key, "distance", plain=unit.text(value, ".4g"))
             yield key.replace(".", " ", 1), f"{distance} from the target (root mean square)"
     for name, entry in summary["measurements"].items():
-        unit = units.state.difference
+        unit = units.reading(name).difference
         residual = errors.told(entry["rms"], unit, "measurements", name, "rms", plain=unit.text(entry["rms"], ".3g"))
         sigma = unit.text(entry["sigma"])
         yield f"measurement {name}", f"{entry['rows']} rows, off by {residual} (root mean square); sigma is {sigma}"

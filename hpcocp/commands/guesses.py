@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.schema.values import CONCRETE_FIELDS
-from hpcocp.case.tabulated.column_units import temperatures
+from hpcocp.case.tabulated.column_units import converted
 from hpcocp.errors import InputError, blame
 from hpcocp.mesh.mesh import Kind, Mesh
 from hpcocp.mesh.survey import describe, landmarks
@@ -151,7 +151,7 @@ def _sensors(path: Path) -> dict[str, Readings]:
         for heading in file.headings():
             with suppress(InputError):
                 readings = read_series(file, heading, "s")
-                celsius = temperatures(None, readings.labels, readings.values, CaseUnits(), "unit")
+                celsius = converted(None, readings.labels, readings.values, CaseUnits(), "unit")
                 is_time = heading in ("t", *readings.time_heading.split(" and "))
                 is_counter = (np.diff(readings.values) == 1).all()
                 if len(readings.times) > 2 and not (is_time or is_counter):

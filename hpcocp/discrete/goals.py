@@ -16,15 +16,16 @@ from hpcocp.expr.pointwise import field
 from hpcocp.expr.series import Series
 from hpcocp.goals.integral import Integral
 from hpcocp.goals.places import GoalTimes, Sums
+from hpcocp.goals.readings import ChiSquared, LaggingChiSquared
 from hpcocp.goals.state_constraints import StateConstraint
 from hpcocp.goals.tracking import Tracking
 from hpcocp.mesh.phases import PHASE
 from hpcocp.output.recorders.probes import Probes
 from hpcocp.physics.concrete.fields import SIGNED_STRESS_RATIO
 from hpcocp.physics.mechanics.sides import Pick
-from hpcocp.physics.term import STATE
 from hpcocp.stepping.observables import ENTHALPY, Composed
 from hpcocp.stepping.stepper import Stepper
+from hpcocp.stepping.wrappers.sensors import Sensor
 
 # Where a stress jumps, a bound holds on the worst side. Any other goal sees the mean.
 _WORST = {"maximum": Pick.GREATEST, "crack": Pick.GREATEST, "minimum": Pick.LEAST, "minimax": Pick.LARGEST}
@@ -115,11 +116,21 @@ def _misfit(site: Site, table: Measurement, log: Series) -> Tracking:
     stepper = site.stepper
     times = log.times[within_run(log.times, stepper.scheme.nodes[-1])]
     window = GoalTimes.at(stepper.scheme, times)._replace(weights=np.ones(len(times)))
-    samples = window.from_level(stepper.first_levels[site.phases()[1]]).samples()
+    first_level = int(stepper.first_levels[site.phases()[1]])
+    samples = window.from_level(first_level).samples()
     if not len(samples.steps):
         raise InputError(f"{site.key}: all its rows are from before its probe's stage has arrived.")
     weight = number(table.sigma**-2)
-    return Tracking(site.key, log.formula(), weight, site.place, [samples], stepper.observables[STATE], stepper)
+    target = (log.formula() - table.offset).labelled(table.offset.key)
+    observable = site.observable(table.of)
+    parts = site.key, target, weight, site.place, [samples], observable, stepper
+    if table not in stepper.model.setting.tables.lagging:
+        return ChiSquared(*parts)
+    assert isinstance(site.place, Sums)
+    slot = len(stepper.sensors) - stepper.layout.scalars
+    parameters = sorted((table.lag.symbols | table.offset.symbols) - {"t"})
+    stepper.sensors.append(Sensor(stepper, slot, observable, site.place.matrix, first_level, table.lag, parameters))
+    return LaggingChiSquared(*parts).follows(stepper.sensors[-1], stepper.starts)
 
 
 def _regularisation(stepper: Stepper, control: Control) -> Integral:
@@ -154,7 +165,7 @@ def goals_of(
                 objectives.append(_objective(site, objective))
     driven = (control for control in tables.control if control.name in case.driven)
     objectives += [_regularisation(stepper, control) for control in driven if control.given("cost", "price")]
-    for key, measurement in keyed("measurement", case.tables.measurement):
+    for key, measurement in keyed("measurement", tables.measurement):
         site = Site(key, stepper, probes, [probes.names.index(measurement.probe)])
         objectives.append(_misfit(site, measurement, case.readings[key]))
     return objectives, constraints

@@ -258,40 +258,40 @@ class PointDistance:
         self.mass = self._masses.along(course)
         variables = {name: values[:, None] for name, values in course.items()} | dict(self.place)
         shape = (len(course["t"]), self.rows.shape[0])
-        self._targets = np.broadcast_to(self.target.finite(variables), shape)
-        self._weights = np.broadcast_to(self.weight.finite(variables), shape)
-        self._moves = {name: np.broadcast_to(slope.finite(variables), shape) for name, slope in self._slopes.items()}
+        self.targets = np.broadcast_to(self.target.finite(variables), shape)
+        self.weights = np.broadcast_to(self.weight.finite(variables), shape)
+        self.moves = {name: np.broadcast_to(slope.finite(variables), shape) for name, slope in self._slopes.items()}
 
     def along(self, course: Course) -> Self:
         other = copy.copy(self)
         other._tabulate(course)
         return other
 
-    def _at_points(self, fields: Sequence[Array]) -> Array:
+    def at_points(self, fields: Sequence[Array]) -> Array:
         """Gives the fields as (field, point)."""
         return np.asarray(self._team.sum(np.array([self._on_support @ field[self.support] for field in fields])))
 
     def blended(self, blend: Blend, fields: Sequence[Array], moved: Mapping[str, float] | None = None) -> Blended:
         moments = blend.moments
-        gaps = blend.shares @ self._at_points(fields)
+        gaps = blend.shares @ self.at_points(fields)
         if moved is None:
-            gaps -= self._targets[moments]
+            gaps -= self.targets[moments]
         else:
-            gaps -= sum(moves[moments] * moved[name] for name, moves in self._moves.items())
-        weighted = blend.weights[:, None] * self._weights[moments] * gaps
+            gaps -= sum(moves[moments] * moved[name] for name, moves in self.moves.items())
+        weighted = blend.weights[:, None] * self.weights[moments] * gaps
         by_fields = np.zeros((len(fields), self.space.size))
         by_fields[:, self.support] = (self._to_support @ (weighted.T @ blend.shares)).T
         weighted *= self._team.rank == 0
-        by_parameter = {name: -float(np.vdot(weighted, moves[moments])) for name, moves in self._moves.items()}
+        by_parameter = {name: -float(np.vdot(weighted, moves[moments])) for name, moves in self.moves.items()}
         return Blended(float(np.vdot(weighted, gaps)), list(by_fields), by_parameter)
 
     def gram(self, blend: Blend, changes: Sequence[Array], moved: Array) -> Array:
         # At a point, each gap is a mix of a few columns: the fields' changes, and the parameters'.
         moments = blend.moments
         columns = list(self._team.sum(np.array([self._on_support @ rows.T for rows in changes])))
-        weights = blend.weights[:, None] * self._weights[moments]
+        weights = blend.weights[:, None] * self.weights[moments]
         mixes = [np.broadcast_to(shares[:, None], weights.shape) for shares in blend.shares.T]
-        for name, moves in self._moves.items():
+        for name, moves in self.moves.items():
             columns.append(np.broadcast_to(moved[:, self.parameters.index(name)], columns[0].shape))
             mixes.append(-moves[moments])
         total = np.zeros((len(moved), len(moved)))
@@ -301,7 +301,7 @@ class PointDistance:
 
     def sums(self, moments: Array, shares: Array, fields: Sequence[Array]) -> Array:
         """Gives, in a row for each moment, the weighted sums of 1, v, z and (v - z)^2 over the points."""
-        seen = shares @ self._at_points(fields)
-        targets = self._targets[moments]
+        seen = shares @ self.at_points(fields)
+        targets = self.targets[moments]
         terms = np.array([np.ones_like(seen), seen, targets, (seen - targets) ** 2])
-        return np.asarray((terms * self._weights[moments]).sum(axis=2).T)
+        return np.asarray((terms * self.weights[moments]).sum(axis=2).T)

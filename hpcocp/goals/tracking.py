@@ -190,6 +190,11 @@ class Tracking(StepSum):
         target_separates = bool(self.distance.shapes or not self.parameters)
         return self.of_state and target_separates and not self.distance.mass.source.rest
 
+    @property
+    def projects(self) -> bool:
+        """Whether a reduced-order model of the state gives its second derivative."""
+        return self.separates
+
     def tridiagonal(self) -> list[tuple[Matrix, Array, Array]]:
         """Gives the second derivative by the levels as fixed matrices, each times a tridiagonal one in time.
 

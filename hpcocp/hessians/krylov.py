@@ -92,7 +92,7 @@ class KrylovModel:
         if reduced.nonlinearity or not (system := structure.linear_system):
             return reduced.nonlinearity or NOT_FIRST_ORDER
         loads_separate = all(system.forcing(block.name).pieces() for block in blocks)
-        if not (system.separates and loads_separate and all(goal.separates for goal in structure.trackings)):
+        if not (system.separates and loads_separate and all(goal.projects for goal in structure.trackings)):
             return "a coefficient, shape, weight or flow does not split into f(t) g(x)"
         most = MOST_VECTORS // (1 if system.stationary else fewest_blocks)
         if (seeds := len(_Seeds(reduced.controls, system))) > most:

@@ -33,7 +33,7 @@ def estimated(reduced: ReducedFunctional, state: State, basis: Array, projection
     values = np.zeros(len(objectives))
 
     def bars() -> Iterator[Array]:
-        bar = np.zeros(basis.shape[1])
+        bar = np.zeros(structure.tangent_equation.level_size)
         for m in range(structure.tangent_equation.steps):
             pair = (bar, np.zeros_like(bar))
             values[:] += [goal.derivative(m, trajectory.levels.pair(m), pair, direct.by_input) for goal in objectives]
@@ -45,7 +45,8 @@ def estimated(reduced: ReducedFunctional, state: State, basis: Array, projection
     levels = bars()
     projected = []
     while some := list(islice(levels, 6)):  # several for each pass over the basis
-        projected.append(np.array(some) @ basis.T)
+        rows = np.array(some)
+        projected.append(np.hstack([rows[:, : basis.shape[1]] @ basis.T, rows[:, projection.slots]]))
     gathered = Gathered(controls)
     by_value = projection.levels_transposed(team.sum(np.vstack(projected)), gathered.size)
     gradient = direct.gradient() + gathered.scatter(by_value) / controls.weights

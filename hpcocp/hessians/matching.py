@@ -33,6 +33,8 @@ def steered(reduced: ReducedFunctional) -> list[tuple[ControlBlock, Distributed]
     system = structure.linear_system if limits_nodes and structure else None
     if not system or reduced.nonlinearity or not system.recurrence.stepper.plain or system.stages[-1].low_rank(0, 1.0):
         return []
+    if system.recurrence.stepper.sensors:
+        return []
     actions = {action.name: action for action in system.recurrence.stepper.loaders if isinstance(action, Distributed)}
     return [
         (block, actions[block.name])

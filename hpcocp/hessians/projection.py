@@ -1,6 +1,6 @@
 """A reduced-order model's steps, joined into legs: the Hessian, and the maps from the controls to each level."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.fem.distance import Distance
 from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
+from hpcocp.hessians.deficits import ProjectedDeficits
 from hpcocp.hessians.pieces import ProjectedSteps, Sum
 from hpcocp.qp.condensed import CondensedHessian, Leg
 
@@ -28,13 +29,14 @@ class _Sample(NamedTuple):
 
 
 Mix = tuple[tuple[int, int, float], ...]  # in one step: a control, one of the lasting values, and its share in it
-_MixedStep = tuple[Hashable, Mix]  # a step's key, and its mix
+_MixedStep = tuple[Any, Mix]  # a step's key, and its mix
 
 
 class Projection:
     """The state is V' a, for the basis V of the `steps`. A nonlinear problem's is at a `state`.
 
     A leg has z = (a, the lasting values, its own). Lasting are all but those of controls with a value for each step.
+    Where sensors lag, their deficits follow a. They are the entries `slots` of a full level.
     """
 
     def __init__(
@@ -50,8 +52,15 @@ class Projection:
         self._basis = basis = steps.pieces.basis
         self._key = steps.pieces.key
         self._matrix = steps.pieces.matrix
-        self._maps = steps.maps
-        self._start = steps.start
+        self._deficits = deficits = ProjectedDeficits(reduced, self._objectives, basis, at)
+        self.slots = deficits.slots
+        self._size = len(basis) + len(self.slots)
+        self._start = np.pad(steps.start, ((0, len(self.slots)), (0, 0)))
+        keys = steps.keys
+        self._maps: Callable[[Any], tuple[Array, Array]] = steps.maps
+        if self.slots:  # no two steps are alike
+            keys = range(len(keys))
+            self._maps = lambda m: deficits.extended(m, *steps.maps(steps.keys[m]))
         self._names = [block.name for block in controls.blocks]
         gathered = Gathered(controls)
         self._stepwise = np.flatnonzero([block.timing.stepwise for block in controls.blocks])
@@ -59,7 +68,7 @@ class Projection:
         lasting = [gathered.places(block)[:, 0] for block in controls.blocks if not block.timing.stepwise]
         self._lasting = np.concatenate([np.zeros(0, int), *lasting])
         mixes = self._mixes(reduced, gathered, state.u if state else np.zeros(controls.size))
-        self._steps = list(zip(steps.keys, mixes, strict=False))
+        self._steps = list(zip(keys, mixes, strict=False))
         self.leg_length = max(1, values_per_leg // len(self._stepwise)) if len(self._stepwise) else self._rows
         self._targets = {}  # the projected loads of the shapes of each target that moves, and their Gram matrix
         for index, objective in enumerate(self._objectives):
@@ -108,7 +117,7 @@ class Projection:
 
     def _width(self, rows: int, opening: bool) -> int:
         """Gives the length of z, up to so many steps. Nothing is carried into the `opening` leg."""
-        return (0 if opening else len(self._basis)) + len(self._lasting) + rows * len(self._stepwise)
+        return (0 if opening else self._size) + len(self._lasting) + rows * len(self._stepwise)
 
     def _inputs(self, mix: Mix, offset: int, opening: bool) -> tuple[Array, Array]:
         """Gives the columns of z that a leg's step sees, and the matrix from them to its controls."""
@@ -134,12 +143,12 @@ class Projection:
             if m == 0:
                 levels.append(self._start @ u)
             levels.append(propagator @ levels[-1] + inputs @ u)
-        return np.array(levels)
+        return np.array(levels)[:, : len(self._basis)]
 
     def levels_transposed(self, bars: Array, size: int) -> Array:
-        """Turns derivatives by the levels' coefficients into those by all `size` values of the controls."""
+        """Turns derivatives by the levels' coefficients and deficits into those by all `size` control values."""
         by_value = np.zeros(size)
-        bar = np.zeros(len(self._basis))
+        bar = np.zeros(self._size)
         for m, (key, mix) in reversed(list(enumerate(self._steps))):
             propagator, inputs = self._maps(key)
             bar = bar + bars[m + 1]
@@ -154,7 +163,7 @@ class Projection:
 
     def _propagated(self, steps: Sequence[_MixedStep], rows: int, opening: bool) -> Iterator[tuple[Array, Array]]:
         """Yields, for each step of a leg, the maps from z to both its levels."""
-        state = np.eye(len(self._basis), self._width(rows, opening)) * (not opening)
+        state = np.eye(self._size, self._width(rows, opening)) * (not opening)
         for offset, (key, mix) in enumerate(steps):
             propagator, inputs = self._maps(key)
             columns, to_controls = self._inputs(mix, offset, opening)
@@ -170,18 +179,26 @@ class Projection:
     def level_maps(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
         """Yields the maps from z to both levels, for the steps from `first`, which begins a leg, to `last`."""
         rows = min(self.leg_length, self._rows - first)
-        return self._propagated(self._steps[first : last + 1], rows, first == 0)
+        for old, new in self._propagated(self._steps[first : last + 1], rows, first == 0):
+            yield old[: len(self._basis)], new[: len(self._basis)]
 
     def _leg(
         self, steps: Sequence[_MixedStep], samples: Sequence[Sequence[_Sample]], rows: int, opening: bool
     ) -> tuple[Array, Array]:
         """Joins steps into their Hessian in z, and the map from z to the next (a, lasting values)."""
         hessian = np.zeros((self._width(rows, opening),) * 2)
-        following = np.eye(len(self._basis), len(hessian))
+        following = np.eye(self._size, len(hessian))
+        vectors = len(self._basis)
         for offset, (state, following) in enumerate(self._propagated(steps, rows, opening)):
             used = self._width(offset + 1, opening)
+            if self.slots:
+                m, mix = steps[offset]
+                columns, to_controls = self._inputs(mix, offset, opening)
+                controls = np.zeros((len(self._names), used))
+                controls[:, columns] = to_controls
+                hessian[:used, :used] += self._deficits.hessian(m, (state[:, :used], following[:, :used]), controls)
             for sample in samples[offset]:
-                seen = sample.old * state[:, :used] + sample.new * following[:, :used]
+                seen = sample.old * state[:vectors, :used] + sample.new * following[:vectors, :used]
                 hessian[:used, :used] += seen.T @ (self._matrix(sample.mass) @ seen)
                 if sample.slopes:
                     # |V' a - g' c|^2 = a' M a - 2 a' loads c + c' gram c

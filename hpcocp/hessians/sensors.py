@@ -95,7 +95,7 @@ def _projected(
             return solve_all(loads, slack * solves[not rough] / system.tolerance)
 
         # The first level is projected without the mass, which is exact only if its changes lie in V.
-        starts = [trajectory.start(du) for du in unit_changes(reduced.controls)]
+        starts = [trajectory.start(du)[: system.space.size] for du in unit_changes(reduced.controls)]
         basis = newest = orthonormal(team, np.array([*solve(_rows_of_sensors(reduced)), *starts]))
         width = len(basis)
         last = None
@@ -155,7 +155,7 @@ def _estimated(reduced: ReducedFunctional, state: State, *_: object) -> Iterate:
 
 def _obstacle(reduced: ReducedFunctional) -> str | None:
     structure = structure_of(reduced)
-    at_points = all(isinstance(goal.place, Sums) and goal.separates for goal in structure.trackings)
+    at_points = all(isinstance(goal.place, Sums) and goal.projects for goal in structure.trackings)
     limited = reduced.state_constraints or reduced.control_constraints or reduced.controls.sparse
     if not (structure.trackings and at_points) or structure.integrals or limited:
         return "the problem is no plain fit to sensors"

@@ -51,7 +51,7 @@ def obstacle(reduced: ReducedFunctional) -> str | None:
         return "the model has fields beside the state"
     if equation.activates_cells:
         return "regions arrive in stages"
-    if not all(goal.separates for goal in structure.trackings):
+    if not all(goal.projects for goal in structure.trackings):
         return "a weight or target does not split into f(t) g(x)"
     many = len(reduced.controls.blocks) > MOST_CONTROLS and equation.space.total > WHOLE_UP_TO
     return f"there are more than {MOST_CONTROLS} controls" if many else None

@@ -9,6 +9,7 @@ from hpcocp.stepping.steps import SchemeSteps
 from hpcocp.stepping.wrappers.activation import Joined, Phased
 from hpcocp.stepping.wrappers.closed_loop import ClosedLoop, ControlledRule
 from hpcocp.stepping.wrappers.metered import Metered
+from hpcocp.stepping.wrappers.sensors import Lagging
 from hpcocp.stepping.wrappers.stressed import Stressed
 
 
@@ -31,4 +32,4 @@ def _open_loop(stepper: Stepper, u: Inputs, rule: StageRule) -> Recurrence:
         recurrence = Joined(recurrence, stepper.first_arrival)
     if stepper.stress_history:
         recurrence = Stressed(recurrence, stepper.stress_history)
-    return recurrence
+    return Lagging(recurrence) if stepper.sensors else recurrence

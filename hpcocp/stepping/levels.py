@@ -23,7 +23,7 @@ class LevelLayout:
     nodes: Array | slice
     _parameters: Collection[str]
     unknown_fields: int = 1  # the state and the variables
-    scalars: int = 0  # numbers at its end, which every rank has
+    scalars: int = 0  # numbers at its end, which every rank has: the sensors' deficits, then the controllers'
     others: int = 0  # values that lie in another space
 
     def __post_init__(self) -> None:

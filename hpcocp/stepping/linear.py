@@ -4,7 +4,7 @@ They look at changes of the state, so f and the data that no control moves play 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
@@ -84,7 +84,7 @@ class LinearSystem:
         self.fixed = stepper.model.dirichlet.nodes
         self.actions: Sequence[Action] = stepper.loaders + stepper.starters
         self.recurrence = recurrence = recurrence_of(stepper, stepper.starts)
-        self.start = recurrence.tangent_start
+        self.start: Callable[[Inputs], Array] = lambda du: stepper.layout.state(recurrence.tangent_start(du))
         self.start_transposed = recurrence.adjoint_start
         self.sweep = sweeps.run
 

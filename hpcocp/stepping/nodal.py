@@ -83,7 +83,7 @@ class NodalSteps:
             predictor += [Define(field(_gain(n)), following(n) - field(n)) for n in self.gaining if n != RATE]
         self._predictor = Program(predictor)
         self._corrector = Program(corrector)
-        scalars = len(STATES) * len(model.setting.tables.controller)
+        scalars = len(model.setting.tables.lagging) + len(STATES) * len(model.setting.tables.controller)
         scalars += sum(len(meter.places) for meter in meters_of(model.setting.tables))
         names += fields.histories
         self.stress_history = GrowingSolid(model.setting, len(names)) if model.solid_grows else None

@@ -63,6 +63,14 @@ class Recurrence(Protocol):
         """Gives level m with the cells that are activated at its time."""
         return x
 
+    def activated_change(self, m: int, x: Array, dx: Array, du: Inputs) -> Array:
+        """Applies the tangent of `activated`."""
+        return dx
+
+    def activated_adjoint(self, m: int, x: Array, bar: Array, gradient: Inputs) -> Array:
+        """Applies its transpose to `bar`, which it overwrites."""
+        return bar
+
     def tangents(self, m: int, x: Array, x_next: Array, changes: Array, units: Sequence[Inputs]) -> Array:
         """Applies the tangent to each row of `changes`, with its change of the controls."""
         tangent = self.tangent(m, x, x_next)
@@ -105,6 +113,12 @@ class Wrapper(Recurrence):
 
     def activated(self, m: int, x: Array) -> Array:
         return self.inner.activated(m, x)
+
+    def activated_change(self, m: int, x: Array, dx: Array, du: Inputs) -> Array:
+        return self.inner.activated_change(m, x, dx, du)
+
+    def activated_adjoint(self, m: int, x: Array, bar: Array, gradient: Inputs) -> Array:
+        return self.inner.activated_adjoint(m, x, bar, gradient)
 
 
 def apply_B(actions: Sequence[Action], total: Array, index: int, step: int, u: Inputs, scale: float) -> None:

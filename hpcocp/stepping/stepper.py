@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from hpcocp.stepping.solvers.implicit import StageSolvers
 from hpcocp.stepping.solvers.stage_solver import StageSolver
 from hpcocp.stepping.wrappers.feedback import ControlLoops
 from hpcocp.store.table import DiskArray
+
+if TYPE_CHECKING:
+    from hpcocp.stepping.wrappers.sensors import Sensor
 
 
 @dataclass(eq=False)
@@ -64,7 +68,8 @@ class Stepper:
         self.solvers = StageSolvers(self.space, model.dirichlet, steps, distinct, scheme.stationary)
 
         self.earlier: dict[int, Array] = {}  # levels of the last sweep, about the step that this one is taking
-        self.plain = self.nodal.idle and not (self.implicit or self.loops or self.arrivals)  # a level is the state
+        self.plain = self.nodal.idle and not (self.implicit or self.loops or self.arrivals)  # a step takes the state
+        self.sensors: list[Sensor] = []  # that lag. They read observables, so they come with the goals
         # Whether a step's derivatives depend on its stages. An affine model's levels do not hold those.
         in_matrices = any(slope.matrix_formulas for slope in self._slopes.values())
         self.needs_stages = not self.linear and bool(self.implicit or self.loops or in_matrices)

@@ -261,7 +261,11 @@ class KeyDimensions:
         if mark is Like.TOLERANCE and formula.operation == "quantity" and first_unit(formula).text in ("%", "percent"):
             return f"{formula.args[0]} %"  # a share, whatever it bounds
         self.note_units(formula)
-        if "unit" in entry and not key.startswith("time.") and not key.endswith((".sigma", ".0")):
+        if (
+            "unit" in entry
+            and not key.startswith("time.")
+            and not key.endswith((".sigma", ".lag", ".offset", ".of", ".0"))
+        ):
             mistakes.add(f"{printable(key)}: has a unit, and so has the key unit beside it. Remove one.")
         if mark is Like.EXACT_CONTROL:
             entry = self._controls.get(key.removeprefix("exact.control.")) or next(iter(self._controls.values()), {})
@@ -307,7 +311,7 @@ class KeyDimensions:
         unit = first_unit(formula)
         is_shifted = written.absolute and unit.zero not in (None, self.units.zero)
         is_timed = self.units.time != "s" and written.powers.s and (natural(written.powers).time or mark is Like.WEIGHT)
-        if mark in (Like.OBSERVED, Like.LIMIT) and not self._is_wave:
+        if mark in (Like.OBSERVED, Like.DEVIATION, Like.LIMIT) and not self._is_wave:
             remedy = "Give the controls one unit" if "controls" in entry else "Give each factor of `of` its unit"
         elif not (is_shifted or is_timed):
             return written if written.absolute else Dimension(written.powers)
@@ -340,6 +344,8 @@ class KeyDimensions:
                 return self._state and _times(self.control(driven, _times(written, d.DIFFERENCE), True), d.EXPANSION)
             case Like.OBSERVED:
                 return self.observed(entry.get("of", "state"))
+            case Like.DEVIATION:
+                return (observed := self.observed(entry.get("of", "state"))) and observed.difference
             case Like.TOLERANCE:
                 own = {"T": self._state, "objective": None, "unknowns": d.NUMBER}
                 # An unknown name is refused later, as such.

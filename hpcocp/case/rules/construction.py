@@ -13,7 +13,8 @@ from hpcocp.expr.pointwise import fields_in
 
 def looks_at_stress(tables: CaseTables) -> bool:
     """Tells whether any goal looks at the stress."""
-    seen = {name[:-1] for goal in (*tables.objective, *tables.constraint) for name in fields_in(goal.of)}
+    observed = [goal.of for goals in (tables.objective, tables.constraint, tables.measurement) for goal in goals]
+    seen = {name[:-1] for formula in observed for name in fields_in(formula)}
     has_a_crack = any(constraint.type == "crack" for constraint in tables.constraint)
     return has_a_crack or not seen.isdisjoint({"stress", "stress_ratio", *MECHANICS_FIELDS})
 

@@ -25,7 +25,7 @@ def _acting_formulas(case: Case) -> list[Formula]:
     """Lists the formulas through which a parameter control has an effect."""
     tables = case.tables
     model = (tables.equation, tables.boundary, tables.objective, tables.concrete, tables.interface, tables.pipe)
-    more = (tables.enclosure, tables.variable, tables.controller, tables.stage, tables.mechanics)
+    more = (tables.enclosure, tables.variable, tables.controller, tables.stage, tables.mechanics, tables.measurement)
     observed = [constraint.of for constraint in tables.constraint]
     knots = [control.knots for control in tables.control]
     return formulas((*model, *more, *observed, case.end, *knots))

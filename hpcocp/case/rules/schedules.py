@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case, formulas, keyed
-from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Objective
+from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Measurement, Objective
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import listing, near_miss, quoted
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula
+from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.expr.pointwise import fields_in
 
 _SOURCES = dict.fromkeys(MECHANICS_FIELDS, "[mechanics]") | dict.fromkeys(CONCRETE_FIELDS[:2], "[concrete]")
@@ -40,15 +40,18 @@ def knots(case: Case) -> Iterator[str]:
             yield f"{key}.knots: the last must be the end time, as time.end has it."
 
 
+def _missing_fields(case: Case, key: str, of: Formula) -> Iterator[str]:
+    known = {"state", *(variable.name for variable in case.tables.variable), *case.more_fields}
+    for name in sorted({symbol[:-1] for symbol in fields_in(of)} - known):
+        yield f"{key}.of: there is no {name} without {_SOURCES.get(name, 'what gives it')}."
+
+
 def goals(case: Case) -> Iterator[str]:
     tables = case.tables
-    known = {"state", *(variable.name for variable in tables.variable), *case.more_fields}
     entries: list[tuple[str, Objective | Constraint]] = [*keyed("objective", tables.objective)]
     entries += keyed("constraint", tables.constraint)
     for key, goal in entries:
-        for name in sorted({symbol[:-1] for symbol in fields_in(goal.of)} - known):
-            remedy = _SOURCES.get(name, "what gives it")
-            yield f"{key}.of: there is no {name} without {remedy}."
+        yield from _missing_fields(case, key, goal.of)
         if tables.time is None and (goal.given("during", "at") or goal.type in ("rate", "energy")):
             yield f"{key}: speaks of time, but without [time] the problem is stationary."
         for instant in (*(goal.during or ()), goal.at):
@@ -97,6 +100,27 @@ def controllers(case: Case) -> Iterator[str]:
             )
 
 
+def _lag(case: Case, key: str, table: Measurement) -> Iterator[str]:
+    """A lag is looked at where its controls start, and with each of them on its bounds."""
+    lag, numbers = table.lag, case.numbers
+    if lag != ZERO and not case.tables.time:
+        yield f"{key}.lag: is a time constant, but without [time] the problem is stationary. Add [time], or remove it."
+    elif wrong := list(_fixed_in_time(case, lag)):
+        yield from wrong
+    elif not (value := float(lag.evaluate(numbers))) >= 0:
+        yield f"{key}.lag: must not be negative, but it is {value:g}."
+    else:
+        for place, control in keyed("control", case.tables.control):
+            for side, bound in (("lower", control.lower), ("upper", control.upper)):
+                is_finite = bound is not None and bound.is_number and np.isfinite(bound.value)
+                if bound and is_finite and (value := float(lag.evaluate(numbers | {control.name: bound.value}))) < 0:
+                    yield f"{place}.{side}: makes {key}.lag {value:g}, but a lag must not be negative."
+    if others := table.offset.symbols - {"t", *numbers} - fields_in(table.offset):
+        yield f"{key}.offset: cannot depend on {listing(sorted(others))}, as only single numbers and t may move it."
+    if table in case.tables.lagging and not case.driven.isdisjoint(name[:-1] for name in fields_in(table.of)):
+        yield f"{key}.of: a control that a controller drives can have no lag, and no offset that is a control."
+
+
 def measurements(case: Case) -> Iterator[str | Diagnostic]:
     tables = case.tables
     for key, control in keyed("control", tables.control):
@@ -108,6 +132,8 @@ def measurements(case: Case) -> Iterator[str | Diagnostic]:
     if tables.measurement and (case.moving_times or any(o.type in AS_LIMITS for o in tables.objective)):
         yield "measurement: cannot go with minimax, spread, or an end or a stage whose time is a control."
     for key, table in keyed("measurement", tables.measurement):
+        yield from _missing_fields(case, key, table.of)
+        yield from _lag(case, key, table)
         if table.probe not in tables.output.probes:
             yield f"{key}.probe: [output.probes] has no {quoted(table.probe)}. It has: {listing(tables.output.probes)}."
         if tables.time and table.value is not None:

@@ -90,10 +90,19 @@ class Constraint(Goal):
 
 
 class Measurement(Entry):
-    """The readings of a sensor. Each row within the run adds ((T - reading) / sigma)^2 / 2 to the objective."""
+    """The readings of a sensor. Each row within the run adds ((model - reading) / sigma)^2 / 2 to the objective."""
 
     probe: v.Name = key("Where the sensor is: a name from [output.probes].")
-    sigma: Annotated[v.PositiveConstant, d.DIFFERENCE] = key("The standard deviation of one reading.")
+    of: Annotated[v.Observed, Role.SAMPLED, Uses.FIELDS, Like.ANY] = key(
+        "What is measured: a formula in T, the other fields and parameters.", "state"
+    )
+    sigma: Annotated[v.PositiveConstant, Like.DEVIATION] = key("The standard deviation of one reading.")
+    lag: Annotated[v.NonNegativeData, v.Uniform, d.TIME] = key(
+        "The sensor's time constant: lag * d(reading)/dt = value - reading. It may name parameter controls.", 0
+    )
+    offset: Annotated[v.Data, v.Uniform, Like.DEVIATION] = key(
+        "What the sensor reads too much. It may name parameter controls, and t for a drift.", 0
+    )
     file: v.File | None = key("A log, as for a series. Empty cells are skipped.", None)
     column: str | None = key("The column of the readings; by default the one named as the probe.", None)
     time_column: str | None = key("The column that holds the time, if hpcocp cannot tell.", None)
@@ -102,10 +111,10 @@ class Measurement(Entry):
     decimal: Literal[".", ","] | None = key("The decimal mark, if the file leaves it open.", None)
     encoding: v.Encoding | None = key('The encoding of the log, such as "cp1251", if hpcocp cannot tell.', None)
     unit: str | None = key('The unit of the readings, in place of the log\'s own; "as is" converts nothing.', None)
-    points: Annotated[tuple[tuple[v.Constant, v.Constant], ...] | None, d.TEMPERATURE] = key(
+    points: Annotated[tuple[tuple[v.Constant, v.Constant], ...] | None, Like.OBSERVED] = key(
         "In place of a file: [time, reading] pairs.", None
     )
-    value: Annotated[v.Constant | None, d.TEMPERATURE] = key("The one reading of a stationary problem.", None)
+    value: Annotated[v.Constant | None, Like.OBSERVED] = key("The one reading of a stationary problem.", None)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -46,6 +46,7 @@ class Like(Enum):
     SLEW = "the control's, per time.unit"
     GAIN = "the control's, per K"
     OBSERVED = "that of `of`"
+    DEVIATION = "that of a difference of `of`"
     LIMIT = "that of what is limited"
     VARIABLE = "any; it sets the variable's"
     VARIABLE_RATE = "the variable's, per time.unit"

@@ -18,6 +18,7 @@ from hpcocp.case.schema.thermal import Emissivity, Enclosure, Variable
 from hpcocp.case.schema.uncertain import Uncertain
 from hpcocp.case.schema.values import Entry, Table, key, needed
 from hpcocp.errors import InputError
+from hpcocp.expr.formula import ZERO
 from hpcocp.units import dimensions as d
 from hpcocp.units.display import chosen_unit
 
@@ -449,6 +450,11 @@ class CaseTables(Table):
     def has_open_steps(self) -> bool:
         """Whether hpcocp chooses the time steps."""
         return self.time is not None and (self.time.steps == "auto" or self.accuracy is not None)
+
+    @property
+    def lagging(self) -> list[Measurement]:
+        """The measurements whose sensors the levels hold. Projections need that for an offset that is a control too."""
+        return [m for m in self.measurement if self.time and (m.lag != ZERO or m.offset.symbols - {"t"})]
 
     @property
     def has_open_mesh(self) -> bool:

@@ -8,7 +8,7 @@ from hpcocp.errors import InputError, quoted
 from hpcocp.expr.arrays import Array
 from hpcocp.series.labels import unit_in
 from hpcocp.units.conversion import CaseUnits
-from hpcocp.units.dimensions import TEMPERATURE
+from hpcocp.units.dimensions import NUMBER, TEMPERATURE, Dimension
 from hpcocp.units.reading import Unit, read_unit
 
 AS_IS = "as is"
@@ -42,12 +42,24 @@ def unit_of(
     return unit
 
 
-def temperatures(written: str | None, labels: Sequence[str], values: Array, units: CaseUnits, key: str) -> Array:
-    """Gives a column of temperatures on the case's scale."""
+def converted(
+    written: str | None,
+    labels: Sequence[str],
+    values: Array,
+    units: CaseUnits,
+    key: str,
+    dimension: Dimension | None = TEMPERATURE,
+) -> Array:
+    """Gives a column in the case's units. If its `dimension` is open, only a pure number's unit can be converted."""
     if (unit := unit_of(written, labels, values, units, key)) is None:
         return values
     try:
-        return units.to_case(values, unit, TEMPERATURE)
+        if dimension is None and any(unit.powers):
+            raise InputError(
+                f"is in {quoted(unit.text)}, which cannot be converted, as the case does not tell what `of` measures. "
+                f'Give each factor of `of` its unit, or write {key} = "{AS_IS}".'
+            )
+        return units.to_case(values, unit, dimension or NUMBER)
     except InputError as error:
         if written:
             raise InputError(f"{key} {error}") from None

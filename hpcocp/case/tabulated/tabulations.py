@@ -14,7 +14,7 @@ import numpy as np
 from hpcocp.case.schema.goals import Measurement
 from hpcocp.case.schema.tables import Tabulated
 from hpcocp.case.schema.values import as_moment
-from hpcocp.case.tabulated.column_units import is_from_a_run, temperatures, unit_of
+from hpcocp.case.tabulated.column_units import converted, is_from_a_run, unit_of
 from hpcocp.case.tabulated.contents import Contents
 from hpcocp.case.tabulated.found import SUMMARY, DimensionsOf, Estimate, FoundRun, read_run
 from hpcocp.case.tabulated.held import held_as_found
@@ -27,7 +27,7 @@ from hpcocp.expr.series import Series
 from hpcocp.series.labels import converts
 from hpcocp.series.typical_year import laid_on_run
 from hpcocp.units.conversion import SECONDS, CaseUnits
-from hpcocp.units.dimensions import TIME
+from hpcocp.units.dimensions import TIME, Dimension
 from hpcocp.units.quantity import Written, quantity, read_quantity
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _from_points(table: Tabulated, key: str, units: CaseUnits) -> Formula:
             f"{key}.points: needs at least one [{what}, value] pair, with rising {what}s. Two at one {what} are a jump."
         )
     with _about(key, None):
-        rows = temperatures(table.temperature_unit, (), rows, units, "temperature_unit")
+        rows = converted(table.temperature_unit, (), rows, units, "temperature_unit")
 
     # Over the time that a delay leaves open, the first or the last value holds.
     more = (int(table.delay > 0), int(table.delay < 0))
@@ -221,7 +221,7 @@ class Tabulations:
 
     def _in_temperature(self, table: Tabulated, readings: Readings, words: str) -> Series:
         labels = readings.first_labels
-        rows = temperatures(table.temperature_unit, labels, readings.times, self._units, "temperature_unit")
+        rows = converted(table.temperature_unit, labels, readings.times, self._units, "temperature_unit")
         self._note_conversion(words, table.temperature_unit, labels, readings.times, "temperature_unit")
         return Series(rows, readings.values, table.interpolation == "hold", words)
 
@@ -275,7 +275,8 @@ class Tabulations:
         gaps = [note for note in self.warnings if note.code == Code.SERIES_GAPS and note.text.startswith(f"{key}: ")]
         self.warnings[:] = [note for note in self.warnings if note not in gaps]
 
-    def log(self, table: Measurement, key: str, end: float) -> Series:
+    def log(self, table: Measurement, key: str, end: float, dimension: Dimension | None) -> Series:
+        """Gives the readings in the case's units. `dimension` is that of what is measured, if the case tells it."""
         labels: tuple[str, ...] = ()
         if table.file:
             self.read_log(table, key)
@@ -291,7 +292,7 @@ class Tabulations:
                 raise InputError(f"{key}.points: needs at least one [time, reading] pair, with rising times.")
         with _about(key, table.file) as words:
             self._note_conversion(words, table.unit, labels, values, "unit")
-            return Series(times, temperatures(table.unit, labels, values, self._units, "unit"), False, key)
+            return Series(times, converted(table.unit, labels, values, self._units, "unit", dimension), False, key)
 
     @property
     def time_columns(self) -> dict[str, str]:

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.case.case import Case, keyed
+from hpcocp.case.schema.goals import Measurement
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.pointwise import T
 from hpcocp.fem.distance import Distance, PointDistance
+from hpcocp.goals.readings import ChiSquared
 from hpcocp.goals.tracking import Tracking
 from hpcocp.output.files.tables import side_by_side
 from hpcocp.runtime.matrix import apply
@@ -32,6 +35,9 @@ class Misfit:
     def record(self, piece: int) -> None:
         objective = self.objective
         distance = objective.distance
+        if isinstance(objective, ChiSquared):
+            self._record_readings(objective, piece)
+            return
         samples = self._order[self._starts[piece] : self._starts[piece + 1]]
         if isinstance(distance, PointDistance) and objective.of_state and len(samples):
             held = [self._path.read(index) for index in self._path.held(piece)]
@@ -43,6 +49,14 @@ class Misfit:
                 self.table[[sample]] = distance.sums(np.array([sample]), np.ones((1, 1)), [observed])
             else:
                 self.table[sample] = self._team.sum(self._integrals(distance, sample, observed))
+
+    def _record_readings(self, objective: ChiSquared, step: int) -> None:
+        rows = objective.rows_of(step)
+        if rows.stop > rows.start:
+            values = objective.values(step, (self._path.read(step), self._path.read(step + 1)))
+            targets = objective.distance.targets[rows, 0]
+            terms = np.column_stack([np.ones_like(values), values, targets, (values - targets) ** 2])
+            self.table[rows] = objective.distance.weights[rows] * terms
 
     def _integrals(self, distance: Distance, sample: int, observed: Array) -> Array:
         """Gives this rank's parts of the weighted integrals of 1, v, the target, and (v - target)^2."""
@@ -77,31 +91,39 @@ class Readings(NamedTuple):
     sigma: float
 
 
+def reading_of(key: str, table: Measurement) -> str:
+    """Names what a measurement reads. All that read the state at one probe go by that probe's name."""
+    return table.probe if table.of == T else key
+
+
 class Measurements:
     """The fit of each measurement, by its name or else its probe's. `misfits` are those of all objectives."""
 
     def __init__(self, case: Case, misfits: Sequence[Misfit]) -> None:
         by_key = {misfit.objective.name: misfit for misfit in misfits}
         self._entries = {
-            table.name or table.probe: (table, by_key[key], len(case.readings[key].times))
+            table.name or table.probe: (table, by_key[key], case.readings[key])
             for key, table in keyed("measurement", case.tables.measurement)
         }
 
     def columns(self) -> dict[str, Array]:
         parts = []
-        for name, (_, misfit, _) in self._entries.items():
+        for name, (_, misfit, log) in self._entries.items():
             means = misfit.means()
-            parts.append({"t": means["t"], f"{name}.reading": means["target"], f"{name}.model": means["mean"]})
+            readings = np.interp(means["t"], log.times, log.values)
+            offsets = readings - means["target"]
+            parts.append({"t": means["t"], f"{name}.reading": readings, f"{name}.model": means["mean"] + offsets})
         return side_by_side(parts)
 
     def by_probe(self) -> dict[str, Readings]:
-        """Joins the measurements of each probe, with the least of their sigmas."""
+        """Joins the measurements that `reading_of` names alike, with the least of their sigmas."""
         joined: dict[str, Readings] = {}
         for table, misfit, _ in self._entries.values():
             means = misfit.means()
-            times, model, sigma = joined.get(table.probe, Readings(np.zeros(0), np.zeros(0), np.inf))
+            name = reading_of(misfit.objective.name, table)
+            times, model, sigma = joined.get(name, Readings(np.zeros(0), np.zeros(0), np.inf))
             both = np.append(times, means["t"]), np.append(model, means["mean"])
-            joined[table.probe] = Readings(*both, min(sigma, table.sigma))
+            joined[name] = Readings(*both, min(sigma, table.sigma))
         return joined
 
     def residuals(self) -> Array:
@@ -111,8 +133,8 @@ class Measurements:
 
     def summary(self) -> dict[str, dict[str, float]]:
         fits = {}
-        for name, (table, misfit, written) in self._entries.items():
+        for name, (table, misfit, log) in self._entries.items():
             rows = len(misfit.table)
             rms = float(misfit.summary()["distance"])
-            fits[name] = {"rows": rows, "outside": written - rows, "rms": rms, "sigma": table.sigma}
+            fits[name] = {"rows": rows, "outside": len(log.times) - rows, "rms": rms, "sigma": table.sigma}
         return fits

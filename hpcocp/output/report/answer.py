@@ -216,7 +216,7 @@ def lifts(study: Study) -> ReportTable:
 def measurements(study: Study) -> ReportTable:
     rows = []
     for name, fit in study.summary["measurements"].items():
-        unit = study.state.difference
+        unit = study.units.reading(name).difference
         residual = study.errors.told(fit["rms"], unit, "measurements", name, "rms", plain=_roughly(fit["rms"], unit))
         noise = _roughly(fit["sigma"], unit)
         rows.append([name, f"{fit['rows']:,}", f"{fit['outside']:,}" if fit["outside"] else "", residual, noise])

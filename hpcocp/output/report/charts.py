@@ -95,19 +95,23 @@ def measurements(study: Study) -> Iterator[Image]:
     if not study.ended or not (path := study.folder / "measurements.csv").is_file():
         return
     columns = read_table(path)
-    names = list(study.summary["measurements"])
-    for first in range(0, len(names), len(COLOURS)):
+    alike: dict[str, list[str]] = {}  # only sensors of one quantity share a chart
+    for entry in study.case["measurement"]:
+        alike.setdefault(str(entry.get("of", "T")), []).append(entry.get("name") or entry["probe"])
+    size = len(COLOURS)
+    for names in (group[first : first + size] for group in alike.values() for first in range(0, len(group), size)):
+        unit = study.units.reading(names[0])
         fits = []
         residuals = []
-        for name, colour in zip(names[first:], COLOURS, strict=False):
+        for name, colour in zip(names, COLOURS, strict=False):
             rows = np.flatnonzero(~np.isnan(columns[f"{name}.reading"]))
             rows = rows[:: 1 + len(rows) // 400]
             t, reading, model = (columns[key][rows] for key in ("t", f"{name}.reading", f"{name}.model"))
             fits.append(Line(f"{name}, read", Curve(t, reading), colour, "none"))
             fits.append(Line(f"{name}, model", Curve(t, model), colour))
             residuals.append(Line(name, Curve(t, reading - model), colour, "none"))
-        yield from _over_time(study, "Readings and the model", fits, study.state)
-        yield from _over_time(study, "Readings less the model", residuals, study.state.difference)
+        yield from _over_time(study, "Readings and the model", fits, unit)
+        yield from _over_time(study, "Readings less the model", residuals, unit.difference)
 
 
 def probes(study: Study) -> Iterator[Image]:

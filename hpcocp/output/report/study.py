@@ -28,6 +28,7 @@ Entry = dict[str, Any]
 _NO_UNIT = Shown()
 _CONDITIONS = ("boundary", "interface", "pipe")
 _MAY_USE_A_CONTROL = (*_CONDITIONS, "objective", "enclosure", "variable", "concrete", "stage", "controller")
+_MAY_USE_A_CONTROL += ("measurement",)
 _TEXT_KEYS = {"title", "name", "on", "between", "probes", "file", "column", "field"}
 _TEXT_KEYS |= {"type", "varies", "of", "model", "method", "strategy", "scheme", "unit", "loads", "interpolation"}
 _TEXT_KEYS |= {"probe", "drives", "controls", "material", "fixed", "plane", "sets", "time_column", "sheet"}

@@ -92,25 +92,25 @@ class Phased(Wrapper):
 
     def tangent(self, m: int, x: Array, x_next: Array) -> Tangent:
         of_step = self.inner.tangent(m, self.activated(m, x), x_next)
+        return lambda dx, du: of_step(self.activated_change(m, x, dx, du), du)
+
+    def activated_change(self, m: int, x: Array, dx: Array, du: Inputs) -> Array:
         if (arrival := self.stepper.arrivals.get(m)) is None:
-            return of_step
-        arriving = self._arriving(m, x)
-
-        def of_both(dx: Array, du: Inputs) -> Array:
-            changed = arriving.change(self._layout.unknowns(dx), du)
-            return of_step(self._with_unknowns(dx, arrival, changed), du)
-
-        return of_both
+            return dx
+        return self._with_unknowns(dx, arrival, self._arriving(m, x).change(self._layout.unknowns(dx), du))
 
     def adjoint(self, m: int, x: Array, x_next: Array, bar_next: Array, gradient: Inputs) -> tuple[Array, Array]:
         bar, p = self.inner.adjoint(m, self.activated(m, x), x_next, bar_next, gradient)
+        return self.activated_adjoint(m, x, bar, gradient), p
+
+    def activated_adjoint(self, m: int, x: Array, bar: Array, gradient: Inputs) -> Array:
         if arrival := self.stepper.arrivals.get(m):
             for earlier in self._copies(bar):
                 bar[arrival.nodes] += earlier[arrival.nodes]
                 earlier[arrival.nodes] = 0
             unknowns = self._layout.unknowns(bar)
             unknowns[:] = self._arriving(m, x).pull_back(unknowns, gradient)
-        return bar, p
+        return bar
 
     def balance(self, m: int, x: Array, x_next: Array) -> Balance:
         balance = self.inner.balance(m, self.activated(m, x), x_next)

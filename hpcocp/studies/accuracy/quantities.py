@@ -9,7 +9,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 
 OBJECTIVE = "objective"
-READINGS_AT = "the model at "  # before the name of a probe that has a measurement
+READINGS_AT = "the model at "  # before a probe whose state is measured, or the key of another measurement
 
 
 class Kind(Enum):

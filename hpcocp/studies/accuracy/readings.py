@@ -8,9 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from hpcocp.case.case import keyed
+from hpcocp.case.schema.goals import Measurement
 from hpcocp.case.schema.tables import CaseTables
+from hpcocp.case.schema.values import MECHANICS_FIELDS
 from hpcocp.expr.arrays import Array
-from hpcocp.output.recorders.misfit import Readings
+from hpcocp.expr.pointwise import fields_in
+from hpcocp.output.recorders.misfit import Readings, reading_of
 from hpcocp.physics.term import STATE
 from hpcocp.studies.accuracy.quantities import OBJECTIVE, READINGS_AT, Kind, Quantity, QuantityError
 
@@ -23,10 +27,18 @@ def _allowed_shift(tables: CaseTables) -> float:
     return max(_SHIFT, np.sqrt(2 * asked.value)) if asked and not asked.is_share else _SHIFT
 
 
+def _field_of(table: Measurement) -> str:
+    """Gives the field that a measurement looks at, or one of several."""
+    return max((name[:-1] for name in sorted(fields_in(table.of))), key=MECHANICS_FIELDS.__contains__, default=STATE)
+
+
 def tolerances_of_readings(tables: CaseTables, readings: Mapping[str, Readings]) -> dict[Quantity, float]:
     """Gives the tolerance for the root mean square of the error at each sensor."""
     share = _allowed_shift(tables) / np.sqrt(max(sum(len(each.times) for each in readings.values()), 1))
-    return {Quantity(Kind.READINGS, READINGS_AT + probe, STATE): share * each.sigma for probe, each in readings.items()}
+    fields = {reading_of(key, table): _field_of(table) for key, table in keyed("measurement", tables.measurement)}
+    return {
+        Quantity(Kind.READINGS, READINGS_AT + name, fields[name]): share * readings[name].sigma for name in readings
+    }
 
 
 def root_mean_square(errors: Array) -> float:
@@ -53,9 +65,9 @@ def doubts_of_fit(
     of_grids = {error.quantity.name: error.total for error in errors if error.quantity.kind is Kind.READINGS}
     poor = []
     squares = 0.0
-    for table in tables.measurement:
+    for key, table in keyed("measurement", tables.measurement):
         fit = fits[name := table.name or table.probe]
-        error = of_grids.get(READINGS_AT + table.probe, 0.0) / fit["sigma"]
+        error = of_grids.get(READINGS_AT + reading_of(key, table), 0.0) / fit["sigma"]
         squares += fit["rows"] * error**2
         # By Wilson and Hilferty, the cube root of a mean of n squares is normal, with the variance 2 / (9 n).
         variance = 2 / (9 * fit["rows"])

@@ -17,12 +17,14 @@ from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.fem.sampling import Sampler
 from hpcocp.fem.subdivision import sharp_parts
 from hpcocp.goals.places import Nodes
+from hpcocp.goals.readings import LaggingChiSquared
 from hpcocp.goals.state_constraints import StateConstraint
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.checks.maximum_principle import SIDES
 from hpcocp.physics.materials import entries
 from hpcocp.physics.term import STATE, Map, Point
 from hpcocp.physics.variables import variables_of
+from hpcocp.stepping.wrappers.sensors import Lagging
 from hpcocp.studies.accuracy.bubbles.edges import Edges
 from hpcocp.studies.accuracy.bubbles.steps import Corrected
 from hpcocp.studies.accuracy.figures import ENDS, Figures, Replay
@@ -131,6 +133,8 @@ class _Observer:
             else:
                 stand_in = self._as_means(on)
             goal.observable = _Shifted(goal.observable, stand_in, problem.scheme.level_times)
+            if isinstance(goal, LaggingChiSquared):
+                goal.sensor.observable = goal.observable
             shifted.append(goal.observable)
         return shifted
 
@@ -183,6 +187,7 @@ class _Observed(Corrected):
         super().__init__(problem, problem.recurrence(u), edges)
         self.observer = _Observer(problem, edges)
         self.updated = self.observer.update
+        self._lagging = Lagging(self.inner)
 
     def start(self) -> Array:
         level = super().start()
@@ -192,7 +197,7 @@ class _Observed(Corrected):
     def step(self, m: int, x: Array) -> Array:
         level = super().step(m, x)
         self.observer.next_level(Point(level, self.u, m, self.stepper.scheme.level_times[m + 1]))
-        return level
+        return self._lagging.fill(m, x, level)  # again, now that the sensors see the new bubbles
 
 
 class BubbleReplay(Replay):

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcocp.case.case import keyed
 from hpcocp.case.schema.values import MECHANICS_FIELDS
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO
 from hpcocp.goals.places import GoalTimes, Nodes, Sums
 from hpcocp.goals.state_constraints import StateConstraint
+from hpcocp.goals.tracking import Tracking
+from hpcocp.output.recorders.misfit import reading_of
 from hpcocp.physics.mechanics.sides import Sided
 from hpcocp.physics.mechanics.spaces import spaces_of
 from hpcocp.physics.term import STATE, Inputs
@@ -98,15 +101,20 @@ class Missed:
         stepper = fine.stepper
         place: Nodes | Sums
         first_levels: Array | int = 0
-        if quantity.kind in (Kind.PROBE, Kind.READINGS):
+        window = GoalTimes.at(fine.scheme, times)
+        if quantity.kind is Kind.READINGS:
+            tables = keyed("measurement", fine.case.tables.measurement)
+            keys = [key for key, table in tables if READINGS_AT + reading_of(key, table) == quantity.name]
+            goal = next(goal for goal in fine.objectives if isinstance(goal, Tracking) and goal.name in keys)
+            return StateConstraint(quantity.name, "maximum", stepper, goal.observable, goal.place, window, ZERO, 0.0, 0)
+        if quantity.kind is Kind.PROBE:
             name = quantity.name if quantity.field == STATE else quantity.name.removesuffix(f".{quantity.field}")
-            row = [fine.probes.names.index(name.removeprefix(READINGS_AT))]
+            row = [fine.probes.names.index(name)]
             place = Sums(fine.space, fine.probes.sample.matrix[row], fine.probes.points[row], {})
         else:
             place = Nodes(fine.space, fine.mesh.everywhere)
             first_levels = stepper.first_levels[stepper.model.setting.activation.of_all_nodes]
         kind = "minimum" if quantity.kind is Kind.EXTREME and quantity.name.endswith(".min") else "maximum"
-        window = GoalTimes.at(fine.scheme, times)
         observable = stepper.observables[quantity.field]
         return StateConstraint(quantity.name, kind, stepper, observable, place, window, ZERO, 0.0, first_levels)
 
