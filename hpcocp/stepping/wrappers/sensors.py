@@ -9,15 +9,18 @@ So readings and the next deficit are sums of what a sensor sees of a step: (v0, 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from hpcocp.case.case import formulas
+from hpcocp.case.schema.values import changed
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import Formula
+from hpcocp.expr.formula import Formula, symbols_of
 from hpcocp.physics.term import STATE, Inputs, Map, Point
 from hpcocp.stepping.recurrence import Recurrence, Tangent, Wrapper
 from hpcocp.stepping.stepper import Stepper
@@ -136,6 +139,12 @@ class Lagging(Wrapper):
         super().__init__(inner)
         self._deficits = [(sensor, sensor.deficits(self.u)) for sensor in self.stepper.sensors]
 
+    @cached_property
+    def _idle(self) -> set[str]:
+        """The parameters that nothing but measurements use."""
+        others = formulas(changed(self.stepper.model.setting.tables, measurement=()))
+        return {name for sensor in self.stepper.sensors for name in sensor.parameters} - symbols_of(others)
+
     def _present(self, m: int) -> list[tuple[Sensor, Response, bool]]:
         """Lists the sensors that are there in a step, and tells if they arrive in it."""
         return [(s, deficits, s.first_level > m) for s, deficits in self._deficits if s.first_level <= m + 1]
@@ -165,11 +174,16 @@ class Lagging(Wrapper):
         return lambda dx, du: self._fill_tangents(m, x, x_next, dx[None], of_step(dx, du)[None], [du])[0]
 
     def tangents(self, m: int, x: Array, x_next: Array, changes: Array, units: Sequence[Inputs]) -> Array:
-        """A plain step takes the state alone."""
-        rows = changes[:, : self.stepper.space.size] if self.stepper.plain else changes
-        stepped = self.inner.tangents(m, x, x_next, rows, units)
+        """Leaves out of the inner step the changes that reach sensors alone. A plain step takes only the state."""
+        rows = changes.copy()
+        rows[:, [sensor.slot for sensor in self.stepper.sensors]] = 0
+        moves = [any(values.any() for name, values in du.items() if name not in self._idle) for du in units]
+        acting = np.flatnonzero(self.stepper.space.team.max(1.0 * (rows.any(axis=1) | moves)))
         new = np.zeros_like(changes)
-        new[:, : stepped.shape[1]] = stepped
+        if len(acting):
+            rows = rows[acting, : self.stepper.space.size if self.stepper.plain else None]
+            stepped = self.inner.tangents(m, x, x_next, rows, [units[index] for index in acting])
+            new[acting, : stepped.shape[1]] = stepped
         return self._fill_tangents(m, x, x_next, changes, new, units)
 
     def adjoint(self, m: int, x: Array, x_next: Array, bar_next: Array, gradient: Inputs) -> tuple[Array, Array]:
