@@ -14,7 +14,7 @@ from hpcocp.fem.distance import PointDistance
 from hpcocp.goals.tracking import Sample, Tracking
 from hpcocp.physics.term import Inputs
 from hpcocp.stepping.sweeps import Pair
-from hpcocp.stepping.wrappers.sensors import E1, V1, Sensor
+from hpcocp.stepping.wrappers.sensors import E1, V1, Response, Sensor
 
 
 class ChiSquared(Tracking):
@@ -36,6 +36,8 @@ class ChiSquared(Tracking):
 
 class LaggingChiSquared(ChiSquared):
     """The misfit of a `sensor` whose deficit the levels hold. It `follows` one before it is used."""
+
+    _response: Response
 
     def follows(self, sensor: Sensor, u: Inputs) -> Self:
         self.sensor = sensor
@@ -62,7 +64,7 @@ class LaggingChiSquared(ChiSquared):
         scales = np.sqrt(distance.weights[rows])
         return scales[:, 0] * (self._response.shares[rows] @ seen - distance.targets[rows, 0]), scales * jacobian
 
-    def _own(self, total: float) -> float:
+    def _own(self, total: Array | float) -> float:
         return float(total) * (self.distance.space.team.rank == 0)
 
     def values(self, m: int, levels: Pair) -> Array:
@@ -78,7 +80,8 @@ class LaggingChiSquared(ChiSquared):
 
     def bias(self, level: Callable[[int], Array]) -> float:
         weights = self.distance.weights[:, 0]
-        return self._own(sum(weights[self.rows_of(m)] @ self._gaps(m, (level(m), level(m + 1))) for m in self._blends))
+        parts = (weights[self.rows_of(m)] @ self._gaps(m, (level(m), level(m + 1))) for m in self._blends)
+        return self._own(sum(map(float, parts)))
 
     def derivative(self, m: int, levels: Pair, bars: Pair, gradient: Inputs) -> float:
         if m not in self._blends:

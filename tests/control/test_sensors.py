@@ -88,6 +88,15 @@ def test_a_sensor_that_arrives_starts_at_the_value_of_its_place(run):
     assert table["p.model"] == approx(behind_a_ramp(t - 0.5, 0.4))
 
 
+def test_the_grids_of_a_fit_differ_in_the_rows_just_after_an_arrival(run):
+    t = np.linspace(0.55, 2, 30)
+    entry = sensor(t, behind_a_ramp(t - 0.5, 0.4), lag="tau")
+    case = in_stages(entry, parameters={"tau": 0.2}, control=[number("tau", lower=0)])
+    summary = run.solve(case, {"equation.initial": {"old": 0, "new": 1}, "output.accuracy": True}).summary
+    assert summary["controls"]["tau"]["value"] == approx(0.4) and not summary["warnings"]
+    assert summary["measurements"]["p"]["outside"] > 1
+
+
 @pytest.mark.three_ranks
 def test_a_fit_finds_the_lag_and_the_offset_with_their_covariance(run):
     """Against the closed form, and the covariance from its differences."""

@@ -9,6 +9,7 @@ from hpcocp.case.case import Case, keyed
 from hpcocp.case.schema.goals import Measurement
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.series import Series
 from hpcocp.fem.distance import Distance, PointDistance
 from hpcocp.goals.readings import ChiSquared
 from hpcocp.goals.tracking import Tracking
@@ -84,7 +85,7 @@ def _means(integrals: Array) -> dict[str, Array]:
 
 
 class Readings(NamedTuple):
-    """The `model`'s values at the times of one sensor's readings."""
+    """The `model`'s values at the times of one sensor's readings. Both are NaN for the rows that are left out."""
 
     times: Array
     model: Array
@@ -94,6 +95,11 @@ class Readings(NamedTuple):
 def reading_of(key: str, table: Measurement) -> str:
     """Names what a measurement reads. All that read the state at one probe go by that probe's name."""
     return table.probe if table.of == T else key
+
+
+def _padded(values: Array, log: Series) -> Array:
+    """Gives a log as many rows on all grids. Those in the step in which its probe arrives are left out."""
+    return np.append(np.full(len(log.times) - len(values), np.nan), values)
 
 
 class Measurements:
@@ -118,18 +124,21 @@ class Measurements:
     def by_probe(self) -> dict[str, Readings]:
         """Joins the measurements that `reading_of` names alike, with the least of their sigmas."""
         joined: dict[str, Readings] = {}
-        for table, misfit, _ in self._entries.values():
+        for table, misfit, log in self._entries.values():
             means = misfit.means()
             name = reading_of(misfit.objective.name, table)
             times, model, sigma = joined.get(name, Readings(np.zeros(0), np.zeros(0), np.inf))
-            both = np.append(times, means["t"]), np.append(model, means["mean"])
+            both = np.append(times, _padded(means["t"], log)), np.append(model, _padded(means["mean"], log))
             joined[name] = Readings(*both, min(sigma, table.sigma))
         return joined
 
     def residuals(self) -> Array:
-        """Gives (model - reading) / sigma for all rows. Half the sum of their squares is in the objective."""
-        fits = ((misfit.means(), table.sigma) for table, misfit, _ in self._entries.values())
-        return np.concatenate([np.zeros(0), *((means["mean"] - means["target"]) / sigma for means, sigma in fits)])
+        """Gives (model - reading) / sigma, or NaN. Half the sum of their squares is in the objective."""
+        parts = [np.zeros(0)]
+        for table, misfit, log in self._entries.values():
+            means = misfit.means()
+            parts.append(_padded((means["mean"] - means["target"]) / table.sigma, log))
+        return np.concatenate(parts)
 
     def summary(self) -> dict[str, dict[str, float]]:
         fits = {}

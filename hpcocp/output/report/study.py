@@ -27,8 +27,8 @@ Entry = dict[str, Any]
 
 _NO_UNIT = Shown()
 _CONDITIONS = ("boundary", "interface", "pipe")
-_MAY_USE_A_CONTROL = (*_CONDITIONS, "objective", "enclosure", "variable", "concrete", "stage", "controller")
-_MAY_USE_A_CONTROL += ("measurement",)
+_GOALS = ("objective", "measurement")
+_MAY_USE_A_CONTROL = (*_CONDITIONS, *_GOALS, "enclosure", "variable", "concrete", "stage", "controller")
 _TEXT_KEYS = {"title", "name", "on", "between", "probes", "file", "column", "field"}
 _TEXT_KEYS |= {"type", "varies", "of", "model", "method", "strategy", "scheme", "unit", "loads", "interpolation"}
 _TEXT_KEYS |= {"probe", "drives", "controls", "material", "fixed", "plane", "sets", "time_column", "sheet"}

@@ -75,7 +75,7 @@ class Sensor:
         """Gives the readings after these `fractions` of their `steps`."""
         numbers = {name: u[name][0, 0] for name in self.parameters}
         if not 0 <= (tau := float(self.lag.evaluate(numbers))) < np.inf:
-            raise InputError(f"{self.lag.key}: must not be negative, but it is {tau:g}.")
+            raise InputError(f"{self.lag.key}: must not be negative, but it gets {tau:g}. Give its control a bound.")
         dt = self._dt[steps]
         s = np.maximum(fractions, 0) * dt
         tau = max(tau, 1e-100)  # the limit is the sensor without a lag
@@ -178,9 +178,9 @@ class Lagging(Wrapper):
         rows = changes.copy()
         rows[:, [sensor.slot for sensor in self.stepper.sensors]] = 0
         moves = [any(values.any() for name, values in du.items() if name not in self._idle) for du in units]
-        acting = np.flatnonzero(self.stepper.space.team.max(1.0 * (rows.any(axis=1) | moves)))
+        acting = np.flatnonzero(self.stepper.space.team.max(1.0 * (rows.any(axis=1) | moves))).tolist()
         new = np.zeros_like(changes)
-        if len(acting):
+        if acting:
             rows = rows[acting, : self.stepper.space.size if self.stepper.plain else None]
             stepped = self.inner.tangents(m, x, x_next, rows, [units[index] for index in acting])
             new[acting, : stepped.shape[1]] = stepped

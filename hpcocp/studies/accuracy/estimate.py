@@ -167,19 +167,25 @@ class _Comparison:
         """
 
         def rest(figures: Figures) -> float:
-            return float(figures.objective - figures.residuals @ figures.residuals / 2)
+            return float(figures.objective - np.nansum(figures.residuals**2) / 2)
 
         in_space, in_time = self._parts(lambda coarser, finer: np.array([rest(finer) - rest(coarser)]))
-        of_space, of_time = self._parts(lambda coarser, finer: finer.residuals - coarser.residuals)
-        middle = self._run.residuals + (of_space + of_time) / 2
+        of_space, of_time = self._parts(lambda coarser, finer: np.nan_to_num(finer.residuals - coarser.residuals))
+        middle = np.nan_to_num(self._run.residuals) + (of_space + of_time) / 2
         return in_space + middle @ of_space, in_time + middle @ of_time
 
     def _of_readings(self, quantity: Quantity, tolerance: float) -> QuantityError:
         probe = quantity.name.removeprefix(READINGS_AT)
         times, model, _ = self._run.readings[probe]
-        parts = self._parts(lambda coarser, finer: finer.readings[probe].model - coarser.readings[probe].model)
-        in_space, in_time = (by_node(part, times, self._run.nodes) for part in parts)
-        return QuantityError(quantity, tolerance, root_mean_square(_joined(*parts)), in_space, in_time, model.max())
+        taken = ~np.isnan(times)
+
+        def change(coarser: Figures, finer: Figures) -> Array:
+            return np.asarray(np.nan_to_num(finer.readings[probe].model - coarser.readings[probe].model)[taken])
+
+        parts = self._parts(change)
+        in_space, in_time = (by_node(part, times[taken], self._run.nodes) for part in parts)
+        total = root_mean_square(_joined(*parts))
+        return QuantityError(quantity, tolerance, total, in_space, in_time, model[taken].max())
 
     def error(self, quantity: Quantity, tolerance: float) -> QuantityError:
         run, name = self._run, quantity.name

@@ -34,7 +34,8 @@ def _field_of(table: Measurement) -> str:
 
 def tolerances_of_readings(tables: CaseTables, readings: Mapping[str, Readings]) -> dict[Quantity, float]:
     """Gives the tolerance for the root mean square of the error at each sensor."""
-    share = _allowed_shift(tables) / np.sqrt(max(sum(len(each.times) for each in readings.values()), 1))
+    rows = sum(np.count_nonzero(~np.isnan(each.times)) for each in readings.values())
+    share = _allowed_shift(tables) / np.sqrt(max(rows, 1))
     fields = {reading_of(key, table): _field_of(table) for key, table in keyed("measurement", tables.measurement)}
     return {
         Quantity(Kind.READINGS, READINGS_AT + name, fields[name]): share * readings[name].sigma for name in readings
