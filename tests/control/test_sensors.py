@@ -1,5 +1,7 @@
 """Sensors with a lag or an offset, and those that measure another thing than the temperature."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -13,6 +15,7 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.errors import Interrupted
 from hpcocp.hessians import table as hessians
 from hpcocp.runtime.team import Silence, Team
+from hpcocp.studies.accuracy import companions
 from hpcocp.studies.run import Options
 
 TIMES = np.arange(7, 1200, 12.0)
@@ -272,26 +275,38 @@ def test_a_sensor_goes_on_after_a_stop(run):
     )
 
 
+def in_a_slab(t, tau, x=0.0):
+    """After its face is set to 0, a slab is a Fourier series. The sensor lags behind each of its terms."""
+    roots = np.pi * (np.arange(2000)[:, None] + 0.5)
+    terms = (np.exp(-(roots**2) * t) - np.exp(-t / tau)) / (1 - tau * roots**2)
+    return 100 * (np.exp(-t / tau) + (2 * np.sin(roots) / roots * np.cos(roots * x) * terms).sum(axis=0))
+
+
+SLAB = {"equation": {"initial": 100}, "boundary": [{"on": "xmax", "type": "dirichlet", "value": 0}]}
+
+
+def test_the_bubbles_of_a_large_mesh_pass_through_the_lag(run, monkeypatch):
+    """The readings are exact, so the residuals are the grids' error."""
+    monkeypatch.setattr(companions, "Settings", partial(companions.Settings, fewest_cells=99, cheap=0, bearable=0))
+    t = np.linspace(0.05, 1, 20)
+    case = ramp(sensor(t, in_a_slab(t, 0.5, 0.55), lag=0.5), mesh=box(10), time={"end": 1, "steps": 100}, **SLAB)
+    summary = run.simulate(case, {"output.accuracy": True, "output.probes.p": [0.55]}).summary
+    assert summary["accuracy"]["companion"] == "bubbles"
+    assert summary["accuracy"]["measurements"]["p"]["rms"] == approx(summary["measurements"]["p"]["rms"], rel=0.5)
+
+
 @pytest.mark.one_rank
 def test_open_grids_are_chosen_for_what_the_sensor_reads(run):
-    """After its face is set to 0, a slab's back is a Fourier series. The sensor lags behind each of its terms."""
     t = np.linspace(0.05, 1, 20)
-    roots = np.pi * (np.arange(2000)[:, None] + 0.5)
-
-    def readings(tau):
-        terms = (np.exp(-(roots**2) * t) - np.exp(-t / tau)) / (1 - tau * roots**2)
-        return 100 * (np.exp(-t / tau) + (2 * np.sin(roots) / roots * terms).sum(axis=0))
-
     case = {
         "parameters": {"tau": 0.3},
         "mesh": {"box": [[0], [1]]},
         "time": {"end": 1},
-        "equation": {"initial": 100},
-        "boundary": [{"on": "xmax", "type": "dirichlet", "value": 0}],
+        **SLAB,
         "control": [number("tau", lower=0)],
         "measurement": [
-            sensor(t, readings(0.2), lag="tau"),
-            sensor(t, readings(0.1) / 50, name="half", of="T / 50", lag=0.1, sigma=1e-3),
+            sensor(t, in_a_slab(t, 0.2), lag="tau"),
+            sensor(t, in_a_slab(t, 0.1) / 50, name="half", of="T / 50", lag=0.1, sigma=1e-3),
         ],
         "output": {"probes": {"p": [0]}},
     }

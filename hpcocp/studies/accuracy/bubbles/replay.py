@@ -13,6 +13,7 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.site import where
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE
+from hpcocp.expr.pointwise import fields_in
 from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.fem.sampling import Sampler
 from hpcocp.fem.subdivision import sharp_parts
@@ -44,7 +45,10 @@ def escapes_bubbles(problem: Problem) -> bool:
     carries = any(variable.carried for variable in variables_of(setting))
     mechanics = setting.tables.mechanics
     is_lowest = mechanics is not None and mechanics.degree == 1
-    return problem.stepper.model.second_order or has_layers or has_other_file or lacks_curves or carries or is_lowest
+    read = {name[:-1] for table in setting.tables.measurement for name in fields_in(table.of)}
+    reads_others = not read <= {STATE, *MECHANICS_FIELDS}  # those fields have no bubbles for a sensor to see
+    of_fields = carries or is_lowest or reads_others
+    return problem.stepper.model.second_order or has_layers or has_other_file or lacks_curves or of_fields
 
 
 def _curvatures(problem: Problem) -> sparse.csr_array:
