@@ -126,6 +126,7 @@ def test_a_scenario_is_written_in_the_units_on_display():
         (["uncertain.air={sigma=5}", 'parameters.air="68 degF"'], 'Give it a unit, as in "5 degF"'),
         (['uncertain.p={sigma="1 mm"}', "equation.source=p * x"], "Give parameters.p its unit"),
         (['uncertain.p={sigma="1 %"}', "parameters.p=2[W] / c", "equation.source=p"], "leaves its unit open"),
+        (["constraint.0.confidence=95"], 'from 0.5 to 0.9999, not 95. For 95 per cent, write 0.95 or "95 %".'),
         ([P, "parameters.idle=2 * p"], "uncertain.p: nothing in the case uses"),
         ([P, "parameters.h=10 * p", "uncertain.h={sigma=1}"], "changes parameters.h, which is uncertain itself"),
         (["uncertain.c={sigma=1}"], "uncertain.c: at c = -1, which is 3 sigma below its mean, equation.capacity: must"),
@@ -180,7 +181,7 @@ def test_two_that_are_0_may_act_only_together():
 
 def test_a_confidence_needs_a_normal_distribution():
     case = load("uncertain.h={range=[8, 12]}", 'constraint.0.confidence="99 %"')
-    assert case.tables.constraint[0].confidence == approx(0.99)
+    assert case.tables.constraint[0].confidence == 0.99 and not case.has_units
     assert [warning.code for warning in case.warnings] == [Code.NO_EFFECT]
     assert not load("uncertain.h={sigma=1}", "constraint.0.confidence=0.99").warnings
 
@@ -293,6 +294,13 @@ def test_a_scenario_reads_no_file_and_repeats_no_warning():
 def test_points_keep_their_end_values_over_a_delay(delay, values):
     case = load(f"parameters.air={{points=[[0, 0], [10, 10]], delay={delay}}}", "time.unit=min")
     assert ambient(case).evaluate({"t": np.array([0, 5, 10.0])}) == approx(values)
+
+
+@pytest.mark.parametrize("key", ["parameters.air", "control.q.start"])
+def test_a_parameter_that_is_a_delay_is_a_time(key):
+    case = load(f'{key}={{points=[[0, 0], [10, 10]], delay="p"}}', 'uncertain.p={sigma="30 s"}', "time.unit=min")
+    late = scenario_of(case, {"p": 3})
+    assert case.uncertain.widths == approx([0.5]) and late.starts.get("q", ambient(late)).evaluate({"t": 5.0}) == 2
 
 
 def test_a_delayed_file_must_cover_the_run():

@@ -32,6 +32,7 @@ _FIELDS = {
     **dict.fromkeys(("stress", *STRENGTHS, *STRESSES, "von_mises", "principal"), d.STRESS),
     "maturity": d.HOURS,
 }
+_BY_NAME = ("parameters", "uncertain")  # these tables are converted on their own
 _VARIABLES = {"grading": ("s",), "relaxation": ("age",)}
 
 
@@ -196,7 +197,7 @@ class KeyDimensions:
             if model is Accuracy:  # its keys name what they bound
                 return {name: rewrite(place + name, one, Like.TOLERANCE, {"of": name}) for name, one in entry.items()}
             copy = dict(entry)
-            for name in (name for name in model.model_fields if name in entry and name != "parameters"):
+            for name in (name for name in model.model_fields if name in entry and name not in _BY_NAME):
                 info = model.model_fields[name]
                 if mark := dimension_mark(info):
                     is_series = isinstance(entry[name], Mapping) and Tabulated in tables_in(info.annotation)
@@ -222,6 +223,8 @@ class KeyDimensions:
             ]
 
         def series(written: Entry, place: str, mark: Dimension | Like, entry: Entry) -> Any:
+            if "delay" in written:
+                written = {**written, "delay": rewrite(f"{place}.delay", written["delay"], d.TIME, {})}
             if "points" not in written:
                 return written
             return {**written, "points": pairs(written["points"], f"{place}.points", mark, {**entry, **written})}
@@ -260,7 +263,8 @@ class KeyDimensions:
             return value
         if mark is Like.TOLERANCE and formula.operation == "quantity" and first_unit(formula).text in ("%", "percent"):
             return f"{formula.args[0]} %"  # a share, whatever it bounds
-        self.note_units(formula)
+        if not key.endswith(".confidence"):  # "95 %" does not make it a case with units
+            self.note_units(formula)
         if (
             "unit" in entry
             and not key.startswith("time.")
@@ -294,6 +298,14 @@ class KeyDimensions:
             for index, (at, value) in enumerate(rows)
         ]
         return {**table, "points": points}, typed
+
+    def delay(self, written: Any) -> Formula:
+        """Converts the delay of a parameter's series. A parameter that stands alone for it is a time."""
+        if isinstance(written, str):
+            self._converter.uses[written.strip()].add(d.TIME)
+        formula = self._scope.formula(written)
+        self.note_units(formula)
+        return self.value(formula, d.TIME, {})
 
     def value(self, formula: Formula, mark: Dimension | Like, entry: Entry) -> Formula:
         """Converts the value of a key of this entry."""

@@ -20,7 +20,6 @@ from hpcocp.errors import InputError, Mistakes, printable, quoted
 from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, symbol
 from hpcocp.expr.parser import FUNCTIONS, NAME, names_in
 from hpcocp.expr.pointwise import field
-from hpcocp.units.dimensions import TIME
 from hpcocp.units.quantity import Written, has_units, number_and_rest, quantity, read_quantity
 from hpcocp.units.reading import read_unit
 
@@ -85,7 +84,7 @@ class Parameters:
             raise InputError(f"{key}.points: {error}") from None
         if "delay" in value:
             try:
-                value = {**value, "delay": self.dimensions.value(self.scope.formula(value["delay"]), TIME, {})}
+                value = {**value, "delay": self.dimensions.delay(value["delay"])}
             except InputError as error:
                 raise InputError(f"{key}.delay: {error}") from None
         tabulations = self.tabulations

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from hpcocp.case.schema import values as v
 from hpcocp.case.schema.roles import Like, Role, Uses
+from hpcocp.case.schema.uncertain import Confidence
 from hpcocp.case.schema.values import Entry, key, needed
 from hpcocp.units import dimensions as d
 
@@ -65,8 +66,8 @@ class Constraint(Goal):
     probes: tuple[v.Name, v.Name] | None = key("Two names from [output.probes] (difference).", None)
     controls: v.Names | None = key("The controls to add up (total, energy).", None)
     limit: Annotated[v.Data, Role.SAMPLED, Like.LIMIT] = key("The limit.")
-    confidence: Annotated[v.Constant, Field(ge=0.5, le=0.9999), d.NUMBER] = key(
-        "The probability with which it must hold, where [uncertain] has normal distributions.", 0.95
+    confidence: Annotated[Confidence, d.NUMBER] = key(
+        "The probability with which it must hold, from 0.5 to 0.9999, where [uncertain] has normal distributions.", 0.95
     )
 
     @model_validator(mode="after")
