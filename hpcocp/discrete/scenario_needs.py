@@ -14,6 +14,9 @@ from hpcocp.runtime import machine
 _MESH_BYTES = 60  # for each node of each cell
 _MATRICES = 4  # of a model, beside one for each of its nonlinear terms
 _VECTORS = 24
+_FILES = 16  # that a scenario has open, and so many more for each of its constraints
+
+REMEDY = "Leave fewer parameters uncertain, use a coarser mesh or more nodes"
 
 
 class Footprint(NamedTuple):
@@ -86,3 +89,14 @@ def count_of_groups(problem: Problem, fewest_unknowns: int = 10_000, most_unknow
     while count > 1 and (each := footprint(problem, count, optimising=False)).mesh + each.of_run > free / 2:
         count //= 2
     return count
+
+
+def make_room(problem: Problem, groups: int, new: int, in_all: int, usable: float = 0.8) -> int:
+    """Prepares this rank's group for so many `new` scenarios, and tells how many of them need not be sparing."""
+    team = problem.team
+    machine.allow_open_files(1024 + _FILES * in_all * (1 + len(problem.state_constraints)))
+    each = footprint(problem, groups, optimising=True)
+    needed = new * each.held + each.of_run
+    machine.require_memory(team, needed, f"{in_all} scenarios of {problem.space.total:,} unknowns", REMEDY)
+    left = usable * machine.free_memory(team) / team.size - needed - each.patterns
+    return int(min(max(left, 0) / each.spare, new))

@@ -1,6 +1,7 @@
 """The scenarios of an uncertain case, made discrete on the grids of its nominal problem by groups of ranks."""
 
 import copy
+import gc
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,10 +14,12 @@ import numpy as np
 from hpcocp.case.load import in_scenario, scenario_of
 from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.problem import Body, Problem
+from hpcocp.discrete.scenario_needs import count_of_groups, make_room
 from hpcocp.errors import InputError, TooCoarse
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.scenarios import Scenario, ScenarioFunctional
 from hpcocp.functional.swept import SweptFunctional
+from hpcocp.physics.setting import OfMesh
 from hpcocp.runtime.groups import Groups
 from hpcocp.runtime.team import Lifetime
 from hpcocp.store.trajectory import Scratch
@@ -71,18 +74,6 @@ def refusing_together(nominal: Problem) -> Iterator[None]:
         raise
 
 
-def count_of_groups(problem: Problem, jobs: int, fewest_unknowns: int = 10_000, most_unknowns: int = 300_000) -> int:
-    """Scenarios need no communication, so ranks share a mesh only if there are more ranks than `jobs`.
-
-    Even then each must have `fewest_unknowns`. A mesh with more than `most_unknowns` for each is shared anyway.
-    """
-    if any(block.vertices for block in problem.controls.blocks):
-        return 1
-    ranks, unknowns = problem.team.size, problem.space.total
-    in_a_group = max(min(ranks // jobs, unknowns // fewest_unknowns), -(-unknowns // most_unknowns))
-    return max(ranks // in_a_group, 1)
-
-
 class Scenarios:
     """Makes the problems. It keeps those of its last `functional`, with their factorisations and reduced models."""
 
@@ -91,13 +82,19 @@ class Scenarios:
         self.nominal = nominal
         self.distribution = nominal.case.uncertain
         self.scratch = scratch
-        self.groups = Groups(nominal.team, groups or count_of_groups(nominal, 2 * len(self.distribution) + 1))
+        self.groups = Groups(nominal.team, groups or count_of_groups(nominal))
         self._body = nominal.body
         if self.groups.count > 1:
-            with self.groups.apart(), self.groups.team.quietly():
+            with self.groups.apart():
                 self._body = Body(self.groups.team, nominal.case, nominal.discretisation)
+                if any(isinstance(key, OfMesh) for key in nominal.body.keeping):  # the scenarios are to find that made
+                    Problem(self.groups.team, nominal.case, nominal.discretisation, self._body, lean=True)
         self._kept: dict[Planned, tuple[Scenario, int, Lifetime]] = {}  # each with its group
         self._placed: dict[Planned, int] = {}  # the groups that they have had, and keep
+        nominal.team.own(self)
+
+    def destroy(self) -> None:
+        self.release()
 
     def name(self, point: Array) -> str:
         return self.distribution.text(self.distribution.values(point))
@@ -106,7 +103,7 @@ class Scenarios:
         """Gives those on other steps of the same mesh. Each stays with its group, which has its multipliers."""
         other = copy.copy(self)
         other.nominal, other._kept, other._placed = finer, {}, dict(self._placed)
-        return other
+        return finer.team.own(other)
 
     def problem(self, point: Array, lean: bool = True) -> Problem:
         """Gives one on this rank's group."""
@@ -124,14 +121,22 @@ class Scenarios:
     @contextmanager
     def on_trial(self, point: Array, lean: bool = True) -> Iterator[Problem]:
         """Gives one that ends with the block."""
+        self._collect_garbage()
         with self.groups.team.scope(), self.groups.team.quietly():
             yield self.problem(point, lean)
 
-    def _functional(self, planned: Planned) -> SweptFunctional:
+    def _collect_garbage(self, large: int = 20_000) -> None:
+        """The arrays of a problem that has ended lie in cycles, and Python's collector does not know their size."""
+        if self._body.space.size > large:
+            gc.collect()
+
+    def _functional(self, planned: Planned, is_sparing: bool) -> SweptFunctional:
         problem = self.problem(np.array(planned.point))
         objectives = problem.objectives if planned.share else ()
         constraints = [c for c in problem.state_constraints if (c.weight and planned.share) or c.key in planned.limits]
-        return SweptFunctional(problem.controls.unregularised(), problem.sweeps(self.scratch), objectives, constraints)
+        sweeps = problem.sweeps(self.scratch)
+        sweeps.is_sparing = is_sparing
+        return SweptFunctional(problem.controls.unregularised(), sweeps, objectives, constraints)
 
     def release(self, but: Collection[Planned] = ()) -> None:
         """Frees the scenarios that it has kept."""
@@ -154,12 +159,14 @@ class Scenarios:
             scenario = Scenario(self.name(np.array(planned.point)), planned.share, None)
             group = self._placed.setdefault(planned, self._least_busy(planned))
             self._kept[planned] = scenario, group, Lifetime(groups.team.lifetime)
+        own = {job: planned for job, planned in enumerate(new) if self._kept[planned][1] == groups.index}
+        self._collect_garbage()
+        roomy = make_room(nominal, groups.count, len(own), len(plan))
         with groups.apart():
-            for planned in new:
-                scenario, group, lifetime = self._kept[planned]
-                if group == groups.index:
-                    with groups.team.lasting(lifetime):
-                        scenario.functional = self._functional(planned)
+            for place, (_, planned) in enumerate(groups.in_turn(own)):
+                scenario, _, lifetime = self._kept[planned]
+                with groups.team.lasting(lifetime):
+                    scenario.functional = self._functional(planned, is_sparing=place >= roomy)
         scenarios = [self._kept[planned][0] for planned in plan]
         scratch = Scratch(nominal.team, self.scratch)
         return ScenarioFunctional(nominal.controls, nominal.control_constraints, groups, scenarios, scratch)

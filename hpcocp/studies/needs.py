@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hpcocp.discrete.methods import METHODS, method_for
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenario_needs import count_of_groups, footprint, usual_count
+from hpcocp.discrete.scenario_needs import REMEDY, count_of_groups, footprint, usual_count
 from hpcocp.optimize.selector import first_strategy
 from hpcocp.output.recorders.recorder import frames
 from hpcocp.physics.mechanics import stiffness
@@ -86,8 +86,7 @@ def _with_scenarios(nominal: Needs, problem: Problem, optimising: bool) -> Needs
     scratch = (1 + count) * nominal.scratch + groups * states
     needs = nominal._replace(memory=nominal.memory + memory, scratch=scratch, spare=in_a_group * each.spare)
     if optimising and team.any(memory > nominal.memory):
-        remedy = "Leave fewer parameters uncertain, use a coarser mesh or more nodes"
-        return needs._replace(cause=f"some {count} scenarios of {problem.space.total:,} unknowns", remedy=remedy)
+        return needs._replace(cause=f"some {count} scenarios of {problem.space.total:,} unknowns", remedy=REMEDY)
     return needs
 
 

@@ -60,4 +60,8 @@ class Judgement:
 def of_starts(run: Run, problem: Problem) -> Judgement:
     """Judges a simulation. Its controls' starts are data, so they follow the parameters too."""
     with refusing_together(problem):
-        return Judgement(run, Survey(problem, Model(Scenarios(problem, run.scratch), first_controls)))
+        scenarios = Scenarios(problem, run.scratch)
+        model = Model(scenarios, first_controls, run.survey_runs(problem, first_controls(problem)))
+        judgement = Judgement(run, Survey(problem, model))
+    judgement.summary["groups"] = scenarios.groups.count
+    return judgement

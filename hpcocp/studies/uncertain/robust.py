@@ -152,7 +152,8 @@ class RobustSearch:
 
     def _survey(self, u: Array) -> Survey:
         values = self._problem.controls.unpack(u)
-        model = Model(self._scenarios, lambda problem: problem.controls.pack(values))
+        saved = self._run.survey_runs(self._problem, u)
+        model = Model(self._scenarios, lambda problem: problem.controls.pack(values), saved)
         return Survey(self._problem, model, self._plan.rounds if self._plan else 0)
 
     def _revised(self, plan: Plan, optimisation: Optimisation, survey: Survey) -> Plan | None:
@@ -184,6 +185,7 @@ class RobustSearch:
             for scenario in plan.scenarios
         ]
         judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
+        judgement.summary["groups"] = self._scenarios.groups.count
         if objective := judgement.summary["objective"]:
             self.error_of_rule = abs(objective["mean"] - self._run.figures["objective"])
         broken = [key for key, limit in judgement.limits.items() if not limit["satisfied"]]
