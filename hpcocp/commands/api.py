@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,7 +23,8 @@ from hpcocp.commands import solve as solution
 from hpcocp.discrete.problem import Problem
 from hpcocp.errors import InputError, blame
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import Iterate, State, hessian_at, is_quadratic
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, hessian_at, is_quadratic
+from hpcocp.functional.swept import SweptFunctional
 from hpcocp.functional.taylor import taylor_tests
 from hpcocp.output.result import Result
 from hpcocp.runtime.team import Silence, Team
@@ -33,6 +35,7 @@ from hpcocp.studies.run import Options
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 AnyCase: TypeAlias = Case | AnyPath | Mapping[str, Any]
+_TaylorTests: TypeAlias = Callable[[Array, int], dict[str, dict[str, float]]]  # of a start and a seed
 
 
 class _Warnings(Silence):
@@ -94,10 +97,20 @@ def place(
         return placement.place(team, loaded, trial, None if scratch is None else Path(scratch))
 
 
+def _objective_of(problem: Problem, scratch: Path | None) -> tuple[ReducedFunctional, _TaylorTests]:
+    if problem.case.uncertain:
+        from hpcocp.studies.uncertain.mean_objective import MeanObjective  # slow to import
+
+        mean = MeanObjective(problem, scratch)
+        return mean.reduced, mean.taylor_tests
+    reduced = problem.reduced(scratch)
+    return reduced, partial(taylor_tests, reduced, problem.state_constraints)
+
+
 class ReducedObjective(AbstractContextManager["ReducedObjective"]):
     """The objective as a function of the controls, for an optimiser of your own. Use it in a `with` block.
 
-    Constraints are not part of it.
+    Constraints are not part of it. Under uncertain data it is the mean, by a fixed rule that is exact for cubics.
 
     A control vector is a flat array of this rank's entries, as long as `start`; on one rank that is all of them.
     `gradient` and `hessian` are plain partial derivatives: divide by `weights` for their L2 counterparts.
@@ -115,9 +128,8 @@ class ReducedObjective(AbstractContextManager["ReducedObjective"]):
             if loaded.tables.has_open_steps:
                 problem = problem.on(ControlSteps().at_first(problem, first_steps(problem, first_controls)))
             self.start: Array = first_controls(problem)
+            self._reduced, self._taylor_tests = _objective_of(problem, None if scratch is None else Path(scratch))
         self._team = team
-        self._reduced = problem.reduced(None if scratch is None else Path(scratch))
-        self._state_constraints = problem.state_constraints
         self._controls = problem.controls
         self._state: State | None = None
         self._iterate: Iterate | None = None
@@ -138,7 +150,8 @@ class ReducedObjective(AbstractContextManager["ReducedObjective"]):
         """Gives the state of `u`. The last one serves again, so that no sweep is repeated."""
         if self._state is None or not self._is_at(self._state, u):
             self._state = self._reduced.simulate(u)
-        self._state = self._reduced.on_disk(self._state)
+        if isinstance(self._reduced, SweptFunctional):
+            self._state = self._reduced.on_disk(self._state)
         return self._state
 
     def value(self, u: ArrayLike) -> float:
@@ -174,7 +187,7 @@ class ReducedObjective(AbstractContextManager["ReducedObjective"]):
 
     def taylor_test(self, seed: int = 0) -> dict[str, dict[str, float]]:
         """Gives what `hpcocp check --derivatives` reports."""
-        return taylor_tests(self._reduced, self._state_constraints, self.start, seed)
+        return self._taylor_tests(self.start, seed)
 
     def close(self) -> None:
         """Frees the matrices and the trajectories."""

@@ -12,7 +12,9 @@ from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
 from hpcocp.discrete.methods import method_for
 from hpcocp.discrete.problem import Problem
+from hpcocp.discrete.scenarios import outer_values, problem_at
 from hpcocp.errors import InputError, blame
+from hpcocp.expr.arrays import Array
 from hpcocp.functional.taylor import taylor_tests
 from hpcocp.mesh.build import read_part, source_of
 from hpcocp.mesh.mesh import Mesh
@@ -57,11 +59,25 @@ def _first_problem(team: Team, case: Case, lean: bool) -> Problem:
     def new_mesh() -> Path:
         return team.on_root(lambda: Path(folders.enter_context(TemporaryDirectory(dir=".")), "mesh.xdmf"))
 
+    def make(planned: Round) -> Problem:
+        problem = Problem(team, case, planned.discretisation, lean=lean)
+        for values in outer_values(case.uncertain, case.uncertain.reach) if case.uncertain else ():
+            with team.scope(), team.quietly():
+                problem_at(problem, values, lean=lean)  # for its mistakes
+        return problem
+
     with ExitStack() as folders:
-        first = Round(Discretisation.of(team, case))
-        return Remedies(case, new_mesh).made(
-            first, lambda planned: Problem(team, case, planned.discretisation, lean=lean)
-        )
+        return Remedies(case, new_mesh).made(Round(Discretisation.of(team, case)), make)
+
+
+def _uncertain_facts(problem: Problem, start: Array, derivatives: bool) -> dict[str, Any]:
+    from hpcocp.studies.uncertain import figures, mean_objective  # slow to import
+
+    assert problem.case.uncertain
+    facts: dict[str, Any] = {"uncertain": figures.parameters(problem.case.uncertain)}
+    if derivatives:
+        facts["derivatives"] = mean_objective.MeanObjective(problem, None).taylor_tests(start)
+    return facts
 
 
 def check_case(team: Team, case: Case, derivatives: bool) -> dict[str, Any]:
@@ -86,6 +102,8 @@ def check_case(team: Team, case: Case, derivatives: bool) -> dict[str, Any]:
             "disk_mb": round(team.sum(need.scratch + need.results) / 2**20, 1),
         }
         facts |= _centres(problem.mesh, source_of(team, case))
-        if derivatives:
+        if case.uncertain:
+            facts |= _uncertain_facts(problem, start, derivatives)
+        elif derivatives:
             facts["derivatives"] = taylor_tests(problem.reduced(nodal=True), problem.state_constraints, start)
         return facts | {"warnings": team.warnings}

@@ -79,6 +79,11 @@ class _Study:
         self._run = run
         self._team = run.team
         tables = run.case.tables
+        if tables.uncertain:
+            raise InputError(
+                "uncertain: converge refines the grids for one set of data, and would not see the worst cases. Leave "
+                "the table out, or run `hpcocp verify` on a result that has it."
+            )
         self._last = count - 1
         self._in_time = direction != "space"
         self._in_space = direction != "time"

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcocp.case.case import Case
 from hpcocp.case.inputs import files_read, refuse_replacing
+from hpcocp.case.load import scenario_of
 from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.commands.simulate import simulate
 from hpcocp.commands.solve import solve
@@ -187,6 +188,9 @@ def export(team: Team, case: Case, path: Path, tolerance: float, overwrite: bool
     team.on_root(lambda: model_files.check_path(path, overwrite))
     with blame(case.source):
         _refuse_what_has_no_model(case)
+        if case.uncertain:
+            team.warn(Code.NO_EFFECT, "uncertain: has no effect, as the model is that of the nominal values.")
+            case = replace(scenario_of(case, case.uncertain.nominal), warnings=case.warnings, is_scenario=False)
         is_open = case.tables.has_open_mesh
         problem = _on_chosen_mesh(team, case, path.parent) if is_open else Problem(team, case, lean=True)
         values = problem.controls.unpack(first_controls(problem))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from hpcocp.store.raw import partial
 from hpcocp.store.restart import RestartPoint, Stored
 from hpcocp.store.trajectory import Recording, Scratch
 from hpcocp.studies.accuracy.choice import Care
-from hpcocp.studies.accuracy.scenarios import Deciding, Values
+from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Options, Run, running
 from hpcocp.studies.run_rounds import Rounds
@@ -36,7 +37,7 @@ def simulate(team: Team, case: Case, options: Options) -> Result:
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result
-        deciding: list[Values] = []
+        deciding: list[dict[str, Any]] = []
         rounds = Rounds(run, point, lambda problem, point, _, care: _Simulation(run, problem, point, care, deciding))
         rounds.outcome().finish()
         return rounds.conclude("simulated")
@@ -50,7 +51,7 @@ class _Simulation:
     problem: Problem
     point: RestartPoint | None
     care: Care
-    deciding: list[Values]  # the scenarios of the run's last survey, which a rough round makes do with
+    deciding: list[dict[str, Any]]  # the scenarios of the run's last survey, which a rough round makes do with
     seconds_between_saves: float = 2.0  # at least
     share_for_saves: float = 0.03  # of its time, at most
     # Nothing is optimised.
@@ -98,7 +99,7 @@ class _Simulation:
 
     @cached_property
     def scenarios(self) -> list[Deciding]:
-        return [Deciding(self.problem, values, first_controls, self.run.scratch) for values in self.deciding]
+        return [Deciding(self.problem, entry, first_controls, self.run.scratch) for entry in self.deciding]
 
     @contextmanager
     def saving_if_interrupted(self) -> Iterator[None]:

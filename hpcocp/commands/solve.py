@@ -109,7 +109,7 @@ class _Optimum:
     @cached_property
     def scenarios(self) -> list[Deciding]:
         deciding = self._judgement.summary["deciding"] if self._judgement else ()
-        return [Deciding(self.problem, values, self.controls_on, self._run.scratch) for values in deciding]
+        return [Deciding(self.problem, entry, self.controls_on, self._run.scratch) for entry in deciding]
 
     def controls_on(self, problem: Problem) -> Array:
         return carried(self.problem, self._solution.controls, problem)

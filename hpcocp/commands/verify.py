@@ -11,7 +11,7 @@ from hpcocp.output.result import Result
 from hpcocp.runtime.team import Team
 from hpcocp.store.folder import Folder
 from hpcocp.store.ledger import REPORT
-from hpcocp.studies.accuracy.second_opinion import SecondOpinion
+from hpcocp.studies.accuracy.opinions import second_opinions
 from hpcocp.studies.replay import stored_run
 
 
@@ -22,8 +22,7 @@ def verify(team: Team, path: Path, scratch: Path | None = None) -> dict[str, Any
     with blame(str(path)), team.quietly():
         problem, u = stored_run(team, path, scratch)
         team.units = Readout(problem.case.document, problem.mesh.dimension, problem.mesh.axisymmetric)
-        opinion = SecondOpinion(problem, u, scratch)
-        errors = accuracy(opinion.by_grid(), opinion.quantities(), summary, team.units)
+        errors = accuracy(*second_opinions(problem, u, summary, scratch), summary, team.units)
     team.on_root(lambda: folder.remove(REPORT))
     team.on_root(lambda: folder.write(ACCURACY, as_json(errors)))
     return errors

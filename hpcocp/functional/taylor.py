@@ -49,8 +49,15 @@ def taylor_tests(
 ) -> dict[str, dict[str, float]]:
     """Gives each control's worst order of the remainders of objective and constraints, and the Hessian's error."""
     bare = reduced.with_controls(reduced.controls.unregularised())
-    functionals = [*(bare.with_objectives([SquaredExcesses(constraint)]) for constraint in constraints), reduced]
-    tested = [_orders(functional, start, seed) for functional in functionals]
+    of_limits = [bare.with_objectives([SquaredExcesses(constraint)]) for constraint in constraints]
+    return taylor_tests_of(reduced, of_limits, start, seed)
+
+
+def taylor_tests_of(
+    reduced: ReducedFunctional, of_limits: Sequence[ReducedFunctional], start: Array, seed: int
+) -> dict[str, dict[str, float]]:
+    """Does the same, given the functionals that stand in for the constraints."""
+    tested = [_orders(functional, start, seed) for functional in (*of_limits, reduced)]
     report = {}
     for block in reduced.controls.blocks:
         orders = [by_name[block.name] for by_name in tested if block.name in by_name]

@@ -324,7 +324,8 @@ class Choice:
             )
         if not (finer or steps):
             return None
-        memory.may_be_rough = estimate.excess > self._sharing.far_off
+        # A survey of uncertain data costs more than another round, so it waits until the grids are known to do.
+        memory.may_be_rough = estimate.excess > self._sharing.far_off or bool(outcome.scenarios)
         grids = replace(finer or problem.discretisation, nodes=(steps or problem.discretisation).nodes)
         grids = replace(grids, safeguards=carried_safeguards(problem, grids))
         if estimate.met:

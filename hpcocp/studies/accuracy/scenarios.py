@@ -23,17 +23,19 @@ from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, QuantityError
 from hpcocp.studies.accuracy.rounds import ControlsOn, Outcome
 from hpcocp.studies.accuracy.singular import Sighting
 
-Values = Mapping[str, float]  # of the uncertain parameters
-
 
 class Deciding:
-    """The outcome of one scenario, on the grids and the ranks of the `nominal` problem."""
+    """The outcome of one scenario, on the grids and the ranks of the `nominal` problem.
+
+    Its `entry` is one of `uncertain.deciding` in the summary. It is the worst case of its `limits`.
+    """
 
     states: Recording | None = None
 
-    def __init__(self, nominal: Problem, values: Values, controls: ControlsOn, scratch: Path) -> None:
+    def __init__(self, nominal: Problem, entry: Mapping[str, Any], controls: ControlsOn, scratch: Path) -> None:
         assert nominal.case.uncertain
-        self.values = values
+        self.values = values = entry["values"]
+        self.limits = [f"constraint.{name}" for name in entry["constraints"]]
         self.name = nominal.case.uncertain.text(values)
         with in_scenario(nominal.case, values), nominal.team.quietly() as warnings:
             self.problem = problem_at(nominal, values, lean=False)
@@ -61,12 +63,10 @@ def warn_of(scenarios: Sequence[Deciding]) -> None:
                     team.warn(warning.code, f"uncertain: at {scenario.name}, {warning.text}")
 
 
-def limits_at_stake(heights: Sequence[Mapping[str, float]], errors: Sequence[Mapping[str, float]]) -> list[set[str]]:
-    """Names for each run the limits whose worst case it may be, given each one's greatest excess and its error."""
-    return [
-        {key for key in own if own[key] + 2 * error.get(key, 0.0) >= max(other[key] for other in heights)}
-        for own, error in zip(heights, errors, strict=True)
-    ]
+def _heights(outcome: Outcome) -> dict[str, float]:
+    """Gives each limit's greatest excess."""
+    limits = Figures.of(outcome.problem, outcome.results.recorder, outcome.terms).limits
+    return {key: worst.height for key, worst in limits.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,8 @@ class Estimators:
     ) -> None:
         self._outcomes: dict[str, Outcome] = {"": outcome, **{scenario.name: scenario for scenario in scenarios}}
         self._estimators = {name: Estimator(each, scratch, earlier) for name, each in self._outcomes.items()}
+        self._heights = {name: _heights(each) for name, each in self._outcomes.items()} if scenarios else {}
+        self._worst = {key: scenario.name for scenario in scenarios for key in scenario.limits}
         self._of_rule = of_rule
         self._known = known
 
@@ -152,13 +154,6 @@ class Estimators:
         for name in [name for name in self._outcomes if name not in whole]:
             with self._outcomes[name].problem.body.on_trial():  # one companion lives at a time
                 whole[name] = replace(estimate(self._estimators[name]), companion=None, unseen=None)
-        outcomes = self._outcomes.values()
-        heights = [Figures.of(each.problem, each.results.recorder, each.terms).limits for each in outcomes]
-        at_stake = limits_at_stake(
-            [{key: worst.height for key, worst in limits.items()} for limits in heights],
-            [{error.quantity.name: error.total for error in part.errors} for part in whole.values()],
-        )
-        self._at_stake = dict(zip(whole, at_stake, strict=True))
         self._nominal = nominal = whole[""]
         self._of_objective = fmean(part.tolerances[OBJECTIVE] for part in whole.values())
         parts = {name: self._counting(name, part) for name, part in whole.items()}
@@ -181,10 +176,13 @@ class Estimators:
     def _counting(self, name: str, estimate: Estimate) -> Estimate:
         """Keeps the errors that the results show. A band need be no more accurate than its nominal curve."""
         least = {error.quantity: error.tolerance for error in self._nominal.errors}
-        limits = self._at_stake[name]
+        totals = {error.quantity.name: error.total for error in estimate.errors}
+
+        def may_be_worst(key: str) -> bool:
+            return self._heights[name][key] + 2 * totals.get(key, 0.0) >= self._heights[self._worst.get(key, "")][key]
 
         def is_shown(kind: Kind, key: str) -> bool:
-            return not name or kind in (Kind.OBJECTIVE, Kind.PROBE) or (kind is Kind.LIMIT and key in limits)
+            return not name or kind in (Kind.OBJECTIVE, Kind.PROBE) or (kind is Kind.LIMIT and may_be_worst(key))
 
         def shown(errors: Sequence[QuantityError]) -> Iterator[QuantityError]:
             for error in errors:

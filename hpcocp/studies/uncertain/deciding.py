@@ -1,5 +1,7 @@
 """The few runs of a survey that decide its figures. The grids are judged by those, and not by all."""
 
+from typing import Any
+
 import numpy as np
 
 from hpcocp.expr.arrays import Array
@@ -20,18 +22,22 @@ def _outputs(findings: Findings) -> Array:
     return np.hstack(columns)
 
 
-def deciding_values(findings: Findings, alike: float = 0.1, most_extremes: int = 2) -> list[dict[str, float]]:
+def deciding_values(findings: Findings, alike: float = 0.1, most_extremes: int = 2) -> list[dict[str, Any]]:
     """Gives each limit's worst case, and the runs within the bands that differ most from those and the nominal one.
 
-    Runs whose outputs are `alike` to this share have much the same errors.
+    Each has its `values`, and the `constraints` whose worst case it is. Runs whose outputs are `alike` to this share
+    have much the same errors.
     """
     distribution = findings.distribution
     points = findings.points
     values = [distribution.values(point) for point in points]
     offsets = [[each[name] - distribution.nominal[name] for name in distribution.names] for each in values]
     from_nominal = np.linalg.norm(offsets / distribution.widths, axis=1)
-    worst = (limit.worst_run()[0] for limit in findings.limits.values())
-    chosen = [int(np.abs(points - point).sum(axis=1).argmin()) for point in worst]
+    worst = {
+        key.removeprefix("constraint."): int(np.abs(points - limit.worst_run()[0]).sum(axis=1).argmin())
+        for key, limit in findings.limits.items()
+    }
+    chosen = list(worst.values())
     outputs = _outputs(findings)
     in_bands = Region(distribution, 2.0).holds(points)
 
@@ -44,4 +50,5 @@ def deciding_values(findings: Findings, alike: float = 0.1, most_extremes: int =
         if (apart := distances([nearest, *chosen])).max() > least:
             # Runs whose loads come at other times all differ as much, and the outermost is the most telling.
             chosen.append(int(np.argmax((apart > least) * apart * (1 + np.abs(points).max(axis=1)))))
-    return [values[run] for run in dict.fromkeys(chosen) if from_nominal[run] > 1e-9]
+    runs = (run for run in dict.fromkeys(chosen) if from_nominal[run] > 1e-9)
+    return [{"values": values[run], "constraints": [name for name in worst if worst[name] == run]} for run in runs]
