@@ -18,10 +18,11 @@ def samples(slab, count, seed):
     return 2 * uniform[:, : len(slab.ranges)] - 1, ndtri(uniform[:, len(slab.ranges) :])
 
 
-def grid(slab, most):
-    """Gives up to about `most` settings of the ranges, with all their corners."""
-    levels = max(int(most ** (1 / max(len(slab.ranges), 1))), 2)
-    return np.array(list(itertools.product(np.linspace(-1, 1, levels), repeat=len(slab.ranges))))
+def grid(slab):
+    """Gives settings of the ranges, with all corners. The pulse's time and place may be worst anywhere within."""
+    levels = {"shift": 7, "place": 3} if slab.normals else {"shift": 17, "place": 5}
+    others = 3 if len(slab.ranges) < 3 else 2
+    return np.array(list(itertools.product(*(np.linspace(-1, 1, levels.get(name, others)) for name in slab.ranges))))
 
 
 def everywhere(slab, u, settings, normals):
@@ -69,7 +70,7 @@ def _add_limits(slab, random):
     # The plain schedule is too weak for the target, so that limits from above bind; or too strong, for a minimum.
     level = slab.upper / 4 * (random.uniform(1, 1.3) if types[0] == "minimum" else random.uniform(0.5, 0.9))
     plain = np.linspace(1.3, 0.8, slab.segments) * level if slab.segments else [level]
-    T = everywhere(slab, plain, grid(slab, 9 if slab.normals else 200), samples(slab, 512 if slab.normals else 1, 0)[1])
+    T = everywhere(slab, plain, grid(slab), samples(slab, 512 if slab.normals else 1, 0)[1])
     for limit in slab.limits:
         value = np.quantile(slab.limited(limit, T).max(axis=0), ndtr(ndtri(limit.confidence) + 0.3))
         limit.limit = float(abs(value + 0.02 * abs(value)))

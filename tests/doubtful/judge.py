@@ -54,8 +54,9 @@ def _limits(slab, entries, T, T_everywhere, finding):
         chance = np.mean(excesses <= TOLERANCE)
         finding.note("chance", abs(entry["chance_everywhere"] - chance))
         above = ndtri(chance) - ndtri(limit.confidence)
-        # A limit that the data move by no more than its tolerance costs nothing to keep for all samples.
-        binds = entry["price"] and excesses.std() > 10 * TOLERANCE
+        # Where the whole window lies within a few tolerances of the limit, more safety costs nothing.
+        least, most = np.quantile(excesses, ndtr(ndtri(limit.confidence) + np.array([0, WINDOW[1]])))
+        binds = entry["price"] and most - least > 3 * TOLERANCE
         if binds:
             finding.chances.append((limit.confidence, chance))
         if above < WINDOW[0] or (binds and above > WINDOW[1]):
@@ -91,7 +92,7 @@ def _gain(slab, u, margin=0.2):
     Its limits hold for `margin` sigmas more than their confidence, which is as safe as the manual lets a result be.
     """
     ranges, normals = samples(slab, 512, 3)
-    for_limits = (ranges, normals) if slab.normals else (settings := grid(slab, 200), settings[:, :0])
+    for_limits = (ranges, normals) if slab.normals else (settings := grid(slab), settings[:, :0])
     trials = u + np.vstack([0 * u, 1e-2 * slab.upper * np.eye(len(u))])
 
     def linearised(coordinates):
@@ -124,10 +125,10 @@ def judge(slab, result, seed):
     T = slab.temperatures(u, slab.values(ranges, normals))
     T_everywhere, T_of_ranges = T[:, :, None], None
     if slab.ranges:
-        settings = np.vstack([grid(slab, 4000), ranges[:1000]])
+        settings = np.vstack([grid(slab), ranges[:1000]])
         T_everywhere = T_of_ranges = everywhere(slab, u, settings, 0 * normals[:1])
         if slab.normals:
-            T_everywhere = everywhere(slab, u, grid(slab, 16 if len(slab.ranges) > 1 else 7), normals[:2048])
+            T_everywhere = everywhere(slab, u, grid(slab), normals[:2048])
     _limits(slab, summary["constraints"], T, T_everywhere, finding)
     _probes(slab, result, T, T_everywhere, T_of_ranges, finding)
     _shares(slab, u, summary["uncertain"]["probes"]["face"]["shares"], finding)

@@ -154,5 +154,6 @@ class Slab:
         return (np.abs(np.diff(T, axis=0)) * STEPS / self.end if limit.type == "rate" else T).max(axis=(0, 1))
 
     def excess(self, limit, T):
-        """Gives it as a share of the limit."""
-        return self.limited(limit, T) / limit.limit - (-1 if limit.type == "minimum" else 1)
+        """Gives it as a share of the manual's scale: the limit, or the range of what is limited, up to 1."""
+        scale = max(limit.limit, min(2 * limit.limit, 1))
+        return (self.limited(limit, T) - (-limit.limit if limit.type == "minimum" else limit.limit)) / scale

@@ -9,7 +9,7 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 from hpcocp.studies.uncertain.findings import Findings, typical
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
-from hpcocp.studies.uncertain.sampling import Region, in_batches, sample_pairs, samples
+from hpcocp.studies.uncertain.sampling import in_batches, sample_pairs, samples
 
 BAND = 0.95  # the share of the normal distributions that lies within a band
 _ROUGH = 0.2  # of a probe's spread: if its surface errs by more, plain samples tell of it
@@ -85,18 +85,32 @@ def of_objective(findings: Findings) -> dict[str, Any] | None:
     }
 
 
+def _extremes(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
+    """Gives the settings of the ranges at which some outputs times the sign are greatest, and those values.
+
+    From the best of some corners and runs, each output tries all levels of one range after the other.
+    """
+    distribution, surface = findings.distribution, findings.probes
+    corners = np.sign(np.vstack([sign * surface.slopes[:, outputs].T, samples(distribution, 64, 0)]))
+    starts = np.unique(np.vstack([corners, np.round(8 * findings.points) / 8]) * distribution.is_range, axis=0)
+    values = sign * surface(starts, outputs)
+    settings, best = starts[values.argmax(axis=0)], values.max(axis=0)
+    for axis in np.flatnonzero(distribution.is_range):
+        for level in np.linspace(-1, 1, 17):
+            trials = np.where(np.arange(len(distribution)) == axis, level, settings)
+            values = sign * surface.each(trials, outputs)
+            settings, best = np.where((values > best + 1e-9)[:, None], trials, settings), np.maximum(values, best)
+    return settings, best
+
+
 def _band(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
     """Gives some outputs' extremes over the ranges, and their quantiles over the normal coordinates from there."""
     distribution = findings.distribution
-    region = Region(distribution, 0.0)
-    candidates = np.vstack([findings.points * distribution.is_range, region.points()])
-    candidates = np.vstack([candidates, region.furthest_along(sign * findings.probes.slopes[:, outputs].T)])
-    values = sign * findings.probes(candidates, outputs)
-    extremes = values.max(axis=0)
+    settings, extremes = _extremes(findings, outputs, sign)
     quantiles = extremes.copy()
     if not distribution.is_range.all():
         drawn = samples(distribution, 4000, _UNSEEN)
-        settings, setting_of = np.unique(candidates[values.argmax(axis=0)], axis=0, return_inverse=True)
+        settings, setting_of = np.unique(settings, axis=0, return_inverse=True)
         for index, setting in enumerate(settings):
             there = setting_of.ravel() == index
             values = sign * findings.probes(np.where(distribution.is_range, setting, drawn), outputs[there])

@@ -100,10 +100,15 @@ class Findings:
         return float(self.objective(samples(self.distribution, 4000, seed=0)).std())
 
     @cached_property
+    def share_in_mean(self) -> float:
+        """How much of the typical error of the objective's surface is left in its mean."""
+        return self.terms.share_in_mean(samples(self.distribution, 300, seed=0))
+
+    @cached_property
     def mean_terms(self) -> tuple[Array, float]:
         """The mean of each term of the objective, and the error of their sum."""
         means = np.mean([self.terms.mean(at) for at in in_batches(self.distribution, 20_000, seed=0)], axis=0)
-        error = float(typical(self.terms.left_out().sum(axis=1)))
+        error = 2 * self.share_in_mean * float(typical(self.terms.left_out().sum(axis=1)))
         if self.plain:
             terms = self.terms_of_runs[self.plain]
             if (of_runs := 2 * terms.sum(axis=1).std() / np.sqrt(len(terms))) < error:

@@ -96,6 +96,14 @@ class LimitSurface:
         """The standard deviation of its excess, or that of the runs if they differ more."""
         return float(max(self.excess(samples(self._distribution, 300, seed=0)).std(), self.of_runs.std() / 2))
 
+    @cached_property
+    def deciding_spread(self) -> float:
+        """A confidence counts at the worst of the ranges. There only the normal coordinates spread the excess."""
+        is_range = self._distribution.is_range
+        if is_range.all() or not is_range.any():
+            return self.spread
+        return float(self.excess(np.where(is_range, self.worst_run()[0], samples(self._distribution, 300, 0))).std())
+
     def worst_run(self) -> tuple[Array, LimitResponse]:
         """Gives the worst of the runs in its region; of equals the first, whatever the round-off."""
         excesses = np.where(self.region.holds(self._points), self.of_runs, -np.inf)
@@ -124,7 +132,7 @@ class LimitSurface:
         known = self.worst_run()[1].excesses.max()
         candidates = self._pilot[0]
         # Where the limit is far, it is enough to know the worst roughly.
-        allowed = max(self.tolerance / 2, slack * self.spread, -known / 4)
+        allowed = max(self.tolerance / 2, slack * self.deciding_spread, -known / 4)
         for height, above in ((self.excess, allowed / 4), (self._feared, allowed)):
             top = self.region.climbed(height, candidates[np.argmax(height(candidates))], self.tolerance / 100)
             is_new = np.abs(self._points - top).max(axis=1).min() > 1e-3
@@ -185,7 +193,7 @@ class LimitSurface:
         chosen = [0]
         while len(chosen) < 12:
             gains = np.maximum(excesses - excesses[:, chosen].max(axis=1, keepdims=True), 0)
-            if gains.max() <= max(self.tolerance / 2, self.spread / 100):
+            if gains.max() <= max(self.tolerance / 2, self.deciding_spread / 50):
                 break
             chosen.append(int(np.argmax(gains.sum(axis=0))))
         return trials[chosen]
@@ -228,4 +236,4 @@ class LimitSurface:
         true = self.of_runs[len(self.of_runs) - len(self.left_out) :]
         misjudged = np.sum((true <= self.tolerance) != (true + self.left_out <= self.tolerance))
         variance = value * (1 - value) / self.sample_count + in_doubt**2 / max(misjudged, 1)
-        return Chance(float(value), 2 * float(np.sqrt(variance)))
+        return Chance(float(value), min(2 * float(np.sqrt(variance)), 1.0))

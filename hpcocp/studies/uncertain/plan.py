@@ -63,14 +63,14 @@ class Held:
         chance = limit.chance(plan.rounds, everywhere=True)
         aim = _BARELY if plan.is_tight else _AIM
         is_short = _sigmas_above(chance.value, limit) < -2 * _BARELY * plan.is_tight
-        is_costly = binds and is_free and self.radius > _AIM and limit.relief(self.points) > 10 * limit.tolerance
+        is_costly = binds and is_free and self.radius > _AIM and limit.relief(self.points) > 5 * limit.tolerance
         is_generous = is_costly and _sigmas_above(chance.value - chance.error / 2, limit) > _GENEROUS
         if len(self.points) and not (is_short or is_generous):
             return self
         held = self._moved(distribution, limit, is_free)
         # The next control keeps the limit at these points. What its chance then lacks, a wider radius makes up for.
         wider = aim - _sigmas_above(limit.chance(plan.rounds, True, held.points).value, limit)
-        may_shrink = is_free and (is_generous or is_short) and limit.relief(held.points) > 10 * limit.tolerance
+        may_shrink = is_free and (is_generous or is_short) and limit.relief(held.points) > 5 * limit.tolerance
         least = -0.5 if may_shrink else aim if is_short and not is_free else 0
         return held.scaled(distribution, max(self.radius + np.clip(wider, least, 1), aim))
 

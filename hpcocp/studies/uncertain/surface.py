@@ -126,16 +126,28 @@ class Surface:
     def output(self, index: int, at: Array) -> Array:
         return self(at, slice(index, index + 1))[:, 0]
 
+    def each(self, at: Array, outputs: Array) -> Array:
+        """Gives each of these outputs at a point of its own."""
+        return np.asarray(self._centre[outputs] + np.sum(self._features(at) * self._coefficients.T[outputs], axis=1))
+
     def mean(self, at: Array) -> Array:
         """Gives each output's mean over these points."""
         return np.asarray(self._centre + self._features(at).mean(axis=0) @ self._coefficients)
 
+    def _variances(self, features: Array) -> Array:
+        weights = features @ self._to_coefficients
+        return np.asarray(np.sum(weights * (weights @ self._covariance - 2 * features[:, : len(self._points)]), axis=1))
+
     def doubt(self, at: Array) -> Array:
         """Gives the standard deviation of the error at these points, for an output of amplitude 1."""
-        features = self._features(at)
-        weights = features @ self._to_coefficients
-        variances = np.sum(weights * (weights @ self._covariance - 2 * features[:, : len(self._points)]), axis=1)
-        return np.asarray(np.sqrt(np.maximum(variances, 0)))
+        return np.asarray(np.sqrt(np.maximum(self._variances(self._features(at)), 0)))
+
+    def share_in_mean(self, at: Array) -> float:
+        """Gives the share of its typical error at these points that is left in their mean."""
+        features, scaled = self._features(at), at * self._inverse_lengths
+        of_mean = self._variances(features.mean(axis=0)[None])[0] + self._kernel.value(_squares(scaled, scaled)).mean()
+        of_points = self._variances(features).mean()
+        return float(np.sqrt(of_mean / of_points)) if 0 < of_mean < of_points else 1.0
 
     def left_out(self) -> Array:
         """Gives the errors with which the other runs predict each run off the axes, by Rippa's formula.

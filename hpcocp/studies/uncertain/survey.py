@@ -30,7 +30,7 @@ class Demands:
     of_worst: float = 0.01  # of the spread: by how much a point in the ranges may be worse than the worst run
     of_worst_normal: float = 0.2  # the same with normal coordinates, where the chance decides and not that run
     of_probe: float = 0.1  # of the greatest spread that it has at any time
-    of_objective: tuple[float, float] = (0.02, 0.15)  # of its size, or of its spread; that of the mean is far less
+    of_mean: float = 0.01  # of the objective's size
     fewest_runs: int = 10  # of a small model, for each parameter, as a narrow peak may lie between fewer
     most_runs: int = 25  # for each parameter and one more
     plain_runs: int = 150
@@ -55,13 +55,12 @@ def _misses(before: Findings, now: Findings, demands: Demands, whole: bool) -> d
 
     misses = {}
     for key, limit in now.limits.items():
-        near = max(limit.tolerance, demands.of_limit * limit.spread)
+        near = max(limit.tolerance, demands.of_limit * limit.deciding_spread)
         allowed = np.maximum(near, demands.far_from_limit * np.abs(limit.of_runs))
         misses[key] = miss(before.limits[key].excess(points) - limit.of_runs[first:], limit.left_out, allowed)
     if whole and now.objective_size:
         true = now.terms_of_runs.sum(axis=1)
-        of_size, of_spread = demands.of_objective
-        allowed = np.maximum(of_size * np.maximum(now.objective_size, np.abs(true)), of_spread * now.objective_sigma)
+        allowed = np.array([demands.of_mean * now.objective_size / now.share_in_mean])
         misses[OBJECTIVE] = miss(before.objective(points) - true[first:], now.terms.left_out().sum(axis=1), allowed)
     if whole and now.histories.size:
         true = now.histories[first:]
@@ -135,6 +134,8 @@ class Survey:
             # A limit with a high confidence is decided far out, where the pool has no samples.
             wider = max(limit.region.radius / 2, 1)
             trials = within_reach(distribution, pool * np.where(distribution.is_range, 1, wider))
+            if not distribution.is_range.all():  # half of them at the worst of the ranges, where its confidence counts
+                trials[::2] = np.where(distribution.is_range, limit.worst_run()[0], trials[::2])
             excesses = limit.excess(trials)
             breaks = excesses > limit.tolerance
             if breaks.any() and not breaks.all():  # of those that break it, as all others may be pinned on it
