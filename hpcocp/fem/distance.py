@@ -13,9 +13,9 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ONE, ZERO, Formula, Variables
 from hpcocp.expr.separate import separate
-from hpcocp.fem.assembly import AtNodes, Integrand
+from hpcocp.fem.assembly import AtNodes, Integrand, assemble_matrix
 from hpcocp.fem.forms import chunks, data_degree
-from hpcocp.fem.separated import Course, Separated, matrices, moment, tabulate
+from hpcocp.fem.separated import Course, Separated, moment, tabulate
 from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.runtime.matrix import Matrix, apply, from_entries
@@ -106,7 +106,7 @@ class Distance:
         self.support = slice(None)  # the nodes that `gram` takes
         self._parameters = list(parameters)
         self._target_slopes = {name: derivative(target, name) for name in parameters if name in target.symbols}
-        self._masses = matrices(space, [Integrand(weight, patch)])
+        self._masses = Separated(space, [Integrand(weight, patch)], assemble_matrix)
         terms, rest = separate(target)
         weight_terms, weight_rest = separate(weight)
         splits = rest == weight_rest == ZERO and len(weight_terms) == 1

@@ -5,7 +5,7 @@ Each piece is assembled once. What does not split that way is assembled again wh
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -50,9 +50,18 @@ def tabulate(formulas: Sequence[Formula], course: Course) -> Array:
 
 
 class Separated(Generic[X]):
-    """This is the sum of factors[j](t) * pieces[j], plus the `rest`: those parts whose formulas do not split."""
+    """This is the sum of factors[j](t) * pieces[j], plus the `rest`: those parts whose formulas do not split.
 
-    def __init__(self, space: Space, parts: Sequence[Any], assemble: Callable[[Space, Any, Variables], X]) -> None:
+    A function may `split` each piece further, into a sum of number * piece.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        parts: Sequence[Any],
+        assemble: Callable[[Space, Any, Variables], X],
+        split: Callable[[Any], Iterable[tuple[float, X]]] | None = None,
+    ) -> None:
         self.space = space
         self._assemble: Callable[[Any, Variables], X] = partial(assemble, space)
         groups = defaultdict(list)
@@ -66,8 +75,12 @@ class Separated(Generic[X]):
                 # A rule that moved with a control would give the objective steps.
                 if isinstance(part, Integrand) and not all(map(is_time, rest.changing_symbols)):
                     self.rest[-1] = replace(self.rest[-1], subdivided=False)
-        self.factors: list[Formula] = list(groups)
-        self.pieces: list[X] = [self._assemble(group, {}) for group in groups.values()]
+        self.factors: list[Formula] = []
+        self.pieces: list[X] = []
+        for in_time, group in groups.items():
+            for scale, piece in split(group) if split else [(1.0, self._assemble(group, {}))]:
+                self.factors.append(in_time if scale == 1 else (in_time * scale).labelled(in_time.key))
+                self.pieces.append(piece)
         self._recent: Recent[X] = Recent(space.team, _KEPT)
 
     def __bool__(self) -> bool:
@@ -122,7 +135,8 @@ class Separated(Generic[X]):
 
 
 def matrices(space: Space, integrands: Sequence[Integrand]) -> Separated[Matrix]:
-    return Separated(space, integrands, assemble_matrix)
+    shared = space.shared_matrices
+    return Separated(space, integrands, assemble_matrix, shared.split if shared else None)
 
 
 def loads(space: Space, integrands: Sequence[Integrand]) -> Separated[Array]:

@@ -1,6 +1,7 @@
 """A Lagrange space on the distributed mesh. A vector is a numpy array over the nodes that this rank owns."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +17,9 @@ from hpcocp.mesh.rows import group_rows
 from hpcocp.runtime.matrix import indices
 from hpcocp.runtime.router import Slabs
 
+if TYPE_CHECKING:
+    from hpcocp.fem.shared_matrices import SharedMatrices
+
 
 class Space:
     """Local nodes are those of this rank's cells: first the `size` that it owns, then the ghosts.
@@ -28,6 +32,7 @@ class Space:
         self.mesh = mesh
         self.team = mesh.team
         self.degree = degree
+        self.shared_matrices: SharedMatrices | None = None  # while a case is built that shares them
         part = mesh.part
         self.element = element(mesh.dimension, degree)
         if degree == 1:

@@ -17,6 +17,7 @@ from hpcocp.stepping.observables import Composed
 Wanted = Mapping[tuple[int, int], Array]  # by constraint and time node: some of this rank's entries
 
 LAST_HESSIAN = "last Hessian"  # a structure keeps the latest accurate one under this key, with its controls
+IN_STEP = "legs in step"  # a structure has this key if its legs are to be those of other scenarios
 ONE_LEG_UP_TO = 400  # values: it is quick anyway, and can take the curvature that Gauss-Newton leaves out
 
 
@@ -34,6 +35,8 @@ class Linearisation(Protocol):
 
 def values_per_leg(reduced: ReducedFunctional, vectors: int, per_vector: int = 3, fewest: int = 128) -> int:
     """Balances the cube of a leg's width against the number of legs. It was timed on a plate with seven zones."""
+    if IN_STEP in structure_of(reduced).kept:
+        vectors = 0
     return max(per_vector * vectors, fewest, ONE_LEG_UP_TO * bool(reduced.nonlinearity))
 
 

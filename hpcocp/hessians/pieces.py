@@ -27,6 +27,10 @@ class ProjectedPieces:
                 self._projected[id(piece)] = (piece, self.team.sum(projected(self.basis, piece)))
         return tuple((coefficient, id(piece)) for coefficient, piece in terms)
 
+    def adopt(self, piece: Any, projection: Array) -> None:
+        """Takes a piece whose projection is known."""
+        self._projected[id(piece)] = (piece, projection)
+
     def matrix(self, key: Sum) -> Array:
         return sum((c * self._projected[piece][1] for c, piece in key), np.zeros((len(self.basis),) * 2))
 
@@ -51,10 +55,17 @@ class ProjectedSteps(Protocol):
         """Gives the propagator and the inputs of the steps with this key."""
 
 
-def step_map(
-    held: int, boundary: Array, stages: Sequence[tuple[Array, dict[int, Array], Array, float]]
-) -> tuple[Array, Array]:
-    """Gives a step's propagator and inputs, by solving its stages for all of (a[m], u[m]) at once.
+DenseStage = tuple[Array, dict[int, Array], Array, float]
+
+
+def step_map(held: int, boundary: Array, stages: Sequence[DenseStage]) -> tuple[Array, Array]:
+    """Gives a step's propagator and inputs."""
+    last = stage_maps(held, boundary, stages)[-1]
+    return last[:, : len(last)], last[:, len(last) :]
+
+
+def stage_maps(held: int, boundary: Array, stages: Sequence[DenseStage]) -> list[Array]:
+    """Gives the maps from (a[m], u[m]) to X_0 and to each stage, by solving the stages for all of those at once.
 
     Each has its Jacobian, couplings, loads and reach. The `held` coefficients are set, as Dirichlet values are.
     """
@@ -70,4 +81,4 @@ def step_map(
             right += couplings[j] @ values[j]
         right -= reach * jacobian[:, on] @ lift
         values.append(values[0] + np.vstack([reach * lift, np.linalg.solve(jacobian[free, free], right[free])]))
-    return values[-1][:, :size], values[-1][:, size:]
+    return values

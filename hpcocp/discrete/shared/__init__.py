@@ -1,0 +1,1 @@
+"""One reduced-order model for all scenarios of a linear case."""
