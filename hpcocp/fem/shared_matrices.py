@@ -32,13 +32,13 @@ def _terms(integrand: Integrand) -> Sequence[Formula]:
 
 
 class SharedMatrices:
-    """It keeps the `matrices` of the first case that is built while it is `in_use`. Later cases take them from here."""
+    """The matrices of the first case that is built while it is `in_use` are `kept`. Later cases take those."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
         self._lifetime = space.team.lifetime
         self._is_open = True
-        self.matrices: dict[Hashable, Matrix] = {}
+        self.kept: dict[Hashable, Matrix] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -60,7 +60,7 @@ class SharedMatrices:
         members = tuple(space.team.comm.allgather(hash(patch.members.tobytes())))  # all ranks must find it, or none
         kind = form if isinstance(form, Diffusion | Advection) else type(form)
         key = integrand.formula, patch.kind, members, kind, integrand.subdivided, integrand.in_series
-        if key not in self.matrices and self._is_open:
+        if key not in self.kept and self._is_open:
             with space.team.lasting(self._lifetime):
-                self.matrices[key] = assemble_matrix(space, [integrand], {})
-        return self.matrices.get(key) or assemble_matrix(space, [integrand], {})
+                self.kept[key] = assemble_matrix(space, [integrand], {})
+        return self.kept.get(key) or assemble_matrix(space, [integrand], {})

@@ -20,6 +20,14 @@ def coordinates(team: Team, span: Array, vectors: Array) -> Array | None:
     return None if (missed > _OUTSIDE**2 * whole).any() else np.asarray(parts)
 
 
+def products(rows: Array, vectors: Array) -> Array:
+    """Gives this rank's part of rows . vectors. Rows that belong to a boundary or to a few nodes are mostly 0."""
+    reached = np.flatnonzero(rows.any(axis=0))
+    if 8 * len(reached) < rows.shape[1]:
+        rows, vectors = rows[:, reached], vectors[:, reached]
+    return np.asarray(rows @ vectors.T)
+
+
 class Basis:
     """Its `vectors` are rows. The first `held` ones lie on the `fixed` nodes, and all others are 0 there.
 
@@ -40,16 +48,16 @@ class Basis:
         self.projections = {key: np.zeros((0, 0)) for key in self.matrices}  # V A V'
         self.projected_loads = np.zeros((0, len(self.loads)))  # V b
         self._append(self.given)
+        self.latest = len(self)  # the vectors from here on have changed the last runs that they were made for little
 
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def extend(self, candidates: Array) -> int:
-        """Adds what is new in these rows, which it overwrites, and tells how many vectors that makes."""
-        candidates[:, self.fixed] = 0
-        new = orthonormal(self.team, candidates, self.vectors)
-        self._append(new)
-        return len(new)
+    def extend(self, candidates: Sequence[Array]) -> None:
+        """Adds what is new in these vectors."""
+        rows = np.reshape(candidates, (len(candidates), self.vectors.shape[1]))
+        rows[:, self.fixed] = 0
+        self._append(orthonormal(self.team, rows, self.vectors))
 
     def _append(self, new: Array) -> None:
         old, size = len(self), len(self) + len(new)
@@ -57,25 +65,20 @@ class Basis:
             self._room = np.empty((3 * size, new.shape[1]))
             self._room[:old] = self.vectors
         self._room[old:size] = new
-        self.vectors = vectors = self._room[:size]
+        self.vectors = self._room[:size]
         self._on_nodes: dict[bytes, Array] = {}
         self.projected_loads = np.vstack([self.projected_loads, self.team.sum(new @ self.loads.T)])
         for key, matrix in self.matrices.items():
             projection = np.pad(self.projections[key], (0, len(new)))
-            projection[:, old:] = self._products([matrix @ vector for vector in new], vectors).T
+            projection[:, old:] = self._projected([matrix @ vector for vector in new]).T
             if matrix.symmetric:
                 projection[old:, :old] = projection[:old, old:].T
             else:
-                projection[old:] = self._products([matrix.transposed(vector) for vector in new], vectors)
+                projection[old:] = self._projected([matrix.transposed(vector) for vector in new])
             self.projections[key] = projection
 
-    def _products(self, images: Sequence[Array], vectors: Array) -> Array:
-        """The matrix of one region or boundary reaches few nodes, and the others are left out."""
-        rows = np.reshape(images, (len(images), vectors.shape[1]))
-        reached = np.flatnonzero(rows.any(axis=0))
-        if 8 * len(reached) < rows.shape[1]:
-            rows, vectors = rows[:, reached], vectors[:, reached]
-        return np.asarray(self.team.sum(rows @ vectors.T))
+    def _projected(self, images: Sequence[Array]) -> Array:
+        return np.asarray(self.team.sum(products(np.reshape(images, (len(images), self.vectors.shape[1])), self.vectors)))
 
     def matrix(self, key: Sum) -> Array:
         total = np.zeros((len(self),) * 2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.discrete.shared.basis import Basis
-from hpcocp.discrete.shared.steps import Projected, Steps
+from hpcocp.discrete.shared.steps import Projected, Steps, changes_of, last_use
 from hpcocp.expr.arrays import Array
 from hpcocp.stepping.linear import SolveAll
 
@@ -32,16 +32,15 @@ class _Residuals:
         self._factors = {key: np.zeros((count, len(basis))) for key in basis.matrices}
         self._of_loads = np.zeros((count, len(basis.loads)))
 
-    def add(self, lesson: Lesson) -> Array:
-        """Gives the largest coefficient of each vector in these runs, as a share of the run's change."""
+    def add(self, lesson: Lesson) -> float:
+        """Tells how much it uses the basis's `latest` vectors."""
         steps, basis = lesson.steps, self._basis
         size, count = len(basis), len(basis.loads)
         by_kind = [steps.stage_maps(kind) for kind in range(len(steps.kinds))]
         levels = Projected(steps, [maps[-1] for maps in by_kind]).run(lesson.inputs)
-        a = levels[:, :, :size]
-        changes = np.linalg.norm(a - a[0], axis=2).max(axis=0)
-        changes = np.maximum(changes, 1e-4 * np.linalg.norm(a[0], axis=1))  # a body may stay as it is
-        levels *= np.divide(lesson.weights, changes, out=np.zeros(len(changes)), where=changes > 0)[:, None]
+        use = last_use(levels[:, :, :size], basis.latest, lesson.weights)
+        changes = changes_of(levels[:, :, :size])
+        levels *= np.where(changes > 1e-200, lesson.weights / changes, 0)[:, None]
         for kind, (stages, maps) in enumerate(zip(steps.kinds, by_kind, strict=True)):
             chosen = levels[:-1][np.equal(steps.kind_of, kind)].reshape(-1, levels.shape[2])
             mixed = self._random.standard_normal((len(self._of_loads), len(chosen))) @ chosen
@@ -52,7 +51,7 @@ class _Residuals:
                 for coefficient, key in matrix:
                     self._factors[key] += coefficient * values[level]
             self._of_loads += mixed[:, size + (len(stages) - 1) * count :][:, :count]
-        return np.asarray(np.abs(a).max(axis=(0, 1)))
+        return use
 
     def on_the_mesh(self) -> Array:
         basis = self._basis
@@ -64,8 +63,9 @@ class _Residuals:
         return np.asarray(total)
 
 
-def grow(basis: Basis, solve: SolveAll, lessons: Sequence[Lesson], count: int) -> tuple[int, Array]:
-    """Adds up to `count` vectors. Tells how many, and how much the lessons have used each earlier one."""
+def grow(basis: Basis, solve: SolveAll, lessons: Sequence[Lesson], count: int) -> list[float]:
+    """Adds up to `count` vectors. Tells how much each lesson has used the `latest` ones before these."""
     residuals = _Residuals(basis, count, np.random.default_rng(len(basis)))
-    use = np.max([residuals.add(lesson) for lesson in lessons], axis=0)
-    return basis.extend(np.array(solve(list(residuals.on_the_mesh())))), use
+    uses = [residuals.add(lesson) for lesson in lessons]
+    basis.extend(solve(list(residuals.on_the_mesh())))
+    return uses

@@ -34,7 +34,7 @@ def _sum(combination: Combination) -> Sum:
     return tuple((coefficient, id(matrix)) for coefficient, matrix in merged(combination))
 
 
-class Scenario:
+class LinearScenario:
     """What a linear model that `separates` consists of. Steps of one kind have the same matrices."""
 
     def __init__(self, sweeps: Sweeps, names: Sequence[str]) -> None:
@@ -132,6 +132,22 @@ class Steps(NamedTuple):
         ]
         boundary = np.eye(len(basis), basis.held) @ np.eye(basis.held, width, width - basis.held)
         return stage_maps(basis.held, boundary, stages)
+
+
+def changes_of(coefficients: Array) -> Array:
+    """Gives how far each run moves the state, from its a as (level, run, vector). A body may stay as it is."""
+    first = coefficients[0]
+    changes = np.linalg.norm(coefficients - first, axis=2).max(axis=0)
+    return np.asarray(np.maximum(changes, 1e-4 * np.linalg.norm(first, axis=1)) + 1e-300)
+
+
+def last_use(coefficients: Array, first: int, weights: Array | float = 1.0) -> float:
+    """Tells how much the runs use the vectors from `first` on, as a share of their changes.
+
+    That is about the error that the vectors before these would leave.
+    """
+    use = np.linalg.norm(coefficients[:, :, first:], axis=2).max(axis=0)
+    return float(np.max(weights * use / changes_of(coefficients)))
 
 
 class Projected:
