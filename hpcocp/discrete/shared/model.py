@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from hpcocp.expr.arrays import Array
 from hpcocp.fem.shared_matrices import SharedMatrices
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.stepping.linear import LinearSystem
-from hpcocp.stepping.sweeps import Sweeps
 
 ControlsOn = Callable[[Problem], Array]  # gives one control for each scenario
 
@@ -118,8 +118,9 @@ class SharedModel:
                 basis.latest, last = size, new
         return False
 
-    def sweeps(self, problem: Problem, full: Sweeps, seen: Array | slice) -> Sweeps:
-        """Gives those of a problem that was built with its matrices; the `full` ones if it has other shapes."""
+    def sweeps(self, problem: Problem, scratch: Path, seen: Array | slice) -> ProjectedSweeps | None:
+        """Gives those of a problem that was built with its matrices, or None if it has other shapes."""
+        full = problem.sweeps(scratch)
         scenario = LinearScenario(full, [block.name for block in problem.controls.blocks])
         steps = scenario.on(self.basis)
-        return ProjectedSweeps(full, scenario, steps, seen) if steps else full
+        return ProjectedSweeps(full, scenario, steps, seen) if steps else None

@@ -18,13 +18,17 @@ from hpcocp.store.trajectory import Recording
 _VALUES_AT_ONCE = 4_000_000  # 32 MB of levels, for each of which the basis is read once
 
 
-class _Lifted(Recording):
-    """Levels that are kept as their coefficients, so no later sweep replaces them."""
+class Lifted(Recording):
+    """Levels that are kept as their coefficients, so no later sweep replaces them.
+
+    Their `doubt` estimates their error, as a share of the state's change.
+    """
 
     on_disk = True
 
-    def __init__(self, coefficients: Array, levels: Callable[[Array], Iterator[Array]]) -> None:
+    def __init__(self, coefficients: Array, levels: Callable[[Array], Iterator[Array]], doubt: float) -> None:
         self.coefficients = coefficients
+        self.doubt = doubt
         self._levels = levels
         self._following: Iterator[Array] = iter(())
         self._latest: dict[int, Array] = {}  # the last two that were read
@@ -42,10 +46,7 @@ class _Lifted(Recording):
 
 
 class ProjectedSweeps(Sweeps):
-    """Its levels are right at the nodes that are `seen`, and 0 elsewhere. It keeps no adjoint.
-
-    After a forward sweep, `doubt` estimates its error as a share of the state's change.
-    """
+    """Its levels are right at the nodes that are `seen`, and 0 elsewhere. It keeps no adjoint."""
 
     def __init__(self, full: Sweeps, scenario: LinearScenario, steps: Steps, seen: Array | slice) -> None:
         super().__init__(full.stepper, full.scratch)
@@ -54,7 +55,6 @@ class ProjectedSweeps(Sweeps):
         self._basis = steps.basis
         self._seen = seen
         self._rows = max(_VALUES_AT_ONCE // max(self._basis.on(seen).shape[1], 1), 8)
-        self.doubt = 0.0
 
     def _levels(self, coefficients: Array) -> Iterator[Array]:
         for first in range(0, len(coefficients), self._rows):
@@ -78,18 +78,18 @@ class ProjectedSweeps(Sweeps):
         watchers: Sequence[Callable[[int, Pair], None]] = (),
     ) -> tuple[Recording, Array]:
         coefficients = self._coefficients(self.scenario.inputs(recurrence.u))
-        self.doubt = last_use(coefficients[:, None], self._basis.latest)
+        doubt = last_use(coefficients[:, None], self._basis.latest)
         values = np.zeros(len(functionals))
         for m, levels in enumerate(pairwise(self._levels(coefficients))) if functionals or watchers else ():
             for watch in watchers:
                 watch(m, levels)
             values += [functional.value(m, levels) for functional in functionals]
-        return _Lifted(coefficients, self._levels), self._team.sum(values)
+        return Lifted(coefficients, self._levels, doubt), self._team.sum(values)
 
     def _backwards(self, states: Recording | None, functionals: Sequence[StepSum]) -> Iterator[Array]:
         """Yields the levels from the last, unless the derivatives are the same at any."""
         if states and not all(isinstance(f, Multipliers) and f.constraint.is_on_state for f in functionals):
-            assert isinstance(states, _Lifted)
+            assert isinstance(states, Lifted)
             return self._levels(states.coefficients[::-1].copy())
         return iter([np.zeros(self._size)] * (self.stepper.steps + 1))
 
