@@ -51,7 +51,7 @@ class _Source:
 
 
 def _chosen(reduced: ReducedFunctional, hessians: Sequence[Hessian]) -> list[Hessian]:
-    """Gives those that pay, or else the last one, if it can serve. Many values need some that all have the same legs."""
+    """Gives those that pay, or else the last one, if it can serve. Many values need the same legs in all."""
     if reduced.team.sum(reduced.controls.size) > _MOST_IN_ONE_LEG:
         return [hessian for hessian in (KRYLOV, PROJECTED_TANGENTS) if not hessian.objection(reduced)]
     paying = [hessian for hessian in hessians if not hessian.objection(reduced)]
@@ -182,7 +182,9 @@ class ScenarioLinearisations:
 def _obstacle(hessians: Sequence[Hessian], reduced: ReducedFunctional) -> str | None:
     if not isinstance(reduced, ScenarioFunctional):
         return "there are no scenarios"
-    too_many = f"the scenarios' Hessian of {reduced.team.sum(reduced.controls.size):,} control values would take too long"
+    too_many = (
+        f"the scenarios' Hessian of {reduced.team.sum(reduced.controls.size):,} control values would take too long"
+    )
     reasons = reduced.each(lambda _, own: None if _chosen(own, hessians) else hessians[-1].refusal(own) or too_many)
     return next(filter(None, reasons), None)
 

@@ -31,7 +31,8 @@ def products(rows: Array, vectors: Array) -> Array:
 class Basis:
     """Its `vectors` are rows. The first `held` ones lie on the `fixed` nodes, and all others are 0 there.
 
-    It begins with the `given` vectors, which span these initial and Dirichlet `values`. The rows of `loads` span the loads.
+    It begins with the `given` vectors, which span these initial and Dirichlet `values`.
+    The orthonormal rows of `loads` span all loads.
     """
 
     def __init__(self, team: Team, matrices: Sequence[Matrix], fixed: Array, values: Array, loads: Array) -> None:
@@ -48,7 +49,7 @@ class Basis:
         self.projections = {key: np.zeros((0, 0)) for key in self.matrices}  # V A V'
         self.projected_loads = np.zeros((0, len(self.loads)))  # V b
         self._append(self.given)
-        self.latest = len(self)  # the vectors from here on have changed the last runs that they were made for little
+        self.latest = len(self)  # the first of the vectors whose use tells a run's error
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -78,7 +79,9 @@ class Basis:
             self.projections[key] = projection
 
     def _projected(self, images: Sequence[Array]) -> Array:
-        return np.asarray(self.team.sum(products(np.reshape(images, (len(images), self.vectors.shape[1])), self.vectors)))
+        return np.asarray(
+            self.team.sum(products(np.reshape(images, (len(images), self.vectors.shape[1])), self.vectors))
+        )
 
     def matrix(self, key: Sum) -> Array:
         total = np.zeros((len(self),) * 2)

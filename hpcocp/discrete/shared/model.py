@@ -96,7 +96,7 @@ class SharedModel:
         return self._learn(self._lessons_at(self._points, controls_on), missed)
 
     def _learn(self, unseen: Iterator[Lesson | None], always: Sequence[Lesson], at_once: int = 2) -> bool:
-        """Each round adds a block for the slow modes and one for the fast. The next round sees what those have changed."""
+        """Each round adds a block for the slow modes and one for the fast. The next sees what those have changed."""
         basis = self.basis
         with self._team.scope(), ExitStack() as stack:
             system = LinearSystem(self._problem_at(np.zeros(self._dimension)).sweeps())

@@ -17,7 +17,7 @@ _SCENARIO_BYTES = 100e6  # and of one scenario's maps and coefficients
 def can_serve(problem: Problem) -> bool:
     """A tolerance below the default asks for more digits than the basis gives."""
     stepper = problem.stepper
-    if not (stepper.linear and stepper.plain) or stepper.first_arrival or stepper.model.second_order:
+    if not (stepper.linear and stepper.plain) or stepper.first_arrival or stepper.sensors or stepper.model.second_order:
         return False
     if any(block.vertices for block in problem.controls.blocks):
         return False

@@ -94,7 +94,7 @@ class Sharing:
         objectives: Sequence[StepSum],
         constraints: Sequence[StateConstraint],
     ) -> SweptFunctional | None:
-        """Gives the projected functional of a problem that was built for it, if it has the shapes that the basis knows."""
+        """Gives the projected functional of a problem that was built for it, if the basis knows its shapes."""
         sweeps = self.model and self.model.sweeps(problem, scratch, _seen(problem, objectives, constraints))
         if not sweeps:
             return None

@@ -68,7 +68,9 @@ class LinearScenario:
     def by_step(self, u: Inputs) -> Array:
         """Gives the controls as (step, control)."""
         steps = np.arange(self.system.steps)
-        return np.array([u[name][np.minimum(steps, len(u[name]) - 1), 0] for name in self.names]).reshape(-1, len(steps)).T
+        return (
+            np.array([u[name][np.minimum(steps, len(u[name]) - 1), 0] for name in self.names]).reshape(-1, len(steps)).T
+        )
 
     def inputs(self, u: Inputs) -> Array:
         """Gives x, as (step, entry)."""
@@ -84,7 +86,7 @@ class LinearScenario:
         return (factors @ in_span).reshape(self.system.steps, len(self._forcings), in_span.shape[1])
 
     def on(self, basis: Basis) -> "Steps | None":
-        """Gives None if it has a matrix, a load, or initial or Dirichlet values of another shape than the basis knows."""
+        """Gives None if it has a matrix, a load, or initial or Dirichlet values whose shape the basis does not know."""
         stages = [stage for kind in self.kinds for stage in kind]
         sums = [matrix for stage in stages for matrix in (stage.jacobian, *dict(stage.couplings).values())]
         if not self.separates or any(piece not in basis.matrices for matrix in sums for _, piece in matrix):

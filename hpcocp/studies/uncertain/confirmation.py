@@ -1,4 +1,4 @@
-"""Holds the shared basis against the full model, under the control that a verdict is about and where that is decided."""
+"""Holds the shared basis against the full model, under the actual control and in the scenarios that decide."""
 
 from collections.abc import Sequence
 
