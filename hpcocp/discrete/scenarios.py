@@ -15,6 +15,8 @@ from hpcocp.case.load import in_scenario, scenario_of
 from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.problem import Body, Problem
 from hpcocp.discrete.scenario_needs import count_of_groups, make_room
+from hpcocp.discrete.shared.model import ControlsOn
+from hpcocp.discrete.shared.sharing import Sharing
 from hpcocp.errors import InputError, TooCoarse
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.scenarios import Scenario, ScenarioFunctional
@@ -91,10 +93,15 @@ class Scenarios:
                     Problem(self.groups.team, nominal.case, nominal.discretisation, self._body, lean=True)
         self._kept: dict[Planned, tuple[Scenario, int, Lifetime]] = {}  # each with its group
         self._placed: dict[Planned, int] = {}  # the groups that they have had, and keep
+        self.sharing = Sharing(nominal, self.groups, self._body)
         nominal.team.own(self)
 
     def destroy(self) -> None:
         self.release()
+
+    def share_a_basis(self, controls_on: ControlsOn, optimising: bool) -> None:
+        """Projects the scenarios from now on, if that pays. Verdicts on them must then be confirmed."""
+        self.sharing.begin(self.problem, controls_on, optimising)
 
     def name(self, point: Array) -> str:
         return self.distribution.text(self.distribution.values(point))
@@ -131,12 +138,16 @@ class Scenarios:
             gc.collect()
 
     def _functional(self, planned: Planned, is_sparing: bool) -> SweptFunctional:
-        problem = self.problem(np.array(planned.point))
+        with self.sharing.building():
+            problem = self.problem(np.array(planned.point))
         objectives = problem.objectives if planned.share else ()
         constraints = [c for c in problem.state_constraints if (c.weight and planned.share) or c.key in planned.limits]
+        controls = problem.controls.unregularised()
+        if projected := self.sharing.functional(problem, controls, self.scratch, objectives, constraints):
+            return projected
         sweeps = problem.sweeps(self.scratch)
         sweeps.is_sparing = is_sparing
-        return SweptFunctional(problem.controls.unregularised(), sweeps, objectives, constraints)
+        return SweptFunctional(controls, sweeps, objectives, constraints)
 
     def release(self, but: Collection[Planned] = ()) -> None:
         """Frees the scenarios that it has kept."""

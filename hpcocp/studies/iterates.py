@@ -1,6 +1,7 @@
 """An optimisation's part of a restart point: the current control with its multipliers, and the best feasible one."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,10 +71,7 @@ def to_save(reduced: ReducedFunctional, progress: Progress) -> tuple[dict[str, A
     return record, arrays
 
 
-def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) -> list[Saved]:
-    """Gives the best feasible control if that is another one, and then the current one."""
-    controls = reduced.controls
-
+def saved_control(controls: Controls, restarts: Restarts, point: RestartPoint, prefix: str = _CURRENT) -> Array:
     def values(name: str, block: ControlBlock) -> Array:
         def read(vertices: VertexSet) -> Array:
             rows = np.empty((block.shape[0], len(vertices.weights)))
@@ -86,9 +84,13 @@ def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) ->
         restarts.load(point, {name: Stored(column.T)})
         return column
 
-    def control(prefix: str) -> Array:
-        return controls.pack({block.name: values(f"{prefix}.{block.name}", block) for block in controls.blocks})
+    return controls.pack({block.name: values(f"{prefix}.{block.name}", block) for block in controls.blocks})
 
+
+def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) -> list[Saved]:
+    """Gives the best feasible control if that is another one, and then the current one."""
+    controls = reduced.controls
+    control = partial(saved_control, controls, restarts, point)
     multipliers = []
     for name, constraint in zip(_names(reduced), reduced.state_constraints, strict=True):
         if name in point.arrays:

@@ -127,7 +127,11 @@ def test_the_joint_legs_have_the_scenarios_hessian_and_rows(run, team, always, s
 
 def figures(result):
     summary = result.summary
-    return [summary["objective"], summary["constraints"][0]["worst_value"], summary["uncertain"]["probes"]["corner"]["max"]]
+    return [
+        summary["objective"],
+        summary["constraints"][0]["worst_margin"] + 2.5,
+        summary["uncertain"]["probes"]["corner"]["max"],
+    ]
 
 
 @pytest.fixture

@@ -82,6 +82,10 @@ class Sharing:
         else:
             team.listener.note(f"uncertain data: the scenarios share a basis of {len(self.model.basis)} vectors")
 
+    @property
+    def summary(self) -> dict[str, float] | None:
+        return {"vectors": len(self.model.basis), "error": self.error} if self.model else None
+
     def building(self, full: bool = False) -> AbstractContextManager[None]:
         """A problem that is built within the block can be projected, unless it is to be `full`."""
         return self.model.matrices.in_use() if self.model and not full else nullcontext()

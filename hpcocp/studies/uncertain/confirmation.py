@@ -7,7 +7,7 @@ import numpy as np
 from hpcocp.discrete.scenarios import Scenarios
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import TOLERANCE
-from hpcocp.studies.uncertain.responses import Model, Response
+from hpcocp.studies.uncertain.responses import Response
 from hpcocp.studies.uncertain.survey import Survey
 
 _OF_LIMIT = TOLERANCE / 4  # of its scale
@@ -43,12 +43,12 @@ def _deciding(survey: Survey, held: Array, of_held: Sequence[Response]) -> Array
     return np.unique([*points, *furthest[: max(2 - len(points), 0)]], axis=0)
 
 
-def is_confirmed(scenarios: Scenarios, model: Model, survey: Survey, held: Sequence[Sequence[float]] = ()) -> bool:
+def is_confirmed(scenarios: Scenarios, survey: Survey, held: Sequence[Sequence[float]] = ()) -> bool:
     """Tells whether the survey stands, and with it an optimum for limits that are `held` at these points.
 
     If not, the basis has grown or has been given up, and both must be made again.
     """
-    sharing, team = scenarios.sharing, scenarios.nominal.team
+    sharing, model, team = scenarios.sharing, survey.model, scenarios.nominal.team
     if not sharing.model:
         return True
     candidates = np.reshape(held, (len(held), len(scenarios.distribution)))

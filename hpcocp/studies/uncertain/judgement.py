@@ -12,6 +12,7 @@ from hpcocp.output.files.tables import table_text
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import BANDS, Run
 from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain.confirmation import is_confirmed
 from hpcocp.studies.uncertain.deciding import deciding_values
 from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.survey import Demands, Survey
@@ -61,7 +62,13 @@ def of_starts(run: Run, problem: Problem) -> Judgement:
     """Judges a simulation. Its controls' starts are data, so they follow the parameters too."""
     with refusing_together(problem):
         scenarios = Scenarios(problem, run.scratch)
-        model = Model(scenarios, first_controls, run.survey_runs(problem, first_controls(problem)))
-        judgement = Judgement(run, Survey(problem, model))
-    judgement.summary["groups"] = scenarios.groups.count
+        scenarios.share_a_basis(first_controls, optimising=False)
+        saved = run.survey_runs(problem, first_controls(problem))
+        while True:
+            survey = Survey(problem, Model(scenarios, first_controls, saved))
+            survey.refine(Demands(), whole=True)
+            if is_confirmed(scenarios, survey):
+                break
+        judgement = Judgement(run, survey)
+    judgement.summary |= {"groups": scenarios.groups.count, "basis": scenarios.sharing.summary}
     return judgement

@@ -1,4 +1,4 @@
-"""Runs of the full model at points of the distribution, each cut down to a size that does not depend on the grids."""
+"""Runs of the model at points of the distribution, each cut down to a size that does not depend on the grids."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -8,10 +8,11 @@ import numpy as np
 
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.discrete.shared.sweeps import Lifted
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.swept import SweptFunctional, SweptState
 from hpcocp.goals.places import Nodes
-from hpcocp.goals.state_constraints import ABSENT, Excess, StateConstraint
+from hpcocp.goals.state_constraints import ABSENT, TOLERANCE, Excess, StateConstraint
 from hpcocp.output.recorders.probes import ProbeValues
 from hpcocp.physics.term import Point
 from hpcocp.runtime.activity import shown_as
@@ -19,6 +20,7 @@ from hpcocp.stepping.solution import state_path
 from hpcocp.store.survey_runs import SurveyRuns
 from hpcocp.studies.uncertain.worst import Measured, worst_cases
 
+_MOST_DOUBT = 5 * TOLERANCE  # a run on the shared basis whose error may be larger is made with the full model
 _WINDOWS = 200  # in time
 _PATCHES = {1: 128, 2: 14, 3: 6}  # along each axis, by the number of axes that a place extends along
 
@@ -115,29 +117,59 @@ class Model:
         self, scenarios: Scenarios, controls_on: Callable[[Problem], Array], saved: SurveyRuns | None = None
     ) -> None:
         self._scenarios = scenarios
-        self._controls_on = controls_on
+        self.controls_on = controls_on
         self._saved = saved
         self._runs = 0
+        self.has_doubted = False  # whether this group has left the shared basis for a run
         self._times: Mapping[str, Array] = {c.key: c.times for c in scenarios.nominal.state_constraints if not c.weight}
 
-    def _response(self, point: Array) -> Response:
+    def _response_of(self, problem: Problem, state: SweptState, terms: dict[str, float]) -> Response:
+        limits = {
+            key: _limit_response(excess, self._times[key])
+            for excess in state.excesses
+            if (key := excess.constraint.key) in self._times
+        }
+        return Response(terms, limits, _probe_columns(problem, state))
+
+    def _full(self, point: Array, accuracy: float | None = None) -> Response:
         scenarios = self._scenarios
         with scenarios.on_trial(point, lean=not scenarios.nominal.probes.names) as problem:
             sweeps = problem.sweeps(scenarios.scratch)
             functional = SweptFunctional(
                 problem.applied_controls, sweeps, problem.objectives, problem.state_constraints
             )
-            state, terms = functional.itemise(self._controls_on(problem))
-            limits = {
-                key: _limit_response(excess, self._times[key])
-                for excess in state.excesses
-                if (key := excess.constraint.key) in self._times
-            }
-            return Response(terms, limits, _probe_columns(problem, state))
+            if accuracy:
+                functional.request_accuracy(accuracy)
+            return self._response_of(problem, *functional.itemise(self.controls_on(problem)))
+
+    def _projected(self, point: Array, most_doubt: float = np.inf) -> Response | None:
+        """Gives None if the shared basis does not serve this scenario, or its estimated error is too large."""
+        scenarios = self._scenarios
+        with scenarios.sharing.building(), scenarios.on_trial(point) as problem:
+            goals = problem.objectives, problem.state_constraints
+            if functional := scenarios.sharing.functional(problem, problem.applied_controls, scenarios.scratch, *goals):
+                state, terms = functional.itemise(self.controls_on(problem))
+                if isinstance(state.levels, Lifted) and state.levels.doubt <= most_doubt:
+                    return self._response_of(problem, state, terms)
+        return None
+
+    def compared(self, points: Array) -> list[tuple[Response, Response]]:
+        """Gives the response on the shared basis and that of the full model, at each point."""
+        groups = self._scenarios.groups
+        pairs = {}
+        with groups.apart(), shown_as(groups, "check of the shared basis"):
+            for job, point in groups.in_turn(dict(list(enumerate(points))[groups.index :: groups.count])):
+                full = self._full(point, accuracy=TOLERANCE / 1000)
+                pairs[job] = self._projected(point) or full, full
+        return groups.collected(pairs, everywhere=False)
 
     def _saved_response(self, point: Array) -> Response:
-        """A run on a large mesh may take an hour, so each is saved as soon as it is made."""
-        response = self._response(point)
+        """A run on a large mesh may take an hour, so each is saved as soon as it is made. A projected one is not."""
+        if self._scenarios.sharing.model:
+            if projected := self._projected(point, _MOST_DOUBT):
+                return projected
+            self.has_doubted = True
+        response = self._full(point)
         team = self._scenarios.groups.team
         with team.together():
             if self._saved and team.rank == 0:
@@ -160,4 +192,4 @@ class Model:
 
     def worst_cases(self, points: Mapping[str, Array]) -> Measured:
         """Runs it at each limit's worst point, which all ranks must give."""
-        return worst_cases(self._scenarios, self._controls_on, points)
+        return worst_cases(self._scenarios, self.controls_on, points)

@@ -10,6 +10,7 @@ import numpy as np
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios, refusing_together
+from hpcocp.discrete.shared.model import ControlsOn
 from hpcocp.errors import counted
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import iterate_at
@@ -19,9 +20,11 @@ from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Scratch
 from hpcocp.studies.accuracy.quantities import OBJECTIVE
 from hpcocp.studies.accuracy.tolerances import tolerance_of
+from hpcocp.studies.iterates import saved_control
 from hpcocp.studies.optimisation import Optimisation
 from hpcocp.studies.run import SCENARIOS, Run
 from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain.confirmation import is_confirmed
 from hpcocp.studies.uncertain.judgement import Judgement
 from hpcocp.studies.uncertain.means import first_rule
 from hpcocp.studies.uncertain.plan import Plan
@@ -78,8 +81,12 @@ class RobustSearch:
             if point and SCENARIOS in point.record:
                 self._plan = Plan.of(point.record[SCENARIOS])
                 self._of_nominal = point.record[SCENARIOS]["nominal"]
-            elif not self._plan:
+            if not self._plan:
                 start, point = self._begin(point, start), None
+            elif self.is_judged and point:
+                self._share_a_basis(saved_control(problem.controls, self._run.restarts, point))
+            elif self.is_judged and start:
+                self._share_a_basis(start.u)
             assert self._plan
             optimisation = self._optimised(self._plan, point, start, rough=not self.is_judged)
             if self.is_judged:
@@ -94,7 +101,14 @@ class RobustSearch:
             start = optimisation.continuation
             survey = self._survey(start.u)
             following = self._revised(plan, optimisation, survey)
-            if following is None or following.rounds > self._most_rounds:
+            following = following if following and following.rounds <= self._most_rounds else None
+            if not following:
+                survey.refine(Demands(), whole=True)
+            held = [scenario.point for scenario in plan.scenarios if scenario.limits]
+            is_due = not following or self._team.any(survey.model.has_doubted)
+            if is_due and not is_confirmed(self._scenarios, survey, held):
+                following = following or plan
+            if not following:
                 break
             self._plan = plan = following
             optimisation = self._optimised(plan, None, start)
@@ -109,6 +123,7 @@ class RobustSearch:
         self.optimisation = nominal = Optimisation(run, problem, run.restarts, point, start=start, rough=True)
         nominal.search()
         found = nominal.continuation
+        self._share_a_basis(found.u)
         self._of_nominal |= {"status": nominal.status, "objective": run.figures["objective"]}
         distribution = self._scenarios.distribution
         has_mean = problem.objectives or any(constraint.weight for constraint in problem.state_constraints)
@@ -150,10 +165,16 @@ class RobustSearch:
             self._of_nominal["mean"] = self.optimisation.first_objective
         return self.optimisation
 
-    def _survey(self, u: Array) -> Survey:
+    def _everywhere(self, u: Array) -> ControlsOn:
         values = self._problem.controls.unpack(u)
+        return lambda problem: problem.controls.pack(values)
+
+    def _share_a_basis(self, u: Array) -> None:
+        self._scenarios.share_a_basis(self._everywhere(u), optimising=True)
+
+    def _survey(self, u: Array) -> Survey:
         saved = self._run.survey_runs(self._problem, u)
-        model = Model(self._scenarios, lambda problem: problem.controls.pack(values), saved)
+        model = Model(self._scenarios, self._everywhere(u), saved)
         return Survey(self._problem, model, self._plan.rounds if self._plan else 0)
 
     def _revised(self, plan: Plan, optimisation: Optimisation, survey: Survey) -> Plan | None:
@@ -185,7 +206,7 @@ class RobustSearch:
             for scenario in plan.scenarios
         ]
         judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
-        judgement.summary["groups"] = self._scenarios.groups.count
+        judgement.summary |= {"groups": self._scenarios.groups.count, "basis": self._scenarios.sharing.summary}
         if objective := judgement.summary["objective"]:
             self.error_of_rule = abs(objective["mean"] - self._run.figures["objective"])
         broken = [key for key, limit in judgement.limits.items() if not limit["satisfied"]]
