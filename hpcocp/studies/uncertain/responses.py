@@ -131,7 +131,7 @@ class Model:
         }
         return Response(terms, limits, _probe_columns(problem, state))
 
-    def _full(self, point: Array, accuracy: float | None = None) -> Response:
+    def _response(self, point: Array, accuracy: float | None = None) -> Response:
         scenarios = self._scenarios
         with scenarios.on_trial(point, lean=not scenarios.nominal.probes.names) as problem:
             sweeps = problem.sweeps(scenarios.scratch)
@@ -159,7 +159,7 @@ class Model:
         pairs = {}
         with groups.apart(), shown_as(groups, "check of the shared basis"):
             for job, point in groups.in_turn(dict(list(enumerate(points))[groups.index :: groups.count])):
-                full = self._full(point, accuracy=TOLERANCE / 1000)
+                full = self._response(point, accuracy=TOLERANCE / 1000)
                 pairs[job] = self._projected(point) or full, full
         return groups.collected(pairs, everywhere=False)
 
@@ -169,7 +169,7 @@ class Model:
             if projected := self._projected(point, _MOST_DOUBT):
                 return projected
             self.has_doubted = True
-        response = self._full(point)
+        response = self._response(point)
         team = self._scenarios.groups.team
         with team.together():
             if self._saved and team.rank == 0:
