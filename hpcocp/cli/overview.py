@@ -8,12 +8,13 @@ from typing import Any
 from hpcocp.case.readout import Readout
 from hpcocp.errors import counted, printable
 from hpcocp.output.result import Result
+from hpcocp.output.stated_chances import NO_SOLUTION, StatedChances, distribution, is_surveyed, matters_most
 from hpcocp.output.stated_errors import COMPONENTS, StatedErrors, size, unit_of
 from hpcocp.units.display import Shown
 
 Rows = Iterator[tuple[str, str]]
 
-_FILES = ("solution.xdmf", "schedule.csv", "control.csv", "probes.csv", "history.csv", "summary.json")
+_FILES = ("solution.xdmf", "schedule.csv", "control.csv", "probes.csv", "bands.csv", "history.csv", "summary.json")
 
 
 def aligned(rows: Iterable[Sequence[str]]) -> str:
@@ -26,9 +27,14 @@ def result_table(result: Result, units: Readout) -> str:
     files = ", ".join(name for name in _FILES if (result.folder / name).exists())
     summary = result.summary
     errors = StatedErrors(summary, units)
+    chances = StatedChances(summary, units)
     findings = [("stopped early", words)] if (words := errors.early_stop()) else []
-    findings += [*_goals(summary, units, errors), *_controls(summary, units), *_state(summary, units, errors)]
-    findings += [*_limits(summary, units, errors), *_accuracy(errors)]
+    if chances:
+        judged = f"{', '.join(chances.parameters)}, judged on {chances.figures['runs']} runs"
+        findings.append(("uncertain", f"{judged}. Figures that say nothing else are for the nominal values."))
+    findings += [*_goals(summary, units, errors, chances), *_controls(summary, units)]
+    findings += [*_state(summary, units, errors, chances), *_limits(summary, units, errors, chances)]
+    findings += [*_beside_nominal_optimum(chances), *_accuracy(errors)]
     if exact := ", ".join(f"{name} {value:.3g}" for name, value in summary["errors"].items()):
         findings.append(("errors", exact + units.unconverted))
     report = ("for a report", f"hpcocp report {shlex.quote(str(result.folder))}")
@@ -54,7 +60,7 @@ def _status(summary: dict[str, Any]) -> Rows:
         yield "status", f"{summary['status']} after {iterations} (optimality {summary['optimality']:.1e}, {work})"
 
 
-def _goals(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Rows:
+def _goals(summary: dict[str, Any], units: Readout, errors: StatedErrors, chances: StatedChances) -> Rows:
     def unit_of(key: str) -> Shown:
         kind, _, name = key.partition(".")
         return (units.goal(name) if kind == "objective" else units.state).difference
@@ -62,7 +68,10 @@ def _goals(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Row
     if summary["objective_terms"]:
         gap = f" (gap {summary['gap']:.0e})" if summary["gap"] else ""
         objective = summary["objective"]
-        yield "objective", errors.told(objective, Shown(), "objective", plain=f"{objective:.8g}") + gap
+        words = errors.told(objective, Shown(), "objective", plain=f"{objective:.8g}")
+        if spread := chances.figures.get("objective"):
+            words += f" on average, and {chances.objective(spread['nominal'])} at the nominal values"
+        yield "objective", words + gap
     for key, entry in summary["distances"].items():
         if (value := entry["distance"]) is not None:
             unit = unit_of(key)
@@ -100,7 +109,7 @@ def _energy(summary: dict[str, Any], unit: Shown) -> Rows:
     yield "energy", f"{gains}; {stored}error {unit(energy['error']):.1g} ({symbol})"
 
 
-def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Rows:
+def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors, chances: StatedChances) -> Rows:
     at_end = " at the end" if summary["steps"] else ""
     unit = units.state
     ends = (errors.extreme("state", end, summary["state"][end]) for end in ("min", "max"))
@@ -114,6 +123,10 @@ def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Row
         if summary["steps"] and (largest := errors.at("probes", name)):
             words += f"; at any time ± {size(largest, unit)}"
         yield f"probe {name}", words
+        if band := chances.probe(name):
+            error = f"; the band may be off by {band.error}" if band.error else ""
+            yield "  band", f"{band.span}{at_end}, for {chances.band}; mean {band.mean}, sigma {band.sigma}{error}"
+            yield from _shares(chances, chances.probes[name])
     yield from _energy(summary, units.heat)
     for name, pipe in summary["pipes"].items():
         yield f"pipe {name}", f"outlet {errors.told(pipe['outlet'], unit, 'pipes', name, 'outlet')}{at_end}"
@@ -127,17 +140,52 @@ def _accuracy(errors: StatedErrors) -> Rows:
     yield "accuracy", errors.against_tolerances()
 
 
-def _limits(summary: dict[str, Any], units: Readout, errors: StatedErrors) -> Rows:
+def _shares(chances: StatedChances, entry: dict[str, Any]) -> Rows:
+    if len(chances.parameters) > 1 and (words := matters_most(entry["shares"])):
+        yield "  matters most", f"{words} of the variance"
+
+
+def _place(summary: dict[str, Any], units: Readout, point: Sequence[float], time: float | None) -> str:
+    return (f", at {units.length.point(point, '.4g')}" if point else "") + _at_time(summary, time, "t =")
+
+
+def _worst_case(summary: dict[str, Any], units: Readout, chances: StatedChances, limit: dict[str, Any]) -> str:
+    if limit["worst_value"] is None:
+        return NO_SOLUTION
+    unit = units.limit(limit["name"])
+    reached = f"{limit['type']} {unit.text(limit['worst_value'], '.5g')} against {unit.text(limit['worst_limit'])}"
+    where = _place(summary, units, limit["worst_point"], limit["worst_time"])
+    return f"{reached} ({chances.worst_margin(limit)}){where}"
+
+
+def _limits(summary: dict[str, Any], units: Readout, errors: StatedErrors, chances: StatedChances) -> Rows:
+    """A verdict over uncertain data stands beside the chance that it rests on, and not beside a nominal value."""
     for limit in summary["constraints"]:
         unit = units.limit(limit["name"])
         reached = f"{limit['type']} {errors.worst_value(limit)} against {unit.text(limit['limit'])}"
-        words = f"{errors.verdict(limit)}: {reached}"
-        if limit["point"]:
-            words += f", at {units.length.point(limit['point'], '.4g')}"
-        words += _at_time(summary, limit["time"], "t =")
+        reached += _place(summary, units, limit["point"], limit["time"])
+        words = f"{errors.verdict(limit)}: " + (f"holds {chances.holds(limit)}" if is_surveyed(limit) else reached)
         if limit["price"]:
             words += f"; price {limit['price'] * unit.factor:.4g} per {unit.difference.symbol}".removesuffix(" per ")
         yield f"constraint {limit['name']}", words
+        if is_surveyed(limit):
+            yield "  worst case", _worst_case(summary, units, chances, limit)
+            yield "  its data", ", ".join(filter(None, [chances.scenario(limit["worst"]), chances.reach(limit)]))
+            yield "  nominal", reached
+            yield from _shares(chances, limit)
+
+
+def _beside_nominal_optimum(chances: StatedChances) -> Rows:
+    if not (other := chances.nominal_optimum):
+        return
+    limits = other.get("constraints", {})
+    if chances.figures["objective"]:
+        yield "cost of safety" if chances.is_safe and limits else "in comparison", chances.cost()
+    if other["status"] != "converged":
+        yield "nominal optimum", f"its search ended as {other['status']}"
+    for name in limits:
+        holds, margin = chances.risk(name)
+        yield "nominal optimum", f"constraint {name} would hold {holds}; at worst {margin}"
 
 
 def convergence_table(result: Result, rows: list[dict[str, Any]], units: Readout) -> str:
@@ -193,6 +241,8 @@ def check_table(facts: dict[str, Any], units: Readout) -> str:
             centre = facts.get("centres", {}).get(kind, {}).get(name)
             place = f", centre {units.length.point(centre)}" if centre else ""
             rows.append((f"{word} {name}", unit.text(measure) + place))
+    for name, entry in facts.get("uncertain", {}).items():
+        rows.append((f"uncertain {name}", distribution(entry, units.parameter(name), lambda x, unit: unit.text(x))))
     if "unknowns" in facts:
         rows.append(("unknowns", f"{facts['unknowns']:,}"))
         if facts["open"]:

@@ -8,6 +8,7 @@ from typing import Any
 from hpcocp.case.readout import Readout
 from hpcocp.case.schema.values import DISPLACEMENTS, STRESSES
 from hpcocp.errors import counted
+from hpcocp.output.stated_chances import deciding_margin
 from hpcocp.units.display import Shown
 
 Entry = dict[str, Any]
@@ -144,7 +145,7 @@ class StatedErrors:
             return Standing.NOT_MET
         if key in self.singular:
             return Standing.IN_DOUBT
-        return Standing.of(limit["margin"], limit["error"] or 0, self.tolerance_of(limit), limit["limit"])
+        return Standing.of(deciding_margin(limit), limit["error"] or 0, self.tolerance_of(limit), limit["limit"])
 
     def verdict(self, limit: Entry) -> str:
         standing = self.standing(limit)
@@ -152,7 +153,7 @@ class StatedErrors:
         if standing is Standing.MET:
             return "met"
         if standing is Standing.NOT_MET:
-            return "NOT MET, by less than its error" if -limit["margin"] < (error or 0) else "NOT MET"
+            return "NOT MET, by less than its error" if 0 < -deciding_margin(limit) < (error or 0) else "NOT MET"
         if error is None:
             return "IN DOUBT, as finer meshes give ever larger values"
         within = f"to within ± {size(error, self._units.limit(limit['name']))}"

@@ -10,6 +10,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import read_table
 from hpcocp.output.report.asked import control_in_words, limit_in_words, objective_in_words, place
 from hpcocp.output.report.study import Entry, Study, amount, figure, span
+from hpcocp.output.stated_chances import deciding_margin, is_surveyed
 from hpcocp.output.stated_errors import Standing, size, unit_of
 from hpcocp.units.display import Shown
 
@@ -35,7 +36,7 @@ class ReportTable(NamedTuple):
     note: str = ""
 
 
-def _table(headings: Sequence[str], rows: Sequence[Sequence[Cell]], note: str = "") -> ReportTable:
+def filled_table(headings: Sequence[str], rows: Sequence[Sequence[Cell]], note: str = "") -> ReportTable:
     """Leaves out the columns that are empty."""
     kept = [index for index in range(len(headings)) if any(row[index] != "" for row in rows)]
     return ReportTable([headings[index] for index in kept], [[row[index] for index in kept] for row in rows], note)
@@ -46,9 +47,9 @@ def _without_round_off(values: Array) -> Array:
     return np.where(np.abs(values) < 1e-7 * np.abs(values).max(), 0, values)
 
 
-def _where(study: Study, worst: Entry, with_point: bool = True) -> str:
+def when_and_where(study: Study, worst: Entry) -> str:
     words = [study.moment(worst["time"])] if study.summary["steps"] > 0 else []
-    if worst["point"] and with_point:
+    if worst["point"] and worst["type"] not in ("difference", "integral"):
         words.append(f"at {amount(worst['point'], study.length)}")
     return ", ".join(words)
 
@@ -60,7 +61,7 @@ def goals(study: Study) -> ReportTable:
         key = f"objective.{name}"
         gap_unit = study.units.goal(name).difference
         if entry := summary["levels"].get(key):
-            reached = f"{study.errors.level(key, gap_unit)} at worst; {_where(study, entry)}".removesuffix("; ")
+            reached = f"{study.errors.level(key, gap_unit)} at worst; {when_and_where(study, entry)}".removesuffix("; ")
         elif (entry := summary["distances"].get(key)) and entry["distance"] is not None:
             distance = study.errors.told(entry["distance"], gap_unit, "distances", key, "distance")
             reached = f"{distance} from the target (root mean square)"
@@ -68,14 +69,22 @@ def goals(study: Study) -> ReportTable:
             reached = study.errors.told(summary["objective_terms"][key], Shown(), "objective_terms", key)
         else:
             continue
+        if study.chances:
+            reached += ", at the nominal values" if entry and entry.get("distance", 0) is not None else ", on average"
         rows.append([objective.get("name", f"Goal {len(rows) + 1}"), objective_in_words(study, name), reached])
     return ReportTable(["Goal", "Demand", "Reached"], rows)
 
 
 def _price(limit: Entry, unit: Shown, binding: float = 1e-3) -> str:
-    """With a margin above `binding` of the limit, a price is round-off and is left out."""
+    """With a margin above `binding` of the limit, a price is round-off and is left out.
+
+    A chance binds with any margin in its worst case.
+    """
     scale = max(abs(limit["limit"]), abs(limit["value"]), 1)
-    if not limit["price"] or abs(limit["margin"]) >= binding * scale:
+    is_slack = abs(deciding_margin(limit)) >= binding * scale
+    if limit.get("confidence"):
+        is_slack = 1 - limit["chance_everywhere"] < (1 - limit["confidence"]) / 4
+    if not limit["price"] or is_slack:
         return ""
     return f"{figure(limit['price'] * unit.factor, 3)} per {unit.symbol}".removesuffix(" per ")
 
@@ -84,23 +93,32 @@ def _roughly(value: float, unit: Shown, style: str = ".3g") -> str:
     return unit.after(figure(float(unit.number(value, style))))
 
 
+def _worst_value(study: Study, limit: Entry) -> str:
+    unit = study.units.limit(limit["name"])
+    margin = _roughly(abs(limit["margin"]), unit.difference)
+    at_limit = limit["satisfied"] and amount(limit["value"], unit) == amount(limit["limit"], unit)
+    how = "at the limit" if at_limit else f"{margin} {'to spare' if limit['margin'] > 0 else 'beyond it'}"
+    is_singular = f"constraint.{limit['name']}" in study.errors.singular
+    return study.errors.worst_value(limit) + ("" if is_singular else f", {how}")
+
+
 def limits(study: Study) -> ReportTable:
+    """A verdict over uncertain data stands beside the chance that it rests on, and not beside a nominal value."""
     rows: list[list[Cell]] = []
     for limit in study.summary["constraints"]:
         name = limit["name"]
-        unit = study.units.limit(name)
-        margin = _roughly(abs(limit["margin"]), unit.difference)
-        at_limit = limit["satisfied"] and amount(limit["value"], unit) == amount(limit["limit"], unit)
-        how = "at the limit" if at_limit else f"{margin} {'to spare' if limit['margin'] > 0 else 'beyond it'}"
-        price = _price(limit, unit.difference)
-        where = _where(study, limit, limit["type"] not in ("difference", "integral"))
         mark = Mark(study.errors.standing(limit), study.errors.verdict(limit))
-        is_singular = f"constraint.{name}" in study.errors.singular
-        worst = study.errors.worst_value(limit) + ("" if is_singular else f", {how}")
-        rows.append([study.limit_name(name), mark, limit_in_words(study, name), worst, where, price])
+        if is_surveyed(limit):
+            grounds = [study.chances.holds(limit), "", ""]
+        else:
+            grounds = ["", _worst_value(study, limit), when_and_where(study, limit)]
+        price = _price(limit, study.units.limit(name).difference)
+        rows.append([study.limit_name(name), mark, limit_in_words(study, name), *grounds, price])
     priced = any(row[-1] for row in rows)
     note = "A price is what the objective would gain if that limit were eased by one unit." if priced else ""
-    return _table(["Limit", "Verdict", "Demand", "Worst value", "When and where", "Price"], rows, note)
+    return filled_table(
+        ["Limit", "Verdict", "Demand", "It holds", "Worst value", "When and where", "Price"], rows, note
+    )
 
 
 def _interval(control: Entry, unit: Shown) -> str:
@@ -135,7 +153,9 @@ def controls(study: Study) -> ReportTable:
     pairs = itertools.combinations(among, 2)
     strong = [f"{a} and {b} ({among[a][b]:+.2f})" for a, b in pairs if abs(among[a][b] or 0) > 0.9]
     note = f"The data hardly tell these apart, as their correlations show: {', '.join(strong)}." if strong else ""
-    return _table(["Control", "Value", "95 % interval", "Bounds", "What it is"], rows, note)
+    if study.chances and study.driven:
+        note += " What a controller drives is shown for the nominal values."
+    return filled_table(["Control", "Value", "95 % interval", "Bounds", "What it is"], rows, note.lstrip())
 
 
 def schedule(study: Study) -> ReportTable:
@@ -194,6 +214,17 @@ def _standing_of_lift(study: Study, index: int) -> Standing:
     return max(standings)
 
 
+def _mark_of_lift(study: Study, index: int) -> Mark:
+    """A lift's figures are nominal. A limit that fails for other data does not tell in which lift."""
+    standing = _standing_of_lift(study, index)
+    if not study.chances or standing >= Standing.IN_DOUBT:
+        return Mark(standing, _OF_LIFTS[standing])
+    regions = study.summary["lifts"][index]["on"]
+    if any(not limit["satisfied"] and study.concerns(limit, regions) for limit in study.summary["constraints"]):
+        return Mark(Standing.IN_DOUBT, "IN DOUBT, met at the nominal values alone")
+    return Mark(standing, f"{_OF_LIFTS[standing]} at the nominal values")
+
+
 def _of_lift(study: Study, index: int, key: str, unit: Shown, style: str) -> str:
     if (value := study.summary["lifts"][index][key]) is None:
         return ""
@@ -203,14 +234,17 @@ def _of_lift(study: Study, index: int, key: str, unit: Shown, style: str) -> str
 def lifts(study: Study) -> ReportTable:
     rows: list[list[Cell]] = []
     for index, lift in enumerate(study.summary["lifts"]):
-        standing = _standing_of_lift(study, index)
         placed = [study.moment(lift["time"]), _roughly(lift["temperature"], study.state, ".1f")]
         peak = f"{_of_lift(study, index, 'peak', study.state, '.1f')} at {study.moment(lift['peak_time'])}"
         difference = _of_lift(study, index, "difference", study.state.difference, ".1f")
         ratio = _of_lift(study, index, "stress_ratio", Shown(), ".2f")
-        rows.append([place(lift), Mark(standing, _OF_LIFTS[standing]), *placed, peak, difference, ratio])
+        rows.append([place(lift), _mark_of_lift(study, index), *placed, peak, difference, ratio])
     note = "A lift fails if a limit on it is not met, or its stress passes its tensile strength."
-    return _table(["Lift", "Verdict", "Placed", "At", "Peak", "Largest difference", "Stress over strength"], rows, note)
+    if study.chances:
+        note += " These figures are for the nominal values. Only a limit is judged for all the data."
+    return filled_table(
+        ["Lift", "Verdict", "Placed", "At", "Peak", "Largest difference", "Stress over strength"], rows, note
+    )
 
 
 def measurements(study: Study) -> ReportTable:
@@ -220,7 +254,7 @@ def measurements(study: Study) -> ReportTable:
         residual = study.errors.told(fit["rms"], unit, "measurements", name, "rms", plain=_roughly(fit["rms"], unit))
         noise = _roughly(fit["sigma"], unit)
         rows.append([name, f"{fit['rows']:,}", f"{fit['outside']:,}" if fit["outside"] else "", residual, noise])
-    return _table(["Sensor", "Readings", "Left out", "Residual (root mean square)", "Stated noise"], rows)
+    return filled_table(["Sensor", "Readings", "Left out", "Residual (root mean square)", "Stated noise"], rows)
 
 
 def probes(study: Study) -> ReportTable:
@@ -234,7 +268,9 @@ def probes(study: Study) -> ReportTable:
         largest = errors.at("probes", name) if summary["steps"] else None
         at_any_time = "" if largest is None else f"± {size(largest, study.state)}"
         rows.append([name, errors.told(value, study.state, "probes_at_end", name), *highest, at_any_time])
-    return _table(["Probe", "At the end" if summary["steps"] else "Value", "Peak", "When", "Error at any time"], rows)
+    return filled_table(
+        ["Probe", "At the end" if summary["steps"] else "Value", "Peak", "When", "Error at any time"], rows
+    )
 
 
 def tolerances(study: Study) -> ReportTable:
@@ -251,4 +287,4 @@ def tolerances(study: Study) -> ReportTable:
         rows.append([field, name, error, in_space, in_time if study.summary["steps"] else "", tolerance, mark])
     headings = ["Field", "Its worst number", "Error", "From the mesh", "From the steps", "Tolerance", "Verdict"]
     note = "These are estimates of what the grids do to the result. Errors in the data and the model are not in them."
-    return _table(headings, rows, note)
+    return filled_table(headings, rows, note)

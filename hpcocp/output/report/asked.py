@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 from hpcocp.case.schema.values import CONCRETE_FIELDS
+from hpcocp.diagnostics import Code
 from hpcocp.output.report.study import Entry, Study, amount
+from hpcocp.output.stated_chances import distribution
 
 Rows = Iterator[tuple[str, str]]
 
@@ -221,6 +224,24 @@ def _parameter(study: Study, name: str, value: Any) -> str:
     return f"a {'field' if 'field' in value else 'series'} from {value['file'].rpartition('/')[2]}"
 
 
+def _distribution(study: Study, name: str, notable: float = 0.3) -> str:
+    """Says what else a parameter may be. Correlations below `notable` are left out."""
+    if not (entry := study.chances.parameters.get(name)):
+        return ""
+    words = f"; uncertain: {distribution(entry, study.units.parameter(name), amount)}"
+    if file := study.case["uncertain"][name].get("file"):
+        words += f", as the calibration in {'/'.join(PurePath(file).parts[-2:])} found it"
+        correlations = study.chances.figures["correlations"].get(name, {})
+        if others := [
+            f"{other} ({r:+.2f})" for other, r in correlations.items() if other != name and abs(r) >= notable
+        ]:
+            words += f"; correlated with {', '.join(others)}"
+        doubts = (each["text"] for each in study.summary["diagnostics"] if each["code"] == Code.DOUBTFUL_FIT)
+        if any(f"uncertain.{name}" in text.partition(":")[0].split(", ") for text in doubts):
+            words += ". That fit is in doubt: see the warning at the top"
+    return words
+
+
 def asked(study: Study) -> Rows:
     yield from _body(study)
     yield from _conditions(study)
@@ -229,7 +250,7 @@ def asked(study: Study) -> Rows:
     controls = study.entries("control")
     for name, value in study.case.get("parameters", {}).items():
         if controls.get(name, {}).get("type") != "parameter":
-            yield f"Parameter {name}", _parameter(study, name, value)
+            yield f"Parameter {name}", _parameter(study, name, value) + _distribution(study, name)
     for control, given in _each(study, "control"):
         data = _listed(given, ("cost", "reference", "price", "smoothness", "sparsity", "slew", "first", "last"))
         yield f"Control {control['name']}", "; ".join(filter(None, [control_in_words(study, control), data]))

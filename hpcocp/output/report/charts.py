@@ -10,7 +10,7 @@ from hpcocp.output.files.tables import read_table
 from hpcocp.output.report.answer import Z95
 from hpcocp.output.report.asked import limit_in_words
 from hpcocp.output.report.curves import Curve
-from hpcocp.output.report.drawing import COLOURS, GREY, Image, Line, chart
+from hpcocp.output.report.drawing import COLOURS, FAINT, GREY, Image, Line, chart
 from hpcocp.output.report.study import Study
 from hpcocp.output.stated_errors import size
 from hpcocp.units.display import Shown
@@ -33,7 +33,9 @@ _OF_BOUNDS = {
 
 def _converted(line: Line, unit: Shown) -> Line:
     label = f"{line.label}, ± {size(line.error, unit)}" if line.error else line.label
-    return replace(line, label=label, curve=Curve(line.curve.x, unit(line.curve.y)), error=unit.difference(line.error))
+    curve, *band = (Curve(x, unit(y)) for x, y in (line.curve, *(line.band or ())))
+    error = unit.difference(line.error)
+    return replace(line, label=label, curve=curve, error=error, band=(band[0], band[1]) if band else None)
 
 
 def _over_time(study: Study, caption: str, lines: list[Line], unit: Shown) -> Iterator[Image]:
@@ -51,8 +53,9 @@ def controls(study: Study) -> Iterator[Image]:
         lines.append(Line("sum", study.total_power, "black"))
         yield from _over_time(study, "The zones, and their sum", lines, study.units.control(zones[0]))
     sigmas = study.curves("uncertainty")
+    of_nominal = study.curves("nominal_control") if study.chances.nominal_optimum else {}
     for name in study.entries("control"):
-        if name in zones and name not in sigmas:
+        if name in zones and name not in sigmas and name not in of_nominal:
             continue
         lines = [Line(name, schedules[name])] if name in schedules else []
         if lines and name in sigmas:
@@ -60,6 +63,10 @@ def controls(study: Study) -> Iterator[Image]:
             half = Z95 * np.interp(x, *sigmas[name])
             band = Curve(np.r_[x, np.nan, x], np.r_[y - half, np.nan, y + half])
             lines.append(Line("95 % band", band, style="dotted"))
+        if lines and name in of_nominal:
+            lines.insert(0, Line("the nominal optimum", of_nominal[name], FAINT))
+        elif lines and study.chances and name in study.driven:
+            lines[0] = replace(lines[0], label=f"{name}, at the nominal values")
         for column, (label, colour, style) in _OF_BOUNDS.items():
             if curve := bounds.get(f"{name}.{column}"):
                 lines.append(Line(label, curve, colour, style))
@@ -68,11 +75,19 @@ def controls(study: Study) -> Iterator[Image]:
 
 def limits(study: Study) -> Iterator[Image]:
     curves = study.curves("constraints")
+    at_worst = study.curves("worst_cases") if study.chances else {}
     for name in study.entries("constraint"):
-        if (value := curves.get(f"constraint.{name}.value")) is not None and np.isfinite(value.y).sum() > 1:
-            bound = Line("limit", curves[f"constraint.{name}.limit"], COLOURS[1], "dashed")
-            caption = f"Limit: {limit_in_words(study, name)}"
-            yield from _over_time(study, caption, [Line("worst value", value), bound], study.units.limit(name))
+        key = f"constraint.{name}"
+        if (value := curves.get(f"{key}.value")) is None or np.isfinite(value.y).sum() < 2:
+            continue
+        bound = curves[f"{key}.limit"]
+        lines = [Line("worst value", value), Line("limit", bound, COLOURS[1], "dashed")]
+        if worst := at_worst.get(f"{key}.value"):
+            lines[:1] = [Line("at the nominal values", value), Line("in the worst case", worst, "black")]
+            own = at_worst[f"{key}.limit"]
+            if not np.allclose(own.y, np.interp(own.x, *bound)):  # the limit is uncertain, or it varies in space
+                lines.append(Line("limit in the worst case", own, "black", "dashed"))
+        yield from _over_time(study, f"Limit: {limit_in_words(study, name)}", lines, study.units.limit(name))
 
 
 def targets(study: Study) -> Iterator[Image]:
@@ -130,11 +145,18 @@ def probes(study: Study) -> Iterator[Image]:
         known = [name for name in names if name + suffix in curves and (not suffix or name + suffix not in names)]
         for first in range(0, len(known), len(COLOURS)):
             pairs = zip(known[first:], COLOURS, strict=False)
-            lines = [
-                Line(name, curves[name + suffix], colour, error=study.errors.at("probes", name + suffix) or 0)
-                for name, colour in pairs
-            ]
-            yield from _over_time(study, f"{caption} at the probes", lines, study.units.field(field or "state"))
+            lines = [_probe(study, name, name + suffix, colour) for name, colour in pairs]
+            banded = f", with bands for {study.chances.band}" * any(line.band for line in lines)
+            yield from _over_time(study, f"{caption} at the probes{banded}", lines, study.units.field(field or "state"))
+
+
+def _probe(study: Study, name: str, column: str, colour: str) -> Line:
+    """A band over uncertain data takes the place of that of the grids' error."""
+    line = Line(name, study.curves("probes")[column], colour)
+    bands = study.curves("bands") if study.chances else {}
+    if (low := bands.get(f"{column}.low")) and (high := bands.get(f"{column}.high")):
+        return replace(line, band=(low, high))
+    return replace(line, error=study.errors.at("probes", column) or 0)
 
 
 def convergence(study: Study) -> Iterator[Image]:

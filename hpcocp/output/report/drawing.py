@@ -16,6 +16,7 @@ from hpcocp.output.report.curves import Curve
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 GREY = "#555555"
+FAINT = "#b4bac1"
 WIDTH = 4.4  # inches: about a phone's screen, and half a printed page
 
 
@@ -28,6 +29,7 @@ class Line:
     colour: str = COLOURS[0]
     style: str = "solid"  # or "dashed" or "dotted", which CSS and matplotlib both know; or "none", for dots
     error: float = 0.0  # half the width of a band around it
+    band: tuple[Curve, Curve] | None = None  # from low to high, over uncertain data
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,10 @@ def chart(
         if line.error:
             band = (values - line.error, values + line.error)
             axes.fill_between(line.curve.x, *band, color=line.colour, alpha=0.2, linewidth=0)
+        if line.band:
+            low, high = line.band
+            outline = np.r_[low.x, high.x[::-1]], np.r_[low.y, high.y[::-1]]
+            axes.fill(*outline, color=line.colour, alpha=0.2, linewidth=0)
     axes.set(xlabel=x, ylabel=y)
     if logarithmic:
         axes.set_yscale("log")

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.diagnostics import Severity
+from hpcocp.errors import counted
 from hpcocp.output.report.asked import Rows
 from hpcocp.output.report.study import Study, amount, figure, span
+from hpcocp.output.stated_chances import is_surveyed
 from hpcocp.output.stated_errors import Standing, with_error
 from hpcocp.units.display import Shown
 
@@ -35,7 +37,8 @@ def verdict(study: Study) -> Verdict:
     if reason := summary.get("reason"):
         detail += f" The cause: {reason}"
     standings = {study.limit_name(limit["name"]): errors.standing(limit) for limit in summary["constraints"]}
-    headline += _of_limits(standings)
+    headline += _of_limits(standings, _for_which_data(study))
+    detail += _of_uncertain_data(study)
     remarks = {entry["text"] for entry in summary["diagnostics"] if entry["severity"] == Severity.REMARK}
     doubtful = not remarks.issuperset(cautions(study))
     if doubtful and good:
@@ -52,16 +55,35 @@ def _has_figures(study: Study) -> bool:
     return bool(study.ended and study.summary["command"][0] != "converge")
 
 
-def _of_limits(standings: dict[str, Standing]) -> str:
+def _for_which_data(study: Study) -> str:
+    chances = study.chances
+    if not chances:
+        return " at the nominal values" * bool(study.case.get("uncertain"))
+    return " for all ranges" * chances.has_ranges + " with the confidence asked" * chances.has_normals
+
+
+def _of_uncertain_data(study: Study) -> str:
+    chances = study.chances
+    if not chances:
+        return ""
+    broken = [limit for limit in study.summary["constraints"] if is_surveyed(limit) and not limit["satisfied"]]
+    words = f" It allows for the uncertainty of {', '.join(chances.parameters)}."
+    words += "".join(f" Limit {study.limit_name(limit['name'])} holds {chances.holds(limit)}." for limit in broken[:3])
+    if chances.is_safe and chances.nominal_optimum.get("constraints") and chances.figures["objective"]:
+        words += f" With this safety, {chances.cost()}."
+    return words
+
+
+def _of_limits(standings: dict[str, Standing], for_which_data: str) -> str:
     near, in_doubt, broken = (
         ", ".join(name for name in standings if standings[name] is standing)
         for standing in (Standing.NEAR, Standing.IN_DOUBT, Standing.NOT_MET)
     )
-    words = f" Limits not met: {broken}." if broken else ""
+    words = f" Limits not met{for_which_data}: {broken}." if broken else ""
     words += f" Limits in doubt on these grids: {in_doubt}." if in_doubt else ""
     if words or not standings:
         return words
-    return f" Every limit is met; {near} to within the error of the grids." if near else " Every limit is met."
+    return f" Every limit is met{for_which_data}" + (f"; {near} to within the error of the grids." if near else ".")
 
 
 def cautions(study: Study) -> Iterator[str]:
@@ -178,6 +200,10 @@ def work(study: Study) -> Rows:
         sums = {words: sum(v for key, v in terms.items() if key.startswith(kind)) for kind, words in kinds.items()}
         parts = ", ".join(f"{figure(value)} for {words}" for words, value in sums.items() if value) or "nothing is left"
         objective = study.errors.told(summary["objective"], Shown(), "objective", plain=figure(summary["objective"], 7))
-        yield "Objective", f"{objective}, of which {parts}"
+        yield "Objective's mean" if study.chances else "Objective", f"{objective}, of which {parts}"
+    if figures := study.chances.figures:
+        count = len(figures.get("scenarios", ()))
+        held = f"; the optimiser has held {counted(count, 'scenario')}" if count else ""
+        yield "Uncertain data", f"the result is judged on {figures['runs']} runs with other values{held}"
     yield "Work", f"sweeps: {summary['sweeps']:,}; ranks: {summary['ranks']}; {summary['seconds']:.1f} s"
     yield "Memory", f"{summary['peak_memory_mb']:,.0f} MB on the largest rank"

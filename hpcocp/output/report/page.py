@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from hpcocp.output.report import answer, charts, findings
+from hpcocp.output.report import answer, charts, findings, uncertain
 from hpcocp.output.report.asked import asked
 from hpcocp.output.report.drawing import Image, data_address
 from hpcocp.output.report.pictures import pictures
@@ -35,6 +35,8 @@ def page(folder: Path) -> str:
         verdict=findings.verdict(study),
         cautions=list(findings.cautions(study)),
         answer=answer,
+        uncertain=uncertain,
+        shares=list(itertools.islice(uncertain.shares(study), _MOST_CHARTS)),
         outcomes=list(findings.outcomes(study)),
         accuracy=list(findings.accuracy(study)),
         work=list(findings.work(study)),

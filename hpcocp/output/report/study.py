@@ -19,6 +19,7 @@ from hpcocp.expr.parser import names_in, parse
 from hpcocp.output.files.accuracy import ACCURACY
 from hpcocp.output.report.curves import SUM, Curve, read_curves
 from hpcocp.output.result import Result
+from hpcocp.output.stated_chances import StatedChances
 from hpcocp.output.stated_errors import StatedErrors
 from hpcocp.units.conversion import SECONDS
 from hpcocp.units.display import Shown
@@ -102,6 +103,7 @@ class Study:
         self.axisymmetric = bool(self.summary["axisymmetric"] or document["mesh"].get("axisymmetric"))
         self.units = Readout(document, self.summary["dimension"], self.axisymmetric, labelled=is_physical)
         self.errors = StatedErrors(self.summary, self.units, amount)
+        self.chances = StatedChances(self.summary, self.units, amount)
         self.has_units = self.units.display.labelled
         self.state_name = "displacement" if is_wave else "temperature" if self.has_units else "state"
         self.state = self.units.state

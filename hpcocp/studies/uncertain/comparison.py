@@ -9,9 +9,9 @@ from hpcocp.output.controls import FoundControls
 from hpcocp.output.files.tables import table_text
 from hpcocp.studies.run import NOMINAL_CONTROL, Run
 from hpcocp.studies.uncertain import figures
-from hpcocp.studies.uncertain.survey import Findings
+from hpcocp.studies.uncertain.findings import Findings
 
-_OF_A_LIMIT = ("satisfied", "chance", "chance_everywhere", "confidence", "worst_margin")
+_OF_A_LIMIT = ("satisfied", "chance", "chance_everywhere", "chance_error", "confidence", "worst_margin")
 
 
 def keep_controls(run: Run, problem: Problem, u: Array) -> dict[str, float]:
@@ -25,7 +25,10 @@ def keep_controls(run: Run, problem: Problem, u: Array) -> dict[str, float]:
 
 def of_limits(findings: Findings) -> dict[str, dict[str, Any]]:
     """Gives how each limit fares, by its name."""
-    entries = {key: figures.of_limit(findings.distribution, limit) for key, limit in findings.limits.items()}
-    return {
-        key.removeprefix("constraint."): {name: entry[name] for name in _OF_A_LIMIT} for key, entry in entries.items()
-    }
+    entries = {}
+    for key, limit in findings.limits.items():
+        whole = figures.of_limit(findings.distribution, limit)
+        entry = entries[key.removeprefix("constraint.")] = {name: whole[name] for name in _OF_A_LIMIT}
+        if (findings.points[findings.has_broken_down] == limit.worst_run()[0]).all(axis=1).any():
+            entry["worst_margin"] = None  # the model has no solution there
+    return entries

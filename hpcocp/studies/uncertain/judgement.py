@@ -1,5 +1,6 @@
 """A control's last survey, as the run's results."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from hpcocp.discrete.scenarios import Scenarios, refusing_together
 from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import table_text
 from hpcocp.studies.replay import first_controls
-from hpcocp.studies.run import BANDS, Run
+from hpcocp.studies.run import BANDS, WORST_CASES, Run
 from hpcocp.studies.uncertain import figures
 from hpcocp.studies.uncertain.confirmation import is_confirmed
 from hpcocp.studies.uncertain.deciding import deciding_values
@@ -25,12 +26,25 @@ class Judgement:
         self._run = run
         survey.refine(Demands(), whole=True)
         self.summary, self.limits, self._bands = run.team.on_root(lambda: self._figures(survey))
+        self._measure_worst_cases(survey)
         for name, miss in self.summary["unmet"].items():
             run.team.warn(
                 Code.TOLERANCE_MISSED,
                 f"uncertain: {name} changes so abruptly with the parameters that {survey.runs} runs predict it only to "
                 f"{miss:.2g} times the usual error. Narrow the distributions, or leave fewer uncertain.",
             )
+
+    def _measure_worst_cases(self, survey: Survey) -> None:
+        """This run also sees a stage at the moment that it arrives, which may break a limit that the survey passed."""
+        worst = self._run.team.on_root(
+            lambda: {key: (limit.worst_run()[0], limit.tolerance) for key, limit in survey.findings.limits.items()}
+        )
+        entries, self._worst_columns = survey.model.worst_cases({key: point for key, (point, _) in worst.items()})
+        for key, (_, tolerance) in worst.items():
+            limit = self.limits[key]
+            limit |= entries[key]
+            if limit["confidence"] is None and -limit["worst_margin"] > 2 * tolerance:
+                limit["satisfied"] = False
 
     @staticmethod
     def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array]]:
@@ -40,6 +54,8 @@ class Judgement:
         summary: dict[str, Any] = {"parameters": figures.parameters(distribution), "probes": probes}
         summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
         summary["deciding"] = deciding_values(findings)
+        among = dict(zip(distribution.names, (distribution.root @ distribution.root).tolist(), strict=True))
+        summary["correlations"] = {name: dict(zip(among, row, strict=True)) for name, row in among.items()}
         limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}
         return summary, limits, bands
 
@@ -53,9 +69,9 @@ class Judgement:
             # A limit on the controls alone is the same for all data.
             certain = {"chance": float(constraint["satisfied"]), "worst": None}
             constraint |= self.limits.get(f"constraint.{constraint['name']}", certain)
-        if self._bands:
-            columns = {"t": np.asarray(times), **self._bands}
-            run.team.on_root(lambda: run.folder.write(BANDS, table_text(columns)))
+        for name, columns in {BANDS: {"t": np.asarray(times), **self._bands}, WORST_CASES: self._worst_columns}.items():
+            if len(columns) > 1:
+                run.team.on_root(partial(run.folder.write, name, table_text(columns)))
 
 
 def of_starts(run: Run, problem: Problem) -> Judgement:

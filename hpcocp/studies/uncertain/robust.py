@@ -23,7 +23,7 @@ from hpcocp.studies.accuracy.tolerances import tolerance_of
 from hpcocp.studies.iterates import saved_control
 from hpcocp.studies.optimisation import Optimisation
 from hpcocp.studies.run import SCENARIOS, Run
-from hpcocp.studies.uncertain import figures
+from hpcocp.studies.uncertain import comparison
 from hpcocp.studies.uncertain.confirmation import is_confirmed
 from hpcocp.studies.uncertain.judgement import Judgement
 from hpcocp.studies.uncertain.means import first_rule
@@ -120,11 +120,13 @@ class RobustSearch:
     def _begin(self, point: RestartPoint | None, start: WarmStart | None) -> WarmStart:
         """Finds the optimum for the nominal values, which is the start, and what the safety's cost is measured from."""
         run, problem = self._run, self._problem
+        self._team.listener.note("uncertain data: first the optimum for the nominal values")
         self.optimisation = nominal = Optimisation(run, problem, run.restarts, point, start=start, rough=True)
         nominal.search()
         found = nominal.continuation
         self._share_a_basis(found.u)
         self._of_nominal |= {"status": nominal.status, "objective": run.figures["objective"]}
+        self._of_nominal["controls"] = comparison.keep_controls(run, problem, found.u)
         distribution = self._scenarios.distribution
         has_mean = problem.objectives or any(constraint.weight for constraint in problem.state_constraints)
         plan = Plan(first_rule(distribution) if has_mean else None)
@@ -132,17 +134,9 @@ class RobustSearch:
             survey = self._survey(found.u)
             survey.refine(Demands().loosened(self._first_looseness), whole=False)
             plan = self._team.on_root(partial(plan.for_limits, survey.findings, {})) or plan
-            self._of_nominal["constraints"] = self._team.on_root(lambda: self._of_limits(survey))
+            self._of_nominal["constraints"] = self._team.on_root(lambda: comparison.of_limits(survey.findings))
         self._plan = plan
         return found
-
-    @staticmethod
-    def _of_limits(survey: Survey) -> dict[str, dict[str, float]]:
-        entries = {}
-        for key, limit in survey.findings.limits.items():
-            entry = figures.of_limit(survey.findings.distribution, limit)
-            entries[key.removeprefix("constraint.")] = {name: float(entry[name]) for name in ("chance", "worst_margin")}
-        return entries
 
     def _optimised(
         self, plan: Plan, point: RestartPoint | None, start: WarmStart | None, rough: bool = False

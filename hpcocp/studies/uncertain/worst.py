@@ -8,12 +8,15 @@ import numpy as np
 from hpcocp.discrete.march import March
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import side_by_side
 from hpcocp.output.recorders.margins import Margins
 from hpcocp.runtime.activity import shown_as
 
 ControlsOn = Callable[[Problem], Array]
+
+_UNSOLVED: dict[str, Any] = {"margin": None, "value": None, "limit": None, "time": None, "point": []}
 
 
 class Measured(NamedTuple):
@@ -23,7 +26,8 @@ class Measured(NamedTuple):
     columns: dict[str, Array]
 
 
-def _measured(scenarios: Scenarios, controls_on: ControlsOn, point: Array) -> Measured:
+def _measured(scenarios: Scenarios, controls_on: ControlsOn, point: Array) -> Measured | None:
+    """Gives None if the model has no solution there."""
     with scenarios.on_trial(point) as problem:
         u, nodes = controls_on(problem), problem.scheme.nodes
         true_nodes = problem.clock.true_times(nodes, problem.controls.numbers(u))
@@ -37,7 +41,10 @@ def _measured(scenarios: Scenarios, controls_on: ControlsOn, point: Array) -> Me
                 if m in problem.stepper.arrivals:
                     margins.record_arrival(m, recurrence.activated(m, path.read(m)), recurrence.u)
 
-        march.run(visit)
+        try:
+            march.run(visit)
+        except Breakdown:
+            return None
         return Measured(margins.entries(), margins.columns())
 
 
@@ -52,8 +59,8 @@ def worst_cases(scenarios: Scenarios, controls_on: ControlsOn, points: Mapping[s
     entries, tables = {}, []
     for key, point in points.items():
         run = runs[tuple(point)]
-        entries[key] = {
-            f"worst_{name}": run.entries[key][name] for name in ("margin", "value", "limit", "time", "point")
-        }
-        tables.append({name: run.columns[name] for name in ("t", f"{key}.value", f"{key}.limit")})
+        entry = run.entries[key] if run else _UNSOLVED
+        entries[key] = {f"worst_{name}": entry[name] for name in _UNSOLVED}
+        if run:
+            tables.append({name: run.columns[name] for name in ("t", f"{key}.value", f"{key}.limit")})
     return Measured(entries, side_by_side(tables))
