@@ -161,6 +161,11 @@ def test_what_all_scenarios_share_cannot_be_uncertain(override, key):
     assert refusal(P, override).startswith(f"uncertain.p: changes {key}, which must be the same")
 
 
+def test_nor_can_a_start_under_a_limit_on_the_controls_alone():
+    total = 'constraint=[{type="total", controls=["q"], limit=900}]'
+    assert "changes control.q.start" in refusal(P, 'control.q.start="800 * p"', total)
+
+
 def test_nor_can_the_value_of_a_parameter_control():
     control = 'control.0={name="h", type="parameter", varies="none"}'
     assert "changes parameters.h, which" in refusal(P, control, "parameters.h=10 * p")

@@ -101,11 +101,13 @@ def _shared(case: Case) -> _Data:
     """Gives what makes the grids, the space of controls and the rows of the limits. All scenarios share these."""
     tables = case.tables
     shared: _Data = {name: getattr(tables, name) for name in ("mesh", "time", "solver", "accuracy", "safeguards")}
+    # A limit on the controls alone is judged once, so a simulation's starts must not move under it.
+    limited = {name for c in tables.constraint if case.is_on_controls(c) for name in c.controls or ()}
     for key, control in keyed("control", tables.control):
         shared |= {f"{key}.{name}": value for name, value in control if name not in ("shape", "start")}
         if control.type == "parameter":
             shared[f"parameters.{control.name}"] = case.parameters.get(control.name)
-        if _is_a_time(case, control.name):
+        if _is_a_time(case, control.name) or control.name in limited:
             shared[f"{key}.start"] = case.starts.get(control.name)
     for kind, names in (
         ("stage", ["at"]),
