@@ -19,7 +19,7 @@ from hpcocp.discrete.shared.model import ControlsOn
 from hpcocp.discrete.shared.sharing import Sharing
 from hpcocp.errors import InputError, TooCoarse
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.scenarios import Scenario, ScenarioFunctional
+from hpcocp.functional.scenarios import Scenario, ScenarioFunctional, breaking_down_at
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.physics.setting import OfMesh
 from hpcocp.runtime.groups import Groups
@@ -129,7 +129,7 @@ class Scenarios:
     def on_trial(self, point: Array, lean: bool = True) -> Iterator[Problem]:
         """Gives one that ends with the block."""
         self._collect_garbage()
-        with self.groups.team.scope(), self.groups.team.quietly():
+        with self.groups.team.scope(), self.groups.team.quietly(), breaking_down_at(self.name(point)):
             yield self.problem(point, lean)
 
     def _collect_garbage(self, large: int = 20_000) -> None:

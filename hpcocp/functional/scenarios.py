@@ -9,12 +9,14 @@ share and the objectives, or has none and holds some limits. Controls in space l
 import copy
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from hpcocp.control.space import Controls
+from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.functional.reduced import Iterate, State, completed
 from hpcocp.functional.structure import terms_of
@@ -27,6 +29,16 @@ from hpcocp.runtime.groups import Groups
 from hpcocp.store.trajectory import Scratch
 
 T = TypeVar("T")
+
+
+@contextmanager
+def breaking_down_at(name: str) -> Iterator[None]:
+    """Leads the message of a breakdown by the scenario's values, as the nominal ones may well have a solution."""
+    try:
+        yield
+    except Breakdown as error:
+        error.args = (f"uncertain: at {name}, {error}", *error.args[1:])
+        raise
 
 
 @dataclass(eq=False)
@@ -126,16 +138,21 @@ class ScenarioFunctional:
     def _shared(self, index: int, terms: Mapping[str, float]) -> dict[str, float]:
         return {key: self.scenarios[index].share * value for key, value in terms.items()}
 
-    def simulate(self, u: Array) -> ScenarioStates:
+    def _forward(self, u: Array, sweep: Callable[[SweptFunctional, Array], T]) -> dict[int, T]:
+        """Gives what a sweep under these controls gives, in each of this group's scenarios."""
         values = self.controls.unpack(u)
+        results = {}
         with self.groups.apart():
-            states = {index: own.simulate(own.controls.pack(values)) for index, own in self._in_turn()}
-        return self._state(u, states)
+            for index, own in self._in_turn():
+                with breaking_down_at(self.scenarios[index].name):
+                    results[index] = sweep(own, own.controls.pack(values))
+        return results
+
+    def simulate(self, u: Array) -> ScenarioStates:
+        return self._state(u, self._forward(u, lambda own, v: own.simulate(v)))
 
     def measure(self, u: Array) -> tuple[ScenarioStates, float]:
-        values = self.controls.unpack(u)
-        with self.groups.apart():
-            measured = {index: own.itemise(own.controls.pack(values)) for index, own in self._in_turn()}
+        measured = self._forward(u, lambda own, v: own.itemise(v))
         terms = self._terms(u, {index: terms for index, (_, terms) in measured.items()})
         return self._state(u, {index: state for index, (state, _) in measured.items()}), sum(terms.values())
 

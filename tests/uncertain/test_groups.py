@@ -160,6 +160,14 @@ def test_a_breakdown_does_not_hide_another_groups_full_disk(team):
         failing(Groups(team, team.size), [Breakdown("no solution"), OSError(errno.ENOSPC, "No space left")])
 
 
+def test_a_breakdown_in_one_scenario_names_its_values(run):
+    """T' = k T^2 from T = 1 ends at t = 1 / k, so only the largest k of the mean's three has no solution."""
+    case = ROD | {"uncertain": {"k": {"range": [-1, 1.6]}}, "boundary": [], "constraint": []}
+    case |= {"parameters": {"k": 0.2}, "equation": {"conductivity": 1, "source": "k * T^2", "initial": 1}}
+    with pytest.raises(StepFailure, match=r"uncertain: at k = 1\.3"):
+        run.solve(case | {"control": [ROD["control"][0] | {"start": 0, "upper": 0.01}]})
+
+
 def test_a_full_disk_in_one_group_ends_the_run_on_all(run, monkeypatch):
     def full(runs, point, arrays):
         raise OSError(errno.ENOSPC, "No space left")
