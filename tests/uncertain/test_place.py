@@ -234,6 +234,18 @@ def test_bad_input(run, case, options, words):
     assert len(caught.value.problems) == 1 and words in str(caught.value)
 
 
+@pytest.mark.one_rank
+def test_the_tutorial_fits_at_the_places_that_it_has_found(run):
+    """The values are those from which jobs/die-log.py has made the log."""
+    options = {"sensors": 2, "sigma": "0.5K", "every": "15s", "on": ["xmax", "ymax"], "apart": "30mm"}
+    found = placed(run, support.job("die-trial"), **options)
+    probes = tomllib.loads(support.job("die-fit").read_text())["output"]["probes"]
+    assert np.array(found["points"]) == approx(np.array(list(probes.values())))
+    fit = run.solve(support.job("die-fit"), {"output.every": 0}).summary["controls"]
+    for name, value in {"k": 26, "h": 18, "lag": 20 / 60}.items():
+        assert fit[name]["value"] == approx(value, abs=1.96 * fit[name]["sigma"])
+
+
 def test_the_command_on_one_and_two_ranks():
     case = SLAB | {"mesh": {"box": [[0, 0], ["1000 mm", "300 mm"]], "cells": [12, 4]}, "time": {"end": 0.2}}
     case |= {
