@@ -11,7 +11,6 @@ _OF_PLATEN = {
     "capacity": (1, '{sigma="3 %"}'),
     "conduction": (1, '{sigma="5 %"}'),
     "room": (20, "{sigma=3}"),
-    "start": (20, "{sigma=3}"),
 }
 _PLATEN = (
     *(f"parameters.{name}={value}" for name, (value, _) in _OF_PLATEN.items()),
@@ -21,7 +20,6 @@ _PLATEN = (
     'equation.conductivity="conduction * (54 - 0.0333*T)"',
     'boundary.0.ambient="room"',
     'boundary.1.ambient="room"',
-    'equation.initial="start"',
     "time.scheme=euler",
     "output.every=0",
 )
@@ -50,7 +48,7 @@ def uncertain_platen() -> str:
 
 def uncertain_ranks() -> str:
     rows = []
-    for numbers in (0, 3, 6):
+    for numbers in (0, 3, 5):
         one, two = paired(*(partial(_platen, numbers, 0.95, ranks) for ranks in (1, 2)), budget=200)
         difference = abs(two["objective"] / one["objective"] - 1)
         times = [f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f}"]
