@@ -44,12 +44,12 @@ def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool
     `may_pool`, the worst over time, over space or over both takes the entries' place, where that predicts far better.
     An entry that only some runs have, as a cell that is poured sooner or later, counts in the worst over both.
     """
-    tables = [excesses]
-    if may_pool:
-        tables += [excesses.max(axis=1), excesses.max(axis=2), excesses.max(axis=(1, 2))]
+    poolings = {(): 1, (1,): 2, (2,): 2, (1, 2): 3} if may_pool else {(): 1}  # by the axes, each with a handicap
     fits = []
-    for handicap, table in zip((1, 2, 2, 3), tables, strict=False):
-        values = table.reshape(len(points), -1)
+    for axes, handicap in poolings.items():
+        if any(excesses.shape[axis] == 1 for axis in axes):
+            continue
+        values = excesses.max(axis=axes).reshape(len(points), -1)
         worst = values.max(axis=1)
         values = values[:, (values > ABSENT / 2).all(axis=0)]
         if np.any(values.max(axis=1, initial=-np.inf) < worst):

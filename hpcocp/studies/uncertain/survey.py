@@ -113,11 +113,11 @@ class Survey:
             if not self._before or (self.runs < most and (self.unmet or self.runs < fewest)):
                 self._before = self.findings
                 yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
+            elif self.runs < 1.3 * most and (suspects := self._suspects(slack)):
+                yield np.unique(suspects, axis=0)
             elif whole and self.unmet and not self._plain:
                 self._plain = slice(self.runs, self.runs + demands.plain_runs)
                 yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
-            elif self.runs < 1.3 * most + demands.plain_runs * bool(self._plain) and (found := self._suspects(slack)):
-                yield np.unique(found, axis=0)
             else:
                 return
 
