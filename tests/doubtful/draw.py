@@ -20,7 +20,7 @@ def samples(slab, count, seed):
 
 def grid(slab):
     """Gives settings of the ranges, with all corners. The pulse's time and place may be worst anywhere within."""
-    levels = {"shift": 7, "place": 3} if slab.normals else {"shift": 17, "place": 5}
+    levels = {"shift": 7, "place": 5} if slab.normals else {"shift": 17, "place": 5}
     others = 3 if len(slab.ranges) < 3 else 2
     return np.array(list(itertools.product(*(np.linspace(-1, 1, levels.get(name, others)) for name in slab.ranges))))
 

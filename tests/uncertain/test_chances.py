@@ -175,13 +175,12 @@ def runaway():
     heater = {"name": "q", "type": "parameter", "varies": "none"}
     case["control"] = [heater | {"lower": 0, "upper": 5, "start": 3.3, "price": -1}]
     case["constraint"][0]["limit"] = 20.8
-    return case
+    return case | {"output": {}}
 
 
 def test_a_run_without_a_solution_breaks_the_limit(run):
     result = run.simulate(runaway())
-    limit, _ = figures(result)
-    assert limit["chance"] == approx(norm.sf(3.3 / (0.8 * np.exp(-0.8)), 10, 1), abs=0.02)
+    assert result.summary["constraints"][0]["chance"] == approx(norm.sf(3.3 / (0.8 * np.exp(-0.8)), 10, 1), abs=0.02)
     assert all(values["h"] < 3.3 * np.e * 1.001 for values in result.summary["uncertain"]["no_solution"])
     assert any("no solution" in each["text"] for each in result.summary["diagnostics"])
 

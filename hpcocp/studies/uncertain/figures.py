@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
-from hpcocp.studies.uncertain.findings import Findings, typical
+from hpcocp.studies.uncertain.findings import LIQUID, Findings, typical
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.sampling import in_batches, sample_pairs, samples
 
@@ -64,7 +64,7 @@ def of_limit(distribution: Distribution, limit: LimitSurface) -> dict[str, Any]:
         "chance_error": error,
         "confidence": confidence,
         "worst": distribution.values(point),
-        "worst_margin": -response.excesses.max(),
+        "worst_margin": -response.excesses.max() if response.violation < np.inf else None,  # if it has a solution
         "shares": _shares(distribution, lambda at: limit.excess(at)[:, None])[0],
     }
 
@@ -157,6 +157,8 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
         else:
             curves |= {"mean": at_end[row].mean(), "sigma": at_end[row].std(), "error": errors[row]}
         error = curves.pop("error").max()
+        if name.endswith(LIQUID):
+            curves = {figure: np.clip(curve, 0, 1) for figure, curve in curves.items()}
         curves = {figure: np.where(np.isnan(nominal), np.nan, curve) for figure, curve in curves.items()}
         figures[name] = {figure: curve[-1] for figure, curve in curves.items()} | {
             "error": error,

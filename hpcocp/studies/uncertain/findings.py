@@ -14,7 +14,8 @@ from hpcocp.studies.uncertain.responses import LimitResponse, Response
 from hpcocp.studies.uncertain.sampling import in_batches, samples
 from hpcocp.studies.uncertain.surface import Surface
 
-_STEADY = 1e-3  # of a probe's range over the run: a smaller spread counts as this
+_STEADY = 0.02  # of a probe's range over the run: a smaller spread counts as this, as the grids err by a tenth of it
+LIQUID = ".liquid"  # ends the name of a share that jumps from 0 to 1 as a front passes
 
 
 def typical(errors: Array) -> Array:
@@ -122,10 +123,11 @@ class Findings:
 
     @cached_property
     def probe_units(self) -> Array:
-        """The greatest spread that each column has at any time, as (column, 1)."""
+        """The greatest spread that each column has at any time, as (column, 1). A liquid share counts for little."""
         table = self.histories
-        least = _STEADY * np.maximum(np.ptp(table, axis=(0, 2)), _STEADY * np.abs(table).max(axis=(0, 2)))
-        return np.asarray(np.maximum(table.std(axis=0).max(axis=1), least)[:, None] + 1e-300)
+        least = _STEADY * np.maximum(np.ptp(table, axis=(0, 2)), 1e-4 * np.abs(table).max(axis=(0, 2)))
+        spreads = np.maximum(table.std(axis=0).max(axis=1), least) + 1e-300
+        return np.where([name.endswith(LIQUID) for name in self.responses[0].probes], 10, spreads)[:, None]
 
     @cached_property
     def probes(self) -> Surface:

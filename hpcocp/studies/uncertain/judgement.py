@@ -27,17 +27,28 @@ class Judgement:
         survey.refine(Demands(), whole=True)
         self.summary, self.limits, self._bands = run.team.on_root(lambda: self._figures(survey))
         self._measure_worst_cases(survey)
-        for name, miss in self.summary["unmet"].items():
+        if unsolved := self.summary["no_solution"]:
             run.team.warn(
                 Code.TOLERANCE_MISSED,
-                f"uncertain: {name} changes so abruptly with the parameters that {survey.runs} runs predict it only to "
-                f"{miss:.2g} times the usual error. Narrow the distributions, or leave fewer uncertain.",
+                f"uncertain: the model has no solution in {len(unsolved)} of {survey.runs} runs, as at "
+                f"{survey.findings.distribution.text(unsolved[0])}. Those count as breaking every limit, and means and "
+                "bands have the nearest run in their place. If nothing runs away there, take more time.steps.",
+            )
+        elif unmet := self.summary["unmet"]:
+            run.team.warn(
+                Code.TOLERANCE_MISSED,
+                f"uncertain: {', '.join(unmet)}: the dependence on the parameters is so abrupt that {survey.runs} runs "
+                "tell it only roughly. The summary has the errors. Narrow the distributions, or leave fewer uncertain.",
             )
 
     def _measure_worst_cases(self, survey: Survey) -> None:
         """This run also sees a stage at the moment that it arrives, which may break a limit that the survey passed."""
         worst = self._run.team.on_root(
-            lambda: {key: (limit.worst_run()[0], limit.tolerance) for key, limit in survey.findings.limits.items()}
+            lambda: {
+                key: (limit.worst_run()[0], limit.tolerance)
+                for key, limit in survey.findings.limits.items()
+                if limit.worst_run()[1].violation < np.inf  # or else it has no solution
+            }
         )
         entries, self._worst_columns = survey.model.worst_cases({key: point for key, (point, _) in worst.items()})
         for key, (_, tolerance) in worst.items():
@@ -53,6 +64,7 @@ class Judgement:
         probes, bands = figures.of_probes(findings)
         summary: dict[str, Any] = {"parameters": figures.parameters(distribution), "probes": probes}
         summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
+        summary["no_solution"] = [distribution.values(point) for point in findings.points[findings.has_broken_down]]
         summary["deciding"] = deciding_values(findings)
         among = dict(zip(distribution.names, (distribution.root @ distribution.root).tolist(), strict=True))
         summary["correlations"] = {name: dict(zip(among, row, strict=True)) for name, row in among.items()}

@@ -209,6 +209,8 @@ class LimitSurface:
         if not len(errors):
             return predicted
         of_runs = self.of_runs[-len(errors) :] + errors
+        if not self._is_rough:  # a smooth surface is tested where it decides, and may err more far from there
+            errors = errors / np.maximum(2 * np.abs(of_runs) / max(self.deciding_spread, self.tolerance), 1)
         order = np.argsort(of_runs)
         reach = max(round(np.sqrt(len(errors)) / 2), 2)
         alike = np.searchsorted(of_runs[order], predicted) + random.integers(-reach, reach, len(predicted))

@@ -9,6 +9,7 @@ import numpy as np
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios
 from hpcocp.discrete.shared.sweeps import Lifted
+from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.swept import SweptFunctional, SweptState
 from hpcocp.goals.places import Nodes
@@ -163,23 +164,29 @@ class Model:
                 pairs[job] = self._projected(point) or full, full
         return groups.collected(pairs, everywhere=False)
 
-    def _saved_response(self, point: Array) -> Response:
-        """A run on a large mesh may take an hour, so each is saved as soon as it is made. A projected one is not."""
+    def _saved_response(self, point: Array) -> Response | None:
+        """A run on a large mesh may take an hour, so each is saved as soon as it is made. A projected one is not.
+
+        It gives None if the model has no solution there, as when a reaction runs away.
+        """
         if self._scenarios.sharing.model:
             if projected := self._projected(point, _MOST_DOUBT):
                 return projected
             self.has_doubted = True
-        response = self._response(point)
+        try:
+            response = self._response(point)
+        except Breakdown:
+            return None
         team = self._scenarios.groups.team
         with team.together():
             if self._saved and team.rank == 0:
                 self._saved.save(point, response.arrays())
         return response
 
-    def responses(self, points: Array) -> list[Response]:
+    def responses(self, points: Array) -> list[Response | None]:
         """Runs it at these points, which the groups take in turn. Only rank 0 is sure to get the responses."""
         groups = self._scenarios.groups
-        known = {}
+        known: dict[int, Response | None] = {}
         if self._saved and groups.world.rank == 0:
             known = {job: Response.of(arrays) for job, at in enumerate(points) if (arrays := self._saved.load(at))}
         missing = groups.world.broadcast([job for job in range(len(points)) if job not in known])

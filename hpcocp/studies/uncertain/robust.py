@@ -1,5 +1,6 @@
 """One control for all that the data may be: solve for a few scenarios, survey the result, add its worst, and so on."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.case.case import keyed
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios, refusing_together
 from hpcocp.discrete.shared.model import ControlsOn
-from hpcocp.errors import counted
+from hpcocp.errors import Breakdown, counted
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import iterate_at
 from hpcocp.goals.multipliers import Multipliers
@@ -148,10 +150,19 @@ class RobustSearch:
         self._team.diagnostics = [each for each in self._team.diagnostics if each.code != Code.CONTROL_ALTERNATES]
         functional = self._scenarios.functional(scenarios)
         noted = {SCENARIOS: plan.record | {"nominal": self._of_nominal}}
-        self.optimisation = Optimisation(
-            run, self._problem, run.restarts, point, start=start, rough=rough, scenarios=functional, noted=noted
-        )
-        multipliers = self.optimisation.search().multipliers
+        for attempt in itertools.count(1):
+            self.optimisation = Optimisation(
+                run, self._problem, run.restarts, point, start=start, rough=rough, scenarios=functional, noted=noted
+            )
+            try:
+                multipliers = self.optimisation.search().multipliers
+                break
+            except Breakdown:
+                # The last optimum may run away in a new scenario. Then it starts nearer to the default control.
+                if not start or attempt == 3:
+                    raise
+                default = self._problem.start(default=True)
+                start = replace(start, u=(start.u + default) / 2 if attempt == 1 else default)
         if self.optimisation.found and self.optimisation.status == "converged":
             gradient_on = partial(_gradient_on, self._scenarios, plan, multipliers)
             self.optimisation.found = replace(self.optimisation.found, gradient_on=gradient_on)
@@ -173,14 +184,17 @@ class RobustSearch:
 
     def _revised(self, plan: Plan, optimisation: Optimisation, survey: Survey) -> Plan | None:
         """Gives the next plan, or None if this one has served, or cannot be met."""
-        team = self._team
+        team, tables = self._team, self._problem.case.tables
+        if optimisation.status == "infeasible":
+            confidences = {key: table.confidence for key, table in keyed("constraint", tables.constraint)}
+            return plan.narrowed(self._scenarios.distribution, confidences)
         if optimisation.status != "converged":
             return None
         survey.refine(Demands(), whole=False)
         if following := team.on_root(lambda: plan.for_limits(survey.findings, optimisation.prices)):
             return following
         survey.refine(Demands(), whole=True)
-        asked = tolerance_of(self._problem.case.tables, OBJECTIVE)
+        asked = tolerance_of(tables, OBJECTIVE)
 
         def revised() -> Plan | None:
             findings = survey.findings

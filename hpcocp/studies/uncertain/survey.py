@@ -115,11 +115,16 @@ class Survey:
                 yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
             elif self.runs < 1.3 * most and (suspects := self._suspects(slack)):
                 yield np.unique(suspects, axis=0)
-            elif whole and self.unmet and not self._plain:
+            elif whole and not self._plain and any(map(self._needs_samples, self.unmet)):
                 self._plain = slice(self.runs, self.runs + demands.plain_runs)
                 yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
             else:
                 return
+
+    def _needs_samples(self, name: str, most_error: float = 0.02) -> bool:
+        """A jump in a limit's excess spoils its surface, and still the runs may have found where it breaks."""
+        limit = self.findings.limits.get(name)
+        return not limit or limit.chance(self._seed).error > most_error
 
     def _suspects(self, slack: float) -> list[Array]:
         return [point for limit in self.findings.limits.values() if (point := limit.suspect(slack)) is not None]
