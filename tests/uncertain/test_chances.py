@@ -97,7 +97,7 @@ def test_only_a_confidence_that_cannot_be_had_is_infeasible(run, sigmas, status)
 
 
 def test_a_parameter_without_effect_changes_nothing(run):
-    result = run.solve(wall({"h": {"range": [8, 12]}, "p": {"sigma": 0.1}}, "max(p, 2) / 2"))
+    result = run.solve(wall({"h": {"range": [8, 12]}, "p": {"sigma": 0.1}}, "1"), {"equation.conductivity": "p"})
     limit, face = figures(result)
     assert heat(result) == approx(640, rel=2e-4) and result.summary["uncertain"]["rounds"] == 1
     assert limit["chance_everywhere"] == 1 and face["shares"] == approx({"h": 1, "p": 0}, abs=1e-3)

@@ -44,11 +44,7 @@ class Judgement:
     def _measure_worst_cases(self, survey: Survey) -> None:
         """This run also sees a stage at the moment that it arrives, which may break a limit that the survey passed."""
         worst = self._run.team.on_root(
-            lambda: {
-                key: (limit.worst_run()[0], limit.tolerance)
-                for key, limit in survey.findings.limits.items()
-                if limit.worst_run()[1].violation < np.inf  # or else it has no solution
-            }
+            lambda: {key: (limit.worst_run()[0], limit.tolerance) for key, limit in survey.findings.limits.items()}
         )
         entries, self._worst_columns = survey.model.worst_cases({key: point for key, (point, _) in worst.items()})
         for key, (_, tolerance) in worst.items():
@@ -65,7 +61,7 @@ class Judgement:
         summary: dict[str, Any] = {"parameters": figures.parameters(distribution), "probes": probes}
         summary |= {"objective": figures.of_objective(findings), "runs": survey.runs, "unmet": survey.unmet}
         summary["no_solution"] = [distribution.values(point) for point in findings.points[findings.has_broken_down]]
-        summary["deciding"] = deciding_values(findings)
+        summary["deciding"] = [run for run in deciding_values(findings) if run["values"] not in summary["no_solution"]]
         among = dict(zip(distribution.names, (distribution.root @ distribution.root).tolist(), strict=True))
         summary["correlations"] = {name: dict(zip(among, row, strict=True)) for name, row in among.items()}
         limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}

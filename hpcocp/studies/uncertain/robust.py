@@ -163,6 +163,7 @@ class RobustSearch:
                     raise
                 default = self._problem.start(default=True)
                 start = replace(start, u=(start.u + default) / 2 if attempt == 1 else default)
+        assert self.optimisation
         if self.optimisation.found and self.optimisation.status == "converged":
             gradient_on = partial(_gradient_on, self._scenarios, plan, multipliers)
             self.optimisation.found = replace(self.optimisation.found, gradient_on=gradient_on)
