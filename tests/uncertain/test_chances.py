@@ -188,3 +188,17 @@ def test_a_run_without_a_solution_breaks_the_limit(run):
 def test_a_control_is_found_though_the_nominal_one_runs_away(run):
     result = run.solve(runaway())
     assert 0.945 <= norm.sf(heat(result) / (0.8 * np.exp(-0.8)), 10, 1) <= 0.97
+
+
+def test_a_stage_counts_at_the_moment_of_its_arrival(run):
+    """The new half arrives with the temperature p, and has shared it with the old one a step later."""
+    case = {
+        "parameters": {"p": 28},
+        "uncertain": {"p": {"sigma": 2}},
+        "mesh": {"box": [[0], [1]], "cells": [4], "regions": {"old": "x < 0.5", "new": "x > 0.5"}},
+        "time": {"end": 2, "steps": 2},
+        "equation": {"conductivity": 100, "initial": {"old": 10, "new": "p"}},
+        "stage": [{"on": "new", "at": 1}],
+        "constraint": [{"type": "maximum", "limit": 30}],
+    }
+    assert run.simulate(case).summary["constraints"][0]["chance"] == approx(norm.cdf(1), abs=0.003)

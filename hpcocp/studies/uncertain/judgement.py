@@ -42,16 +42,11 @@ class Judgement:
             )
 
     def _measure_worst_cases(self, survey: Survey) -> None:
-        """This run also sees a stage at the moment that it arrives, which may break a limit that the survey passed."""
-        worst = self._run.team.on_root(
-            lambda: {key: (limit.worst_run()[0], limit.tolerance) for key, limit in survey.findings.limits.items()}
-        )
-        entries, self._worst_columns = survey.model.worst_cases({key: point for key, (point, _) in worst.items()})
-        for key, (_, tolerance) in worst.items():
-            limit = self.limits[key]
-            limit |= entries[key]
-            if limit["confidence"] is None and -limit["worst_margin"] > 2 * tolerance:
-                limit["satisfied"] = False
+        findings = survey.findings
+        points = self._run.team.on_root(lambda: {key: limit.worst_run()[0] for key, limit in findings.limits.items()})
+        entries, self._worst_columns = survey.model.worst_cases(points)
+        for key, entry in entries.items():
+            self.limits[key] |= entry
 
     @staticmethod
     def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array]]:

@@ -114,15 +114,14 @@ class Plan:
         return cls(mean, limits, record["rounds"], record["is_tight"])
 
     def for_limits(self, findings: Findings, prices: dict[str, float]) -> Self | None:
-        """Gives the next plan, or None if each limit holds as it should under the control that these are of."""
+        """Gives the next plan, or None if each limit holds as it should, or no other scenario would help."""
         distribution = findings.distribution
         limits = {}
         for key, limit in findings.limits.items():
             held = self.limits.get(key) or Held(np.zeros((0, len(distribution))), limit.region.radius + _AIM)
             limits[key] = held.revised(distribution, limit, prices.get(key, 0) > 0, self)
-        if all(held is self.limits.get(key) for key, held in limits.items()):
-            return None
-        return replace(self, limits=limits, rounds=self.rounds + 1)
+        following = replace(self, limits=limits, rounds=self.rounds + 1)
+        return None if following.scenarios == self.scenarios else following
 
     def narrowed(self, distribution: Distribution, confidences: dict[str, float]) -> Self | None:
         """Gives the plan that follows one which no control can meet, or None if the limits themselves cannot be met.

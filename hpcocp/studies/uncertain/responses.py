@@ -1,7 +1,8 @@
 """Runs of the model at points of the distribution, each cut down to a size that does not depend on the grids."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -79,7 +80,18 @@ def _patches(limit: StateConstraint) -> tuple[Array, int]:
     return np.concatenate([of_node + side * count for side in range(sides)]), sides * count
 
 
-def _limit_response(excess: Excess, nominal_times: Array) -> LimitResponse:
+def _on_arrival(problem: Problem, state: SweptState, excess: Excess) -> Iterator[tuple[slice, Array, Array]]:
+    """A bound holds too for a stage at the moment that it arrives. Yields those excesses as `Excess.blocks` does."""
+    limit, recurrence = excess.constraint, state.recurrence
+    for m in problem.stepper.arrivals if limit.kind in ("maximum", "minimum") and limit.is_on_state else ():
+        for node in filter(None, limit.within(m)[:1]):
+            arrived = recurrence.activated(m, state_path(problem.scheme, state.levels.read).read(m))
+            offsets = limit.offsets(node)
+            values = limit.values(node, limit.field(node, (arrived, arrived), recurrence.u)) - offsets
+            yield slice(node, node + 1), values[None], np.maximum(np.abs(offsets), excess.least_scale or 1)[None]
+
+
+def _limit_response(problem: Problem, state: SweptState, excess: Excess, nominal_times: Array) -> LimitResponse:
     limit = excess.constraint
     patches, count = _patches(limit)
     order = np.argsort(patches, kind="stable")
@@ -87,15 +99,16 @@ def _limit_response(excess: Excess, nominal_times: Array) -> LimitResponse:
     windows = min(len(nominal_times), _WINDOWS)
     window_of = np.searchsorted(nominal_times[:-1], limit.times) * windows // len(nominal_times)
     greatest = np.full((windows, count), ABSENT)
-    worst = (-np.inf, 1.0)
-    for nodes, values, scales in excess.blocks():
+    worst, violation = (-np.inf, 1.0), -np.inf
+    for nodes, values, scales in itertools.chain(excess.blocks(), _on_arrival(problem, state, excess)):
         if limit.size:
             by_patch = np.maximum.reduceat(values[:, order], firsts, axis=1)
             np.maximum.at(greatest, (window_of[nodes, None], present), by_patch)
             place = np.unravel_index(np.argmax(values), values.shape)
             worst = max(worst, (float(values[place]), float(scales[place])))
+            violation = max(violation, np.max(values / scales))
     _, scale = limit.team.comm.allreduce(worst, op=max)
-    return LimitResponse(limit.team.max(greatest), excess.violation(), scale)
+    return LimitResponse(limit.team.max(greatest), float(limit.team.max(violation)), scale)
 
 
 def _probe_columns(problem: Problem, state: SweptState) -> dict[str, Array]:
@@ -126,7 +139,7 @@ class Model:
 
     def _response_of(self, problem: Problem, state: SweptState, terms: dict[str, float]) -> Response:
         limits = {
-            key: _limit_response(excess, self._times[key])
+            key: _limit_response(problem, state, excess, self._times[key])
             for excess in state.excesses
             if (key := excess.constraint.key) in self._times
         }
