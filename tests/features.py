@@ -306,6 +306,14 @@ def recorded_sets(case):
     case["output"] |= {"sets": ["high", "ymin"], "every": 3}
 
 
+@feature()
+def uncertain(case):
+    case["parameters"] |= {"wind": 1, "warm": 0}
+    case["uncertain"] = {"wind": {"range": [0.5, 3]}, "warm": {"sigma": 1}}
+    case["boundary"][0]["transfer"] = f"wind * {case['boundary'][0]['transfer']}"
+    case["equation"]["initial"] = "20 + warm"
+
+
 def combined(names):
     case = plain()
     for name, (change, _) in FEATURES.items():
