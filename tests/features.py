@@ -295,7 +295,7 @@ def integral(case):
     case["constraint"].append({"type": "integral", "on": "low", "of": "(T / 50)^2", "limit": 100})
 
 
-@feature()
+@feature("fit")
 def measurement(case):
     readings = [[130, 23], [410, 31], [700, 40], [890, 46]]
     case["measurement"] = [{"probe": "a", "sigma": 1, "points": readings}]
@@ -306,7 +306,7 @@ def recorded_sets(case):
     case["output"] |= {"sets": ["high", "ymin"], "every": 3}
 
 
-@feature()
+@feature("fit")
 def uncertain(case):
     case["parameters"] |= {"wind": 1, "warm": 0}
     case["uncertain"] = {"wind": {"range": [0.5, 3]}, "warm": {"sigma": 1}}

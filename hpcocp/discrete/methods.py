@@ -153,6 +153,8 @@ def method_for(case: Case, model: Model | None = None) -> Method:
     implicit = bool(model and model.implicit)
     if time and time.loads == "exact" and case.uncertain:
         raise InputError('time.loads: "exact" cannot go with [uncertain]. Use loads = "nodal".')
+    if case.uncertain and solver.strategy in ("krylov", "modes", "impulses"):
+        raise InputError(f'solver.strategy: {solver.strategy} models one set of data, not [uncertain]. Use "auto".')
     if obstacles := [f.words for f in method.cannot if f.is_in(case.tables) or (implicit and f is NEWTON_STEPS)]:
         raise InputError(f"solver.method: {name} cannot handle {' or '.join(obstacles)}. Use newton.")
     if time and time.loads == "exact" and not method.exact_loads:

@@ -13,6 +13,7 @@ import pytest
         "automatic_steps spread slew",
         "free_end euler held",
         "initial_in_space graded measurement",
+        "uncertain controller stage ceiling",
     ],
 )
 def test_they_work_together(run, names):

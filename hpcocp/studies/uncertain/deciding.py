@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import ABSENT
+from hpcocp.studies.uncertain.findings import Findings
 from hpcocp.studies.uncertain.sampling import Region
-from hpcocp.studies.uncertain.survey import Findings
 
 
 def _outputs(findings: Findings) -> Array:
