@@ -132,18 +132,18 @@ def test_a_wave_of_uncertain_stiffness(run):
 
 
 def test_a_layer_that_only_a_scenario_has_refines_an_open_mesh_and_refuses_a_given_one(run):
-    """Under a unit flux, a rod's end has its resistance: 1, and 0.01 (1 / k - 1) more for the layer."""
+    """The layer gives off the heat 0.01 s, which has 0.482 of the rod to go."""
     case = {
-        "parameters": {"k": 1},
-        "uncertain": {"k": {"range": [0.01, 1]}},
+        "parameters": {"s": 0},
+        "uncertain": {"s": {"range": [0, 100]}},
         "mesh": {"box": [[0], [1]]},
-        "equation": {"conductivity": "1 / (1 + (1 / k - 1) * exp(-pi * ((x - 0.518) / 0.01)^2))"},
-        "boundary": [{"on": "xmin", "type": "neumann", "value": 1}, {"on": "xmax", "type": "dirichlet", "value": 0}],
+        "equation": {"source": "1 + where(0.513 < x < 0.523, s, 0) * exp(-T / 1e6)"},
+        "boundary": [{"on": "xmax", "type": "dirichlet", "value": 0}],
         "output": {"probes": {"end": [0]}},
     }
-    assert run.simulate(case).summary["uncertain"]["probes"]["end"]["max"] == approx(1.99, abs=0.01)
+    assert run.simulate(case).summary["uncertain"]["probes"]["end"]["max"] == approx(0.982, abs=0.005)
     refusal = run.refusal(case, {"mesh.cells": [10]}, command="simulate")
-    assert "uncertain: at k = " in refusal and "has a layer" in refusal
+    assert "uncertain: at s = " in refusal and "has a layer" in refusal
 
 
 @pytest.mark.parametrize("strategy", ["krylov", "modes", "impulses"])

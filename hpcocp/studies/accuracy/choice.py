@@ -213,9 +213,10 @@ class Choice:
         before, grids = rough.grids, outcome.problem.discretisation
         if not (grids.has_space_of(before) and grids.has_nodes_of(before) and grids.safeguards == before.safeguards):
             return False
-        pairs = outcome.problem.controls.each(outcome.u - rough.u, outcome.u)
-        squares = np.reshape([[block.integral(values**2) for values in both] for block, *both in pairs], (-1, 2))
-        moved, sizes = self._team.sum(squares).T
+        controls = outcome.problem.controls
+        both = controls.unpack(outcome.u - rough.u), controls.unpack(outcome.u)
+        squares = [[block.integral(values[block.name] ** 2) for block in controls.blocks] for values in both]
+        moved, sizes = self._team.sum(squares)
         return bool((moved <= self._sharing.unmoved**2 * sizes).all())
 
     # The estimate.
