@@ -36,7 +36,7 @@ class Linearisation(Protocol):
 def values_per_leg(reduced: ReducedFunctional, vectors: int, per_vector: int = 3, fewest: int = 128) -> int:
     """Balances the cube of a leg's width against the number of legs. It was timed on a plate with seven zones."""
     if IN_STEP in structure_of(reduced).kept:
-        vectors = 0
+        vectors = 66  # a usual size, as the scenarios' own differ
     return max(per_vector * vectors, fewest, ONE_LEG_UP_TO * bool(reduced.nonlinearity))
 
 

@@ -58,10 +58,13 @@ class ProjectedSweeps(Sweeps):
 
     def _levels(self, coefficients: Array) -> Iterator[Array]:
         for first in range(0, len(coefficients), self._rows):
-            for values in coefficients[first : first + self._rows] @ self._basis.on(self._seen):
-                level = np.zeros(self._size)
-                level[self._seen] = values
-                yield level
+            block = coefficients[first : first + self._rows] @ self._basis.on(self._seen)
+            yield from block if isinstance(self._seen, slice) else map(self._padded, block)
+
+    def _padded(self, values: Array) -> Array:
+        level = np.zeros(self._size)
+        level[self._seen] = values
+        return level
 
     def _coefficients(self, inputs: Array) -> Array:
         self._team.sweeps += 1
