@@ -80,7 +80,7 @@ class StateConstraint:
         self.points = np.tile(place.points, (len(self._sides), 1))
         self._first_levels = np.tile(np.broadcast_to(first_levels, place.count), len(self._sides))
         self._given = place.data(given, self.times)
-        self._arrives_late = bool(np.any(first_levels))
+        self.arrives_late = bool(np.any(first_levels))
         self._shares = [[(end, share) for end, share in enumerate(row) if share] for row in self.mix.tolist()]
         self._state = slice(stepper.space.size)
 
@@ -178,7 +178,7 @@ class StateConstraint:
 
     def values(self, node: int, field: Array) -> Array:
         picked = self.picked(field)
-        if self._arrives_late:
+        if self.arrives_late:
             picked[self._first_levels > self.steps[node] + (self.mix[node, 0] == 0)] = ABSENT
         return self.recentred(picked, self.team.max(self.extremes(picked))) if self.centred else picked
 
@@ -210,8 +210,10 @@ class Excess:
             values = constraint.values(node, field)
             excesses = values - constraint.offsets(node)
             self.table.write(node, excesses)
-            parts = (-values[values > ABSENT / 2], values, np.abs(field), excesses)
-            np.maximum(self._extremes, [part.max(initial=-np.inf) for part in parts], out=self._extremes)
+            present = values[values > ABSENT / 2] if constraint.arrives_late else values
+            below, of_field = (-part.min(initial=np.inf) for part in (present, field))
+            highest, magnitude, worst = (part.max(initial=-np.inf) for part in (values, field, excesses))
+            np.maximum(self._extremes, [below, highest, max(magnitude, of_field), worst], out=self._extremes)
 
     @cached_property
     def _whole(self) -> Array:
@@ -253,5 +255,9 @@ class Excess:
 
     def violation(self, least: float | None = None) -> float:
         """Gives the largest excess, as a share of its scale. An objective has none."""
-        shares = [(excess / scale).max(initial=-np.inf) for _, excess, scale in self.blocks(least)]
+        shares = []
+        for _, excess, scale in self.blocks(least):
+            if not scale.strides[1]:  # all entries of a time have one scale
+                excess, scale = excess.max(axis=1, keepdims=True, initial=-np.inf), scale[:, :1]
+            shares.append((excess / scale).max(initial=-np.inf))
         return -np.inf if self.constraint.weight else float(self.constraint.team.max(np.max(shares)))

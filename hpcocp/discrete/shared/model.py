@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 
@@ -13,10 +12,13 @@ from hpcocp.discrete.shared.basis import Basis
 from hpcocp.discrete.shared.growth import Lesson, grow
 from hpcocp.discrete.shared.steps import LinearScenario
 from hpcocp.discrete.shared.sweeps import ProjectedSweeps
+from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.fem.shared_matrices import SharedMatrices
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.stepping.linear import LinearSystem
+from hpcocp.stepping.sweeps import Sweeps
+from hpcocp.store.trajectory import Scratch
 
 ControlsOn = Callable[[Problem], Array]  # gives one control for each scenario
 
@@ -40,9 +42,10 @@ class SharedModel:
     """
 
     def __init__(
-        self, body: Body, is_range: Array, problem_at: Callable[[Array], Problem], most: int, optimising: bool
+        self, body: Body, scratch: Scratch, is_range: Array, problem_at: Callable[[Array], Problem], most: int, optimising: bool
     ) -> None:
         self._team = body.space.team
+        self._scratch = scratch  # one for all runs, so that each writes over the files of the last
         self._problem_at = problem_at
         self._points = _points(is_range)
         self._dimension = len(is_range)
@@ -55,7 +58,7 @@ class SharedModel:
     def _scenario(self, point: Array) -> tuple[Problem, LinearScenario]:
         with self.matrices.in_use():
             problem = self._problem_at(point)
-        return problem, LinearScenario(problem.sweeps(), [block.name for block in problem.controls.blocks])
+        return problem, LinearScenario(Sweeps(problem.stepper, self._scratch), [block.name for block in problem.controls.blocks])
 
     def _lesson(self, problem: Problem, scenario: LinearScenario, controls_on: ControlsOn) -> Lesson | None:
         """It has a run under the actual control, and for the optimiser one under noise in each control alone."""
@@ -99,28 +102,31 @@ class SharedModel:
         """Each round adds a block for the slow modes and one for the fast. The next sees what those have changed."""
         basis = self.basis
         with self._team.scope(), ExitStack() as stack:
-            system = LinearSystem(self._problem_at(np.zeros(self._dimension)).sweeps())
+            system = LinearSystem(Sweeps(self._problem_at(np.zeros(self._dimension)).stepper, self._scratch))
             # The long step lies midway to the whole run on a logarithmic scale; the short one is within a stage.
             stretches = [1, 1] if system.stationary else [math.sqrt(system.steps) / (2 * system.implicit_share), 0.3]
             solvers = [stack.enter_context(system.resolvent(stretch)) for stretch in stretches]
             if len(basis) == len(basis.given):
                 basis.extend(solvers[0](list(basis.loads.copy())))
             last: list[Lesson] = []
-            while len(basis) <= self._most:
+            for _ in range(self._most):  # a round may find nothing new
                 new = list(filter(None, itertools.islice(unseen, at_once)))
-                if len(new) < at_once:
+                if len(new) < at_once or not 0 < len(basis) <= self._most:
                     return False
                 lessons, size = [*last, *always, *new], len(basis)
-                uses = grow(basis, solvers[0], lessons, _BLOCK)
-                if last and max(uses[:-at_once]) <= self.aim:
-                    return True
-                grow(basis, solvers[1], lessons, _BLOCK)
+                try:
+                    uses = grow(basis, solvers[0], lessons, _BLOCK)
+                    if last and np.max(uses[:-at_once]) <= self.aim:
+                        return True
+                    grow(basis, solvers[1], lessons, _BLOCK)
+                except (Breakdown, np.linalg.LinAlgError):  # as under a reaction that runs away
+                    return False
                 basis.latest, last = size, new
         return False
 
-    def sweeps(self, problem: Problem, scratch: Path, seen: Array | slice) -> ProjectedSweeps | None:
+    def sweeps(self, problem: Problem, seen: Array | slice) -> ProjectedSweeps | None:
         """Gives those of a problem that was built with its matrices, or None if it has other shapes."""
-        full = problem.sweeps(scratch)
+        full = Sweeps(problem.stepper, self._scratch)
         scenario = LinearScenario(full, [block.name for block in problem.controls.blocks])
         steps = scenario.on(self.basis)
         return ProjectedSweeps(full, scenario, steps, seen) if steps else None

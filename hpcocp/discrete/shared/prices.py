@@ -3,6 +3,8 @@
 Prices are microseconds on one core, fitted to jobs/heaters.toml. No clock is read, and the ranks play no part.
 """
 
+from pathlib import Path
+
 import numpy as np
 
 from hpcocp.case.schema.tables import Solver
@@ -14,7 +16,7 @@ _BYTES = 2e9  # of the basis on each rank,
 _SCENARIO_BYTES = 100e6  # and of one scenario's maps and coefficients
 
 
-def can_serve(problem: Problem) -> bool:
+def can_serve(problem: Problem, scratch: Path) -> bool:
     """A tolerance below the default asks for more digits than the basis gives."""
     stepper = problem.stepper
     if not (stepper.linear and stepper.plain) or stepper.first_arrival or stepper.sensors or stepper.model.second_order:
@@ -24,7 +26,7 @@ def can_serve(problem: Problem) -> bool:
     if problem.case.tables.solver.tolerance < Solver.model_fields["tolerance"].default:
         return False
     with problem.team.scope():
-        return LinearSystem(problem.sweeps()).separates
+        return LinearSystem(problem.sweeps(scratch)).separates
 
 
 def most_vectors(problem: Problem, optimising: bool, ranks: int, gain: float = 1.3, checks: int = 3) -> int:

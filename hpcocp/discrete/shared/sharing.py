@@ -21,6 +21,7 @@ from hpcocp.physics.term import STATE
 from hpcocp.runtime.groups import Groups
 from hpcocp.runtime.team import Lifetime
 from hpcocp.stepping.sweeps import StepSum
+from hpcocp.store.trajectory import Scratch
 
 
 def _seen(problem: Problem, objectives: Sequence[StepSum], constraints: Sequence[StateConstraint]) -> Array | slice:
@@ -39,10 +40,11 @@ class Sharing:
     `error` is the largest that the last comparison with the full model has found, over what is allowed.
     """
 
-    def __init__(self, nominal: Problem, groups: Groups, body: Body, most_improvements: int = 2) -> None:
+    def __init__(self, nominal: Problem, groups: Groups, body: Body, scratch: Path, most_improvements: int = 2) -> None:
         self._nominal = nominal
         self._groups = groups
         self._body = body
+        self._scratch = scratch
         self._improvements_left = most_improvements
         self._lifetime = Lifetime(groups.team.lifetime)
         self.model: SharedModel | None = None
@@ -54,13 +56,14 @@ class Sharing:
         """Builds the model, if it applies and pays with at least the `fewest` vectors that it could do with."""
         nominal, groups = self._nominal, self._groups
         assert nominal.case.uncertain
-        if not prices.can_serve(nominal):
+        if not prices.can_serve(nominal, self._scratch):
             return
         most = prices.most_vectors(nominal, optimising, nominal.team.size // groups.count)
         if most < fewest:
             return
         with groups.apart(), groups.team.lasting(self._lifetime), groups.team.quietly():
-            self.model = SharedModel(self._body, nominal.case.uncertain.is_range, problem_at, most, optimising)
+            scratch = Scratch(groups.team, self._scratch)
+            self.model = SharedModel(self._body, scratch, nominal.case.uncertain.is_range, problem_at, most, optimising)
             serves = self.model.build(controls_on)
         self._conclude(serves)
 
@@ -94,12 +97,11 @@ class Sharing:
         self,
         problem: Problem,
         controls: Controls,
-        scratch: Path,
         objectives: Sequence[StepSum],
         constraints: Sequence[StateConstraint],
     ) -> SweptFunctional | None:
         """Gives the projected functional of a problem that was built for it, if the basis knows its shapes."""
-        sweeps = self.model and self.model.sweeps(problem, scratch, _seen(problem, objectives, constraints))
+        sweeps = self.model and self.model.sweeps(problem, _seen(problem, objectives, constraints))
         if not sweeps:
             return None
         functional = SweptFunctional(controls, sweeps, objectives, constraints)

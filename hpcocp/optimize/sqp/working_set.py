@@ -193,11 +193,9 @@ class WorkingSet:
         multipliers = []
         for index, limit in enumerate(self._constraints):
             table = self._at.state.excesses[index].blank()
-            for nodes in table.blocks():
-                binding = self._among(index, nodes) & (values > 0)
-                if binding.any():
-                    block = np.zeros((nodes.stop - nodes.start, limit.size))
-                    block[self.members[binding, 1] - nodes.start, self.members[binding, 2]] = values[binding]
-                    table.write(nodes.start, block)
+            binding = np.flatnonzero((self.members[:, 0] == index) & (values > 0))
+            for node in np.unique(self.members[binding, 1]).tolist():
+                then = binding[self.members[binding, 1] == node]
+                table[node] = np.bincount(self.members[then, 2], values[then], limit.size)
             multipliers.append(Multipliers(limit, table, allowance))
         return multipliers
