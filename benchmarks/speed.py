@@ -10,12 +10,12 @@ from nonlinear_tables import calculix, enclosure
 from peer_tables import dolfin
 from scale_tables import large, many_ranks, memory, two_ranks
 from suite import suite
-from uncertain_tables import uncertain_memory, uncertain_platen, uncertain_ranks
+from uncertain_tables import uncertain_linear, uncertain_memory, uncertain_platen, uncertain_ranks, uncertain_script
 
 AGAINST_PEERS = [suite, family, dolfin, calculix, calibration]
 COSTS = [gradients, enclosure, long_log, reading, parallel_reading]
 ACCURACY = [estimate, automatic_steps, adaptive]
-UNCERTAIN = [uncertain_platen, uncertain_ranks, uncertain_memory]
+UNCERTAIN = [uncertain_linear, uncertain_script, uncertain_platen, uncertain_ranks, uncertain_memory]
 SCALING = [memory, two_ranks, large, many_ranks]
 
 if __name__ == "__main__":

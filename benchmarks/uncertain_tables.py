@@ -2,7 +2,18 @@
 
 from functools import partial
 
-from measure import Run, ours, paired, table
+from measure import ROOT, Run, ours, paired, peer, table
+
+_HEATERS = ROOT / "benchmarks" / "cases" / "heaters-uncertain.toml"
+_MOULD = (
+    "parameters={steel=30,air=10,bore=100}",
+    'equation.conductivity="steel"',
+    'boundary.0.transfer="air"',
+    'boundary.1.transfer="bore"',
+    'constraint=[{type="maximum",limit=190}]',
+    "uncertain={steel={range=[27,33]},air={range=[8,12]},bore={range=[70,130]}}",
+)
+_PATIENCE = 600  # seconds, after which the script is stopped
 
 # Each number of jobs/platen.toml that may be uncertain: its nominal value, and its distribution.
 _OF_PLATEN = {
@@ -35,6 +46,32 @@ def _platen(numbers: int, confidence: float | None = None, ranks: int = 1) -> Ru
 
 def _work(run: Run) -> list[object]:
     return [len(run["uncertain"]["scenarios"]), run["uncertain"]["runs"], run["sweeps"]]
+
+
+def uncertain_linear() -> str:
+    rows = []
+    for name, case, overrides in (("`heaters`, five normal", _HEATERS, ()), ("`mould`, three ranges", "mould", _MOULD)):
+        solve = partial(ours, case, *overrides, "output.every=0")
+        # A tolerance below the default keeps the scenarios off the basis, and takes no more steps here.
+        contenders = partial(solve, "uncertain={}"), solve, partial(solve, "solver.tolerance=9e-7")
+        nominal, run, full = paired(*contenders, budget=60)
+        times = [f"{nominal.seconds:.1f} s", f"{run.seconds:.1f} s", f"{run.seconds / nominal.seconds:.1f}"]
+        vectors = (run["uncertain"]["basis"] or {"vectors": "none"})["vectors"]
+        without = f"{full.seconds:.1f} s; the objectives differ by {abs(full['objective'] / run['objective'] - 1):.0e}"
+        rows.append([name, *times, len(run["uncertain"]["scenarios"]), vectors, without])
+    return table(["Work", "Nominal", "Uncertain", "Ratio", "Scenarios", "Vectors", "Without the basis"], rows)
+
+
+def uncertain_script() -> str:
+    script = partial(peer, "scipy", "--seconds", _PATIENCE, script="scenarios.py")
+    own, other = paired(partial(ours, _HEATERS, "output.every=0"), script)
+    over = "" if other["finished"] else "more than "
+    reached = f"objective {other['objective']:.4f}, {max(other['violation'], 0):.1%} over the ceiling in its samples"
+    rows = [
+        ["hpcocp", f"{own.seconds:.1f} s", "1", f"objective {own['objective']:.4f}, {own['constraints'][0]['chance']:.1%} safe"],
+        ["the script", f"{over}{other.seconds:.0f} s", f"{over}{other.seconds / own.seconds:.0f}", reached],
+    ]
+    return table(["Work", "Time", "In solves of hpcocp", "Result"], rows)
 
 
 def uncertain_platen() -> str:
