@@ -68,7 +68,12 @@ def uncertain_script() -> str:
     over = "" if other["finished"] else "more than "
     reached = f"objective {other['objective']:.4f}, {max(other['violation'], 0):.1%} over the ceiling in its samples"
     rows = [
-        ["hpcocp", f"{own.seconds:.1f} s", "1", f"objective {own['objective']:.4f}, {own['constraints'][0]['chance']:.1%} safe"],
+        [
+            "hpcocp",
+            f"{own.seconds:.1f} s",
+            "1",
+            f"objective {own['objective']:.4f}, {own['constraints'][0]['chance']:.1%} safe",
+        ],
         ["the script", f"{over}{other.seconds:.0f} s", f"{over}{other.seconds / own.seconds:.0f}", reached],
     ]
     return table(["Work", "Time", "In solves of hpcocp", "Result"], rows)

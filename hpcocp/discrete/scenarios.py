@@ -93,7 +93,7 @@ class Scenarios:
                     Problem(self.groups.team, nominal.case, nominal.discretisation, self._body, lean=True)
         self._kept: dict[Planned, tuple[Scenario, int, Lifetime]] = {}  # each with its group
         self._placed: dict[Planned, int] = {}  # the groups that they have had, and keep
-        self.sharing = Sharing(nominal, self.groups, self._body)
+        self.sharing = Sharing(nominal, self.groups, self._body, scratch)
         nominal.team.own(self)
 
     def destroy(self) -> None:
@@ -143,7 +143,7 @@ class Scenarios:
         objectives = problem.objectives if planned.share else ()
         constraints = [c for c in problem.state_constraints if (c.weight and planned.share) or c.key in planned.limits]
         controls = problem.controls.unregularised()
-        if projected := self.sharing.functional(problem, controls, self.scratch, objectives, constraints):
+        if projected := self.sharing.functional(problem, controls, objectives, constraints):
             return projected
         sweeps = problem.sweeps(self.scratch)
         sweeps.is_sparing = is_sparing

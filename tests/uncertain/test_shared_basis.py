@@ -102,7 +102,7 @@ def test_projected_scenarios_are_the_full_ones(run, team, always, variant):
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_joint_legs_have_the_scenarios_hessian_and_rows(run, team, always, shared):
     """They are held against the sweeps' product, and against the excesses' change. The problem is linear."""
-    problem = Problem(team, varied({"time.steps": 150, "mesh.cells": [10, 10]}))
+    problem = Problem(team, varied({"time.steps": 220, "mesh.cells": [10, 10]}))
     scenarios = Scenarios(problem, run.folder)
     if shared:
         scenarios.share_a_basis(lambda each: each.start(), optimising=True)
@@ -111,13 +111,13 @@ def test_the_joint_legs_have_the_scenarios_hessian_and_rows(run, team, always, s
     state = reduced.simulate(problem.start())
     linearisation = linearisations(reduced).at(state)
     assert len(linearisation.hessian.legs) == 3
-    step = 1 + np.cos(np.arange(300))
+    step = 1 + np.cos(np.arange(440))
     v = step[: controls.size]
     product = run.gathered(reduced.misfit_hessian(state)(v) * controls.weights)
     assert linearisation.hessian @ step == pytest.approx(product, abs=1e-5 * product.max())
     (before,), (after,) = state.excesses, reduced.simulate(problem.start() + v).excesses
     entries = np.arange(before.constraint.size)
-    wanted = {(0, node): entries for node in (20, 70, 150)} if len(entries) else {}
+    wanted = {(0, node): entries for node in (20, 120, 220)} if len(entries) else {}
     points = linearisation.hessian.points(step)
     rows = list(linearisation.rows(wanted))
     assert len(rows) == len(wanted)

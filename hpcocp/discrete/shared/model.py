@@ -42,7 +42,13 @@ class SharedModel:
     """
 
     def __init__(
-        self, body: Body, scratch: Scratch, is_range: Array, problem_at: Callable[[Array], Problem], most: int, optimising: bool
+        self,
+        body: Body,
+        scratch: Scratch,
+        is_range: Array,
+        problem_at: Callable[[Array], Problem],
+        most: int,
+        optimising: bool,
     ) -> None:
         self._team = body.space.team
         self._scratch = scratch  # one for all runs, so that each writes over the files of the last
@@ -58,7 +64,9 @@ class SharedModel:
     def _scenario(self, point: Array) -> tuple[Problem, LinearScenario]:
         with self.matrices.in_use():
             problem = self._problem_at(point)
-        return problem, LinearScenario(Sweeps(problem.stepper, self._scratch), [block.name for block in problem.controls.blocks])
+        return problem, LinearScenario(
+            Sweeps(problem.stepper, self._scratch), [block.name for block in problem.controls.blocks]
+        )
 
     def _lesson(self, problem: Problem, scenario: LinearScenario, controls_on: ControlsOn) -> Lesson | None:
         """It has a run under the actual control, and for the optimiser one under noise in each control alone."""

@@ -7,6 +7,7 @@ import numpy as np
 from hpcocp.discrete.scenarios import Scenarios
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import TOLERANCE
+from hpcocp.studies.uncertain.findings import Findings
 from hpcocp.studies.uncertain.responses import Response
 from hpcocp.studies.uncertain.survey import Survey
 
@@ -28,19 +29,25 @@ def error_of(projected: Response, full: Response, size: float) -> float:
     for name, values in full.probes.items():
         allowed = _OF_PROBE * max(np.ptp(values), 1e-3 * np.abs(values).max(), 1e-300)
         errors.append(np.abs(projected.probes[name] - values).max() / allowed)
-    return float(max(errors))
+    return float(np.max(errors))
 
 
-def _deciding(survey: Survey, held: Array, of_held: Sequence[Response]) -> Array:
-    """Gives the `held` points that may bind, the worst runs that none of those stands for, and at least two points."""
-    findings = survey.findings
+def _may_bind(response: Response) -> bool:
+    return any(limit.violation > -_NEAR for limit in response.limits.values())
+
+
+def _further_points(findings: Findings, checked: Array, fulls: Sequence[Response]) -> Array:
+    """Gives each limit's worst run, unless a chance decides and it binds in one of the `fulls`; and two in all."""
     points = []
     for key, limit in findings.limits.items():
-        binding = [point for point, run in zip(held, of_held, strict=True) if run.limits[key].violation > -_NEAR]
-        is_by_chance = binding and not findings.distribution.is_range.all()
-        points += binding if is_by_chance else [*binding, limit.worst_run()[0]]
+        binds = any(full.limits[key].violation > -_NEAR for full in fulls)
+        if findings.distribution.is_range.all() or not binds:
+            points.append(limit.worst_run()[0])
     furthest = findings.points[np.argsort(-np.linalg.norm(findings.points, axis=1), kind="stable")]
-    return np.unique([*points, *furthest[: max(2 - len(points), 0)]], axis=0)
+    known = set(map(tuple, checked))
+    new = [point for point in dict.fromkeys(map(tuple, points)) if point not in known]
+    more = [point for point in map(tuple, furthest) if point not in {*known, *new}]
+    return np.reshape([*new, *more[: max(2 - len(known) - len(new), 0)]], (-1, furthest.shape[1]))
 
 
 def is_confirmed(scenarios: Scenarios, survey: Survey, held: Sequence[Sequence[float]] = ()) -> bool:
@@ -51,14 +58,22 @@ def is_confirmed(scenarios: Scenarios, survey: Survey, held: Sequence[Sequence[f
     sharing, model, team = scenarios.sharing, survey.model, scenarios.nominal.team
     if not sharing.model:
         return True
-    candidates = np.reshape(held, (len(held), len(scenarios.distribution)))
-    of_held = model.responses(candidates)
-    points = team.on_root(lambda: _deciding(survey, candidates, of_held))
-    pairs = model.compared(points)
-    errors = team.on_root(lambda: np.array([error_of(*pair, survey.findings.objective_size) for pair in pairs]))
-    sharing.error = float(errors.max())
+    points = np.reshape(held, (len(held), len(scenarios.distribution)))
+    pairs = model.compared(points, _may_bind)
+
+    def further() -> Array:
+        checked = points[np.array([pair is not None for pair in pairs], bool)]
+        return _further_points(survey.findings, checked, [full for _, full in filter(None, pairs)])
+
+    def errors() -> Array:
+        return np.array([error_of(*pair, survey.findings.objective_size) if pair else 0.0 for pair in pairs])
+
+    others = team.on_root(further)
+    pairs += model.compared(others, lambda _: True)
+    found = team.on_root(errors)
+    sharing.error = float(found.max())
     if sharing.error <= 1:
         return True
     scenarios.release()
-    sharing.improve(points[~(errors <= 1)], model.controls_on)
+    sharing.improve(np.vstack([points, others])[~(found <= 1)], model.controls_on)
     return False

@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -156,25 +157,27 @@ class Model:
                 functional.request_accuracy(accuracy)
             return self._response_of(problem, *functional.itemise(self.controls_on(problem)))
 
-    def _projected(self, point: Array, most_doubt: float = np.inf) -> Response | None:
-        """Gives None if the shared basis does not serve this scenario, or its estimated error is too large."""
+    def _projected(self, point: Array) -> tuple[Response | None, bool]:
+        """Gives the response on the shared basis, if that serves this scenario, and whether it may be trusted."""
         scenarios = self._scenarios
-        with scenarios.sharing.building(), scenarios.on_trial(point) as problem:
+        with suppress(Breakdown), scenarios.sharing.building(), scenarios.on_trial(point) as problem:
             goals = problem.objectives, problem.state_constraints
-            if functional := scenarios.sharing.functional(problem, problem.applied_controls, scenarios.scratch, *goals):
+            if functional := scenarios.sharing.functional(problem, problem.applied_controls, *goals):
                 state, terms = functional.itemise(self.controls_on(problem))
-                if isinstance(state.levels, Lifted) and state.levels.doubt <= most_doubt:
-                    return self._response_of(problem, state, terms)
-        return None
+                assert isinstance(state.levels, Lifted)
+                return self._response_of(problem, state, terms), state.levels.doubt <= _MOST_DOUBT
+        return None, False
 
-    def compared(self, points: Array) -> list[tuple[Response, Response]]:
-        """Gives the response on the shared basis and that of the full model, at each point."""
+    def compared(self, points: Array, matters: Callable[[Response], bool]) -> list[tuple[Response, Response] | None]:
+        """Gives rank 0 the projected response and the full one at each point, if the first `matters` or is in doubt."""
         groups = self._scenarios.groups
-        pairs = {}
+        pairs: dict[int, tuple[Response, Response] | None] = {}
         with groups.apart(), shown_as(groups, "check of the shared basis"):
             for job, point in groups.in_turn(dict(list(enumerate(points))[groups.index :: groups.count])):
-                full = self._response(point, accuracy=TOLERANCE / 1000)
-                pairs[job] = self._projected(point) or full, full
+                projected, is_trusted = self._projected(point)
+                pairs[job] = None
+                if projected and (matters(projected) or not is_trusted):
+                    pairs[job] = projected, self._response(point, accuracy=TOLERANCE / 1000)
         return groups.collected(pairs, everywhere=False)
 
     def _saved_response(self, point: Array) -> Response | None:
@@ -183,7 +186,8 @@ class Model:
         It gives None if the model has no solution there, as when a reaction runs away.
         """
         if self._scenarios.sharing.model:
-            if projected := self._projected(point, _MOST_DOUBT):
+            projected, is_trusted = self._projected(point)
+            if is_trusted:
                 return projected
             self.has_doubted = True
         try:
