@@ -131,19 +131,38 @@ def test_a_wave_of_uncertain_stiffness(run):
     assert run.solve(case).summary["controls"]["q"]["value"] == approx(1, rel=3e-3)
 
 
-def test_a_layer_that_only_a_scenario_has_refines_an_open_mesh_and_refuses_a_given_one(run):
-    """The layer gives off the heat 0.01 s, which has 0.482 of the rod to go."""
+def test_a_spot_that_only_a_scenario_has_refines_an_open_mesh_and_refuses_a_given_one(run):
+    """Its heat, 0.01 s, spreads evenly over the rod."""
     case = {
         "parameters": {"s": 0},
         "uncertain": {"s": {"range": [0, 100]}},
         "mesh": {"box": [[0], [1]]},
-        "equation": {"source": "1 + where(0.513 < x < 0.523, s, 0) * exp(-T / 1e6)"},
-        "boundary": [{"on": "xmax", "type": "dirichlet", "value": 0}],
-        "output": {"probes": {"end": [0]}},
+        "time": {"end": 8, "steps": 4, "scheme": "euler"},
+        "equation": {"initial": "x + s * exp(-pi * ((x - 0.515) / 0.01)^2)"},
+        "output": {"probes": {"end": [0]}, "every": 0},
     }
-    assert run.simulate(case).summary["uncertain"]["probes"]["end"]["max"] == approx(0.982, abs=0.005)
+    summary = run.simulate(case).summary
+    error = abs(summary["uncertain"]["probes"]["end"]["max"] - 1.5)
+    assert error < summary["accuracy"]["probes"]["end"] < 0.005 * 100
     refusal = run.refusal(case, {"mesh.cells": [10]}, command="simulate")
     assert "uncertain: at s = " in refusal and "has a layer" in refusal
+
+
+def test_a_step_that_is_too_long_for_a_scenario_is_split(run):
+    """Euler's step for T' = a T^2 has no solution if 4 a dt T > 1, though the equation has one."""
+    case = {
+        "parameters": {"a": 0.1},
+        "uncertain": {"a": {"range": [0.1, 0.9]}},
+        "mesh": box(1),
+        "time": {"end": 0.5, "steps": 1, "scheme": "euler"},
+        "equation": {"initial": 1, "source": "a * T^2"},
+        "output": {"probes": {"p": [0.5]}, "every": 0},
+    }
+    summary = run.simulate(case).summary
+    highest = 1.0
+    for _ in range(4):
+        highest = (1 - np.sqrt(1 - 0.45 * highest)) / 0.225
+    assert summary["steps"] == 4 and summary["uncertain"]["probes"]["p"]["max"] == approx(highest, rel=1e-4)
 
 
 @pytest.mark.parametrize("strategy", ["krylov", "modes", "impulses"])

@@ -11,7 +11,7 @@ import numpy as np
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios
 from hpcocp.discrete.shared.sweeps import Lifted
-from hpcocp.errors import Breakdown
+from hpcocp.errors import Breakdown, StepFailure
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.swept import SweptFunctional, SweptState
 from hpcocp.goals.places import Nodes
@@ -21,6 +21,8 @@ from hpcocp.physics.term import Point
 from hpcocp.runtime.activity import shown_as
 from hpcocp.stepping.solution import state_path
 from hpcocp.store.survey_runs import SurveyRuns
+from hpcocp.studies.accuracy.rounds import Round, in_rounds
+from hpcocp.studies.replay import carried
 from hpcocp.studies.uncertain.worst import Measured, worst_cases
 
 _MOST_DOUBT = 5 * TOLERANCE  # a run on the shared basis whose error may be larger is made with the full model
@@ -180,6 +182,22 @@ class Model:
                     pairs[job] = projected, self._response(point, accuracy=TOLERANCE / 1000)
         return groups.collected(pairs, everywhere=False)
 
+    def _has_solution_on_shorter_steps(self, point: Array, step: int, most_splits: int = 2) -> bool:
+        with self._scenarios.on_trial(point) as problem:
+            values = problem.controls.unpack(self.controls_on(problem))
+            grids = problem.discretisation
+
+            def sweep(planned: Round, _: None) -> None:
+                finer = problem.on(planned.discretisation)
+                finer.reduced(self._scenarios.scratch).simulate(carried(problem, values, finer))
+
+            if grids.nodes is not None:
+                with suppress(Breakdown):
+                    first = Round(grids.split(np.where(np.arange(grids.steps) == step, 4, 1)))
+                    in_rounds(problem.team, first, sweep, most_splits=most_splits)
+                    return True
+        return False
+
     def _saved_response(self, point: Array) -> Response | None:
         """A run on a large mesh may take an hour, so each is saved as soon as it is made. A projected one is not.
 
@@ -192,7 +210,9 @@ class Model:
             self.has_doubted = True
         try:
             response = self._response(point)
-        except Breakdown:
+        except Breakdown as failure:
+            if isinstance(failure, StepFailure) and self._has_solution_on_shorter_steps(point, failure.step):
+                raise  # so that the step is split for all scenarios
             return None
         team = self._scenarios.groups.team
         with team.together():
