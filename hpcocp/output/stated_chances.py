@@ -132,7 +132,8 @@ class StatedChances:
     @property
     def band(self) -> str:
         """Says what lies within a probe's band."""
-        return " and ".join(["all ranges"] * self.has_ranges + ["95 % of the normal data"] * self.has_normals)
+        words = " and ".join(["all ranges"] * self.has_ranges + ["95 % of the normal data"] * self.has_normals)
+        return words + " where the model has a solution" * bool(self.figures["no_solution"])
 
     def probe(self, name: str) -> Band | None:
         """Gives a probe's figures at the end, to the digits that tell its band's ends apart."""
