@@ -14,6 +14,7 @@ WINDOW = (-0.24, 0.41)  # in sigmas about the confidence: 92 to 98 % for 95 %
 ALLOWED = {
     "range": 3 * TOLERANCE,  # the excess anywhere in the ranges, as a share of the limit
     "chance": 0.02,
+    "chance beyond its stated error": 0.005,  # which the samples here may be off by
     "mean": 0.05,  # this and the next three are in the probe's greatest sigma
     "sigma": 0.05,
     "extremes": 0.2,
@@ -46,13 +47,15 @@ def control_of(slab, result):
 
 def _limits(slab, entries, T, T_everywhere, finding):
     for limit, entry in zip(slab.limits, entries, strict=True):
-        finding.note("chance", abs(entry["chance"] - np.mean(slab.excess(limit, T) <= TOLERANCE)))
         excesses = slab.excess(limit, T_everywhere).max(axis=0)
+        chance = np.mean(excesses <= TOLERANCE)
+        errors = [entry["chance"] - np.mean(slab.excess(limit, T) <= TOLERANCE)]
+        errors += [entry["chance_everywhere"] - chance] if slab.normals else []
+        finding.note("chance", np.abs(errors))
+        finding.note("chance beyond its stated error", np.abs(errors) - entry["chance_error"])
         if not slab.normals:
             finding.note("range", excesses)
             continue
-        chance = np.mean(excesses <= TOLERANCE)
-        finding.note("chance", abs(entry["chance_everywhere"] - chance))
         above = ndtri(chance) - ndtri(limit.confidence)
         # Where the whole window lies within a few tolerances of the limit, more safety costs nothing.
         least, most = np.quantile(excesses, ndtr(ndtri(limit.confidence) + np.array([0, WINDOW[1]])))
@@ -90,6 +93,7 @@ def _gain(slab, u, margin=0.2):
     """Gives the share of the mean objective that SLSQP saves, on samples whose states are linearised in the control.
 
     Its limits hold for `margin` sigmas more than their confidence, which is as safe as the manual lets a result be.
+    It gives None if SLSQP ends beyond them.
     """
     ranges, normals = samples(slab, 512, 3)
     for_limits = (ranges, normals) if slab.normals else (settings := grid(slab), settings[:, :0])
@@ -113,7 +117,7 @@ def _gain(slab, u, margin=0.2):
     limits = {"type": "ineq", "fun": margins}
     options = {"maxiter": 15, "ftol": 1e-4}
     best = minimize(lambda change: mean(change) / ours, 0 * u, bounds=bounds, constraints=limits, options=options)
-    return 1 - best.fun if min(margins(best.x)) > -1e-3 else 0.0
+    return 1 - best.fun if min(margins(best.x)) > -1e-3 else None
 
 
 def judge(slab, result, seed):
@@ -134,6 +138,6 @@ def judge(slab, result, seed):
     _shares(slab, u, summary["uncertain"]["probes"]["face"]["shares"], finding)
     told = np.array([summary["objective"], summary["uncertain"]["objective"]["mean"]])
     finding.note("objective", np.abs(told / slab.objective(u, T).mean() - 1))
-    if not (slab.ranges and slab.normals):
-        finding.note("optimum", _gain(slab, u))
+    if not (slab.ranges and slab.normals) and (gain := _gain(slab, u)) is not None:
+        finding.note("optimum", gain)
     return finding

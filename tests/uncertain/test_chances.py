@@ -3,6 +3,7 @@
 The face of the wall has T = 20 + shape * q / h. As much heat as possible is wanted, and the face must stay below 100.
 """
 
+import itertools
 import json
 
 import numpy as np
@@ -120,6 +121,16 @@ def test_twenty_parameters(run):
     assert 0.95 <= norm.cdf(800 / heat(result), 1, 0.005 * np.sqrt(2870) / 4) <= 0.96
     assert figures(result)[1]["shares"]["p20"] == approx(400 / 2870, rel=0.1)
     assert result.summary["uncertain"]["runs"] < 60
+
+
+def test_the_worst_corner_is_found_where_ranges_act_together(run):
+    """The corner that each range by itself points to is not the worst. All 64 are tried."""
+    shape = "1 + 0.03*a + 0.02*b + 0.01*c - 0.02*d + 0.01*f + 0.02*g - 0.04*b*c + 0.03*d*f - 0.03*a*g"
+    names = "abcdfg"
+    corners = itertools.product([-1, 1], repeat=6)
+    worst = max(eval(shape, dict(zip(names, corner, strict=True))) for corner in corners)
+    case = wall({name: {"range": [-1, 1]} for name in names}, shape, parameters=dict.fromkeys(names, 0))
+    assert heat(run.solve(case | {"output": {}})) == approx(800 / worst, rel=2e-4)
 
 
 def test_correlations_count_and_no_run_is_out_of_reach(run, points):

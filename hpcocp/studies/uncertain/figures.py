@@ -56,7 +56,7 @@ def of_limit(distribution: Distribution, limit: LimitSurface) -> dict[str, Any]:
         if distribution.is_range.any():
             everywhere, at_worst = limit.chance(_UNSEEN, everywhere=True)
             error = max(error, at_worst)
-        holds = everywhere >= confidence - 3 * np.sqrt(confidence * (1 - confidence) / limit.sample_count)
+        holds = everywhere >= confidence - 4 * np.sqrt(confidence * (1 - confidence) / limit.sample_count)
     return {
         "satisfied": bool(holds),
         "chance": chance,

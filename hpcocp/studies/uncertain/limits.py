@@ -122,9 +122,10 @@ class LimitSurface:
         candidates = self._candidates(self.region)
         return candidates, self._surface(candidates)
 
-    def _feared(self, at: Array, deviations: float = 2.0) -> Array:
-        """Gives the excess with what the surface may be off by."""
-        surface = self._surface
+    def _feared(self, at: Array) -> Array:
+        """Gives the excess with what the surface may be off by. In corners that is many times its stated doubt."""
+        surface, is_range = self._surface, self._distribution.is_range
+        deviations = 8 if is_range.all() else 4 if is_range.any() else 2
         return np.asarray((surface(at) + deviations * np.outer(surface.doubt(at), surface.amplitudes)).max(axis=1))
 
     def suspect(self, slack: float) -> Array | None:
@@ -200,8 +201,8 @@ class LimitSurface:
 
     @property
     def sample_count(self) -> int:
-        """So many samples have about 500 that break a limit which has just its confidence."""
-        return int(np.clip(500 / (1 - self.confidence), 1e4, 1e6))
+        """So many samples have about 1,500 that break a limit which has just its confidence."""
+        return int(np.clip(1500 / (1 - self.confidence), 2e4, 1e6))
 
     def _with_errors(self, predicted: Array, random: np.random.Generator) -> Array:
         """Takes from each prediction the error of a left-out run whose own prediction was much the same."""

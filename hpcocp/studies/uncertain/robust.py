@@ -181,7 +181,8 @@ class RobustSearch:
     def _survey(self, u: Array) -> Survey:
         saved = self._run.survey_runs(self._problem, u)
         model = Model(self._scenarios, self._everywhere(u), saved)
-        return Survey(self._problem, model, self._plan.rounds if self._plan else 0)
+        plan = self._plan or Plan(None)
+        return Survey(self._problem, model, plan.rounds, [each.point for each in plan.scenarios if each.limits])
 
     def _revised(self, plan: Plan, optimisation: Optimisation, survey: Survey) -> Plan | None:
         """Gives the next plan, or None if this one has served, or cannot be met."""

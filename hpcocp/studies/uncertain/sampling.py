@@ -84,14 +84,19 @@ class Region:
         every = [self.nearest(inside), self.nearest(2 * on_faces), self.furthest_along(directions)]
         return np.unique(np.vstack(every), axis=0)
 
+    def neighbours(self, point: Array) -> Array:
+        """Gives the points that differ from this one in one range, which is at an end, in the middle or between."""
+        axes = np.eye(len(point), dtype=bool)[self._is_range]
+        return np.vstack([np.where(axes, level, point) for level in (-1, -0.5, 0, 0.5, 1)])
+
     def climbed(self, height: Callable[[Array], Array], start: Array, level: float, steps: int = 14) -> Array:
         """Gives the top near `start`, by a pattern search. A coordinate that moves it less than `level` becomes 0."""
         dimension = len(start)
         axes = np.eye(dimension)
         pattern = np.vstack([0 * start, axes, -axes, np.random.default_rng(0).normal(size=(4 * dimension, dimension))])
         best = start
-        for stride in 0.5 * 0.65 ** np.arange(steps):
-            trials = self.nearest(best + stride * pattern)
+        for stride in [*np.zeros(self._is_range.sum()), *(0.5 * 0.65 ** np.arange(steps))]:
+            trials = self.nearest(best + stride * pattern) if stride else np.vstack([best, self.neighbours(best)])
             heights = height(trials)
             if heights.max() > heights[0] + level:  # round-off must not choose among equals
                 best = trials[np.argmax(heights)]

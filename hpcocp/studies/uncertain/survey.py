@@ -5,7 +5,7 @@ them, and learns from them, until a whole batch has been predicted well enough. 
 Where no surface will do, as with jumps, it adds plain samples, which speak for themselves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,9 +49,9 @@ def _misses(before: Findings, now: Findings, demands: Demands, whole: bool) -> d
     first = len(before.points)
     points = now.points[first:]
 
-    def miss(errors: Array, left_out: Array, allowed: Array) -> float:
+    def miss(errors: Array, left_out: Array, allowed: Array, lenience: float = 1) -> float:
         of_new, of_all = (typical(each / allowed[-len(each) :]).max() for each in (errors, left_out))
-        return float(max(of_new, of_all / 2))
+        return float(max(of_new / lenience, of_all / 2))
 
     misses = {}
     for key, limit in now.limits.items():
@@ -65,14 +65,20 @@ def _misses(before: Findings, now: Findings, demands: Demands, whole: bool) -> d
     if whole and now.histories.size:
         true = now.histories[first:]
         errors = (before.probes(points).reshape(true.shape) * before.probe_units - true) / now.probe_units
-        misses[PROBES] = miss(errors.reshape(len(true), -1), now.probes.left_out(), np.array([demands.of_probe]))
+        # An end of a range is one point, while the errors largely cancel in a quantile.
+        lenience = 1 if now.distribution.is_range.any() else 2
+        allowed = np.array([demands.of_probe])
+        misses[PROBES] = miss(errors.reshape(len(true), -1), now.probes.left_out(), allowed, lenience)
     return misses
 
 
 class Survey:
-    """All ranks call its methods together. Rank 0 chooses the runs, and has the `findings`."""
+    """All ranks call its methods together. Rank 0 chooses the runs, and has the `findings`.
 
-    def __init__(self, nominal: Problem, model: Model, seed: int = 0) -> None:
+    The control was made to keep its limits at the points that are `held`. In ranges, the worst is likely one of them.
+    """
+
+    def __init__(self, nominal: Problem, model: Model, seed: int = 0, held: Sequence[Sequence[float]] = ()) -> None:
         assert nominal.case.uncertain
         self._nominal = nominal
         self._team = nominal.team
@@ -85,7 +91,11 @@ class Survey:
         self._plain: slice | None = None
         self.findings = Findings(nominal, np.zeros((0, len(self._distribution))), [])
         axes = np.diag(np.where(self._distribution.is_range, 1, np.sqrt(3)))
-        self._follow(iter([np.vstack([0 * axes[0], axes, -axes])]))
+        first = np.vstack([0 * axes[0], axes, -axes])
+        for point in held if self._distribution.is_range.all() else ():
+            if np.abs(first - point).max(axis=1).min() > 0.01:
+                first = np.vstack([first, point])
+        self._follow(iter([first]))
 
     def _follow(self, batches: Iterator[Array]) -> None:
         """Makes the runs that rank 0 asks for. It sees the findings of each batch before it gives the next."""
@@ -113,12 +123,14 @@ class Survey:
             if not self._before or (self.runs < most and (self.unmet or self.runs < fewest)):
                 self._before = self.findings
                 yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
-            elif self.runs < 1.3 * most and (suspects := self._suspects(slack)):
-                yield np.unique(suspects, axis=0)
+            elif (suspects := self._suspects(slack)) and self.runs < 1.3 * most:
+                yield np.unique(list(suspects.values()), axis=0)
             elif whole and not self._plain and any(map(self._needs_samples, self.unmet)):
                 self._plain = slice(self.runs, self.runs + demands.plain_runs)
                 yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
             else:
+                if distribution.is_range.all():  # a worse point than any run may be left
+                    self.unmet = dict.fromkeys(suspects, 1.0) | self.unmet
                 return
 
     def _needs_samples(self, name: str, most_error: float = 0.02) -> bool:
@@ -126,8 +138,9 @@ class Survey:
         limit = self.findings.limits.get(name)
         return not limit or limit.chance(self._seed).error > most_error
 
-    def _suspects(self, slack: float) -> list[Array]:
-        return [point for limit in self.findings.limits.values() if (point := limit.suspect(slack)) is not None]
+    def _suspects(self, slack: float) -> dict[str, Array]:
+        limits = self.findings.limits.items()
+        return {key: point for key, limit in limits if (point := limit.suspect(slack)) is not None}
 
     def _tests(self, count: int) -> Array:
         """Gives points far from all runs: samples that only just meet or break a limit, and any others."""
