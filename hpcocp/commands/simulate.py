@@ -96,6 +96,8 @@ class _Simulation:
             with self.saving_if_interrupted():
                 self._judgement = of_starts(run, problem)
             self.deciding[:] = self._judgement.summary["deciding"]
+            if objective := self._judgement.summary["objective"]:
+                self.error_of_rule = objective["error"]
 
     @cached_property
     def scenarios(self) -> list[Deciding]:

@@ -52,7 +52,7 @@ class Judged(Outcome, Protocol):
     has_iterations_left: bool
     found: WarmStart | None  # the optimum with its multipliers, which the next round may start from
     is_unsurveyed: bool  # its data are uncertain, and it has not looked at all that they may be
-    error_of_rule: float  # by which the scenarios miss the objective's mean
+    error_of_rule: float  # by which its scenarios or runs may miss the objective's mean
 
     @property
     def scenarios(self) -> Sequence[Deciding]: ...
