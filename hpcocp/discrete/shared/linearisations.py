@@ -24,13 +24,17 @@ class SharedLinearisations:
         self._kept: Linearisation | None = None
 
     def _reached(self) -> Array:
-        """Gives orthonormal rows that span the responses to white noise in each control, the held vectors first."""
-        size, held = len(self._basis), self._basis.held
-        steps, count = self._sweeps.stepper.steps, len(self._sweeps.scenario.names)
-        noise = np.random.default_rng(0).standard_normal((steps, count, 1)) * np.eye(count, count + 1)
-        responses = self._sweeps.projected.run(noise)[:, :, held:size]
-        responses /= np.linalg.norm(responses, axis=(0, 2))[:, None] + 1e-300
-        rows = responses.reshape(-1, size - held)
+        """Gives orthonormal rows that span the stages under white noise in each control, the held vectors first."""
+        size, held, steps = len(self._basis), self._basis.held, self._sweeps.projected.steps
+        count = len(self._sweeps.scenario.names)
+        noise = np.random.default_rng(0).standard_normal((len(steps.kind_of), count, 1)) * np.eye(count, count + 1)
+        levels = self._sweeps.projected.run(noise)
+        levels /= np.linalg.norm(levels[:, :, :size], axis=(0, 2))[:, None] + 1e-300
+        values = [levels[:, :, :size]]
+        for kind in range(len(steps.kinds)) if len(steps.kinds[0]) > 1 else ():
+            starts = levels[:-1][np.equal(steps.kind_of, kind)]
+            values += [starts @ to_stage.T for to_stage in steps.stage_maps(kind)[1:-1]]
+        rows = np.vstack(values).reshape(-1, size)[:, held:]
         squares, directions = self._basis.team.broadcast(np.linalg.eigh(rows.T @ rows))
         free = directions[:, squares > self._negligible**2].T
         return np.vstack([np.eye(held, size), np.pad(free, ((0, 0), (held, 0)))])
