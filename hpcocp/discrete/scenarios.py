@@ -47,6 +47,13 @@ def problem_at(nominal: Problem, values: Mapping[str, float], body: Body | None 
         return Problem(body.space.team, case, replace(nominal.discretisation, safeguards=safeguards), body, lean=lean)
 
 
+def for_figures(problem: Problem, tolerance: float = 3e-8) -> Problem:
+    """Lets a linear scenario's iterative solves stop early, as its run only gives figures to a few digits."""
+    if problem.stepper.linear:
+        problem.stepper.solvers.tolerance = tolerance
+    return problem
+
+
 def outer_values(distribution: Distribution, sigmas: float, most_corners: int = 16) -> list[dict[str, float]]:
     """Gives the ends of each coordinate, and corners. The normal ones lie on a sphere of so many `sigmas`."""
     dimension = len(distribution)

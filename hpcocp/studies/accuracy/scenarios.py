@@ -15,7 +15,7 @@ import numpy as np
 from hpcocp.case.load import in_scenario
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import problem_at
+from hpcocp.discrete.scenarios import for_figures, problem_at
 from hpcocp.store.trajectory import Recording
 from hpcocp.studies.accuracy.estimate import Estimate, Estimator
 from hpcocp.studies.accuracy.figures import Figures, Replay
@@ -38,7 +38,7 @@ class Deciding:
         self.limits = [f"constraint.{name}" for name in entry["constraints"]]
         self.name = nominal.case.uncertain.text(values)
         with in_scenario(nominal.case, values), nominal.team.quietly() as warnings:
-            self.problem = problem_at(nominal, values, lean=False)
+            self.problem = for_figures(problem_at(nominal, values, lean=False))
             self.u = controls(self.problem)
             replay = Replay(self.problem, self.u, scratch, checked=True)
         self.terms = replay.terms

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.discrete.scenarios import Scenarios, for_figures
 from hpcocp.discrete.shared.sweeps import Lifted
 from hpcocp.errors import Breakdown, StepFailure
 from hpcocp.expr.arrays import Array
@@ -148,15 +148,13 @@ class Model:
         }
         return Response(terms, limits, _probe_columns(problem, state))
 
-    def _response(self, point: Array, accuracy: float | None = None) -> Response:
+    def _response(self, point: Array) -> Response:
         scenarios = self._scenarios
         with scenarios.on_trial(point, lean=not scenarios.nominal.probes.names) as problem:
-            sweeps = problem.sweeps(scenarios.scratch)
+            sweeps = for_figures(problem).sweeps(scenarios.scratch)
             functional = SweptFunctional(
                 problem.applied_controls, sweeps, problem.objectives, problem.state_constraints
             )
-            if accuracy:
-                functional.request_accuracy(accuracy)
             return self._response_of(problem, *functional.itemise(self.controls_on(problem)))
 
     def _projected(self, point: Array) -> tuple[Response | None, bool]:
@@ -179,7 +177,7 @@ class Model:
                 projected, is_trusted = self._projected(point)
                 pairs[job] = None
                 if projected and (matters(projected) or not is_trusted):
-                    pairs[job] = projected, self._response(point, accuracy=TOLERANCE / 1000)
+                    pairs[job] = projected, self._response(point)
         return groups.collected(pairs, everywhere=False)
 
     def _has_solution_on_shorter_steps(self, point: Array, step: int, most_splits: int = 2) -> bool:

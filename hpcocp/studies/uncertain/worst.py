@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.discrete.march import March
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import Scenarios
+from hpcocp.discrete.scenarios import Scenarios, for_figures
 from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import side_by_side
@@ -32,7 +32,7 @@ def _measured(scenarios: Scenarios, controls_on: ControlsOn, point: Array) -> Me
         u, nodes = controls_on(problem), problem.scheme.nodes
         true_nodes = problem.clock.true_times(nodes, problem.controls.numbers(u))
         margins = Margins(problem.state_constraints, nodes, true_nodes, list(problem.space.mesh.part.axes))
-        march = March(problem, u, scenarios.scratch)
+        march = March(for_figures(problem), u, scenarios.scratch)
         path, recurrence = march.path, march.recurrence
 
         def visit(m: int) -> None:
