@@ -59,7 +59,7 @@ class SharedModel:
         self._optimising = optimising
         self._random = np.random.default_rng(2)
         self.matrices = SharedMatrices(body.space)
-        self.aim = TOLERANCE / 5
+        self.aim = TOLERANCE  # the estimate is that of three blocks earlier, so the error is several times less
 
     def _scenario(self, point: Array) -> tuple[Problem, LinearScenario]:
         with self.matrices.in_use():

@@ -16,7 +16,7 @@ from hpcocp.discrete.shared.basis import Basis, coordinates
 from hpcocp.expr.arrays import Array
 from hpcocp.hessians.pieces import Sum, stage_maps
 from hpcocp.physics.term import Inputs, Loads
-from hpcocp.runtime.matrix import Combination, merged
+from hpcocp.runtime.matrix import Combination
 from hpcocp.stepping.compose import recurrence_of
 from hpcocp.stepping.linear import Forcing, LinearSystem
 from hpcocp.stepping.sweeps import Sweeps
@@ -31,7 +31,7 @@ class StageMatrices(NamedTuple):
 
 
 def _sum(combination: Combination) -> Sum:
-    return tuple((coefficient, id(matrix)) for coefficient, matrix in merged(combination))
+    return tuple((coefficient, id(matrix)) for coefficient, matrix in combination)
 
 
 class LinearScenario:
