@@ -36,7 +36,7 @@ def _stand_in(nearest: Response, sound: Sequence[Response]) -> Response:
 class Findings:
     """Only rank 0 holds them. An outcome is None where the model has no solution.
 
-    `rough` names the surfaces that have failed their last test. The `plain` runs are samples of the distribution.
+    `failed` names the surfaces that have failed a test. The `plain` runs are samples of the distribution.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Findings:
         nominal: Problem,
         points: Array,
         outcomes: list[Response | None],
-        rough: Collection[str] = (),
+        failed: Collection[str] = (),
         plain: slice | None = None,
     ) -> None:
         assert nominal.case.uncertain
@@ -53,7 +53,7 @@ class Findings:
         self.points = points
         self.outcomes = outcomes
         self.has_broken_down = np.array([outcome is None for outcome in outcomes])
-        self._rough = rough
+        self._failed = failed
         self.plain = plain
 
     @cached_property
@@ -75,7 +75,7 @@ class Findings:
                 self._constraints[key].confidence,
                 self.points,
                 [response.limits[key] for response in self.responses],
-                is_rough=key in self._rough,
+                may_pool=key in self._failed,
             )
             for key in self.responses[0].limits
         }

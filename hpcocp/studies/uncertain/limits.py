@@ -66,7 +66,7 @@ def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool
 class LimitSurface:
     """It is fitted to the `responses` at the `points`. An excess up to `tolerance` counts as met.
 
-    If it `is_rough`, a surface has failed to predict it.
+    It `may_pool` once a surface has failed to predict it, and `is_rough` while that lasts.
     """
 
     def __init__(
@@ -75,18 +75,18 @@ class LimitSurface:
         confidence: float,
         points: Array,
         responses: Sequence[LimitResponse],
-        is_rough: bool,
+        may_pool: bool,
     ) -> None:
         self._distribution = distribution
         self.confidence = confidence
         self.region = Region(distribution, float(ndtri(confidence)))  # in which its worst case lies
         self._points = points
         self._responses = responses
-        self._is_rough = is_rough
+        self.is_rough = False
         self.tolerance = ALLOWED * responses[0].scale
         excesses = np.array([response.excesses for response in responses])
         self.of_runs = excesses.max(axis=(1, 2))
-        self._surface, self.left_out = _fitted(distribution, points, excesses, may_pool=is_rough)
+        self._surface, self.left_out = _fitted(distribution, points, excesses, may_pool)
 
     def excess(self, at: Array) -> Array:
         return np.asarray(self._surface(at).max(axis=1))
@@ -210,7 +210,7 @@ class LimitSurface:
         if not len(errors):
             return predicted
         of_runs = self.of_runs[-len(errors) :] + errors
-        if not self._is_rough:  # a smooth surface is tested where it decides, and may err more far from there
+        if not self.is_rough:  # a smooth surface is tested where it decides, and may err more far from there
             errors = errors / np.maximum(2 * np.abs(of_runs) / max(self.deciding_spread, self.tolerance), 1)
         order = np.argsort(of_runs)
         reach = max(round(np.sqrt(len(errors)) / 2), 2)
@@ -234,7 +234,7 @@ class LimitSurface:
             holds, may_hold = predicted <= self.tolerance, self._with_errors(predicted, random) <= self.tolerance
             counts += holds.sum(), may_hold.sum(), np.sum(holds != may_hold)
         of_surface, with_errors, in_doubt = counts / self.sample_count
-        value = with_errors if self._is_rough else of_surface
+        value = with_errors if self.is_rough else of_surface
         # Each run that was misjudged is a sample of the share that is in doubt.
         true = self.of_runs[len(self.of_runs) - len(self.left_out) :]
         misjudged = np.sum((true <= self.tolerance) != (true + self.left_out <= self.tolerance))

@@ -87,6 +87,7 @@ class Survey:
         self._seed = 1000 * (seed + 1)
         self.runs = 0
         self.unmet: dict[str, float] = {}  # the misses above 1 of the last test
+        self._failed: frozenset[str] = frozenset()  # those of any test
         self._before: Findings | None = None  # those that have predicted the last batch of tests
         self._plain: slice | None = None
         self.findings = Findings(nominal, np.zeros((0, len(self._distribution))), [])
@@ -104,7 +105,7 @@ class Survey:
             outcomes = self.findings.outcomes + self.model.responses(points)
             self.runs += len(points)
             points = np.vstack([self.findings.points, points])
-            self.findings = Findings(self._nominal, points, outcomes, set(self.unmet), self._plain)
+            self.findings = Findings(self._nominal, points, outcomes, self._failed, self._plain)
 
     def refine(self, demands: Demands, whole: bool) -> None:
         """Makes runs until the limits' surfaces meet the demands; if `whole`, those of objective and probes too."""
@@ -120,6 +121,9 @@ class Survey:
             if self._before:
                 misses = _misses(self._before, self.findings, demands, whole)
                 self.unmet = {name: miss for name, miss in misses.items() if miss > 1}
+                self._failed = self._failed.union(self.unmet)
+                for key, limit in self.findings.limits.items():
+                    limit.is_rough = key in self.unmet
             if not self._before or (self.runs < most and (self.unmet or self.runs < fewest)):
                 self._before = self.findings
                 yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
