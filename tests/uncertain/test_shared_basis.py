@@ -49,6 +49,11 @@ VARIANTS = {
         "control.floor.varies": "none",
         "objective.0.target": 1,
     },
+    "graded steps, a contact, and a control of the initial state": {
+        "time.grading": "s^2",
+        "interface": [{"between": ["left", "right"], "transfer": "10 * h"}],
+        "control": [*PLATE["control"], {"name": "warm", "type": "initial", "varies": "none", "shape": "y", "cost": 1}],
+    },
     "goals that are formulas": {
         "objective": [{"type": "integral", "of": "(T - 1)^4"}],
         "constraint": [{"type": "rate", "of": "T^2", "limit": 3}],
@@ -83,9 +88,9 @@ def derivatives(reduced, u, v):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_projected_scenarios_are_the_full_ones(run, team, always, variant):
-    """Neither the control nor the points are those that the basis was built from."""
+    """Neither the control nor the points are those that the basis was built from. Several ranks split the mesh."""
     problem = Problem(team, varied(VARIANTS[variant]))
-    scenarios = Scenarios(problem, run.folder)
+    scenarios = Scenarios(problem, run.folder, groups=1)
     point = np.array([0.8, -0.9, 1.5])[: len(scenarios.distribution)]
     plan = [Planned(tuple(point), 0.4), Planned(tuple(-point), 0.6), Planned(tuple(point), limits=("constraint.0",))]
     v = np.cos(np.arange(problem.controls.size))

@@ -68,6 +68,7 @@ class ProjectedSweeps(Sweeps):
 
     def _coefficients(self, inputs: Array) -> Array:
         self._team.sweeps += 1
+        self._team.listener.step("state", len(inputs), len(inputs))
         self._team.stop_if_asked()
         coefficients = self.projected.run(inputs[:, None])[:, 0, : self.projected.size]
         if not np.abs(coefficients).max(initial=0) < 1e150:
