@@ -4,6 +4,7 @@ from collections.abc import Set
 from typing import TypeAlias
 
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply
+from hpcocp.expr.intervals import bounds
 
 _MOST_TERMS = 24
 
@@ -53,6 +54,8 @@ def _split(formula: Formula, second: Set[str]) -> Terms | None:
         return _merged([term for part in parts for term in part])
     if formula.operation == "*":
         return _multiplied(parts)
+    if formula.operation == "exp":
+        return _split_peak(parts[0])
     if formula.operation == "/" and len(parts[1]) == 1:
         below_f, below_g = parts[1][0]
         return [(f / below_f, g / below_g) for f, g in parts[0]]
@@ -70,6 +73,15 @@ def _multiplied(parts: list[Terms]) -> Terms | None:
             return None
         product = _merged([(f * other_f, g * other_g) for f, g in product for other_f, other_g in part])
     return product
+
+
+def _split_peak(exponent: Terms) -> Terms | None:
+    """Gives exp(f + g) = exp(f) exp(g) if g is nowhere above 0, as in a peak. Another g might overflow by itself."""
+    in_space = sum((g for f, g in exponent if f == ONE), ZERO)
+    others = [f * g for f, g in exponent if f != ONE and g.is_number]
+    if len(others) < sum(f != ONE for f, _ in exponent) or bounds(in_space, {})[1] > 0:
+        return None
+    return [(apply("exp", sum(others, ZERO)), apply("exp", in_space))]
 
 
 def _split_choice(symbols: Set[str], test: Formula, yes: Formula, no: Formula) -> Terms | None:

@@ -130,3 +130,86 @@ def test_a_smooth_hot_spot_between_the_nodes_is_refused(run, base):
     case = {"mesh": box(10), "time": {"end": 1, "steps": 1}, "equation": {"initial": f"{base} + 200*{SMOOTH}"}}
     assert "equation.initial: has a layer or a spot" in run.refusal(case, command="simulate")
     assert run.simulate(case | {"mesh": box(500)}).field("state", 0)[1:].mean() == approx(base + 2, rel=1e-3)
+
+
+PEAK = "pi*((x - 0.518)/0.01)^2"  # 100 exp(-PEAK) has the integral 1
+MIXED = [
+    "100*exp(-pi*((x - 0.518 - T/1e6)/0.01)^2)",
+    "100*exp(-pi*((x - 0.518)/(0.01 + T/1e8))^2)",
+    f"100*exp(-{PEAK} - x*T/1e6)",
+    "100*(abs(x - 0.518) < 0.005 + T/1e8)",
+    "50/cosh((x - 0.518)/0.01*pi/2 + T/1e6)",
+    "where((abs(x - 0.518) < 0.005) * (T > 0.1), 100, 0)",
+]
+FROM_ZERO = {
+    "parameters": {"p": 0},
+    "control": [{"name": "p", "type": "parameter", "varies": "none"}],
+    "objective": [{"target": "x*(1 - x/2) + 2*min(x, 0.518)"}],
+}
+
+
+def rod(source, mesh):
+    """It is held at x = 0, so T(1) is the integral of x * source. That is 0.5 + 0.518 with each of these layers."""
+    return {
+        "mesh": mesh,
+        "equation": {"source": f"1 + {source}"},
+        "boundary": [WALLS[0] | {"value": 0}],
+        "output": {"probes": {"end": [1]}},
+    }
+
+
+@pytest.mark.parametrize("mesh", [box(10), {"box": [[0], [1]]}])
+def test_a_peak_with_the_temperature_in_its_exponent_keeps_its_power(run, mesh):
+    summary = run.simulate(rod(f"100*exp(-{PEAK} - T/1e6)", mesh)).summary
+    assert summary["probes"]["end"] == approx(1.018, abs=1e-3)
+
+
+@pytest.mark.parametrize("other", ["t", "c"])
+def test_so_does_one_with_the_time_or_a_variable(run, other):
+    case = rod(f"100*exp(-{PEAK} - {other}/1e6)", box(10)) | {"variable": [{"name": "c", "rate": 0.01}]}
+    summary = run.simulate(case | {"time": {"end": 100, "steps": 4, "scheme": "euler"}}).summary
+    assert summary["probes"]["end"] == approx(1.018, abs=1e-3)
+
+
+def test_a_control_that_starts_at_zero_hides_no_layer(run):
+    """The target is the state under a layer of 2."""
+    summary = run.solve(rod(f"p*100*exp(-{PEAK} - p/1e6)", box(10)) | FROM_ZERO).summary
+    assert summary["controls"]["p"]["value"] == approx(2, rel=5e-3)
+    mixed = rod(f"p*100*exp(-{PEAK} - p*x/1e6)", box(10)) | FROM_ZERO
+    assert "equation.source: has a layer" in run.refusal(mixed)
+
+
+@pytest.mark.parametrize("source", MIXED)
+def test_a_layer_whose_own_function_names_the_temperature_is_refused_or_refined(run, source):
+    assert "equation.source: has a layer" in run.refusal(rod(source, box(10)), command="simulate")
+    summary = run.simulate(rod(source, {"box": [[0], [1]]}) | {"accuracy": {"T": 5e-3}}).summary
+    assert summary["probes"]["end"] == approx(1.018, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("key", "tables"),
+    [
+        ("equation.source", {"equation": {"source": f"1 + T*{MIXED[0]}"}}),
+        ("equation.source", {"equation": {"source": f"1 + c*{MIXED[0]}"}, "variable": [{"name": "c", "rate": 1}]}),
+        ("equation.source", {"equation": {"source": "exp(-((x - 0.54 - T/50)/0.01)^2)"}}),
+        ("equation.source", {"equation": {"source": f"1 + exp(-((T - 500)/20)^2)*{MIXED[0]}"}}),
+        ("equation.reaction", {"equation": {"reaction": MIXED[0]}}),
+        ("equation.capacity", {"equation": {"capacity": f"1 + {MIXED[0]}"}}),
+        ("equation.conductivity", {"equation": {"conductivity": f"1/(1 + {MIXED[0]})"}}),
+        ("boundary.0.transfer", {"boundary": [COOLED[0] | {"on": "ymax", "transfer": MIXED[0]}]}),
+        ("variable.c.rate", {"variable": [{"name": "c", "rate": f"exp(-{PEAK} - T/1e6)"}]}),
+        ("objective.0.of", {"objective": [{"type": "integral", "of": MIXED[0]}]}),
+    ],
+)
+def test_such_a_layer_is_refused_in_any_datum(run, key, tables):
+    case = {"mesh": box(10, 2), "time": {"end": 1, "steps": 1}} | tables
+    assert f"{key}: has a layer" in run.refusal(case, command="simulate")
+
+
+@pytest.mark.parametrize("peak", ["exp(-((T - 58 - 10*x)/0.05)^2)/(0.05*sqrt(pi))", "10*(abs(T - 58 - 10*x) < 0.05)"])
+def test_a_melting_point_that_varies_is_no_layer_even_if_the_body_starts_at_it(run, peak):
+    """The body starts molten where x < 3/8, so the rest takes 5/8 of the latent heat."""
+    equation = {"capacity": f"1 + 40*{peak}", "conductivity": f"1 + {peak}", "initial": 61.75}
+    case = {"mesh": box(4), "time": {"end": 1e5, "steps": 2, "scheme": "euler"}, "equation": equation}
+    summary = run.simulate(case | {"boundary": [COOLED[0] | {"ambient": 71.75}]}).summary
+    assert summary["energy"]["stored"] == approx(10 + 25, rel=1e-3)

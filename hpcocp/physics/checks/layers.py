@@ -28,6 +28,7 @@ from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.fem.space import Space
 from hpcocp.fem.subdivision import cell_means, jumps_in_space, sharp_parts
 from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.checks.temperatures import MELTING_RANGE, draws_layers, judged_states
 from hpcocp.physics.materials import diagonal
 from hpcocp.physics.setting import Setting
 
@@ -44,16 +45,11 @@ class LayerTolerances:
     most_missed: float = 0.03  # of the integral of a datum's absolute value
 
 
-def draws_layers(formula: Formula) -> bool:
-    """Tells whether a formula is sharp in space. A peak in T is no layer, even if the place shifts it."""
-    return any(T.value not in part.symbols for part in sharp_parts(formula))
-
-
 def conducts_in_series(setting: Setting, conductivity: Formula) -> bool:
     """Tells whether its cells take the mean of 1/k. For that, the place must be a factor of its own."""
     terms, rest = separate(conductivity)
     is_product = len(terms) == 1 and rest == ZERO and fields_in(conductivity) <= {T.value}
-    return setting.space.mesh.dimension == 1 and is_product and draws_layers(conductivity)
+    return setting.space.mesh.dimension == 1 and is_product and bool(sharp_parts(conductivity))
 
 
 def _beside(space: Space, patch: Patch, means: Array, is_whole: Array) -> Array:
@@ -117,7 +113,7 @@ def _refuse_missed_part(setting: Setting, sampled: _Sampled, variables: Variable
     """Compares the rule that the datum's term takes with that on subdivided cells."""
     space = setting.space
     patch = sampled.patch
-    part, whole = setting.typical(sampled.part), setting.typical(sampled.datum)
+    part, whole = sampled.part, sampled.datum
     if sampled.degree is None:
         at_nodes = part.evaluate({**variables, **space.variables_at(slice(None), part.space_symbols)})
         taken = (assemble_load(space, [Integrand(ONE, patch)], {}) * np.nan_to_num(at_nodes)).sum()
@@ -148,13 +144,19 @@ def moments(formula: Formula, course: Course, shares: Sequence[float] = (0, 0.37
 
 
 def refuse_lost_layers(setting: Setting, tolerances: LayerTolerances = LayerTolerances()) -> None:  # noqa: B008
-    """The data are taken at a typical temperature, and with the controls as they start."""
+    """The data are taken in a few states, and with the controls as they start."""
     for conductivity, patch in _conductivities(setting):
-        if draws_layers(conductivity) and not conducts_in_series(setting, conductivity):
-            typical = setting.typical(conductivity)
-            for variables in moments(typical, setting.course):
-                _check_resistance(setting.space, typical, patch, variables, tolerances)
+        if draws_layers(setting, conductivity, MELTING_RANGE) and not conducts_in_series(setting, conductivity):
+            for state in judged_states(setting, conductivity, above=0):
+                k = setting.typical(conductivity.substitute(state))
+                for variables in moments(k, setting.course):
+                    _check_resistance(setting.space, k, patch, variables, tolerances)
+    integrated = [datum for datum, _ in (*setting.materials.capacity, *_conductivities(setting))]
     for sampled in _sampled_data(setting):
-        if draws_layers(sampled.part):
-            for variables in moments(setting.typical(sampled.datum), setting.course):
-                _refuse_missed_part(setting, sampled, variables, tolerances.most_missed)
+        is_integrated = any(sampled.datum is datum for datum in integrated)
+        if draws_layers(setting, sampled.part, MELTING_RANGE if is_integrated else 1):
+            for state in judged_states(setting, sampled.datum):
+                datum, part = (setting.typical(f.substitute(state)) for f in (sampled.datum, sampled.part))
+                in_state = sampled._replace(datum=datum, part=part)
+                for variables in moments(datum, setting.course):
+                    _refuse_missed_part(setting, in_state, variables, tolerances.most_missed)

@@ -17,7 +17,8 @@ from hpcocp.fem.blind_spots import misses_layer
 from hpcocp.fem.subdivision import jumps_in_space, sharp_parts
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.branches import portion_of, within_cells
-from hpcocp.physics.checks.layers import draws_layers, moments
+from hpcocp.physics.checks.layers import moments
+from hpcocp.physics.checks.temperatures import draws_layers, judged_states
 from hpcocp.physics.setting import Setting
 
 _IN_LAYERS = ("conductivity", "source", "reaction", "capacity", "density", "specific_heat", "latent_heat")
@@ -89,7 +90,7 @@ def _placed_tables(setting: Setting, goals: Mapping[str, Any]) -> Iterator[tuple
     for name, value in setting.tables:
         entries = keyed(name, value) if isinstance(value, tuple) else [(name, value)]
         for index, (key, table) in enumerate(entries):
-            if name in _POINTWISE or not any(map(draws_layers, formulas(table))):
+            if name in _POINTWISE or not any(map(sharp_parts, formulas(table))):
                 continue
             place: Patch | None
             if name == "interface":
@@ -112,21 +113,21 @@ def _sampled_data(setting: Setting, goals: Mapping[str, Any]) -> Iterator[Sample
         for key, value in table:
             by_set = value if isinstance(value, Mapping) else {None: value}
             for set_name, data in by_set.items():
-                for formula in filter(draws_layers, formulas(data)):
+                for formula in filter(sharp_parts, formulas(data)):
                     patch = mesh.select(f"{name}.{key}", [set_name], place.kind) if set_name else place
                     yield from _parts(setting, name, table, key, formula, patch)
 
 
 def refuse_missed_layers(setting: Setting, goals: Mapping[str, Any], under_way: float = 0.5) -> None:
-    """The data are taken at a typical temperature, and with the controls as they start. `goals` has their places."""
+    """The data are taken at a few temperatures, and with the controls as they start. `goals` has their places."""
     course = setting.course
     for part, patch, at_nodes in _sampled_data(setting, goals):
         # With the variables under way, neither a^n nor (1 - a)^n hides a rate.
-        fields = dict.fromkeys(part.changing_symbols - {"t", *course}, number(under_way))
-        typical = part.substitute(fields | {T.value: number(setting.typical_temperature)}).labelled(part.key)
-        if not draws_layers(part) or not typical.space_symbols:
+        datum = part.substitute(dict.fromkeys(part.changing_symbols - {"t", T.value, *course}, number(under_way)))
+        if not draws_layers(setting, datum):
             continue
-        for at in moments(typical, course):
+        states = (setting.typical(datum.substitute(state)) for state in judged_states(setting, datum))
+        for typical, at in ((f, at) for f in states if f.space_symbols for at in moments(f, course)):
             if misses_layer(setting.space, typical, patch, at, at_nodes):
                 raise TooCoarse(
                     f"{part.key}: has a layer or a spot that is too narrow for the mesh, whose "
