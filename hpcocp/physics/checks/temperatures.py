@@ -75,8 +75,8 @@ def _at_switches(formula: Formula, step: float, far: float = 1e4) -> Iterator[fl
             for other in node.args[1:]:
                 yield from np.add.outer(marks(apply("<", node.args[0], other)), [-step, step]).ravel()
         elif node.operation in ("exp", "tanh") and is_polynomial(node.args[0], T.value):
-            if len(ends := marks(apply("<", apply("abs", node.args[0]), 1))) == 2:
-                yield from (*ends, ends.mean())
+            ends = marks(apply("<", apply("abs", node.args[0]), 1))
+            yield from (*ends, *(ends[:-1] + ends[1:]) / 2)
 
 
 def _stays_above(setting: Setting, formula: Formula, above: float) -> bool:
