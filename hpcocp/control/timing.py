@@ -144,3 +144,25 @@ class Timing:
         start, end = (edge[:, None] for edge in self._windows)
         holds = ((start <= knots[1:-1]) & (knots[1:-1] < end)) / (end - start)
         return {name: -(holds * moves[1:-1]) @ changes for name, moves in self._nominal.slopes(numbers).items()}
+
+
+class CarriedTiming(Timing):
+    """A control with a value for each step of a `coarser` scheme, whose nodes are among those of the `scheme`.
+
+    They are knots to it. A Dirichlet value has none at t = 0, so the two must share their first step.
+    """
+
+    def __init__(self, control: Control, coarser: Scheme, scheme: Scheme, clock: Clock, defaults: Numbers) -> None:
+        super().__init__(control, coarser, clock, defaults)
+        self.has_knots, self.stepwise = True, False
+        self.steps = scheme.intervals
+        self.step_times = scheme.nodes[1:] if self.linear else scheme.load_times
+        values = sparse.eye_array(coarser.intervals, format="csr")
+        within = coarser.steps_of(scheme.nodes)
+        self._spread = values[within]
+        if self.linear:
+            left = (coarser.nodes[within + 1] - self.step_times) / np.diff(coarser.nodes)[within]
+            self._spread += sparse.diags_array(left) @ (values[np.maximum(within - 1, 0)] - self._spread)
+
+    def spread(self, numbers: Numbers) -> sparse.csr_array:
+        return self._spread

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpcocp.case.case import Case
-from hpcocp.case.schema.safeguards import Safeguards
+from hpcocp.case.schema.safeguards import ANY_GRIDS, Safeguards
 from hpcocp.discrete.degree import first_degree, stated_degree
 from hpcocp.discrete.time_axis import case_nodes
 from hpcocp.errors import InputError
@@ -18,6 +18,7 @@ from hpcocp.mesh.sources.file import MeshFile
 from hpcocp.mesh.sources.made import MadeMesh
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.added_nodes import split
+from hpcocp.stepping.scheme import midpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,14 @@ class Discretisation:
         """Cuts step m into parts[m] equal ones, or all steps alike."""
         assert self.nodes is not None
         return replace(self, nodes=split(self.nodes, np.broadcast_to(parts, self.steps)))
+
+    def with_more_nodes(self, nodes: Array) -> Self:
+        """Takes these, among which are its own. Each part of a step keeps that step's safeguards."""
+        assert self.nodes is not None and self.safeguards
+        guards = self.safeguards
+        within = np.searchsorted(self.nodes[1:-1], midpoints(nodes))
+        smoothed, damped = (np.flatnonzero(np.isin(within, m)).tolist() for m in (guards.smoothed, guards.damped))
+        return replace(self, nodes=nodes, safeguards=guards.changed(grids=ANY_GRIDS, smoothed=smoothed, damped=damped))
 
     def refined(self, times: int = 1) -> Self:
         """Halves every edge of the mesh."""

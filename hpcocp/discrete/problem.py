@@ -19,7 +19,7 @@ from hpcocp.case.schema.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.exact_loads import ExactLoads
 from hpcocp.control.space import Controls
-from hpcocp.control.timing import Timing
+from hpcocp.control.timing import CarriedTiming, Timing
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
 from hpcocp.discrete.driven_limits import driven_limits, read_at_knots
@@ -58,7 +58,7 @@ from hpcocp.runtime.team import Team
 from hpcocp.stepping.compose import recurrence_of
 from hpcocp.stepping.loop import check_options
 from hpcocp.stepping.recurrence import Recurrence
-from hpcocp.stepping.scheme import course
+from hpcocp.stepping.scheme import Scheme, course
 from hpcocp.stepping.solution import Solution
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.sweeps import Sweeps
@@ -112,6 +112,7 @@ class Problem:
     `blocks` are all controls, and `controls` those that no controller drives.
     If it may be `lean`, it leaves out a stress that depends on the past, unless a goal looks at that.
     A `body` and an `axis` that were built for the same grids are shared.
+    A scenario that has more steps than the nominal problem keeps its controls on that one's `coarser` scheme.
     """
 
     def __init__(
@@ -122,8 +123,10 @@ class Problem:
         body: Body | None = None,
         axis: TimeAxis | None = None,
         lean: bool = False,
+        coarser: Scheme | None = None,
     ) -> None:
         self.team = team
+        self.coarser = coarser
         self.case = case
         tables = case.tables
         grids = discretisation or Discretisation.of(team, case)
@@ -169,6 +172,11 @@ class Problem:
         shared = [(key, table) for key, table in shared if case.driven.isdisjoint(table.controls or ())]
         self.control_constraints = ControlConstraints(self.controls, shared, self.clock, case.seconds_per_unit)
 
+    @property
+    def coarser_steps(self) -> Array | None:
+        """Tells in which step of the `coarser` scheme each of its own lies."""
+        return self.coarser.steps_of(self.scheme.nodes) if self.coarser else None
+
     def _fitting(self, safeguards: Safeguards | None) -> Safeguards:
         """Gives these if they were found for the problem's grids, and else ones that do nothing."""
         grids = f"{self.space.total} unknowns of degree {self.space.degree}, {self.scheme.name}"
@@ -189,7 +197,10 @@ class Problem:
         return Problem(self.team, self.case, grids, body, axis, lean)
 
     def _block(self, control: Control, vertices: VertexSet | None = None) -> ControlBlock:
-        timing = Timing(control, self.scheme, self.clock, self.case.numbers)
+        if self.coarser and control in self.axis.tied_to_steps:
+            timing: Timing = CarriedTiming(control, self.coarser, self.scheme, self.clock, self.case.numbers)
+        else:
+            timing = Timing(control, self.scheme, self.clock, self.case.numbers)
         linear = any(objective.type in AS_LIMITS for objective in self.case.tables.objective)
         return ControlBlock(self.team, control, timing, vertices, linear)
 

@@ -17,6 +17,7 @@ from hpcocp.discrete.problem import Body, Problem
 from hpcocp.discrete.scenario_needs import count_of_groups, make_room
 from hpcocp.discrete.shared.model import ControlsOn
 from hpcocp.discrete.shared.sharing import Sharing
+from hpcocp.discrete.time_axis import TimeAxis
 from hpcocp.errors import InputError, TooCoarse
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.scenarios import Scenario, ScenarioFunctional, breaking_down_at
@@ -35,16 +36,24 @@ class Planned(NamedTuple):
     limits: tuple[str, ...] = ()
 
 
-def problem_at(nominal: Problem, values: Mapping[str, float], body: Body | None = None, lean: bool = True) -> Problem:
+def problem_at(
+    nominal: Problem, values: Mapping[str, float], body: Body | None = None, lean: bool = True, alone: bool = False
+) -> Problem:
     """Gives the scenario with these values, on the nominal problem's body or on a group's.
 
-    It has no limiter, which would hold its state within the range of the nominal data.
+    It has nodes of its own where its data jump or peak between the nominal ones. Its controls have the nominal
+    problem's values all the same, unless it stands `alone`. It has no limiter, which would hold its state within the
+    range of the nominal data.
     """
     case = scenario_of(nominal.case, values)
     body = (body or nominal.body).for_scenario(case)
-    safeguards = nominal.safeguards.changed(lower=None, upper=None, limiter=0)
+    grids = replace(nominal.discretisation, safeguards=nominal.safeguards.changed(lower=None, upper=None, limiter=0))
+    coarser = None
     with in_scenario(nominal.case, values):
-        return Problem(body.space.team, case, replace(nominal.discretisation, safeguards=safeguards), body, lean=lean)
+        axis = TimeAxis(case, body.space, grids.nodes, nominal=nominal.axis)
+        if grids.nodes is not None and axis.nodes is not None and len(axis.nodes) > len(grids.nodes):
+            grids, coarser = grids.with_more_nodes(axis.nodes), None if alone else nominal.scheme
+        return Problem(body.space.team, case, grids, body, axis, lean, coarser)
 
 
 def for_figures(problem: Problem, tolerance: float = 3e-8) -> Problem:
@@ -136,17 +145,18 @@ class Scenarios:
     def on_trial(self, point: Array, lean: bool = True) -> Iterator[Problem]:
         """Gives one that ends with the block."""
         self._collect_garbage()
-        with self.groups.team.scope(), self.groups.team.quietly(), breaking_down_at(self.name(point)):
-            yield self.problem(point, lean)
+        with self.groups.team.scope(), self.groups.team.quietly():
+            with breaking_down_at(self.name(point)):
+                problem = self.problem(point, lean)
+            with breaking_down_at(self.name(point), problem.coarser_steps):
+                yield problem
 
     def _collect_garbage(self, large: int = 20_000) -> None:
         """The arrays of a problem that has ended lie in cycles, and Python's collector does not know their size."""
         if self._body.space.size > large:
             gc.collect()
 
-    def _functional(self, planned: Planned, is_sparing: bool) -> SweptFunctional:
-        with self.sharing.building():
-            problem = self.problem(np.array(planned.point))
+    def _functional(self, planned: Planned, problem: Problem, is_sparing: bool) -> SweptFunctional:
         objectives = problem.objectives if planned.share else ()
         constraints = [c for c in problem.state_constraints if (c.weight and planned.share) or c.key in planned.limits]
         controls = problem.controls.unregularised()
@@ -184,7 +194,10 @@ class Scenarios:
             for place, (_, planned) in enumerate(groups.in_turn(own)):
                 scenario, _, lifetime = self._kept[planned]
                 with groups.team.lasting(lifetime):
-                    scenario.functional = self._functional(planned, is_sparing=place >= roomy)
+                    with self.sharing.building():
+                        problem = self.problem(np.array(planned.point))
+                    scenario.functional = self._functional(planned, problem, is_sparing=place >= roomy)
+                    scenario.nominal_steps = problem.coarser_steps
         scenarios = [self._kept[planned][0] for planned in plan]
         scratch = Scratch(nominal.team, self.scratch)
         return ScenarioFunctional(nominal.controls, nominal.control_constraints, groups, scenarios, scratch)

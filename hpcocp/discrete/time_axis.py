@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -74,10 +75,13 @@ class TimeAxis:
 
     `nodes` are taken as they are. Without them, those that are `given` by the case, with its number of steps doubled so
     often, get more where its data or controls need them.
+    A scenario adds to the nodes of its `nominal` axis those that its own data need.
     `tables` have the data in the steps' own time, except those of the keys whose terms call `events` themselves.
     """
 
-    def __init__(self, case: Case, space: Space, nodes: Array | None, doublings: int = 0) -> None:
+    def __init__(
+        self, case: Case, space: Space, nodes: Array | None, doublings: int = 0, nominal: "TimeAxis | None" = None
+    ) -> None:
         self._case = case
         self._space = space
         self._name = _scheme_name(case.tables)
@@ -86,6 +90,8 @@ class TimeAxis:
         self.given = case_nodes(case, doublings)
         self._starts = {c.name: start_formula(case, c, case.starts.get(c.name)) for c in case.tables.control}
         self._applied = self._applied_starts()
+        stepwise = (c for c in case.unknowns if c.in_time and not (c.knots or c.segments))
+        self.tied_to_steps = [c for c in stepwise if c.name not in self._applied]  # their values are no data in time
         self._numbers = self._applied_numbers()
         self._data = _with_formulas(case.tables, self._numbers)
         self.has_default_scheme = bool(case.tables.time and not case.tables.time.given("scheme") and not self._name)
@@ -98,6 +104,8 @@ class TimeAxis:
         self._refuse_bounds_between_knots()
         self._survey = self._surveyed(self._data)
         self.nodes = self._with_added_nodes(self.given) if nodes is None else nodes
+        if nominal:
+            self.nodes = self._with_own_nodes(nominal)
         scheme = make_scheme(case.tables.time, self._name, self.nodes)
         if rough := {name: start for name, start in self._applied.items() if self._is_rough_parameter(name, scheme)}:
             # The mean of a parameter over a step would pass through squares and products.
@@ -228,6 +236,27 @@ class TimeAxis:
         if self.has_default_scheme:
             self._cut_ramps(nodes)
         return nodes.nodes
+
+    @cached_property
+    def _wanted(self) -> Array:
+        """Its nodes, with those that the data would get if the case gave these."""
+        assert self.nodes is not None
+        nodes = TimeNodes(self.nodes, self.nodes)
+        add_nodes_of_data(nodes, self.nodes, self._survey_with_starts(), self.has_default_scheme)
+        return nodes.nodes
+
+    def _with_own_nodes(self, nominal: "TimeAxis", alike: float = 1e-6) -> Array:
+        """Data that differ from the nominal ones only in height get none, as they want nodes at times so `alike`."""
+        nodes = self.nodes
+        assert nodes is not None
+        if self.clock.parameters or make_scheme(self._case.tables.time, self._name, nodes[[0, -1]]).staggered:
+            return nodes
+        own = np.setdiff1d(self._wanted, nodes)
+        if len(own) and len(also := np.setdiff1d(nominal._wanted, nodes)):
+            own = own[np.abs(own - also[np.searchsorted(midpoints(also), own)]) > alike * nodes[-1]]
+        if any(control.type == "dirichlet" for control in self.tied_to_steps):  # it has no value to ramp from
+            own = own[own > nodes[1]]
+        return np.union1d(nodes, own)
 
     def _cut_ramps(self, nodes: TimeNodes, steps_of_a_ramp: int = 4) -> None:
         """A parameter has one value in a step. With 4 steps in a ramp, its square's mean is off by under 2 %."""

@@ -16,7 +16,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from hpcocp.control.space import Controls
-from hpcocp.errors import Breakdown
+from hpcocp.errors import Breakdown, StepFailure
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.functional.reduced import Iterate, State, completed
 from hpcocp.functional.structure import terms_of
@@ -32,12 +32,18 @@ T = TypeVar("T")
 
 
 @contextmanager
-def breaking_down_at(name: str) -> Iterator[None]:
-    """Leads the message of a breakdown by the scenario's values, as the nominal ones may well have a solution."""
+def breaking_down_at(name: str, nominal_steps: Array | None = None) -> Iterator[None]:
+    """Leads the message of a breakdown by the scenario's values, as the nominal ones may well have a solution.
+
+    A step that has failed is named by that of the `nominal_steps` in which it lies, as only those can be split.
+    """
     try:
         yield
     except Breakdown as error:
         error.args = (f"uncertain: at {name}, {error}", *error.args[1:])
+        if isinstance(error, StepFailure) and nominal_steps is not None:
+            error.step = int(nominal_steps[error.step])
+            error.args = (error.args[0], error.step)
         raise
 
 
@@ -49,6 +55,7 @@ class Scenario:
     share: float
     functional: SweptFunctional | None
     kept: dict[str, Any] = field(default_factory=dict)  # what a Hessian leaves for later functionals
+    nominal_steps: Array | None = None  # in which its own lie, if it has more
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +151,7 @@ class ScenarioFunctional:
         results = {}
         with self.groups.apart():
             for index, own in self._in_turn():
-                with breaking_down_at(self.scenarios[index].name):
+                with breaking_down_at(self.scenarios[index].name, self.scenarios[index].nominal_steps):
                     results[index] = sweep(own, own.controls.pack(values))
         return results
 

@@ -100,6 +100,10 @@ class Scheme:
         first = np.where(is_break[:-1], just_after(starts, ends - starts), starts)
         return np.column_stack([first, np.where(is_break[1:], just_before(ends, ends - starts), ends)])
 
+    def steps_of(self, finer: Array) -> Array:
+        """Tells in which of its steps each step between these nodes lies."""
+        return np.searchsorted(self.nodes[1:-1], midpoints(finer))
+
     def point(self, x: Array, u: Inputs, m: int, t: float) -> Point:
         """Gives the point at which step m takes a term that is not affine."""
         return Point(x, u, m, t, self.windows.of(m, t) if self.windows else None)

@@ -38,7 +38,7 @@ def _rows_on(old: Problem, before: ControlBlock, rows: Array, new: Problem, afte
 
     Such a value's `rows` begin at t = 0.
     """
-    if not before.timing.stepwise or old.scheme.stationary:
+    if not after.timing.stepwise or old.scheme.stationary:
         return rows
     if before.table.type != "dirichlet":
         return np.asarray(_means(old.scheme.level_times, new.scheme.level_times) @ rows)
@@ -51,10 +51,12 @@ def _carried(old: Problem, values: Inputs, new: Problem) -> dict[str, Array]:
     before, after = ({block.name: block for block in problem.controls.blocks} for problem in (old, new))
     in_space = old.space is not new.space and any(before[name].vertices for name in values)
     transfer = interpolation(old.space, new.space, linear=True) if in_space else None
-    ramps = [name for name in values if before[name].timing.stepwise and before[name].table.type == "dirichlet"]
+    ramps = [name for name in values if after[name].timing.stepwise and after[name].table.type == "dirichlet"]
     openings = opening_values(old.recurrence(old.start(given=values))) if ramps else {}
     new_values = {}
     for name, rows in values.items():
+        if before[name].timing.has_knots and after[name].timing.stepwise:  # a scenario's, on the nominal steps
+            rows = before[name].timing.spread(old.case.numbers) @ rows
         if name in ramps:
             rows = np.vstack([openings[name], rows])
         if transfer and (source := before[name].vertices) and (target := after[name].vertices):

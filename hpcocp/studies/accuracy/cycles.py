@@ -113,7 +113,8 @@ def follow_cycles(problem: Problem, controls: ControlsOn, sigmas: float = 2) -> 
     parts = _parts(problem, controls)
     for values in outer_values(problem.case.uncertain, sigmas) if problem.case.uncertain else ():
         with in_scenario(problem.case, values), problem.team.scope(), problem.team.quietly():
-            parts = np.maximum(parts, _parts(problem_at(problem, values), controls))
+            scenario = problem_at(problem, values)
+            np.maximum.at(parts, problem.scheme.steps_of(scenario.scheme.nodes), _parts(scenario, controls))
     if not parts.any():
         return None
     return Round(problem.discretisation.split(parts), "a loop oscillates, so the steps are split: ")

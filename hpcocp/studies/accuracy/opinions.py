@@ -54,7 +54,7 @@ def _of_scenario(
     assert nominal.case.uncertain
     nominal.team.listener.note(f"at {nominal.case.uncertain.text(values)}:")
     with nominal.team.scope(), in_scenario(nominal.case, values):
-        problem = problem_at(nominal, values)
+        problem = problem_at(nominal, values, alone=True)
         own = (
             first_controls(problem) if problem.case.simulated else carried(nominal, nominal.controls.unpack(u), problem)
         )

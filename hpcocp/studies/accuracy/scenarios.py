@@ -38,7 +38,7 @@ class Deciding:
         self.limits = [f"constraint.{name}" for name in entry["constraints"]]
         self.name = nominal.case.uncertain.text(values)
         with in_scenario(nominal.case, values), nominal.team.quietly() as warnings:
-            self.problem = for_figures(problem_at(nominal, values, lean=False))
+            self.problem = for_figures(problem_at(nominal, values, lean=False, alone=True))
             self.u = controls(self.problem)
             replay = Replay(self.problem, self.u, scratch, checked=True)
         self.terms = replay.terms

@@ -13,7 +13,6 @@ from hpcocp.expr.arrays import Array
 from hpcocp.output.recorders.recorder import Recorder
 from hpcocp.physics.term import STATE
 from hpcocp.stepping.added_nodes import TimeNodes
-from hpcocp.stepping.scheme import midpoints
 from hpcocp.stepping.wrappers.feedback import ControlLoop
 from hpcocp.studies.accuracy.rounds import Outcome, Round
 from hpcocp.studies.accuracy.tolerances import tolerances
@@ -97,10 +96,7 @@ def finer_steps(problem: Problem, grids: Discretisation) -> Discretisation:
     halved = halved_steps(grids, problem.safeguards)
     if not problem.case.is_scenario or problem.scheme.staggered:
         return halved
-    assert halved.nodes is not None and halved.safeguards
+    assert halved.nodes is not None
     nodes = TimeNodes(halved.nodes, halved.nodes)
     nodes.add(problem.axis.fixed_nodes())
-    within = np.searchsorted(halved.nodes[1:-1], midpoints(nodes.nodes))
-    guards = halved.safeguards
-    smoothed, damped = (np.flatnonzero(np.isin(within, steps)).tolist() for steps in (guards.smoothed, guards.damped))
-    return replace(halved, nodes=nodes.nodes, safeguards=guards.changed(smoothed=smoothed, damped=damped))
+    return halved.with_more_nodes(nodes.nodes)

@@ -57,10 +57,13 @@ class _Sensitivities:
         states = self._scratch.table(*self._shape)
         with self._scenarios.on_trial(point) as problem:
             march = March(problem, first_controls(problem), self._scratch.folder)
+            rows = np.arange(len(states))  # pg may take half a step more
+            levels = np.searchsorted(problem.scheme.nodes, problem.coarser.nodes) if problem.coarser else rows
+            row_of = dict(zip(levels.tolist(), rows.tolist(), strict=True))
 
             def keep(m: int) -> None:
-                if m + 1 < len(states):  # pg may take half a step more
-                    states[m + 1] = problem.stepper.layout.state(march.levels[m + 1])
+                if m + 1 in row_of:
+                    states[row_of[m + 1]] = problem.stepper.layout.state(march.levels[m + 1])
 
             states[0] = problem.stepper.layout.state(march.levels[0])
             march.run(keep)

@@ -92,7 +92,9 @@ def _extremes(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Arr
     """
     distribution, surface = findings.distribution, findings.probes
     corners = np.sign(np.vstack([sign * surface.slopes[:, outputs].T, samples(distribution, 64, 0)]))
-    starts = np.unique(np.vstack([corners, np.round(8 * findings.points) / 8]) * distribution.is_range, axis=0)
+    # Each setting costs samples of the normal coordinates, so a smooth surface has few. A pulse's peak is a cusp.
+    runs = findings.points if findings.plain or distribution.is_range.all() else np.round(8 * findings.points) / 8
+    starts = np.unique(np.vstack([corners, runs]) * distribution.is_range, axis=0)
     values = sign * surface(starts, outputs)
     settings, best = starts[values.argmax(axis=0)], values.max(axis=0)
     for axis in np.flatnonzero(distribution.is_range):

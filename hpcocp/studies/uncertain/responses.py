@@ -124,7 +124,8 @@ def _probe_columns(problem: Problem, state: SweptState) -> dict[str, Array]:
         at = Point(path.at(t, piece), state.recurrence.u, piece, t)
         fields = {name: output.value(at) for name, output in stepper.outputs.items()}
         probes.record(node, at, fields, stepper.model.setting.activation.at(t))
-    return {name: column for name, column in probes.columns().items() if name != "t"}
+    shared = np.isin(nodes, (problem.coarser or problem.scheme).nodes)
+    return {name: column[shared] for name, column in probes.columns().items() if name != "t"}
 
 
 class Model:
@@ -191,7 +192,9 @@ class Model:
 
             if grids.nodes is not None:
                 with suppress(Breakdown):
-                    first = Round(grids.split(np.where(np.arange(grids.steps) == step, 4, 1)))
+                    first = Round(
+                        grids.split(np.where(self._scenarios.nominal.scheme.steps_of(grids.nodes) == step, 4, 1))
+                    )
                     in_rounds(problem.team, first, sweep, most_splits=most_splits)
                     return True
         return False
