@@ -120,12 +120,10 @@ def _band(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
     return sign * extremes, sign * quantiles
 
 
-def _of_runs(findings: Findings, column: int, of_surface: dict[str, Array]) -> dict[str, Array]:
-    """Gives a column's figures over time from the runs themselves, as a surface overshoots a jump and smooths noise."""
+def _of_runs(findings: Findings, column: int, figures: dict[str, Array]) -> dict[str, Array]:
+    """Mends a column's `figures` over time by the runs themselves, as a surface smooths noise."""
     assert findings.plain
-    runs = findings.histories[:, column]
-    plain = runs[findings.plain]
-    figures = {name: np.clip(values, runs.min(axis=0), runs.max(axis=0)) for name, values in of_surface.items()}
+    plain = findings.histories[findings.plain, column]
     low, high = np.quantile(plain, [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)
     if findings.distribution.is_range.any():  # the samples do not lie at the worst of the ranges
         low, high = np.minimum(low, figures["low"]), np.maximum(high, figures["high"])
@@ -154,7 +152,11 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
     bands: dict[str, Array] = {}
     for row, (name, nominal) in enumerate(columns.items()):
         curves = {"min": least[row], "max": greatest[row], "low": low[row], "high": high[row]}
-        if findings.plain and errors[row].max() > _ROUGH * units[row, 0]:
+        is_rough = findings.plain and errors[row].max() > _ROUGH * units[row, 0]
+        if is_rough or (findings.plain and len(distribution) == 1):  # a surface overshoots a jump or a cusp
+            runs = findings.histories[:, row]
+            curves = {figure: np.clip(curve, runs.min(axis=0), runs.max(axis=0)) for figure, curve in curves.items()}
+        if is_rough:
             curves = _of_runs(findings, row, curves)
         else:
             curves |= {"mean": at_end[row].mean(), "sigma": at_end[row].std(), "error": errors[row]}

@@ -26,7 +26,7 @@ def typical(errors: Array) -> Array:
 def _stand_in(nearest: Response, sound: Sequence[Response]) -> Response:
     """Takes the place of a run without a solution. It is like its neighbour, but breaks each limit more than any."""
     limits = {}
-    for key, (excesses, _, scale) in nearest.limits.items():
+    for key, (excesses, _, scale, _) in nearest.limits.items():
         others = [response.limits[key].excesses.max() for response in sound]
         worst = max(*others, 0) + max(np.ptp(others) / 4, scale / 100)
         limits[key] = LimitResponse(excesses + (worst - excesses.max()), np.inf, scale)
@@ -51,6 +51,7 @@ class Findings:
         self.distribution = nominal.case.uncertain
         self._constraints = dict(keyed("constraint", nominal.case.tables.constraint))
         self.points = points
+        self.nodes_of_controls = nominal.scheme.nodes if nominal.axis.tied_to_steps else np.zeros(0)
         self.outcomes = outcomes
         self.has_broken_down = np.array([outcome is None for outcome in outcomes])
         self._failed = failed

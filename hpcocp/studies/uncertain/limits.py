@@ -80,8 +80,8 @@ class LimitSurface:
         self._distribution = distribution
         self.confidence = confidence
         self.region = Region(distribution, float(ndtri(confidence)))  # in which its worst case lies
-        self._points = points
-        self._responses = responses
+        self.points = points
+        self.responses = responses
         self.is_rough = False
         self.tolerance = ALLOWED * responses[0].scale
         excesses = np.array([response.excesses for response in responses])
@@ -106,15 +106,15 @@ class LimitSurface:
 
     def worst_run(self) -> tuple[Array, LimitResponse]:
         """Gives the worst of the runs in its region; of equals the first, whatever the round-off."""
-        excesses = np.where(self.region.holds(self._points), self.of_runs, -np.inf)
+        excesses = np.where(self.region.holds(self.points), self.of_runs, -np.inf)
         run = int(np.argmax(excesses >= excesses.max() - self.tolerance / 1000))
-        return self._points[run], self._responses[run]
+        return self.points[run], self.responses[run]
 
     def _candidates(self, region: Region, most: int = 200) -> Array:
         """Adds to points all over the region those at which a plane puts the worst of some entries."""
         slopes = self._surface.slopes.T
         of_planes = region.furthest_along(slopes[:: -(-len(slopes) // most)])
-        return np.vstack([self._points[region.holds(self._points)], region.points(), of_planes])
+        return np.vstack([self.points[region.holds(self.points)], region.points(), of_planes])
 
     @cached_property
     def _pilot(self) -> tuple[Array, Array]:
@@ -136,7 +136,7 @@ class LimitSurface:
         allowed = max(self.tolerance / 2, slack * self.deciding_spread, -known / 4)
         for height, above in ((self.excess, allowed / 4), (self._feared, allowed)):
             top = self.region.climbed(height, candidates[np.argmax(height(candidates))], self.tolerance / 100)
-            is_new = np.abs(self._points - top).max(axis=1).min() > 1e-3
+            is_new = np.abs(self.points - top).max(axis=1).min() > 1e-3
             if is_new and height(top[None])[0] > known + above:
                 return top
         return None

@@ -14,10 +14,11 @@ from scipy.special import ndtri
 from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.scenarios import Planned
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain import moving_peaks
 from hpcocp.studies.uncertain.findings import Findings
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.means import MeanRule, rule_for
-from hpcocp.studies.uncertain.sampling import Region, within_reach
+from hpcocp.studies.uncertain.sampling import Region
 
 # In sigmas, by which a chance lies above the confidence: 0.06 makes 95.6 % of 95 %, and 0.18 makes 96.6 %.
 _AIM = 0.06
@@ -37,15 +38,18 @@ class Held:
 
     points: Array
     radius: float
+    is_dense: bool = False  # they follow a moving peak, so a surface is too rough to drop any
 
     def scaled(self, distribution: Distribution, radius: float) -> Self:
-        factors = np.where(distribution.is_range, 1, radius / self.radius)
-        return replace(self, points=within_reach(distribution, self.points * factors), radius=radius)
+        """Points on the sphere stay on it. One well within it is a worst case of its own, and keeps its place."""
+        is_outer = ~Region(distribution, 0.95 * self.radius).holds(self.points)[:, None]
+        factors = np.where(is_outer & ~distribution.is_range, radius / self.radius, 1)
+        return replace(self, points=Region(distribution, radius).nearest(self.points * factors), radius=radius)
 
     def _moved(self, distribution: Distribution, limit: LimitSurface, is_free: bool) -> Self:
         """Adds the worst cases that it lacks. While it `is_free`, it drops those that are far from the limit."""
         points = self.points
-        if is_free and len(points) > 1:
+        if is_free and len(points) > 1 and not self.is_dense:
             excesses = limit.excess(points)
             points = points[excesses >= min(-limit.spread / 4, excesses.max())]
         worst, response = limit.worst_run()
@@ -54,8 +58,17 @@ class Held:
         more = limit.cover(Region(distribution, self.radius), points, most=min(len(distribution) + 2, 10))
         return replace(self, points=np.unique(np.vstack([points, more]), axis=0))
 
-    def revised(self, distribution: Distribution, limit: LimitSurface, binds: bool, plan: "Plan") -> Self:
-        """Gives itself if the limit holds as it should. It `binds` if it has a price."""
+    def revised(self, findings: Findings, limit: LimitSurface, binds: bool, plan: "Plan") -> Self:
+        """Gives itself if the limit holds as it should. Gaps between a moving peak's worst cases are closed first."""
+        distribution = findings.distribution
+        held = self._revised(distribution, limit, binds, plan)
+        if held is self:
+            return self
+        peaks = moving_peaks.at_nodes(limit, Region(distribution, self.radius), self.points, findings.nodes_of_controls)
+        return replace(self, points=np.vstack([self.points, peaks]), is_dense=True) if len(peaks) else held
+
+    def _revised(self, distribution: Distribution, limit: LimitSurface, binds: bool, plan: "Plan") -> Self:
+        """The limit `binds` if it has a price."""
         is_free = plan.rounds < _FREE_ROUNDS
         if distribution.is_range.all():
             is_right = len(self.points) and limit.worst_run()[1].violation <= ALLOWED
@@ -103,13 +116,13 @@ class Plan:
     @property
     def record(self) -> dict[str, Any]:
         """What a restart point holds of it."""
-        limits = {key: [held.points.tolist(), held.radius] for key, held in self.limits.items()}
+        limits = {key: [held.points.tolist(), held.radius, held.is_dense] for key, held in self.limits.items()}
         mean = self.mean and [part.tolist() for part in self.mean]
         return {"mean": mean, "limits": limits, "rounds": self.rounds, "is_tight": self.is_tight}
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> Self:
-        limits = {key: Held(np.array(points), radius) for key, (points, radius) in record["limits"].items()}
+        limits = {key: Held(np.array(points), *rest) for key, (points, *rest) in record["limits"].items()}
         mean = record["mean"] and MeanRule(*map(np.array, record["mean"]))
         return cls(mean, limits, record["rounds"], record["is_tight"])
 
@@ -119,7 +132,7 @@ class Plan:
         limits = {}
         for key, limit in findings.limits.items():
             held = self.limits.get(key) or Held(np.zeros((0, len(distribution))), limit.region.radius + _AIM)
-            limits[key] = held.revised(distribution, limit, prices.get(key, 0) > 0, self)
+            limits[key] = held.revised(findings, limit, prices.get(key, 0) > 0, self)
         following = replace(self, limits=limits, rounds=self.rounds + 1)
         return None if following.scenarios == self.scenarios else following
 

@@ -39,6 +39,7 @@ class LimitResponse(NamedTuple):
     excesses: Array  # the greatest in each window of time and patch of space; ABSENT where there is none
     violation: float  # as a share of its scale
     scale: float  # that of the worst excess
+    own_time: float = np.nan  # its time, if only this scenario has a node there
 
 
 class Response(NamedTuple):
@@ -102,16 +103,17 @@ def _limit_response(problem: Problem, state: SweptState, excess: Excess, nominal
     windows = min(len(nominal_times), _WINDOWS)
     window_of = np.searchsorted(nominal_times[:-1], limit.times) * windows // len(nominal_times)
     greatest = np.full((windows, count), ABSENT)
-    worst, violation = (-np.inf, 1.0), -np.inf
+    worst, violation = (-np.inf, 1.0, 0.0), -np.inf
     for nodes, values, scales in itertools.chain(excess.blocks(), _on_arrival(problem, state, excess)):
         if limit.size:
             by_patch = np.maximum.reduceat(values[:, order], firsts, axis=1)
             np.maximum.at(greatest, (window_of[nodes, None], present), by_patch)
             place = np.unravel_index(np.argmax(values), values.shape)
-            worst = max(worst, (float(values[place]), float(scales[place])))
+            worst = max(worst, (float(values[place]), float(scales[place]), float(limit.times[nodes][place[0]])))
             violation = max(violation, np.max(values / scales))
-    _, scale = limit.team.comm.allreduce(worst, op=max)
-    return LimitResponse(limit.team.max(greatest), float(limit.team.max(violation)), scale)
+    _, scale, time = limit.team.comm.allreduce(worst, op=max)
+    own_time = np.nan if time in nominal_times else time
+    return LimitResponse(limit.team.max(greatest), float(limit.team.max(violation)), scale, own_time)
 
 
 def _probe_columns(problem: Problem, state: SweptState) -> dict[str, Array]:
@@ -192,9 +194,8 @@ class Model:
 
             if grids.nodes is not None:
                 with suppress(Breakdown):
-                    first = Round(
-                        grids.split(np.where(self._scenarios.nominal.scheme.steps_of(grids.nodes) == step, 4, 1))
-                    )
+                    within = self._scenarios.nominal.scheme.steps_of(grids.nodes)
+                    first = Round(grids.split(np.where(within == step, 4, 1)))
                     in_rounds(problem.team, first, sweep, most_splits=most_splits)
                     return True
         return False

@@ -73,6 +73,13 @@ class Region:
         shrunk = points * np.minimum(1, self.radius / np.maximum(self._lengths(points), 1e-300))
         return within_reach(self._distribution, np.where(self._is_range, np.clip(points, -1, 1), shrunk))
 
+    def moved(self, point: Array, moves: Array, moving: Array) -> Array:
+        """Moves a point in the `moving` coordinates. Its other normal ones take the rest of the radius."""
+        along = self.nearest((point + moves) * moving)
+        rest = np.sqrt(np.maximum(self.radius**2 - self._lengths(along) ** 2, 0))
+        others = point * ~moving
+        return self.nearest(along + others * np.where(self._is_range, 1, rest / max(self._lengths(others)[0], 1e-9)))
+
     def furthest_along(self, slopes: Array) -> Array:
         """Gives the points at which linear functions with these slopes are greatest."""
         on_sphere = self.radius * slopes / np.maximum(self._lengths(slopes), 1e-300)
