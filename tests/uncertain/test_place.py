@@ -172,10 +172,10 @@ def test_a_reading_on_a_moving_jump_promises_nothing(run):
     }
     found = placed(run, case, every=1)
     assert found["sigma"]["d"] == approx(0.1 / np.linalg.norm(np.exp([-1, -2, -3])), rel=0.02)
-    assert "only rough" in found["warnings"][0]
+    assert not found["warnings"]
 
 
-def test_a_jump_that_the_steps_cannot_follow_is_not_taken_for_a_steep_slope(run):
+def test_a_dirichlet_jump_is_not_taken_for_a_steep_slope(run):
     """A face jumps to 1 at t = d. At the depth x, T = erfc(x / 2 sqrt(t - d)), whose slope bounds the sigma."""
     case = {
         "parameters": {"d": 1},
@@ -186,7 +186,7 @@ def test_a_jump_that_the_steps_cannot_follow_is_not_taken_for_a_steep_slope(run)
     }
     x, t = np.linspace(0, 4, 21)[:, None], np.arange(1, 5) / 4
     slopes = x / np.sqrt(4 * np.pi * t**3) * np.exp(-(x**2) / (4 * t))
-    assert placed(run, case, every=0.25)["sigma"]["d"] == approx(0.1 / np.linalg.norm(slopes, axis=1).max(), rel=0.3)
+    assert placed(run, case, every=0.25)["sigma"]["d"] == approx(0.1 / np.linalg.norm(slopes, axis=1).max(), rel=0.02)
 
 
 def test_ties_go_by_position(run):

@@ -49,11 +49,13 @@ class _Sensitivities:
         self._scenarios = Scenarios(nominal, scratch, groups=1)
         # Without the correlations, each coordinate moves one parameter alone.
         self._scenarios.distribution = self._distribution = replace(nominal.case.uncertain, root=np.eye(count))
-        self._centre = self._states(np.zeros(count))
+        self._nodes = nominal.scheme.nodes
+        self._centre, _ = self._states(np.zeros(count))
         sizes = (np.abs(self._centre.read(rows)).max(initial=0) for rows in self._centre.blocks())
         self._magnitude = self._team.max(max(sizes))
 
-    def _states(self, point: Array) -> DiskArray:
+    def _states(self, point: Array) -> tuple[DiskArray, Array]:
+        """Gives them at the nominal levels, and the nodes that this scenario has beside those."""
         states = self._scratch.table(*self._shape)
         with self._scenarios.on_trial(point) as problem:
             march = March(problem, first_controls(problem), self._scratch.folder)
@@ -67,7 +69,16 @@ class _Sensitivities:
 
             states[0] = problem.stepper.layout.state(march.levels[0])
             march.run(keep)
-        return states
+        return states, np.setdiff1d(problem.scheme.nodes, self._nodes)
+
+    def _sides(self, move: Array) -> list[DiskArray]:
+        """Gives the states above and below. A level that a jump of the data passes between them tells nothing."""
+        (above, of_above), (below, of_below) = self._states(move), self._states(-move)
+        if len(of_above) == len(of_below):
+            is_passed = np.searchsorted(of_above, self._nodes) != np.searchsorted(of_below, self._nodes)
+            for level in np.flatnonzero(is_passed).tolist():
+                above[level] = below[level] = self._centre[level]
+        return [above, below]
 
     def _differences(self, sides: list[DiskArray], noise: float) -> Iterator[tuple[slice, Array, Array]]:
         """Gives some levels at a time, with the first and the second difference of the states above and below."""
@@ -88,7 +99,7 @@ class _Sensitivities:
         if_smooth = np.inf  # a bound on the next difference
         for _ in range(rule.tries):
             step = following
-            sides = [self._states(sign * step * np.eye(len(distribution))[index]) for sign in (1, -1)]
+            sides = self._sides(step * np.eye(len(distribution))[index])
             sizes = [[np.abs(each).max(initial=0) for each in both] for _, *both in self._differences(sides, noise)]
             change, bend = self._team.max(np.max(sizes, axis=0))
             if change > if_smooth:

@@ -7,6 +7,7 @@ will do. The worst are those whose peak falls on a time node, where the control 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
+from hpcocp.stepping.scheme import midpoints
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.sampling import Region
 
@@ -21,7 +22,7 @@ def _time_slopes(points: Array, times: Array, exact: float) -> Array | None:
     return np.where(np.abs(slopes) > exact, slopes, 0) if is_plane else None
 
 
-def at_nodes(limit: LimitSurface, region: Region, held: Array, nodes: Array, most: int = 60) -> Array:
+def at_nodes(limit: LimitSurface, region: Region, held: Array, nodes: Array, most: int = 100) -> Array:
     """Gives up to `most` new points whose peaks fall on the `nodes`, in the time in which runs break the limit."""
     times = np.array([response.own_time for response in limit.responses])
     breaks = np.array([response.violation > ALLOWED for response in limit.responses]) & region.holds(limit.points)
@@ -32,7 +33,9 @@ def at_nodes(limit: LimitSurface, region: Region, held: Array, nodes: Array, mos
         if (slopes := _time_slopes(limit.points[order], times[order], exact=1e-7 * nodes[-1])) is None:
             continue
         first, last = np.searchsorted(nodes, [times[broken].min(), times[broken].max()])
-        delays = nodes[max(first - 1, 0) : last + 1] - times[run]
+        reached = nodes[max(first - 1, 0) : last + 1]
+        is_long = np.diff(reached) > 1.5 * np.ptp(reached) / len(reached)  # the state may bulge within such a step
+        delays = np.union1d(reached, midpoints(reached)[is_long]) - times[run]
         points = region.moved(limit.points[run], np.outer(delays, slopes) / (slopes @ slopes), slopes != 0)
         points = points[np.abs(points[:, None] - held).max(axis=2).min(axis=1, initial=np.inf) > 1e-7]
         return np.unique(points[:: max(-(-len(points) // most), 1)], axis=0)
