@@ -10,6 +10,7 @@ from itertools import chain
 
 import numpy as np
 
+from hpcocp.control.timing import CarriedTiming
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.functional.scenarios import ScenarioFunctional, ScenarioStates
@@ -53,6 +54,8 @@ class _Source:
 def _chosen(reduced: ReducedFunctional, hessians: Sequence[Hessian]) -> list[Hessian]:
     """Gives those that pay, or else the last one, if it can serve. Many values need the same legs in all."""
     if reduced.team.sum(reduced.controls.size) > _MOST_IN_ONE_LEG:
+        if any(isinstance(block.timing, CarriedTiming) for block in reduced.controls.blocks):  # it has a single leg
+            return []
         return [hessian for hessian in (KRYLOV, PROJECTED_TANGENTS) if not hessian.objection(reduced)]
     paying = [hessian for hessian in hessians if not hessian.objection(reduced)]
     return paying or [hessian for hessian in hessians[-1:] if not hessian.refusal(reduced)]
