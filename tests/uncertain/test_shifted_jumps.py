@@ -72,6 +72,19 @@ def test_a_warm_spell_has_its_peak_for_any_delay(run, transfer, ambient):
     assert limit["chance"] == 0 and limit["worst_value"] == approx(peak, rel=1e-3)
 
 
+def test_a_heater_draws_most_just_after_its_setpoint_has_jumped(run):
+    """Under q = 2 (setpoint - T), T' = q has T = 1 - exp(-2 t) until the jump, where q is 2 + 2 exp(-2 t)."""
+    case = SHIFTED | {
+        "control": [{"name": "q", "type": "source", "varies": "time"}],
+        "controller": [{"drives": "q", "probe": "p", "setpoint": "1 + (t > on)", "gain": 2}],
+        "constraint": [{"type": "total", "controls": ["q"], "limit": 2 + 2 * np.exp(-0.7)}],
+        "output": {"every": 0, "probes": {"p": [0]}},
+    }
+    (limit,) = run.simulate(case).summary["constraints"]
+    assert limit["worst_value"] == approx(2 + 2 * np.exp(-0.46), rel=1e-3)
+    assert limit["chance"] == approx(0.26 / 0.38, abs=0.01)
+
+
 def test_a_limit_and_a_target_that_jump(run):
     """T = q t is to follow a step to 1, but stay below 0.2 until then. So q is 0.2 over the latest time that counts."""
     case = SHIFTED | {

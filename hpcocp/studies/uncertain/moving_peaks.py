@@ -7,7 +7,6 @@ will do. The worst are those whose peak falls on a time node, where the control 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.stepping.scheme import midpoints
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.sampling import Region
 
@@ -33,9 +32,7 @@ def at_nodes(limit: LimitSurface, region: Region, held: Array, nodes: Array, mos
         if (slopes := _time_slopes(limit.points[order], times[order], exact=1e-7 * nodes[-1])) is None:
             continue
         first, last = np.searchsorted(nodes, [times[broken].min(), times[broken].max()])
-        reached = nodes[max(first - 1, 0) : last + 1]
-        is_long = np.diff(reached) > 1.5 * np.ptp(reached) / len(reached)  # the state may bulge within such a step
-        delays = np.union1d(reached, midpoints(reached)[is_long]) - times[run]
+        delays = nodes[max(first - 1, 0) : last + 1] - times[run]
         points = region.moved(limit.points[run], np.outer(delays, slopes) / (slopes @ slopes), slopes != 0)
         points = points[np.abs(points[:, None] - held).max(axis=2).min(axis=1, initial=np.inf) > 1e-7]
         return np.unique(points[:: max(-(-len(points) // most), 1)], axis=0)
