@@ -18,7 +18,7 @@ from hpcocp.studies.uncertain import moving_peaks
 from hpcocp.studies.uncertain.findings import Findings
 from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
 from hpcocp.studies.uncertain.means import MeanRule, rule_for
-from hpcocp.studies.uncertain.sampling import Region
+from hpcocp.studies.uncertain.sampling import Region, within_reach
 
 # In sigmas, by which a chance lies above the confidence: 0.06 makes 95.6 % of 95 %, and 0.18 makes 96.6 %.
 _AIM = 0.06
@@ -41,10 +41,10 @@ class Held:
     is_dense: bool = False  # they follow a moving peak, so a surface is too rough to drop any
 
     def scaled(self, distribution: Distribution, radius: float) -> Self:
-        """Points on the sphere stay on it. One well within it is a worst case of its own, and keeps its place."""
-        is_outer = ~Region(distribution, 0.95 * self.radius).holds(self.points)[:, None]
-        factors = np.where(is_outer & ~distribution.is_range, radius / self.radius, 1)
-        return replace(self, points=Region(distribution, radius).nearest(self.points * factors), radius=radius)
+        """Dense points well within the ball keep their places, as their peaks are to stay on the time nodes."""
+        stays = Region(distribution, 0.95 * min(self.radius, radius)).holds(self.points)[:, None] & self.is_dense
+        points = self.points * np.where(stays | distribution.is_range, 1, radius / self.radius)
+        return replace(self, points=within_reach(distribution, points), radius=radius)
 
     def _moved(self, distribution: Distribution, limit: LimitSurface, is_free: bool) -> Self:
         """Adds the worst cases that it lacks. While it `is_free`, it drops those that are far from the limit."""
