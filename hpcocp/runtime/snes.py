@@ -72,7 +72,11 @@ class Anderson(_Snes):
     def solve(self, correction: Operator, guess: Array) -> tuple[Array | None, int]:
         """Gives the solution, or None; and the corrections that it took."""
         solution = self._run(correction, guess)
-        return None if solution is None else solution - self._snes.getFunction()[0].array_r, len(self._steps)
+        return None if solution is None else solution - self.last_correction, len(self._steps)
+
+    @property
+    def last_correction(self) -> Array:
+        return np.array(self._snes.getFunction()[0].array_r)
 
     def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         lost = len(self._steps) > 4 and norms[2] > max(self._steps[0], _ROUND_OFF * snes.getSolution().norm())

@@ -109,6 +109,10 @@ class Factors:
         self.kept.append(self.kept.pop(distances.argmin()))
         return self.kept[-1]
 
+    def discard(self, factor: Factor) -> None:
+        self.kept.remove(factor)
+        self._team.release(factor.solver)
+
     def note(self, iterations: int) -> None:
         self._wasted += max(iterations - self.reuse.usual, 0)
 

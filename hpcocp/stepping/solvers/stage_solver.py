@@ -94,9 +94,10 @@ class StageSolver:
         factors = self.factors
         system = equation.linearised(guess)
         factor = None
+        residual = guess
 
         def correction(state: Array, tolerance: float = close) -> Array:
-            nonlocal factor
+            nonlocal factor, residual
             residual = equation.residual(state)
             if not factor and (change := factors.in_place.solve(system, residual, tolerance)) is not None:
                 return change
@@ -104,14 +105,34 @@ class StageSolver:
             return factors.apply(factor, residual)
 
         known = [correction(guess, loose)]  # Anderson's method asks for it first
-        length, size = self._solvers.team.max([np.abs(part).max(initial=0) for part in (known[0], guess)])
+        length, size, first = self._largest(known[0], guess, residual)
         if not factor and length > far * size:
             guess = guess - known.pop()
             system = equation.linearised(guess)
         solution, iterations = self._anderson.solve(lambda x: known.pop() if known else correction(x), guess)
         if factor:
             factors.note(iterations)
+            if solution is not None and self._is_too_stiff(system, residual, first):
+                factors.discard(factor)
+                return None
         return solution
+
+    def _largest(self, *vectors: Array) -> Array:
+        return self._solvers.team.max([np.abs(vector).max(initial=0) for vector in vectors])
+
+    def _is_too_stiff(
+        self, system: LinearisedStage, residual: Array, first: float, fall: float = 1e-5
+    ) -> bool:
+        """Tells whether the corrections are small only because the factor is of a far larger Jacobian.
+
+        Such a one is left by an iterate that has run away. Then the residual r has not fallen from the `first`, and
+        the correction d accounts for none of it: |J d| << |r|.
+        """
+        (last,) = self._largest(residual)
+        if last <= fall * first:
+            return False
+        (explained,) = self._largest(self._solvers.free(system.product(self._anderson.last_correction)))
+        return bool(explained < last / 30)
 
     def _newton(self, equation: StageEquation, residual: Callable[[Array], Array], guess: Array) -> Array | None:
         system: LinearisedStage | None = None
