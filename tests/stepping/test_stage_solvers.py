@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 from support import box
 
 from hpcocp.runtime import policy
 from hpcocp.stepping.solvers.factors import Factors
+from hpcocp.stepping.solvers.stage_solver import StageSolver
 
 # Both are 1 + T, so Kirchhoff's transform T + T^2/2 obeys the linear equation.
 BODY = {"capacity": "1 + T", "conductivity": "1 + T"}
@@ -65,3 +67,23 @@ def test_an_ignition_does_not_carry_over_to_the_next_sweep(run):
         cold = reduced.value(reduced.start)
         assert reduced.value(np.full_like(reduced.start, 150)) > 1e6 > 1 > cold
         assert reduced.value(reduced.start) == approx(cold, rel=1e-5)
+
+
+def test_the_factor_of_an_iterate_that_ran_away_makes_no_guess_a_solution(run, monkeypatch):
+    """Frank-Kamenetskii: a slab rises by 20 log cosh(a), where 2 a^2 / cosh(a)^2 = 2 exp((wall - 60) / 10)."""
+    solve = StageSolver.solve
+
+    def after_a_runaway(self, equation, guess, safe):
+        self.factors.new(equation.linearised(guess + 500), symmetric=False)
+        return solve(self, equation, guess, safe)
+
+    monkeypatch.setattr(policy, "in_place", lambda work: [])
+    monkeypatch.setattr(StageSolver, "solve", after_a_runaway)
+    case = {
+        "mesh": {"box": [[0], [0.1]], "cells": [16], "degree": 2},
+        "equation": {"conductivity": 0.5, "source": "1000 * exp((T - 60) / 10)"},
+        "boundary": [{"on": "xmax", "type": "dirichlet", "value": 49}],
+        "output": {"probes": {"p": [0]}, "accuracy": False},
+    }
+    a = brentq(lambda a: a / np.cosh(a) - np.exp(-0.55), 0, 1.2)
+    assert run.simulate(case).summary["probes"]["p"] == approx(49 + 20 * np.log(np.cosh(a)), abs=1e-3)

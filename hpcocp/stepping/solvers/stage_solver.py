@@ -120,9 +120,7 @@ class StageSolver:
     def _largest(self, *vectors: Array) -> Array:
         return self._solvers.team.max([np.abs(vector).max(initial=0) for vector in vectors])
 
-    def _is_too_stiff(
-        self, system: LinearisedStage, residual: Array, first: float, fall: float = 1e-5
-    ) -> bool:
+    def _is_too_stiff(self, system: LinearisedStage, residual: Array, first: float, fall: float = 1e-5) -> bool:
         """Tells whether the corrections are small only because the factor is of a far larger Jacobian.
 
         Such a one is left by an iterate that has run away. Then the residual r has not fallen from the `first`, and
