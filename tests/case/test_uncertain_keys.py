@@ -46,6 +46,11 @@ def refusal(*overrides):
     return problem
 
 
+@pytest.mark.parametrize("source", ["abs(p - 1) * (abs(p - 1) < 0.05)", "(p > 1.02) * (p < 1.04)"])
+def test_a_parameter_may_act_only_between_its_ends(source):
+    assert load(P, f"equation.source={source}").uncertain.names == ("p",)
+
+
 def write_fit(case=None, **fields):
     """Writes the summary of a calibration of h and c, whose correlation is -0.6."""
     summary = {
@@ -131,6 +136,8 @@ def test_a_scenario_is_written_in_the_units_on_display():
         ([P, "parameters.h=10 * p", "uncertain.h={sigma=1}"], "changes parameters.h, which is uncertain itself"),
         (["uncertain.c={sigma=1}"], "uncertain.c: at c = -1, which is 3 sigma below its mean, equation.capacity: must"),
         (["uncertain.c={range=[0, 3]}", "equation.conductivity=c"], "at c = 0, which is an end of its range"),
+        (["uncertain.air={sigma=100}"], "3 sigma below its mean, it is below absolute zero"),
+        (["uncertain.air={range=[-1, 30]}", "equation.temperature_unit=K"], "it is below absolute zero"),
         (["uncertain.c={sigma=0.5}", "constraint.0.confidence=0.9999"], "4.47 sigma below"),
         ([f"uncertain.p{index}={{sigma=1}}" for index in range(31)], "may have 30"),
         (['constraint.0={type="total", controls="q", limit=1, confidence=0.9}'], "looks at the controls alone"),

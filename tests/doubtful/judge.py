@@ -48,8 +48,11 @@ def control_of(slab, result):
 def _limits(slab, entries, T, T_everywhere, finding):
     for limit, entry in zip(slab.limits, entries, strict=True):
         excesses = slab.excess(limit, T_everywhere).max(axis=0)
-        chance = np.mean(excesses <= TOLERANCE)
-        errors = [entry["chance"] - np.mean(slab.excess(limit, T) <= TOLERANCE)]
+        # The tolerance counts only for an excess that most samples share, as where the normal data do not reach.
+        shared = np.diff(np.quantile(excesses, [0.25, 0.5]))[0] < TOLERANCE / 1000
+        slack = TOLERANCE if shared else 0
+        chance = np.mean(excesses <= slack)
+        errors = [entry["chance"] - np.mean(slab.excess(limit, T) <= slack)]
         errors += [entry["chance_everywhere"] - chance] if slab.normals else []
         finding.note("chance", np.abs(errors))
         finding.note("chance beyond its stated error", np.abs(errors) - entry["chance_error"])

@@ -133,6 +133,53 @@ def test_the_worst_corner_is_found_where_ranges_act_together(run):
     assert heat(run.solve(case | {"output": {}})) == approx(800 / worst, rel=2e-4)
 
 
+def test_a_corner_that_no_surface_sees_is_found_by_runs(run):
+    """All six ranges raise the shape, to 1.06. With the first low and all others near their top, it is 1.04 + 0.09."""
+    names = [f"p{k}" for k in range(6)]
+    together = " * ".join(f"max(2 * {name} - 1, 0)" for name in ["-p0", *names[1:]])
+    shape = f"1 + 0.01 * ({' + '.join(names)}) + 0.09 * {together}"
+    case = wall({name: {"range": [-1, 1]} for name in names}, shape, parameters=dict.fromkeys(names, 0), start=720)
+    (limit,) = run.simulate(case | {"output": {}}).summary["constraints"]
+    assert limit["worst_margin"] == approx(80 - 72 * 1.13) and limit["worst"]["p0"] == -1
+    assert not limit["satisfied"] and 0.99 < limit["chance"] < 1
+
+
+def narrow(uncertain, unit, **control):
+    """The face has T = 1000 degC + q / h + p, and p moves it by less than the optimiser's tolerance of 0.1 K."""
+    case = wall(uncertain, "1", parameters={"p": 0}, **control)
+    zero = 273.15 if unit == "K" else 0
+    case["equation"] = {"temperature_unit": unit}
+    case["boundary"][0]["ambient"] = f"{1000 + zero} + p"
+    case["constraint"][0]["limit"] = 1080.02 + zero
+    return case
+
+
+@pytest.mark.parametrize("unit", ["C", "K"])
+@pytest.mark.parametrize(("table", "chance"), [({"sigma": 0.04}, norm.cdf(0.5)), ({"range": [-0.04, 0.04]}, 0.75)])
+def test_a_narrow_spread_has_its_true_chance(run, unit, table, chance):
+    (limit,) = run.simulate(narrow({"p": table}, unit)).summary["constraints"]
+    assert limit["chance"] == approx(chance, abs=0.003) and not limit["satisfied"]
+
+
+@pytest.mark.parametrize("strategy", ["sqp", "lagrangian"])
+def test_a_narrow_spread_gets_its_confidence(run, strategy):
+    result = run.solve(narrow({"p": {"sigma": 0.04}}, "K"), {"solver.strategy": strategy})
+    chance = norm.cdf(80.02 - heat(result) / 10, 0, 0.04)
+    assert 0.95 <= chance <= 0.967 and figures(result)[0]["chance"] == approx(chance, abs=0.003)
+
+
+def test_a_narrow_range_is_kept_at_its_end(run):
+    result = run.solve(narrow({"p": {"range": [-0.04, 0.04]}}, "K"))
+    assert heat(result) == approx(799.8, abs=0.01) and figures(result)[0]["chance"] == 1
+
+
+def test_a_place_that_nothing_moves_has_the_tolerance(run):
+    """The back is held 0.005 K beyond the limit. The face has 20 + 80.005 / (1 + h / 10), and breaks nothing."""
+    case = wall({"h": {"sigma": 1}}) | {"control": [], "constraint": [{"type": "maximum", "limit": 100}]}
+    case["boundary"].append({"on": "xmin", "type": "dirichlet", "value": 100.005})
+    assert figures(run.simulate(case))[0]["chance"] == 1
+
+
 def test_correlations_count_and_no_run_is_out_of_reach(run, points):
     """The shape is normal, with the variance 0.01 (4 + 12 * 0.9) / 16."""
     names = ["a", "b", "c", "d"]
@@ -171,7 +218,7 @@ def test_what_no_surface_can_follow_is_told_by_the_runs(run):
 def test_a_limit_that_the_initial_state_lies_on(run):
     """A lump at 20 degrees loses heat to 0, and must not cool: q >= 20 h. Its excess is 0 for all safe samples."""
     case = wall({"h": {"sigma": 1}}, price=1) | {"time": {"end": 1000, "steps": 8}}
-    case["equation"] = {"capacity": 1e5, "conductivity": 1e6, "initial": 20}
+    case["equation"] = {"capacity": 1e5, "conductivity": 1e4, "initial": 20}
     case["boundary"][0]["ambient"] = 0
     case["constraint"] = [{"type": "minimum", "limit": 20}]
     result = run.solve(case)

@@ -13,6 +13,7 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import Formula
 from hpcocp.expr.series import Series
+from hpcocp.units.reading import KELVIN
 
 Build: TypeAlias = Callable[[Mapping[str, float]], Case]  # gives a scenario, to which no rule has been applied
 _Data: TypeAlias = dict[str, Any]  # single values by key
@@ -44,13 +45,15 @@ def _check_parameter(case: Case, distribution: Distribution, name: str, build: B
             _check_shared(case, scenario, name)
             is_used |= bool(_differences(_data(case), _data(scenario)))
             consistency.check(scenario, mistakes)
+            with mistakes.catch():
+                _check_temperature(case, name, end)
         if mistakes.problems:
             where = "an end of its range" if is_range else f"{distribution.reach:.3g} sigma {side} its mean"
             remedy = "Narrow the range." if is_range else "Give it a smaller sigma, or a range."
             faults.append(f"at {distribution.text({name: end})}, which is {where}, {mistakes.problems[0]} {remedy}")
     if faults:
         raise InputError(faults[0])
-    if not is_used and not _acts_with_others(distribution, name, build):
+    if not is_used and not _acts_elsewhere(distribution, name, build):
         raise InputError("nothing in the case uses this parameter. Name it in a key, or remove it here.")
 
 
@@ -81,13 +84,29 @@ def _check_shared(case: Case, scenario: Case, name: str) -> None:
             raise InputError(f"changes parameters.{other}, which is uncertain itself. {remedy}")
 
 
-def _acts_with_others(distribution: Distribution, name: str, build: Build) -> bool:
-    """Tells whether a parameter acts once the others leave their values, as in the product of two that are 0."""
-    near = distribution.values(np.linspace(0.01, 0.02, len(distribution)))
-    try:
-        return bool(_differences(_data(build(near)), _data(build(near | {name: distribution.nominal[name]}))))
-    except InputError:  # it is another parameter's fault, which is named
-        return True
+def _check_temperature(case: Case, name: str, value: float) -> None:
+    dimension = case.dimensions.get(name)
+    lowest = 0 if case.tables.equation.temperature_unit == "K" else -KELVIN
+    if dimension and dimension.absolute and value < lowest <= case.parameters[name].value:
+        raise InputError("it is below absolute zero.")
+
+
+def _acts_elsewhere(distribution: Distribution, name: str, build: Build, trials: int = 40) -> bool:
+    """Tells whether a parameter acts between its ends, or once the others leave their values, as in a product of zeros.
+
+    Each trial has its own value of every parameter, evenly spread.
+    """
+    random = np.random.default_rng(0)
+    levels = np.linspace(-1, 1, trials)[:, None] * np.where(distribution.is_range, 1, distribution.reach)
+    for point in random.permuted(levels, axis=0):
+        moved = distribution.centres + distribution.widths * point
+        values = dict(zip(distribution.names, moved.tolist(), strict=True))
+        try:
+            if _differences(_data(build(values)), _data(build(values | {name: distribution.nominal[name]}))):
+                return True
+        except InputError:  # it is another parameter's fault, which is named, or the run's to tell
+            return True
+    return False
 
 
 def _data(case: Case) -> _Data:

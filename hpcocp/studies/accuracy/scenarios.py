@@ -188,7 +188,7 @@ class Estimators:
             for error in errors:
                 quantity = error.quantity
                 if quantity in least and quantity.kind is Kind.OBJECTIVE:
-                    yield replace(error, tolerance=max(self._of_objective - self._of_rule, self._of_objective / 2))
+                    yield replace(error, tolerance=max(self._of_objective - self._of_rule, self._of_objective / 4))
                 elif quantity in least and is_shown(quantity.kind, quantity.name):
                     yield (
                         replace(error, tolerance=max(error.tolerance, least[quantity]))

@@ -1,6 +1,6 @@
 """Holds the shared basis against the full model, under the actual control and in the scenarios that decide."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,17 +12,18 @@ from hpcocp.studies.uncertain.responses import Response
 from hpcocp.studies.uncertain.survey import Survey
 
 _OF_LIMIT = TOLERANCE / 4  # of its scale
+_OF_SPREAD = 3  # of the survey's tolerance, which is a hundredth of the excess's spread if that is small
 _OF_MARGIN = 0.02  # of an excess, which matters less the further it is from 0
 _OF_OBJECTIVE = 2e-4  # of its size,
 _OF_PROBE = 1e-3  # and of the range of a probe's values
 _NEAR = 0.01  # of a limit's scale: a scenario within this of it may bind
 
 
-def error_of(projected: Response, full: Response, size: float) -> float:
-    """Gives the largest error over what is allowed. The objective has at least this `size`."""
+def error_of(projected: Response, full: Response, size: float, tolerances: Mapping[str, float]) -> float:
+    """Gives the largest error over what is allowed. The objective's `size` and `tolerances` are the survey's."""
     errors = [0.0]
     for key, limit in full.limits.items():
-        allowed = _OF_LIMIT * limit.scale + _OF_MARGIN * np.abs(limit.excesses)
+        allowed = min(_OF_LIMIT * limit.scale, _OF_SPREAD * tolerances[key]) + _OF_MARGIN * np.abs(limit.excesses)
         errors.append(np.max(np.abs(projected.limits[key].excesses - limit.excesses) / allowed))
     if size := max(size, sum(map(abs, full.terms.values()))):
         errors += [abs(projected.terms[key] - term) / (_OF_OBJECTIVE * size) for key, term in full.terms.items()]
@@ -66,7 +67,9 @@ def is_confirmed(scenarios: Scenarios, survey: Survey, held: Sequence[Sequence[f
         return _further_points(survey.findings, checked, [full for _, full in filter(None, pairs)])
 
     def errors() -> Array:
-        return np.array([error_of(*pair, survey.findings.objective_size) if pair else 0.0 for pair in pairs])
+        findings = survey.findings
+        tolerances = {key: limit.tolerance for key, limit in findings.limits.items()}
+        return np.array([error_of(*pair, findings.objective_size, tolerances) if pair else 0.0 for pair in pairs])
 
     others = team.on_root(further)
     pairs += model.compared(others, lambda _: True)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 from hpcocp.studies.uncertain.findings import LIQUID, Findings, typical
-from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
+from hpcocp.studies.uncertain.limits import LimitSurface
 from hpcocp.studies.uncertain.sampling import in_batches, sample_pairs, samples
 
 BAND = 0.95  # the share of the normal distributions that lies within a band
@@ -47,10 +47,11 @@ def of_limit(distribution: Distribution, limit: LimitSurface) -> dict[str, Any]:
     point, response = limit.worst_run()
     chance, error = limit.chance(_UNSEEN)
     if distribution.is_range.all():
-        holds = response.violation <= ALLOWED
+        holds = limit.is_kept_by_all_runs
         confidence = everywhere = None
-        if holds:  # the runs have the last word, and not the surface between them
-            chance, error = 1.0, 0.0
+        # The runs have the last word, and not the surface between them.
+        least = 1 / limit.sample_count
+        chance, error = (1.0, 0.0) if holds else (min(chance, 1 - least), max(error, least))
     else:
         confidence, everywhere = limit.confidence, chance
         if distribution.is_range.any():

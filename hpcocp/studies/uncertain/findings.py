@@ -9,6 +9,8 @@ from hpcocp.case.case import keyed
 from hpcocp.discrete.problem import Problem
 from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.accuracy.quantities import OBJECTIVE
+from hpcocp.studies.accuracy.tolerances import tolerance_of
 from hpcocp.studies.uncertain.limits import LimitSurface
 from hpcocp.studies.uncertain.responses import LimitResponse, Response
 from hpcocp.studies.uncertain.sampling import in_batches, samples
@@ -37,6 +39,7 @@ class Findings:
     """Only rank 0 holds them. An outcome is None where the model has no solution.
 
     `failed` names the surfaces that have failed a test. The `plain` runs are samples of the distribution.
+    The control was made to keep its limits at the points that are `held`.
     """
 
     def __init__(
@@ -46,16 +49,19 @@ class Findings:
         outcomes: list[Response | None],
         failed: Collection[str] = (),
         plain: slice | None = None,
+        held: Sequence[Sequence[float]] = (),
     ) -> None:
         assert nominal.case.uncertain
         self.distribution = nominal.case.uncertain
         self._constraints = dict(keyed("constraint", nominal.case.tables.constraint))
+        self._asked = tolerance_of(nominal.case.tables, OBJECTIVE)
         self.points = points
         self.nodes_of_controls = nominal.scheme.nodes if nominal.axis.tied_to_steps else np.zeros(0)
         self.outcomes = outcomes
         self.has_broken_down = np.array([outcome is None for outcome in outcomes])
         self._failed = failed
         self.plain = plain
+        self._held = held
 
     @cached_property
     def responses(self) -> list[Response]:
@@ -77,6 +83,7 @@ class Findings:
                 self.points,
                 [response.limits[key] for response in self.responses],
                 may_pool=key in self._failed,
+                held=self._held,
             )
             for key in self.responses[0].limits
         }
@@ -93,6 +100,10 @@ class Findings:
     @cached_property
     def objective_size(self) -> float:
         return float(np.median(np.abs(self.terms_of_runs).sum(axis=1)))
+
+    @property
+    def objective_tolerance(self) -> float:
+        return self._asked.value * (float(np.abs(self.mean_terms[0]).sum()) if self._asked.is_share else 1)
 
     def objective(self, at: Array) -> Array:
         return np.asarray(self.terms(at).sum(axis=1))

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import ABSENT, TOLERANCE
+from hpcocp.studies.uncertain import slack
 from hpcocp.studies.uncertain.responses import LimitResponse
 from hpcocp.studies.uncertain.sampling import Region, in_batches, samples, spread_out
 from hpcocp.studies.uncertain.surface import Surface
@@ -64,9 +65,10 @@ def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool
 
 
 class LimitSurface:
-    """It is fitted to the `responses` at the `points`. An excess up to `tolerance` counts as met.
+    """It is fitted to the `responses` at the `points`. Its excesses are less their slack, so up to 0 they are met.
 
-    It `may_pool` once a surface has failed to predict it, and `is_rough` while that lasts.
+    It `may_pool` once a surface has failed to predict it, and `is_rough` while that lasts. The control was made to keep
+    it at the points that are `held`.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class LimitSurface:
         points: Array,
         responses: Sequence[LimitResponse],
         may_pool: bool,
+        held: Sequence[Sequence[float]] = (),
     ) -> None:
         self._distribution = distribution
         self.confidence = confidence
@@ -83,8 +86,11 @@ class LimitSurface:
         self.points = points
         self.responses = responses
         self.is_rough = False
-        self.tolerance = ALLOWED * responses[0].scale
+        self._of_optimiser = ALLOWED * responses[0].scale
         excesses = np.array([response.excesses for response in responses])
+        self._still = slack.stillness(excesses, self._of_optimiser)
+        nearest = np.array([np.abs(points - point).max(axis=1).argmin() for point in held], int)
+        excesses -= slack.of_entries(distribution, excesses, self._of_optimiser, nearest)
         self.of_runs = excesses.max(axis=(1, 2))
         self._surface, self.left_out = _fitted(distribution, points, excesses, may_pool)
 
@@ -104,10 +110,21 @@ class LimitSurface:
             return self.spread
         return float(self.excess(np.where(is_range, self.worst_run()[0], samples(self._distribution, 300, 0))).std())
 
+    @cached_property
+    def tolerance(self) -> float:
+        """A difference in its excess that is too small to matter."""
+        if self.deciding_spread <= self._still:
+            return self._of_optimiser
+        return min(self._of_optimiser, 3 * slack.OF_SPREAD * self.deciding_spread)
+
+    @property
+    def is_kept_by_all_runs(self) -> bool:
+        return bool(self.of_runs.max() <= 0 and self.worst_run()[1].violation <= ALLOWED)
+
     def worst_run(self) -> tuple[Array, LimitResponse]:
         """Gives the worst of the runs in its region; of equals the first, whatever the round-off."""
         excesses = np.where(self.region.holds(self.points), self.of_runs, -np.inf)
-        run = int(np.argmax(excesses >= excesses.max() - self.tolerance / 1000))
+        run = int(np.argmax(excesses >= excesses.max() - self._of_optimiser / 1000))
         return self.points[run], self.responses[run]
 
     def _candidates(self, region: Region, most: int = 200) -> Array:
@@ -128,12 +145,28 @@ class LimitSurface:
         deviations = 8 if is_range.all() else 4 if is_range.any() else 2
         return np.asarray((surface(at) + deviations * np.outer(surface.doubt(at), surface.amplitudes)).max(axis=1))
 
-    def suspect(self, slack: float) -> Array | None:
-        """Gives a point that may be worse than every run, by more than the share `slack` of the spread."""
-        known = self.worst_run()[1].excesses.max()
+    def _known_worst(self, share: float) -> tuple[float, float]:
+        """Gives the worst run's excess, and by how much another point may be worse. Far from the limit that is much."""
+        known = float(self.of_runs[self.region.holds(self.points)].max())
+        return known, max(self.tolerance / 2, share * self.deciding_spread, -known / 4)
+
+    def doubtful_flips(self, share: float, errors: float = 10, few: int = 3) -> Array:
+        """Gives the worst run with one range at another end, wherever that is not better by many of its `errors`.
+
+        Ranges that act together do most in corners, where a surface's own doubt tells least. So runs must decide.
+        With more than a `few` ranges no test comes near a corner, and the doubt is at least twice the spread.
+        """
+        known, allowed = self._known_worst(share)
+        worst = self.worst_run()[0]
+        flips = np.vstack([np.where(np.eye(len(worst), dtype=bool), end, worst) for end in (-1, 1)])
+        is_new = np.abs(flips[:, None] - self.points).max(axis=2).min(axis=1) > 1e-3
+        doubt = max(errors * np.abs(self.left_out).max(initial=0), 2 * self.spread * (len(worst) > few))
+        return np.asarray(flips[is_new & (self.excess(flips) + doubt > known + allowed)])
+
+    def suspect(self, share: float) -> Array | None:
+        """Gives a point that may be worse than every run, by more than this `share` of the spread."""
+        known, allowed = self._known_worst(share)
         candidates = self._pilot[0]
-        # Where the limit is far, it is enough to know the worst roughly.
-        allowed = max(self.tolerance / 2, slack * self.deciding_spread, -known / 4)
         for height, above in ((self.excess, allowed / 4), (self._feared, allowed)):
             top = self.region.climbed(height, candidates[np.argmax(height(candidates))], self.tolerance / 100)
             is_new = np.abs(self.points - top).max(axis=1).min() > 1e-3
@@ -217,26 +250,34 @@ class LimitSurface:
         alike = np.searchsorted(of_runs[order], predicted) + random.integers(-reach, reach, len(predicted))
         return np.asarray(predicted - errors[order[np.clip(alike, 0, len(errors) - 1)]])
 
-    def chance(self, seed: int, everywhere: bool = False, held: Array | None = None) -> Chance:
+    def lowering(self, held: Array, before: Array) -> Array:
+        """Gives how much each entry falls under a control that just keeps the limit at the `held` points.
+
+        What the optimiser has left within its tolerance at the points `before`, it may leave again.
+        """
+        left = np.minimum(self._surface(before).max(axis=0, initial=0), self._of_optimiser)
+        return np.asarray(np.maximum(self._surface(held).max(axis=0, initial=0) - left, 0))
+
+    def chance(self, seed: int, everywhere: bool = False, lowering: Array | None = None) -> Chance:
         """Gives the share of fresh samples that meet it, with the ranges as uniform, or `everywhere` in them.
 
-        With `held` points it foretells the chance under a control that just keeps the limit at those.
+        With a `lowering` it foretells the chance under another control.
         """
         distribution, surface = self._distribution, self._surface
         values = self._deciding[1]
-        lowered = np.zeros(values.shape[1]) if held is None else surface(held).max(axis=0, initial=0)
+        lowered = np.zeros(values.shape[1]) if lowering is None else lowering
         entries = np.unique(np.argmax(values - lowered, axis=1))
         random = np.random.default_rng(seed)
         counts = np.zeros(3)
         for batch in in_batches(distribution, self.sample_count, seed):
             places = (np.where(distribution.is_range, at, batch) for at in self.settings) if everywhere else [batch]
             predicted = np.max([(surface(at, entries) - lowered[entries]).max(axis=1) for at in places], axis=0)
-            holds, may_hold = predicted <= self.tolerance, self._with_errors(predicted, random) <= self.tolerance
+            holds, may_hold = predicted <= 0, self._with_errors(predicted, random) <= 0
             counts += holds.sum(), may_hold.sum(), np.sum(holds != may_hold)
         of_surface, with_errors, in_doubt = counts / self.sample_count
         value = with_errors if self.is_rough else of_surface
         # Each run that was misjudged is a sample of the share that is in doubt.
         true = self.of_runs[len(self.of_runs) - len(self.left_out) :]
-        misjudged = np.sum((true <= self.tolerance) != (true + self.left_out <= self.tolerance))
+        misjudged = np.sum((true <= 0) != (true + self.left_out <= 0))
         variance = value * (1 - value) / self.sample_count + in_doubt**2 / max(misjudged, 1)
         return Chance(float(value), min(2 * float(np.sqrt(variance)), 1.0))

@@ -16,7 +16,7 @@ from hpcocp.discrete.scenarios import Planned
 from hpcocp.expr.arrays import Array
 from hpcocp.studies.uncertain import moving_peaks
 from hpcocp.studies.uncertain.findings import Findings
-from hpcocp.studies.uncertain.limits import ALLOWED, LimitSurface
+from hpcocp.studies.uncertain.limits import LimitSurface
 from hpcocp.studies.uncertain.means import MeanRule, rule_for
 from hpcocp.studies.uncertain.sampling import Region, within_reach
 
@@ -52,9 +52,8 @@ class Held:
         if is_free and len(points) > 1 and not self.is_dense:
             excesses = limit.excess(points)
             points = points[excesses >= min(-limit.spread / 4, excesses.max())]
-        worst, response = limit.worst_run()
-        if distribution.is_range.all() and response.violation > ALLOWED:
-            points = np.vstack([points, worst])
+        if distribution.is_range.all() and not limit.is_kept_by_all_runs:
+            points = np.vstack([points, limit.worst_run()[0]])
         more = limit.cover(Region(distribution, self.radius), points, most=min(len(distribution) + 2, 10))
         return replace(self, points=np.unique(np.vstack([points, more]), axis=0))
 
@@ -71,7 +70,7 @@ class Held:
         """The limit `binds` if it has a price."""
         is_free = plan.rounds < _FREE_ROUNDS
         if distribution.is_range.all():
-            is_right = len(self.points) and limit.worst_run()[1].violation <= ALLOWED
+            is_right = len(self.points) and limit.is_kept_by_all_runs
             return self if is_right else self._moved(distribution, limit, is_free)
         chance = limit.chance(plan.rounds, everywhere=True)
         aim = _BARELY if plan.is_tight else _AIM
@@ -82,7 +81,8 @@ class Held:
             return self
         held = self._moved(distribution, limit, is_free)
         # The next control keeps the limit at these points. What its chance then lacks, a wider radius makes up for.
-        wider = aim - _sigmas_above(limit.chance(plan.rounds, True, held.points).value, limit)
+        foretold = limit.chance(plan.rounds, True, limit.lowering(held.points, self.points))
+        wider = aim - _sigmas_above(foretold.value, limit)
         may_shrink = is_free and (is_generous or is_short) and limit.relief(held.points) > 5 * limit.tolerance
         least = -0.5 if may_shrink else aim if is_short and not is_free else 0
         return held.scaled(distribution, max(self.radius + np.clip(wider, least, 1), aim))
@@ -151,15 +151,16 @@ class Plan:
         limits = {key: held.scaled(distribution, min(held.radius, least[key])) for key, held in self.limits.items()}
         return replace(self, limits=limits, rounds=self.rounds + 1, is_tight=True)
 
-    def for_mean(self, findings: Findings, tolerance: float) -> Self | None:
-        """Gives the next plan; None if the rule finds the objective's mean within the tolerance, or none is better."""
+    def for_mean(self, findings: Findings, of_rule: float, tolerance: float) -> Self | None:
+        """Gives the next plan; None if the mean `of_rule` is the survey's within the tolerance, or none is better."""
         if self.mean is None:
             return None
         terms, doubt = findings.mean_terms
         mean = float(terms.sum())
-        error = abs(self.mean.of(findings.objective) - mean)
+        error = abs(of_rule - mean)
         if error <= max(tolerance, doubt):
             return None
         rule = rule_for(findings.distribution, findings.objective, mean, tolerance / 3)
-        is_better = abs(rule.of(findings.objective) - mean) < error / 2
+        is_new = not np.array_equal(rule.points, self.mean.points)
+        is_better = is_new and abs(rule.of(findings.objective) - mean) < error / 2
         return replace(self, mean=rule, rounds=self.rounds + 1) if is_better else None

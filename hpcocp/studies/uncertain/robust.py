@@ -20,8 +20,6 @@ from hpcocp.goals.multipliers import Multipliers
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Scratch
-from hpcocp.studies.accuracy.quantities import OBJECTIVE
-from hpcocp.studies.accuracy.tolerances import tolerance_of
 from hpcocp.studies.iterates import saved_control
 from hpcocp.studies.optimisation import Optimisation
 from hpcocp.studies.run import SCENARIOS, Run
@@ -68,7 +66,7 @@ class RobustSearch:
         self._of_nominal: dict[str, Any] = {}  # how the optimum for the nominal values fares
         self.optimisation: Optimisation | None = None
         self.judgement: Judgement | None = None
-        self.error_of_rule = 0.0  # by which the scenarios' mean of the objective misses the survey's
+        self.error_of_rule = 0.0  # by which the scenarios' mean of the objective may miss the true one
 
     def solve(self, problem: Problem, point: RestartPoint | None, start: WarmStart | None, rough: bool) -> Solution:
         """Gives the solution at the nominal values. The run's figures have the mean of the objective.
@@ -192,16 +190,16 @@ class RobustSearch:
             return plan.narrowed(self._scenarios.distribution, confidences)
         if optimisation.status != "converged":
             return None
+        survey.mean_of_rule = of_rule = self._run.figures["objective"]
         survey.refine(Demands(), whole=False)
         if following := team.on_root(lambda: plan.for_limits(survey.findings, optimisation.prices)):
             return following
         survey.refine(Demands(), whole=True)
-        asked = tolerance_of(tables, OBJECTIVE)
 
         def revised() -> Plan | None:
             findings = survey.findings
-            tolerance = asked.value * (findings.objective_size if asked.is_share else 1)
-            return plan.for_limits(findings, optimisation.prices) or plan.for_mean(findings, tolerance / 2)
+            tolerance = findings.objective_tolerance / 2
+            return plan.for_limits(findings, optimisation.prices) or plan.for_mean(findings, of_rule, tolerance)
 
         return team.on_root(revised)
 
@@ -218,7 +216,7 @@ class RobustSearch:
         judgement.summary |= {"rounds": plan.rounds, "nominal_optimum": self._of_nominal}
         judgement.summary |= {"groups": self._scenarios.groups.count, "basis": self._scenarios.sharing.summary}
         if objective := judgement.summary["objective"]:
-            self.error_of_rule = abs(objective["mean"] - self._run.figures["objective"])
+            self.error_of_rule = abs(objective["mean"] - self._run.figures["objective"]) + objective["error"]
         broken = [key for key, limit in judgement.limits.items() if not limit["satisfied"]]
         if broken and optimisation.status == "converged":
             optimisation.status = "not converged"

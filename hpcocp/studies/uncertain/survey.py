@@ -84,6 +84,8 @@ class Survey:
         self._team = nominal.team
         self._distribution = nominal.case.uncertain
         self.model = model
+        self._held = held
+        self.mean_of_rule: float | None = None  # the objective's mean by the optimiser's scenarios, a second opinion
         self._seed = 1000 * (seed + 1)
         self.runs = 0
         self.unmet: dict[str, float] = {}  # the misses above 1 of the last test
@@ -105,7 +107,7 @@ class Survey:
             outcomes = self.findings.outcomes + self.model.responses(points)
             self.runs += len(points)
             points = np.vstack([self.findings.points, points])
-            self.findings = Findings(self._nominal, points, outcomes, self._failed, self._plain)
+            self.findings = Findings(self._nominal, points, outcomes, self._failed, self._plain, self._held)
 
     def refine(self, demands: Demands, whole: bool) -> None:
         """Makes runs until the limits' surfaces meet the demands; if `whole`, those of objective and probes too."""
@@ -124,11 +126,12 @@ class Survey:
                 self._failed = self._failed.union(self.unmet)
                 for key, limit in self.findings.limits.items():
                     limit.is_rough = key in self.unmet
-            if not self._before or (self.runs < most and (self.unmet or self.runs < fewest)):
+            wants_more = self.unmet or self.runs < fewest or (whole and self._before and self._is_mean_in_doubt())
+            if not self._before or (self.runs < most and wants_more):
                 self._before = self.findings
                 yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
-            elif (suspects := self._suspects(slack)) and self.runs < 1.3 * most:
-                yield np.unique(list(suspects.values()), axis=0)
+            elif (suspects := self._suspects(slack, whole)) and self.runs < 1.3 * most:
+                yield np.unique(np.vstack(list(suspects.values())), axis=0)
             elif whole and not self._plain and any(map(self._needs_samples, self.unmet)):
                 self._plain = slice(self.runs, self.runs + demands.plain_runs)
                 yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
@@ -142,9 +145,29 @@ class Survey:
         limit = self.findings.limits.get(name)
         return not limit or limit.chance(self._seed).error > most_error
 
-    def _suspects(self, slack: float) -> dict[str, Array]:
+    def _is_mean_in_doubt(self) -> bool:
+        """A surface errs to one side in the long tail of a squared misfit, so its mean errs by more than it tells.
+
+        Its stated error must be well within the tolerance, unless the optimiser's rule bears it out. Grids that are
+        still to be chosen need a part of the tolerance too.
+        """
+        findings = self.findings
+        if not findings.objective_size:
+            return False
+        terms, error = findings.mean_terms
+        tolerance = findings.objective_tolerance
+        apart = np.inf if self.mean_of_rule is None else abs(self.mean_of_rule - terms.sum())
+        tables = self._nominal.case.tables
+        lacks_room = (tables.has_open_mesh or tables.has_open_steps) and apart + error > 0.75 * tolerance
+        return bool(error > tolerance / 3 and (apart > 0.4 * tolerance or lacks_room))
+
+    def _suspects(self, slack: float, whole: bool) -> dict[str, Array]:
+        """Gives the points that may be worse than a limit's worst run. In ranges alone, that run's flips come last."""
         limits = self.findings.limits.items()
-        return {key: point for key, limit in limits if (point := limit.suspect(slack)) is not None}
+        suspects = {key: point for key, limit in limits if (point := limit.suspect(slack)) is not None}
+        if suspects or not (whole and self._distribution.is_range.all()):
+            return suspects
+        return {key: flips for key, limit in limits if len(flips := limit.doubtful_flips(slack))}
 
     def _tests(self, count: int) -> Array:
         """Gives points far from all runs: samples that only just meet or break a limit, and any others."""
@@ -159,7 +182,7 @@ class Survey:
             if not distribution.is_range.all():  # half of them at the worst of the ranges, where its confidence counts
                 trials[::2] = np.where(distribution.is_range, limit.worst_run()[0], trials[::2])
             excesses = limit.excess(trials)
-            breaks = excesses > limit.tolerance
+            breaks = excesses > 0
             if breaks.any() and not breaks.all():  # of those that break it, as all others may be pinned on it
                 deciding.append(trials[breaks][np.argsort(excesses[breaks])[: 2 * count]])
         close = spread_out(np.vstack(deciding), known, count // 2)
