@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case, keyed, leaves
+from hpcocp.case.loading.found_numbers import FoundNumbers
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
 from hpcocp.case.loading.messages import reworded
@@ -89,7 +90,7 @@ def in_scenario(case: Case, values: Mapping[str, float], most: int = 3) -> Itera
     except InputError as error:
         if not error.problems[0].startswith("uncertain"):
             problems = " ".join(error.problems[:most])
-            error.args = (f"uncertain: at {case.uncertain.text(values)}, {problems}",)
+            error.args = (f"uncertain: at {case.uncertain.bare_text(values)}, {problems}",)
             error.problems = list(error.args)  # in place, since a refusal that a finer grid cures must keep its kind
         error.source = error.source or case.source
         raise
@@ -210,6 +211,8 @@ def _built(
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
     )
+    if not (known or mistakes.problems):
+        FoundNumbers(document, scope, dimensions, tabulations).check(tables.control, mistakes)
     if tables.uncertain and not mistakes.problems:
         with mistakes.catch():
             units = {name: unit for name in tables.uncertain if (unit := uncertain_keys.unit(name))}
@@ -247,6 +250,8 @@ def _starts(
             if isinstance(control.start, Formula):
                 starts[control.name] = control.start
             elif control.start and control.in_space and (folder := control.start.results):
+                if control.start.unit:
+                    raise InputError(f"{key}.start.unit: a control in space is taken as that run found it. Remove it.")
                 earlier[control.name] = folder
                 tabulations.note_run_beside(folder / SUMMARY, f"{key}.start")
             elif control.start is not None:

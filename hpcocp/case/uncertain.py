@@ -33,6 +33,10 @@ class Distribution:
     def values(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, (self.centres + self.widths * (self.root @ point)).tolist(), strict=True))
 
+    def bare_text(self, values: Mapping[str, float]) -> str:
+        """Writes a scenario in the case's own units, in which an error about a key gives its value."""
+        return ", ".join(f"{name} = {value:.5g} {self.units[name].bare}".rstrip() for name, value in values.items())
+
     def text(self, values: Mapping[str, float]) -> str:
         """Writes a scenario for a message, as in h = 8, k = 42.1."""
         return ", ".join(f"{name} = {self.units[name].text(value, '.5g')}" for name, value in values.items())

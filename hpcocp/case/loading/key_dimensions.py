@@ -4,6 +4,7 @@ The schema marks each key with a `Dimension`, or with a `Like` if that depends o
 before validation, so the tables and all code after them see the case's own units alone.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
@@ -80,6 +81,7 @@ class KeyDimensions:
         self._symbols |= {T.value: self._state} if self._state else {}
         self._converter = Converter(self.units, self._symbols)
         self.parameters: dict[str, Dimension] = {}  # of those that have a unit, or stand alone for a key
+        self.texts: dict[str, set[Dimension]] = defaultdict(set)  # of all keys, with the dimensions asked of them
         self.written: dict[Unit, None] = {}  # the units that have been converted, in their order
         self._controls = {str(entry.get("name")): entry for entry in entries(document, "control")}
 
@@ -254,8 +256,11 @@ class KeyDimensions:
 
     def _note_use(self, key: str, value: Any, mark: Dimension | Like, entry: Entry) -> None:
         name = value.strip() if isinstance(value, str) else ""
+        required = self.texts[name]
         if name in self._scope.defaults and (dimension := self._dimension(mark, entry, None)):
             self._converter.uses[name].add(dimension)
+            if not is_assumed(mark, entry):
+                required.add(dimension)
         self._convert(Mistakes(), key, value, mark, entry)
 
     def _convert(self, mistakes: Mistakes, key: str, value: Any, mark: Dimension | Like, entry: Entry) -> Any:
@@ -303,6 +308,7 @@ class KeyDimensions:
         """Converts the delay of a parameter's series. A parameter that stands alone for it is a time."""
         if isinstance(written, str):
             self._converter.uses[written.strip()].add(d.TIME)
+            self.texts[written.strip()].add(d.TIME)
         formula = self._scope.formula(written)
         self.note_units(formula)
         return self.value(formula, d.TIME, {})
@@ -443,6 +449,12 @@ class KeyDimensions:
             covered = {name.removeprefix("boundary:") for name in _names(entry.get("on"))}
             if entry.get("type") == "dirichlet" and (places & covered or "boundary" in places | covered):
                 yield entry.get("value")
+
+
+def is_assumed(mark: Dimension | Like, entry: Entry) -> bool:
+    """Tells whether a bare number may rightly have another dimension: a variable's is free, or the mesh has a say."""
+    of_a_variable = mark in (Like.VARIABLE, Like.VARIABLE_RATE, Like.VARIABLE_HEAT)
+    return of_a_variable or entry.get("normalize") is True or entry.get("type") == "integral"
 
 
 def _times(dimension: Dimension | None, factor: Dimension) -> Dimension | None:

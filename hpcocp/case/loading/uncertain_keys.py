@@ -11,11 +11,13 @@ from pydantic import ValidationError
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case
+from hpcocp.case.loading.found_numbers import with_unit
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries, first_unit
 from hpcocp.case.loading.messages import reworded
 from hpcocp.case.readout import Readout
 from hpcocp.case.schema.uncertain import Uncertain
 from hpcocp.case.schema.values import Scope
+from hpcocp.case.tabulated.column_units import unit_of
 from hpcocp.case.tabulated.found import FoundRun
 from hpcocp.case.tabulated.tabulations import Tabulations
 from hpcocp.case.uncertain import Distribution
@@ -38,7 +40,8 @@ def add_fitted_parameters(document: dict[str, Any], scope: Scope, tabulations: T
     if not (isinstance(table, dict) and isinstance(parameters, dict)):
         return
     for name, entry in table.items():
-        if name in parameters or not isinstance(entry, dict) or "file" not in entry:
+        # A case that a run has stored has the entry in both tables.
+        if not isinstance(entry, dict) or "file" not in entry or parameters.get(name, entry) != entry:
             continue
         try:
             fitted = Uncertain.model_validate(entry, context=scope)
@@ -48,6 +51,7 @@ def add_fitted_parameters(document: dict[str, Any], scope: Scope, tabulations: T
         key = f"uncertain.{printable(name)}"
         tabulations.run(fitted.file, key).estimate(fitted.column or name, key)
         document.setdefault("parameters", parameters)[name] = dict(entry)
+        tabulations.written_as[f"parameters.{printable(name)}"] = key
 
 
 @dataclass(frozen=True)
@@ -184,7 +188,7 @@ def distribution_of(case: Case, tabulations: Tabulations) -> Distribution:
                 moments[name] = (nominal[name], entry.sigma)
             elif entry.file:
                 runs[name] = tabulations.run(entry.file, f"uncertain.{name}")
-                centre, sigma = moments[name] = _fitted(name, entry.column or name, runs[name], tabulations)
+                centre, sigma = moments[name] = _fitted(case, name, runs[name], tabulations)
                 if abs(nominal[name] - centre) > sigma:
                     found = f"{units[name].text(centre)} +- {units[name].difference.text(sigma, '.2g')}"
                     text = f"the fit found {found}, but {own}. The scenarios lie about the fit's value, and the fields"
@@ -198,17 +202,33 @@ def distribution_of(case: Case, tabulations: Tabulations) -> Distribution:
     return Distribution(tuple(table), centres, widths, is_range, _root(table, runs), nominal, reach, units)
 
 
-def _fitted(name: str, column: str, run: FoundRun, tabulations: Tabulations) -> tuple[float, float]:
+def _fitted(case: Case, name: str, run: FoundRun, tabulations: Tabulations) -> tuple[float, float]:
     """Gives the mean and the sigma of a parameter that a calibration has found."""
     key = f"uncertain.{name}"
-    value, sigma, _ = tabulations.estimate(run, column, key)
+    column = case.tables.uncertain[name].column or name
+    written = with_unit(case.document["uncertain"][name], case.document["parameters"][name]).get("unit")
+    value, sigma, found = tabulations.estimate(run, column, key) if written is None else run.estimate(column, key)
     remedy = "Give a range or a sigma in place of file."
     if sigma is None:
-        raise InputError(f"{key}: {run.name} has no sigma of {column}, as that run fitted no measurements. {remedy}")
+        if not run.has_measurements:
+            cause = f", as that run fitted no measurements. {remedy}"
+        elif run.status == "simulated":
+            cause = ", as that run was a simulation. Solve its case to fit it."
+        elif run.status != "converged":
+            cause = ", as that fit has not converged. Solve its case until it does, or give a range or a sigma here."
+        else:
+            cause = f". {remedy}"
+        raise InputError(f"{key}: {run.name} has no sigma of {column}{cause}")
     if not 0 < sigma < math.inf:
         raise InputError(
             f"{key}: the measurements of {run.name} do not determine {column}, so it has no sigma. {remedy}"
         )
+    try:
+        if written is not None and (unit := unit_of(written, (), np.zeros(1), case.units)):
+            factor, offset = case.units.affine(unit, case.dimensions.get(name) or found or natural(unit.powers))
+            value, sigma = value * factor + offset, sigma * factor
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
     return value, sigma * run.excess
 
 
@@ -231,10 +251,10 @@ def _root(table: Mapping[str, Uncertain], runs: Mapping[str, FoundRun], least: f
             continue
         columns = [table[name].column or name for name in names]
         key = ", ".join(f"uncertain.{name}" for name in names)
-        if len(set(columns)) < len(columns):
-            raise InputError(
-                f"{key}: take one number of {run.name} twice. Write one parameter as a formula in the other."
-            )
+        if twice := next((column for column in columns if columns.count(column) > 1), None):
+            takers = ", ".join(f"uncertain.{n}" for n, column in zip(names, columns, strict=True) if column == twice)
+            remedy = "Write one parameter as a formula in the other."
+            raise InputError(f"{takers}: take the number {printable(twice)} of {run.name} twice. {remedy}")
         matrix = np.array([[run.correlations.get(a, {}).get(b, math.nan) for b in columns] for a in columns])
         if not np.isfinite(matrix).all():
             raise InputError(f"{key}: {run.name} lacks their correlations. Run that calibration again.")

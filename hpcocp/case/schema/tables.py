@@ -64,7 +64,7 @@ class Tabulated(Table):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.results:
-            self.refuses("a value from a run", "points", "field", "interpolation", "of", "unit", "delay", *_OF_A_TABLE)
+            self.refuses("a value from a run", "points", "field", "interpolation", "of", "delay", *_OF_A_TABLE)
         elif self.points is not None:
             self.refuses("a series given by points", "file", "column", "field", *_OF_A_TABLE)
         elif self.field is not None:

@@ -34,13 +34,14 @@ class Uncertain(Table):
         None,
     )
     column: str | None = key("Its name in that calibration, if it is another.", None)
+    unit: str | None = key('The unit of that number, in place of that run\'s own; "as is" converts nothing.', None)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if len(self.given("range", "sigma", "file")) != 1:
             raise ValueError("needs one of range, sigma and file.")
         if self.file is None:
-            self.refuses("a range or a sigma", "column")
+            self.refuses("a range or a sigma", "column", "unit")
         elif self.file.name != "summary.json":
             raise ValueError("its file must be the summary.json of a calibration.")
         if self.range and self.range[0] == self.range[1]:

@@ -226,6 +226,14 @@ def _file(value: object, info: ValidationInfo) -> Path:
     try:
         if path.is_file():
             return path
+        if (path / "summary.json").is_file():
+            summary = quoted((Path(value) / "summary.json").as_posix(), 400)
+            raise ValueError(
+                f"{quoted(value, 400)} is a folder of results. Name a file in it: {summary} has the numbers that the "
+                "run found."
+            )
+        if path.is_dir():
+            raise ValueError(f"{quoted(path, 400)} is a folder. Name a file in it.")
         siblings = [entry.name for entry in path.parent.iterdir()]
     except OSError:
         siblings = []

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from hpcocp.case.loading.key_dimensions import KeyDimensions
-from hpcocp.diagnostics import Code, Severity
+from hpcocp.diagnostics import Code, Diagnostic, Severity
 from hpcocp.errors import InputError, listing, near_miss, printable, quoted
 from hpcocp.store import upgrade
 from hpcocp.units.conversion import SECONDS, CaseUnits
@@ -21,11 +21,11 @@ DimensionsOf: TypeAlias = Callable[[dict[str, Any]], KeyDimensions]  # of a case
 
 
 class Estimate(NamedTuple):
-    """A found number, in the units of the case that takes it."""
+    """A found number with its sigma."""
 
     value: float
-    sigma: float | None  # infinite if the measurements do not determine it, and None if there were none
-    note: tuple[Code, str] | None = None  # about its units
+    sigma: float | None  # infinite if the measurements do not determine it, and None if the run gives none
+    dimension: Dimension | None  # as far as the case beside the summary tells
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,10 @@ class FoundRun:
     """What a summary.json says of the controls that are one number."""
 
     path: Path  # resolved
-    estimates: Mapping[str, Estimate]
+    status: str
+    has_measurements: bool
+    units: CaseUnits
+    estimates: Mapping[str, Estimate]  # in the run's own units
     correlations: Mapping[str, Mapping[str, float]]
     doubts: list[str]  # those that its values carry on
     excess: float  # the factor by which its residuals show its sigmas to be too small, or else 1
@@ -50,6 +53,26 @@ class FoundRun:
             )
         return self.estimates[name]
 
+    def converted(self, estimate: Estimate, new: CaseUnits) -> tuple[Estimate, Diagnostic | None]:
+        """Gives an estimate in a case's units, and what is to be said of that."""
+        old = self.units
+        value, sigma, dimension = estimate
+        if old == new or (dimension and old.text(dimension) == new.text(dimension)):
+            return estimate, None
+        if dimension is None:
+            pairs = zip((old.time, old.temperature), (new.time, new.temperature), strict=True)
+            scales = " and ".join(
+                f"in {theirs} where this case counts in {ours}" for theirs, ours in pairs if theirs != ours
+            )
+            text = f"that run counts {scales}. It does not tell what this number measures, so that is not converted."
+            return estimate, Diagnostic(Code.SUSPECT_DATA, f"{text} Give the parameter its unit in that run's case.")
+        factor = old.size(dimension) / new.size(dimension)
+        shift = old.zero - new.zero if dimension.absolute else 0.0
+        text = f"is converted from that run's {old.text(dimension)} to {new.text(dimension)}."
+        return Estimate(value * factor + shift, sigma and sigma * factor, dimension), Diagnostic(
+            Code.INPUT_READ_AS, text
+        )
+
 
 def read_run(path: Path, key: str, units: CaseUnits, dimensions_of: DimensionsOf) -> FoundRun:
     """Reads a summary for a case with these `units`."""
@@ -59,7 +82,7 @@ def read_run(path: Path, key: str, units: CaseUnits, dimensions_of: DimensionsOf
         summary = upgrade.summary(stored, path.parent)
         own_units, dimensions = _units_of(path, summary, units, dimensions_of)
         estimates = {
-            name: _converted(entry, dimensions.get(name), own_units, units)
+            name: _estimate(entry, dimensions.get(name))
             for name, entry in summary["controls"].items()
             if "value" in entry
         }
@@ -67,7 +90,10 @@ def read_run(path: Path, key: str, units: CaseUnits, dimensions_of: DimensionsOf
             name: {other: float(value) for other, value in row.items() if value is not None}
             for name, row in summary["correlations"].items()
         }
-        return FoundRun(path, estimates, correlations, _doubts(summary), _excess(summary, len(estimates)))
+        status = printable(summary["status"])
+        excess = _excess(summary, len(estimates))
+        is_measured = bool(summary["measurements"])
+        return FoundRun(path, status, is_measured, own_units, estimates, correlations, _doubts(summary), excess)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError):
         raise InputError(f"{key}: {path.name} is not the summary of a run.") from None
 
@@ -85,24 +111,9 @@ def _units_of(
     return CaseUnits(units.temperature, time), {}
 
 
-def _converted(entry: Mapping[str, Any], dimension: Dimension | None, old: CaseUnits, new: CaseUnits) -> Estimate:
-    value = float(entry["value"])
+def _estimate(entry: Mapping[str, Any], dimension: Dimension | None) -> Estimate:
     sigma = None if "sigma" not in entry else math.inf if entry["sigma"] is None else float(entry["sigma"])
-    if old == new:
-        return Estimate(value, sigma)
-    if dimension is None:
-        pairs = zip((old.time, old.temperature), (new.time, new.temperature), strict=True)
-        scales = " and ".join(
-            f"in {theirs} where this case counts in {ours}" for theirs, ours in pairs if theirs != ours
-        )
-        text = f"that run counts {scales}. It does not tell what this number measures, so that is not converted."
-        return Estimate(value, sigma, (Code.SUSPECT_DATA, f"{text} Give the parameter its unit in that run's case."))
-    if old.text(dimension) == new.text(dimension):
-        return Estimate(value, sigma)
-    factor = old.size(dimension) / new.size(dimension)
-    shift = old.zero - new.zero if dimension.absolute else 0.0
-    note = (Code.INPUT_READ_AS, f"is converted from that run's {old.text(dimension)} to {new.text(dimension)}.")
-    return Estimate(value * factor + shift, sigma and sigma * factor, note)
+    return Estimate(float(entry["value"]), sigma, dimension)
 
 
 def _doubts(summary: Mapping[str, Any]) -> list[str]:

@@ -143,6 +143,7 @@ class Tabulations:
         self._dimensions_of = dimensions_of
         self._takers: dict[Path, tuple[FoundRun, list[str]]] = {}  # each run, and the keys that take values from it
         self._typical_years: dict[Series, tuple[Readings, float]] = {}  # each with its delay
+        self.written_as: dict[str, str] = {}  # for a parameter that [uncertain] gives, the key there
         self.fields: dict[str, Tabulated] = {}  # by key
         self.warnings: list[Diagnostic] = []
 
@@ -173,10 +174,22 @@ class Tabulations:
             self.run(file.with_name(SUMMARY), key)
 
     def estimate(self, run: FoundRun, name: str, key: str) -> Estimate:
-        estimate = run.estimate(name, key)
-        if estimate.note and (note := Diagnostic(*estimate.note).within(key)) not in self.warnings:
-            self.warnings.append(note)
+        """Gives a found number in the case's units."""
+        estimate, note = run.converted(run.estimate(name, key), self._units)
+        if note and note.within(key) not in self.warnings:
+            self.warnings.append(note.within(key))
         return estimate
+
+    def _found(self, table: Tabulated, key: str, name: str) -> Formula:
+        assert table.file
+        key = self.written_as.get(key, key)
+        run = self.run(table.file, key)
+        if table.unit is None:
+            return number(self.estimate(run, table.column or name, key).value)
+        value = number(run.estimate(table.column or name, key).value)
+        with _about(key, None):
+            unit = unit_of(table.unit, (), np.zeros(1), self._units)
+        return quantity(value, Written(unit)) if unit else value
 
     def doubts(self) -> dict[Path, Diagnostic]:
         """Carries on the doubts about the fits from which the case takes values, by their summaries."""
@@ -192,7 +205,7 @@ class Tabulations:
         labels: tuple[str, ...] = ()
         values = np.zeros(1)
         if table.file and table.results:
-            return number(self.estimate(self.run(table.file, key), table.column or name, key).value).labelled(key)
+            return self._found(table, key, name).labelled(key)
         if table.field is not None:
             self.fields[key] = table
             formula = symbol(FIELD + key)
