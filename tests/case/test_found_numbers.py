@@ -146,7 +146,7 @@ def test_only_those_that_take_one_number_twice_are_named():
 
 def test_an_error_in_a_scenario_has_its_number_in_one_unit():
     problem = refusal('parameters.air="70 degF"', 'uncertain.k={sigma="50 %"}')
-    assert "at k = -15 W/(m K), " in problem and "not -15" in problem
+    assert "at k = -15 W/mK, " in problem and "not -15" in problem
 
 
 @pytest.mark.parametrize("key", ["parameters.h", "uncertain.h", "mesh"])

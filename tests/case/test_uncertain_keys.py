@@ -230,7 +230,10 @@ def test_sigmas_grow_with_residuals_that_are_too_large():
 @pytest.mark.parametrize(
     ("fields", "words"),
     [
-        ({"controls": {"h": {"value": 1}, "c": {"value": 2, "sigma": 0.1}}}, "fitted no measurements"),
+        (
+            {"controls": {"h": {"value": 1}, "c": {"value": 2, "sigma": 0.1}}, "measurements": {}},
+            "fitted no measurements",
+        ),
         ({"controls": {"h": {"value": 1, "sigma": None}, "c": {"value": 2, "sigma": 0.1}}}, "do not determine h"),
         ({"controls": {"c": {"value": 2, "sigma": 0.1}}}, 'found no number "h"'),
         ({"correlations": None}, "lacks their correlations"),
@@ -254,7 +257,8 @@ def test_a_fit_is_converted_to_the_units_of_the_case():
     identity = {"air": {"air": 1, "p": 0}, "p": {"air": 0, "p": 1}}
     write_fit(load(f"control=[{controls}]", *uses), controls=found, correlations=identity)
     units = ("time.unit=min", "equation.temperature_unit=K", "equation.source=t > p")
-    case = load(*units, *(f"{table}.{name}={FOUND}" for table in ("parameters", "uncertain") for name in ("air", "p")))
+    in_seconds = 'parameters.p={file="fit/summary.json", unit="s"}'
+    case = load(*units, f"parameters.air={FOUND}", in_seconds, f"uncertain.air={FOUND}", f"uncertain.p={FOUND}")
     assert case.uncertain.nominal == approx({"air": 293.15, "p": 2}) and case.uncertain.widths == approx([2, 0.1])
     assert [warning.code for warning in load(*units, f"parameters.c={FOUND}").warnings] == [Code.SUSPECT_DATA]
 

@@ -50,7 +50,9 @@ def _check_parameter(case: Case, distribution: Distribution, name: str, build: B
         if mistakes.problems:
             where = "an end of its range" if is_range else f"{distribution.reach:.3g} sigma {side} its mean"
             remedy = "Narrow the range." if is_range else "Give it a smaller sigma, or a range."
-            faults.append(f"at {distribution.text({name: end})}, which is {where}, {mistakes.problems[0]} {remedy}")
+            faults.append(
+                f"at {distribution.bare_text({name: end})}, which is {where}, {mistakes.problems[0]} {remedy}"
+            )
     if faults:
         raise InputError(faults[0])
     if not is_used and not _acts_elsewhere(distribution, name, build):
