@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcocp.discrete.methods import Method, method_to_solve
 from hpcocp.discrete.problem import Problem
-from hpcocp.errors import Stalled
+from hpcocp.errors import Breakdown, Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional import scaling
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, iterate_at
@@ -272,7 +272,12 @@ class Optimisation:
         elif strategy and default is start and not rescaled:
             self._first_model, first = selector.first_iterate(strategy, reduced, reduced.simulate(default))
         else:
-            first = iterate_at(reduced, default)
+            try:
+                first = iterate_at(reduced, default)
+            except Breakdown:  # a reaction may run away without the cooling that the start gives
+                if default is start:
+                    raise
+                first = iterate_at(reduced, default := start)
         if rescaled:
             self._sizes = scaling.measure(reduced, first)
             self.smoothness = calibration.first_smoothness(self._problem, self._sizes)
