@@ -117,7 +117,7 @@ class _Simulation:
             self.run.figures |= self.results.finish()
         terms = self.terms
         if self._judgement:
-            self._judgement.write(self.results.recorder.times, terms)
+            self._judgement.write(self.results.recorder, terms, self.scenarios)
             terms = objective["terms"] if (objective := self._judgement.summary["objective"]) else terms
         self.run.figures |= {"objective": sum(terms.values()), "objective_terms": terms}
 

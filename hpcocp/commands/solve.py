@@ -104,7 +104,7 @@ class _Optimum:
     def finish(self) -> None:
         self._run.figures |= self.results.finish()
         if self._judgement:
-            self._judgement.write(self.results.recorder.times, self.terms)
+            self._judgement.write(self.results.recorder, self.terms, self.scenarios)
 
     @cached_property
     def scenarios(self) -> list[Deciding]:

@@ -93,7 +93,7 @@ class Recorder:
         self.fields = FieldRanges(stepper)
         self._range_watch = RangeWatch(watched.recurrence, solution.state)
         self._sets = Sets(space, watched.sets, len(self._nodes))
-        self._margins = Margins(watched.state_constraints, self._nodes, self.times, list(space.mesh.part.axes))
+        self.margins = Margins(watched.state_constraints, self._nodes, self.times, list(space.mesh.part.axes))
         self._lifts = Lifts(setting, stepper.first_levels, len(self._nodes))
         self._watch = DataWatch(setting)
         self._meters = _error_meters(space, case.exact.state, solution)
@@ -109,7 +109,7 @@ class Recorder:
     def _all_tables(self) -> dict[str, Array]:
         """Names the tables as restart points hold them. Those that not every case needs are there only if it does."""
         pieces = self._path.pieces
-        tables = {**self._ranges.tables, **self.fields.tables, **self._range_watch.tables, **self._margins.tables}
+        tables = {**self._ranges.tables, **self.fields.tables, **self._range_watch.tables, **self.margins.tables}
         tables["probes"] = self.probes.table
         tables["outlets"] = np.zeros(len(self._case.pipe))
         tables |= {f"distances.{index}": misfit.table for index, misfit in enumerate(self.misfits)}
@@ -153,7 +153,7 @@ class Recorder:
                 self.tables["outlets"][:] = list(self._recurrence.core.outlets(at.x).values())
         self._range_watch.record(piece)
         if self._watched.state_constraints:
-            self._margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
+            self.margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
         self._record_arrivals(piece)
         if loops := self._stepper.loops:
             self.tables["driven"][piece] = loops.states(self._path.read(piece + 1))[0]
@@ -194,7 +194,7 @@ class Recorder:
             level = activated()
             present = self._stepper.model.setting.activation.of_all_nodes <= arrival.phase
             self._ranges.record_arrival(piece, self._stepper.layout.state(level)[present])
-            self._margins.record_arrival(piece, level, self._recurrence.u)
+            self.margins.record_arrival(piece, level, self._recurrence.u)
 
     def columns(self) -> dict[str, dict[str, Array]]:
         """Gives the columns of each table of the state, by its file's name."""
@@ -204,7 +204,7 @@ class Recorder:
             "range.csv": {"t": self.times} | self._ranges.columns(self._true_range),
             "sets.csv": {"t": self.times} | self._sets.columns(),
             "tracking.csv": tracking | {"t": self._watched.true(tracking["t"])},
-            "constraints.csv": self._margins.columns(),
+            "constraints.csv": self.margins.columns(),
         }
 
     def driven(self) -> dict[str, Array]:
@@ -213,14 +213,14 @@ class Recorder:
 
     def bound_terms(self) -> dict[str, float]:
         """Gives what minimax and spread add to the objective."""
-        bounds = self._margins.bounds()
+        bounds = self.margins.bounds()
         weighted = (constraint for constraint in self._watched.state_constraints if constraint.weight)
         return {constraint.key: constraint.weight * bounds[constraint.key]["value"] for constraint in weighted}
 
     def _constraints(self) -> list[dict[str, Any]]:
         kinds: dict[str, str] = {key: table.type for key, table in keyed("constraint", self._case.constraint)}
         excesses = self._watched.control_excesses
-        entries = self._margins.entries() | (shared_entries(excesses, kinds) if excesses else {})
+        entries = self.margins.entries() | (shared_entries(excesses, kinds) if excesses else {})
         return [entries[key] for key in kinds]
 
     def errors(self) -> dict[str, Array]:
@@ -264,7 +264,7 @@ class Recorder:
             "energy": self._energy.summary() if self._energy else {},
             "distances": {misfit.objective.name: misfit.summary() for misfit in self._of_objectives},
             "lifts": self._lifts.summary(self.times),
-            "levels": self._margins.bounds(),
+            "levels": self.margins.bounds(),
             "constraints": self._constraints(),
             "pipes": {pipe.name: {"outlet": outlet} for pipe, outlet in outlets},
         }

@@ -16,6 +16,8 @@ from hpcocp.case.load import in_scenario
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import for_figures, problem_at
+from hpcocp.runtime.activity import shown_as
+from hpcocp.runtime.groups import Groups
 from hpcocp.store.trajectory import Recording
 from hpcocp.studies.accuracy.estimate import Estimate, Estimator
 from hpcocp.studies.accuracy.figures import Figures, Replay
@@ -40,7 +42,8 @@ class Deciding:
         with in_scenario(nominal.case, values), nominal.team.quietly() as warnings:
             self.problem = for_figures(problem_at(nominal, values, lean=False, alone=True))
             self.u = controls(self.problem)
-            replay = Replay(self.problem, self.u, scratch, checked=True)
+            with shown_as(Groups(nominal.team, 1), "worst case" if self.limits else "extreme case"):
+                replay = Replay(self.problem, self.u, scratch, checked=True)
         self.terms = replay.terms
         self.results = replay.results
         self.warnings = [*warnings, *replay.results.recorder.doubts()]

@@ -1,5 +1,6 @@
 """A control's last survey, as the run's results."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,9 @@ from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import Scenarios, refusing_together
 from hpcocp.expr.arrays import Array
 from hpcocp.output.files.tables import table_text
+from hpcocp.output.recorders.margins import Margins
+from hpcocp.output.recorders.recorder import Recorder
+from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import BANDS, WORST_CASES, Run
 from hpcocp.studies.uncertain import figures
@@ -17,6 +21,7 @@ from hpcocp.studies.uncertain.confirmation import is_confirmed
 from hpcocp.studies.uncertain.deciding import deciding_values
 from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.survey import Demands, Survey
+from hpcocp.studies.uncertain.worst import Measured, worst_cases
 
 
 class Judgement:
@@ -26,7 +31,6 @@ class Judgement:
         self._run = run
         survey.refine(Demands(), whole=True)
         self.summary, self.limits, self._bands = run.team.on_root(lambda: self._figures(survey))
-        self._measure_worst_cases(survey)
         if unsolved := self.summary["no_solution"]:
             run.team.warn(
                 Code.TOLERANCE_MISSED,
@@ -40,13 +44,6 @@ class Judgement:
                 f"uncertain: {', '.join(unmet)}: the dependence on the parameters is so abrupt that {survey.runs} runs "
                 "tell it only roughly. The summary has the errors. Narrow the distributions, or leave fewer uncertain.",
             )
-
-    def _measure_worst_cases(self, survey: Survey) -> None:
-        findings = survey.findings
-        points = self._run.team.on_root(lambda: {key: limit.worst_run()[0] for key, limit in findings.limits.items()})
-        entries, self._worst_columns = survey.model.worst_cases(points)
-        for key, entry in entries.items():
-            self.limits[key] |= entry
 
     @staticmethod
     def _figures(survey: Survey) -> tuple[dict[str, Any], dict[str, Any], dict[str, Array]]:
@@ -62,17 +59,28 @@ class Judgement:
         limits = {key: figures.of_limit(distribution, limit) for key, limit in findings.limits.items()}
         return summary, limits, bands
 
-    def write(self, times: Array, nominal_terms: dict[str, float]) -> None:
-        """Adds to the run's figures, which are the nominal ones, and writes the bands at these true times."""
+    def _worst_cases(self, nominal: Recorder, deciding: Sequence[Deciding]) -> Measured:
+        """A worst case that is not among the `deciding` runs has the nominal values, or no solution."""
+        runs: dict[str, Margins | None] = {
+            key: None if limit["worst"] in self.summary["no_solution"] else nominal.margins
+            for key, limit in self.limits.items()
+        }
+        return worst_cases(runs | {key: run.results.recorder.margins for run in deciding for key in run.limits})
+
+    def write(self, nominal: Recorder, nominal_terms: dict[str, float], deciding: Sequence[Deciding]) -> None:
+        """Adds to the run's figures, which are the nominal ones, and writes the bands and the worst cases."""
         run = self._run
+        worst = self._worst_cases(nominal, deciding)
+        limits = {key: limit | worst.entries[key] for key, limit in self.limits.items()}
         run.figures["uncertain"] = self.summary
         if objective := self.summary["objective"]:
             objective["nominal"] = sum(nominal_terms.values())
         for constraint in run.figures["constraints"]:
             # A limit on the controls alone is the same for all data.
             certain = {"chance": float(constraint["satisfied"]), "worst": None}
-            constraint |= self.limits.get(f"constraint.{constraint['name']}", certain)
-        for name, columns in {BANDS: {"t": np.asarray(times), **self._bands}, WORST_CASES: self._worst_columns}.items():
+            constraint |= limits.get(f"constraint.{constraint['name']}", certain)
+        bands = {"t": np.asarray(nominal.times), **self._bands}
+        for name, columns in {BANDS: bands, WORST_CASES: worst.columns}.items():
             if len(columns) > 1:
                 run.team.on_root(partial(run.folder.write, name, table_text(columns)))
 

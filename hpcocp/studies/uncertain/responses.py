@@ -23,7 +23,6 @@ from hpcocp.stepping.solution import state_path
 from hpcocp.store.survey_runs import SurveyRuns
 from hpcocp.studies.accuracy.rounds import Round, in_rounds
 from hpcocp.studies.replay import carried
-from hpcocp.studies.uncertain.worst import Measured, worst_cases
 
 _MOST_DOUBT = 5 * TOLERANCE  # a run on the shared basis whose error may be larger is made with the full model
 _WINDOWS = 200  # in time
@@ -235,7 +234,3 @@ class Model:
                     known[job] = self._saved_response(point)
         self._runs += len(points)
         return groups.collected(known, everywhere=False)
-
-    def worst_cases(self, points: Mapping[str, Array]) -> Measured:
-        """Runs it at each limit's worst point, which all ranks must give."""
-        return worst_cases(self._scenarios, self.controls_on, points)
