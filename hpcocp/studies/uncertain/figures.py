@@ -1,32 +1,35 @@
 """What a survey tells the user: the entry `uncertain` of summary.json, each limit's chance, and the probes' bands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.bends import Bend, Decades
+from hpcocp.studies.uncertain.extremes import BAND, band
 from hpcocp.studies.uncertain.findings import LIQUID, Findings, typical
 from hpcocp.studies.uncertain.limits import LimitSurface
-from hpcocp.studies.uncertain.sampling import in_batches, sample_pairs, samples
+from hpcocp.studies.uncertain.sampling import sample_pairs, samples
 
-BAND = 0.95  # the share of the normal distributions that lies within a band
 _ROUGH = 0.2  # of a probe's spread: if its surface errs by more, plain samples tell of it
 _UNSEEN = 2**31  # the seed of the samples that judge. No round of a plan has it
 
 
 def _shares(
-    distribution: Distribution, function: Callable[[Array], Array], count: int = 1500
+    distribution: Distribution, function: Callable[[Array], Array], bends: Sequence[Bend], count: int = 1500
 ) -> list[dict[str, float]]:
     """Gives each parameter's share of the variance of each output: Sobol's total effect, by Jansen's formula.
 
     What two parameters do together counts for both, so the shares are scaled to a sum of 1.
     """
-    first, second = sample_pairs(distribution, count, _UNSEEN)
+    graded = Decades(distribution, bends).graded
+    (first, weights), (second, of_second) = map(graded, sample_pairs(distribution, count, _UNSEEN))
     values = function(first)
     redrawn = (np.where(axis, second, first) for axis in np.eye(len(distribution), dtype=bool))
-    effects = np.array([np.mean((function(points) - values) ** 2, axis=0) for points in redrawn])
+    of_pairs = weights.prod(axis=1) * of_second.T
+    effects = np.array([own @ (function(at) - values) ** 2 / count for at, own in zip(redrawn, of_pairs, strict=True)])
     totals = effects.sum(axis=0)
     is_steady = totals <= (1e-9 * np.abs(values).max(axis=0)) ** 2
     shares = effects / np.where(is_steady, np.inf, totals)
@@ -66,7 +69,7 @@ def of_limit(distribution: Distribution, limit: LimitSurface) -> dict[str, Any]:
         "confidence": confidence,
         "worst": distribution.values(point),
         "worst_margin": -response.excesses.max() if response.violation < np.inf else None,  # if it has a solution
-        "shares": _shares(distribution, lambda at: limit.excess(at)[:, None])[0],
+        "shares": _shares(distribution, lambda at: limit.excess(at)[:, None], limit.bends)[0],
     }
 
 
@@ -81,44 +84,9 @@ def of_objective(findings: Findings) -> dict[str, Any] | None:
         "mean": means.sum(),
         "error": error,
         "sigma": findings.terms_of_runs[plain].sum(axis=1).std() if plain else findings.objective_sigma,
-        "shares": _shares(distribution, lambda at: findings.objective(at)[:, None])[0],
+        "shares": _shares(distribution, lambda at: findings.objective(at)[:, None], findings.terms.bends)[0],
         "terms": terms,
     }
-
-
-def _extremes(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
-    """Gives the settings of the ranges at which some outputs times the sign are greatest, and those values.
-
-    From the best of some corners and runs, each output tries all levels of one range after the other.
-    """
-    distribution, surface = findings.distribution, findings.probes
-    corners = np.sign(np.vstack([sign * surface.slopes[:, outputs].T, samples(distribution, 64, 0)]))
-    # Each setting costs samples of the normal coordinates, so a smooth surface has few. A pulse's peak is a cusp.
-    runs = findings.points if findings.plain or distribution.is_range.all() else np.round(8 * findings.points) / 8
-    starts = np.unique(np.vstack([corners, runs]) * distribution.is_range, axis=0)
-    values = sign * surface(starts, outputs)
-    settings, best = starts[values.argmax(axis=0)], values.max(axis=0)
-    for axis in np.flatnonzero(distribution.is_range):
-        for level in np.linspace(-1, 1, 17):
-            trials = np.where(np.arange(len(distribution)) == axis, level, settings)
-            values = sign * surface.each(trials, outputs)
-            settings, best = np.where((values > best + 1e-9)[:, None], trials, settings), np.maximum(values, best)
-    return settings, best
-
-
-def _band(findings: Findings, outputs: Array, sign: int) -> tuple[Array, Array]:
-    """Gives some outputs' extremes over the ranges, and their quantiles over the normal coordinates from there."""
-    distribution = findings.distribution
-    settings, extremes = _extremes(findings, outputs, sign)
-    quantiles = extremes.copy()
-    if not distribution.is_range.all():
-        drawn = samples(distribution, 4000, _UNSEEN)
-        settings, setting_of = np.unique(settings, axis=0, return_inverse=True)
-        for index, setting in enumerate(settings):
-            there = setting_of.ravel() == index
-            values = sign * findings.probes(np.where(distribution.is_range, setting, drawn), outputs[there])
-            quantiles[there] = np.quantile(values, (1 + BAND) / 2, axis=0)
-    return sign * extremes, sign * quantiles
 
 
 def _of_runs(findings: Findings, column: int, figures: dict[str, Array]) -> dict[str, Array]:
@@ -143,12 +111,16 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
     outputs = np.arange(np.prod(shape))
     parts = np.array_split(outputs, -(-len(outputs) // at_once))
     (least, low), (greatest, high) = (
-        np.hstack([_band(findings, part, sign) for part in parts]).reshape(2, *shape) * units for sign in (-1, 1)
+        np.hstack([band(findings, part, sign, _UNSEEN) for part in parts]).reshape(2, *shape) * units
+        for sign in (-1, 1)
     )
     errors = 2 * typical(findings.probes.left_out()).reshape(shape) * units
     last = outputs.reshape(shape)[:, -1]
-    at_end = np.vstack([findings.probes(at, last) for at in in_batches(distribution, 10_000, _UNSEEN)]).T * units
-    shares = _shares(distribution, lambda at: findings.probes(at, last))
+    drawn, weights = Decades(distribution, findings.probes.bends).graded(samples(distribution, 10_000, _UNSEEN))
+    at_end = findings.probes(drawn, last).T * units
+    means = np.average(at_end, 1, weights.prod(axis=1))
+    sigmas = np.sqrt(np.average((at_end - means[:, None]) ** 2, 1, weights.prod(axis=1)))
+    shares = _shares(distribution, lambda at: findings.probes(at, last), findings.probes.bends)
     figures: dict[str, dict[str, Any]] = {}
     bands: dict[str, Array] = {}
     for row, (name, nominal) in enumerate(columns.items()):
@@ -160,7 +132,7 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
         if is_rough:
             curves = _of_runs(findings, row, curves)
         else:
-            curves |= {"mean": at_end[row].mean(), "sigma": at_end[row].std(), "error": errors[row]}
+            curves |= {"mean": means[row], "sigma": sigmas[row], "error": errors[row]}
         error = curves.pop("error").max()
         if name.endswith(LIQUID):
             curves = {figure: np.clip(curve, 0, 1) for figure, curve in curves.items()}

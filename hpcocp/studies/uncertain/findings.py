@@ -11,6 +11,7 @@ from hpcocp.errors import Breakdown
 from hpcocp.expr.arrays import Array
 from hpcocp.studies.accuracy.quantities import OBJECTIVE
 from hpcocp.studies.accuracy.tolerances import tolerance_of
+from hpcocp.studies.uncertain.bends import Decades, candidates
 from hpcocp.studies.uncertain.limits import LimitSurface
 from hpcocp.studies.uncertain.responses import LimitResponse, Response
 from hpcocp.studies.uncertain.sampling import in_batches, samples
@@ -95,7 +96,7 @@ class Findings:
 
     @cached_property
     def terms(self) -> Surface:
-        return Surface(self.points, self.terms_of_runs)
+        return Surface(self.points, self.terms_of_runs, candidates(self.distribution))
 
     @cached_property
     def objective_size(self) -> float:
@@ -110,7 +111,8 @@ class Findings:
 
     @cached_property
     def objective_sigma(self) -> float:
-        return float(self.objective(samples(self.distribution, 4000, seed=0)).std())
+        at, weights = Decades(self.distribution, self.terms.bends).graded(samples(self.distribution, 4000, seed=0))
+        return float(np.sqrt(np.cov(self.objective(at), aweights=weights.prod(axis=1), ddof=0)))
 
     @cached_property
     def share_in_mean(self) -> float:
@@ -120,7 +122,8 @@ class Findings:
     @cached_property
     def mean_terms(self) -> tuple[Array, float]:
         """The mean of each term of the objective, and the error of their sum."""
-        means = np.mean([self.terms.mean(at) for at in in_batches(self.distribution, 20_000, seed=0)], axis=0)
+        batches = map(Decades(self.distribution, self.terms.bends).graded, in_batches(self.distribution, 20_000, 0))
+        means = np.mean([self.terms.mean(at, weights.prod(axis=1)) for at, weights in batches], axis=0)
         error = 2 * self.share_in_mean * float(typical(self.terms.left_out().sum(axis=1)))
         if self.plain:
             terms = self.terms_of_runs[self.plain]
@@ -144,4 +147,16 @@ class Findings:
     @cached_property
     def probes(self) -> Surface:
         """The `histories` in those units, one column after the other."""
-        return Surface(self.points, (self.histories / self.probe_units).reshape(len(self.points), -1))
+        return Surface(self.points, self.probes_of_runs, candidates(self.distribution))
+
+    @property
+    def probes_of_runs(self) -> Array:
+        return np.asarray((self.histories / self.probe_units).reshape(len(self.points), -1))
+
+    def decades(self, whole: bool) -> Decades:
+        """Has the steep ends that the limits' surfaces have found; if `whole`, those of objective and probes too."""
+        bends = [bend for limit in self.limits.values() for bend in limit.bends]
+        if whole and candidates(self.distribution):
+            bends += self.terms.bends if self.objective_size else []
+            bends += self.probes.bends if self.histories.size else []
+        return Decades(self.distribution, bends)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
 from hpcocp.goals.state_constraints import ABSENT, TOLERANCE
-from hpcocp.studies.uncertain import slack
+from hpcocp.studies.uncertain import bends, slack
 from hpcocp.studies.uncertain.responses import LimitResponse
 from hpcocp.studies.uncertain.sampling import Region, in_batches, samples, spread_out
 from hpcocp.studies.uncertain.surface import Surface
@@ -56,7 +56,7 @@ def _fitted(distribution: Distribution, points: Array, excesses: Array, may_pool
         if np.any(values.max(axis=1, initial=-np.inf) < worst):
             values = np.column_stack([values, worst])
         values = _near_the_top(distribution, points, values if values.size else worst[:, None])
-        surface = Surface(points, values)
+        surface = Surface(points, values, bends.candidates(distribution))
         errors = surface.left_out()
         true = values[len(points) - len(errors) :]
         errors = (true + errors).max(axis=1) - true.max(axis=1)
@@ -93,6 +93,7 @@ class LimitSurface:
         excesses -= slack.of_entries(distribution, excesses, self._of_optimiser, nearest)
         self.of_runs = excesses.max(axis=(1, 2))
         self._surface, self.left_out = _fitted(distribution, points, excesses, may_pool)
+        self.bends = self._surface.bends
 
     def excess(self, at: Array) -> Array:
         return np.asarray(self._surface(at).max(axis=1))
@@ -159,7 +160,7 @@ class LimitSurface:
         known, allowed = self._known_worst(share)
         worst = self.worst_run()[0]
         flips = np.vstack([np.where(np.eye(len(worst), dtype=bool), end, worst) for end in (-1, 1)])
-        is_new = np.abs(flips[:, None] - self.points).max(axis=2).min(axis=1) > 1e-3
+        is_new = self.region.decades.apart(flips[:, None], self.points).max(axis=2).min(axis=1) > 1e-3
         doubt = max(errors * np.abs(self.left_out).max(initial=0), 2 * self.spread * (len(worst) > few))
         return np.asarray(flips[is_new & (self.excess(flips) + doubt > known + allowed)])
 
@@ -169,7 +170,7 @@ class LimitSurface:
         candidates = self._pilot[0]
         for height, above in ((self.excess, allowed / 4), (self._feared, allowed)):
             top = self.region.climbed(height, candidates[np.argmax(height(candidates))], self.tolerance / 100)
-            is_new = np.abs(self.points - top).max(axis=1).min() > 1e-3
+            is_new = self.region.decades.apart(self.points, top).max(axis=1).min() > 1e-3
             if is_new and height(top[None])[0] > known + above:
                 return top
         return None

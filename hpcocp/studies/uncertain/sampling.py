@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from hpcocp.case.uncertain import Distribution
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.bends import Decades, candidates
 
 _AT_ONCE = 10_000  # samples, so that their number costs no memory
 _PRIMES = [n for n in range(2, 3000) if all(n % k for k in range(2, int(n**0.5) + 1))]
@@ -44,14 +45,16 @@ def within_reach(distribution: Distribution, points: Array) -> Array:
     return np.where(distribution.is_range, points, points / np.maximum(sigmas / distribution.reach, 1))
 
 
-def spread_out(pool: Array, known: Array, count: int) -> Array:
+def spread_out(pool: Array, known: Array, count: int, decades: Decades | None = None) -> Array:
     """Picks points of the pool one by one, each as far as it can be from the known ones and the earlier picks."""
-    distances = np.min([np.sum((pool - point) ** 2, axis=1) for point in known], axis=0)
+    # Over decades, a distance counts half on either scale.
+    places, known = ((each + decades.logarithms(each)) / 2 if decades else each for each in (pool, known))
+    distances = np.min([np.sum((places - point) ** 2, axis=1) for point in known], axis=0)
     picks = []
     for _ in range(count if len(pool) else 0):
-        picks.append(pool[np.argmax(distances)])
-        distances = np.minimum(distances, np.sum((pool - picks[-1]) ** 2, axis=1))
-    return np.reshape(picks, (len(picks), known.shape[1]))
+        picks.append(int(np.argmax(distances)))
+        distances = np.minimum(distances, np.sum((places - places[picks[-1]]) ** 2, axis=1))
+    return np.asarray(pool[picks])
 
 
 class Region:
@@ -61,6 +64,7 @@ class Region:
         self._distribution = distribution
         self._is_range = distribution.is_range
         self.radius = radius
+        self.decades = Decades(distribution, candidates(distribution))  # all that a surface may bend
 
     def _lengths(self, points: Array) -> Array:
         return np.asarray(np.linalg.norm(points * ~self._is_range, axis=-1, keepdims=True))
@@ -89,12 +93,13 @@ class Region:
         """Gives points within it, on its faces, and at its corners, a third of each."""
         inside, on_faces, directions = np.split(samples(self._distribution, count, seed=0), 3)
         every = [self.nearest(inside), self.nearest(2 * on_faces), self.furthest_along(directions)]
-        return np.unique(np.vstack(every), axis=0)
+        return np.unique(self.decades.both(np.vstack(every)), axis=0)
 
     def neighbours(self, point: Array) -> Array:
         """Gives the points that differ from this one in one range, which is at an end, in the middle or between."""
         axes = np.eye(len(point), dtype=bool)[self._is_range]
-        return np.vstack([np.where(axes, level, point) for level in (-1, -0.5, 0, 0.5, 1)])
+        levels = self.decades.both(np.outer([-1, -0.5, 0, 0.5, 1], np.ones(len(point))))
+        return np.vstack([np.where(axes, level, point) for level in levels])
 
     def climbed(self, height: Callable[[Array], Array], start: Array, level: float, steps: int = 14) -> Array:
         """Gives the top near `start`, by a pattern search. A coordinate that moves it less than `level` becomes 0."""
@@ -104,6 +109,9 @@ class Region:
         best = start
         for stride in [*np.zeros(self._is_range.sum()), *(0.5 * 0.65 ** np.arange(steps))]:
             trials = self.nearest(best + stride * pattern) if stride else np.vstack([best, self.neighbours(best)])
+            if stride and self.decades:
+                moved = self.decades.points(self.decades.logarithms(best) + stride * pattern)
+                trials = np.vstack([trials, self.nearest(moved)])
             heights = height(trials)
             if heights.max() > heights[0] + level:  # round-off must not choose among equals
                 best = trials[np.argmax(heights)]

@@ -7,19 +7,22 @@ in doubt:
 
 All outputs share the kernel k and the inverse lengths a, which maximise the restricted likelihood of the runs. With
 long lengths, Gauss's kernel gives the interpolating polynomial, and Matern's the cubic spline that suits a kink.
+The likelihood also chooses whether z stands for a wide parameter itself, or for its logarithm or its reciprocal.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain.bends import Bend, bent
 
 _USUAL = 0.25  # an inverse length, in standard coordinates: the prior is a normal one in its logarithm
 _INVERSE_LENGTHS = (0.04, 30.0)
 _NUGGET = 1e-10  # of the variance: it covers the round-off of the solves
 _EXACT = 1e-6  # of the outputs' spread: a trend that misses the runs by less has nothing to teach the kernel
+_WORTH_A_BEND = 6.0  # in -2 log(likelihood)
 
 
 class Kernel(NamedTuple):
@@ -47,20 +50,20 @@ def _trend(points: Array) -> Array:
 
 
 class Surface:
-    """Fits the `values`, as (run, output), at the `points` of the runs. These must be more than the trend has terms."""
+    """Fits the `values`, as (run, output), at the `points` of the runs. These must be more than the trend has terms.
 
-    def __init__(self, points: Array, values: Array) -> None:
-        self._points = points
-        trend = _trend(points)
-        terms = trend.shape[1]
-        self._contrasts = np.linalg.qr(trend, mode="complete")[0][:, terms:]  # Z, with Z' trend = 0
+    Its `bends` are those of the `candidates` that make the runs more likely, and at most one for each coordinate.
+    """
+
+    def __init__(self, points: Array, values: Array, candidates: Sequence[Bend] = ()) -> None:
         self._centre = values[0]
         values = values - self._centre
-        rests = self._contrasts.T @ values
-        floor = (_EXACT * np.linalg.norm(values)) ** 2 + 1e-200
-        gram = rests @ rests.T + floor * np.eye(len(rests)) / len(rests)
-        trials = [self._most_likely(kernel, gram / np.trace(gram)) for kernel in _KERNELS]
-        _, self._kernel, self._inverse_lengths = min(trials, key=lambda trial: trial[0])
+        self.bends: list[Bend] = []
+        self._fit_kernel(points, values)
+        if candidates:
+            self._bend(points, values, candidates)
+        points = self._points
+        trend = _trend(points)
 
         self._covariance = covariance = self._covariances(points)
         whitening = np.linalg.solve(self._root(covariance), self._contrasts.T)
@@ -70,6 +73,46 @@ class Surface:
         self._coefficients = self._to_coefficients @ values
         self.slopes: Array = np.linalg.lstsq(trend, values)[0][1:]  # of the best plane, as (coordinate, output)
         self.amplitudes: Array = np.sqrt(np.mean((whitening @ values) ** 2, axis=0))
+
+    def _gram_at(self, points: Array, values: Array) -> tuple[Array, float]:
+        """Takes the runs to lie at these points. Gives G over its trace, and that trace's part in the misfit."""
+        self._points = points
+        trend = _trend(points)
+        self._contrasts = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]  # Z, with Z' trend = 0
+        rests = self._contrasts.T @ values
+        floor = (_EXACT * np.linalg.norm(values)) ** 2 + 1e-200
+        gram = rests @ rests.T + floor * np.eye(len(rests)) / len(rests)
+        return gram / np.trace(gram), len(gram) * float(np.log(np.trace(gram)))
+
+    def _fit_kernel(self, points: Array, values: Array) -> None:
+        gram, _ = self._gram_at(bent(points, self.bends), values)
+        trials = [self._most_likely(kernel, gram) for kernel in _KERNELS]
+        _, self._kernel, self._inverse_lengths = min(trials, key=lambda trial: trial[0])
+
+    def _bend(self, points: Array, values: Array, candidates: Sequence[Bend]) -> None:
+        """Tries the candidates of one coordinate after the other, with a few lengths each, and once more if one won."""
+        if values.shape[1] > len(values):  # only Y Y' counts
+            values = np.linalg.qr(values.T, mode="r").T
+        axes = sorted({bend.axis for bend in candidates})
+
+        def misfit(bends: list[Bend], axis: int) -> float:
+            gram, of_trace = self._gram_at(bent(points, bends), values)
+            fitted, is_own = np.log(self._inverse_lengths), np.arange(points.shape[1]) == axis
+            trials = [(self._kernel, fitted)]
+            trials += [(_KERNELS[0], np.where(is_own, np.log(factor * _USUAL), fitted)) for factor in (1, 4)]
+            least = min(self._misfit(kernel, logarithms, gram)[0] for kernel, logarithms in trials)
+            return least + of_trace + _WORTH_A_BEND * len(bends)
+
+        for _ in range(2):
+            before = set(self.bends)
+            for axis in axes:
+                others = [bend for bend in self.bends if bend.axis != axis]
+                choices = [others, *([*others, bend] for bend in candidates if bend.axis == axis)]
+                self.bends = choices[int(np.argmin([misfit(bends, axis) for bends in choices]))]
+            if set(self.bends) == before:
+                break
+            self._fit_kernel(points, values)
+        self._gram_at(bent(points, self.bends), values)
 
     def _covariances(self, at: Array) -> Array:
         return self._kernel.value(_squares(at * self._inverse_lengths, self._points * self._inverse_lengths))
@@ -117,6 +160,7 @@ class Surface:
         return least, kernel, np.exp(best)
 
     def _features(self, at: Array) -> Array:
+        at = bent(at, self.bends)
         return np.hstack([self._covariances(at), _trend(at)])
 
     def __call__(self, at: Array, outputs: Array | slice = slice(None)) -> Array:
@@ -130,9 +174,9 @@ class Surface:
         """Gives each of these outputs at a point of its own."""
         return np.asarray(self._centre[outputs] + np.sum(self._features(at) * self._coefficients.T[outputs], axis=1))
 
-    def mean(self, at: Array) -> Array:
+    def mean(self, at: Array, weights: Array) -> Array:
         """Gives each output's mean over these points."""
-        return np.asarray(self._centre + self._features(at).mean(axis=0) @ self._coefficients)
+        return np.asarray(self._centre + np.average(self._features(at), 0, weights) @ self._coefficients)
 
     def _variances(self, features: Array) -> Array:
         weights = features @ self._to_coefficients
@@ -144,7 +188,7 @@ class Surface:
 
     def share_in_mean(self, at: Array) -> float:
         """Gives the share of its typical error at these points that is left in their mean."""
-        features, scaled = self._features(at), at * self._inverse_lengths
+        features, scaled = self._features(at), bent(at, self.bends) * self._inverse_lengths
         of_mean = self._variances(features.mean(axis=0)[None])[0] + self._kernel.value(_squares(scaled, scaled)).mean()
         of_points = self._variances(features).mean()
         return float(np.sqrt(of_mean / of_points)) if 0 < of_mean < of_points else 1.0

@@ -1,7 +1,8 @@
 """What one control does over the whole distribution, from response surfaces that are tested on runs they have not seen.
 
 A survey begins with a run at the centre and two along each coordinate. Then it predicts a batch of new runs, makes
-them, and learns from them, until a whole batch has been predicted well enough. Last it runs each limit's worst case.
+them, and learns from them, until a whole batch has been predicted well enough. Last it runs each limit's worst case,
+and the probes' extremes where they are in doubt. Those runs are tests too, and one that surprises it reopens the rest.
 Where no surface will do, as with jumps, it adds plain samples, which speak for themselves.
 """
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.uncertain import extremes
 from hpcocp.studies.uncertain.findings import Findings, typical
 from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.sampling import Region, samples, spread_out, within_reach
@@ -33,6 +35,7 @@ class Demands:
     of_mean: float = 0.01  # of the objective's size
     fewest_runs: int = 10  # of a small model, for each parameter, as a narrow peak may lie between fewer
     most_runs: int = 25  # for each parameter and one more
+    of_extremes: int = 30  # runs that the search for the probes' extremes may add
     plain_runs: int = 150
 
     def loosened(self, factor: float) -> "Demands":
@@ -88,6 +91,7 @@ class Survey:
         self.mean_of_rule: float | None = None  # the objective's mean by the optimiser's scenarios, a second opinion
         self._seed = 1000 * (seed + 1)
         self.runs = 0
+        self._searched = 0  # those for the probes' extremes
         self.unmet: dict[str, float] = {}  # the misses above 1 of the last test
         self._failed: frozenset[str] = frozenset()  # those of any test
         self._before: Findings | None = None  # those that have predicted the last batch of tests
@@ -95,8 +99,11 @@ class Survey:
         self.findings = Findings(nominal, np.zeros((0, len(self._distribution))), [])
         axes = np.diag(np.where(self._distribution.is_range, 1, np.sqrt(3)))
         first = np.vstack([0 * axes[0], axes, -axes])
-        for point in held if self._distribution.is_range.all() else ():
-            if np.abs(first - point).max(axis=1).min() > 0.01:
+        is_range, decades = self._distribution.is_range, Region(self._distribution, 0).decades
+        for point in map(np.array, held):
+            # With normal coordinates they move from plan to plan, and only a peak within a range is worth a run.
+            is_telling = is_range.all() or not np.isin(point[is_range], (-1, 0, 1)).all()
+            if is_telling and decades.apart(first, point).max(axis=1).min() > 0.01:
                 first = np.vstack([first, point])
         self._follow(iter([first]))
 
@@ -112,6 +119,16 @@ class Survey:
     def refine(self, demands: Demands, whole: bool) -> None:
         """Makes runs until the limits' surfaces meet the demands; if `whole`, those of objective and probes too."""
         self._follow(self._batches(demands, whole))
+
+    def is_surprised(self, points: Array) -> bool:
+        """Makes runs at those of these points that are far from all others. Tells if a limit was mispredicted there."""
+        before, is_range = self.findings, self._distribution.is_range
+        decades, near = Region(self._distribution, 0).decades, np.where(is_range, 0.002, 0.3)
+        new = [at for at in points if not (decades.apart(before.points, at) < near).all(axis=1).any()]
+        if not new:
+            return False
+        self._follow(iter([np.unique(new, axis=0)]))
+        return self._team.on_root(lambda: max(_misses(before, self.findings, Demands(), False).values()) > 3)
 
     def _batches(self, demands: Demands, whole: bool) -> Iterator[Array]:
         distribution, nominal = self._distribution, self._nominal
@@ -129,9 +146,12 @@ class Survey:
             wants_more = self.unmet or self.runs < fewest or (whole and self._before and self._is_mean_in_doubt())
             if not self._before or (self.runs < most and wants_more):
                 self._before = self.findings
-                yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3))
+                yield self._tests(max(4, self.runs // 4, 2 * (fewest - self.runs) // 3), whole)
             elif (suspects := self._suspects(slack, whole)) and self.runs < 1.3 * most:
                 yield np.unique(np.vstack(list(suspects.values())), axis=0)
+            elif whole and self._searched < demands.of_extremes and len(doubtful := self._doubtful(demands)):
+                self._searched += len(doubtful)
+                yield doubtful
             elif whole and not self._plain and any(map(self._needs_samples, self.unmet)):
                 self._plain = slice(self.runs, self.runs + demands.plain_runs)
                 yield within_reach(distribution, samples(distribution, demands.plain_runs, self._seed))
@@ -169,11 +189,19 @@ class Survey:
             return suspects
         return {key: flips for key, limit in limits if len(flips := limit.doubtful_flips(slack))}
 
-    def _tests(self, count: int) -> Array:
+    def _doubtful(self, demands: Demands) -> Array:
+        findings = self.findings
+        if self._distribution.is_range.any() and findings.histories.size and not self._plain:
+            return extremes.suspects(findings, demands.of_probe)
+        return findings.points[:0]
+
+    def _tests(self, count: int, whole: bool) -> Array:
         """Gives points far from all runs: samples that only just meet or break a limit, and any others."""
         distribution = self._distribution
         known = self.findings.points
         pool = within_reach(distribution, samples(distribution, max(1000, 4 * count), self._seed + len(known)))
+        decades = self.findings.decades(whole)
+        pool[1::2] = decades.points(pool[1::2])
         deciding = [np.zeros((0, len(distribution)))]
         for limit in self.findings.limits.values():
             # A limit with a high confidence is decided far out, where the pool has no samples.
@@ -185,8 +213,9 @@ class Survey:
             breaks = excesses > 0
             if breaks.any() and not breaks.all():  # of those that break it, as all others may be pinned on it
                 deciding.append(trials[breaks][np.argsort(excesses[breaks])[: 2 * count]])
-        close = spread_out(np.vstack(deciding), known, count // 2)
+        close = spread_out(np.vstack(deciding), known, count // 2, decades)
         # Of few samples the furthest is still a likely one. The bands reach to the ranges' ends, so one goes there.
         outer = Region(distribution, 2.0).nearest(1.5 * pool[:50])
-        chosen = np.vstack([close, spread_out(outer, np.vstack([known, close]), 1)])
-        return np.vstack([chosen, spread_out(pool[: 3 * count], np.vstack([known, chosen]), count - len(chosen))])
+        chosen = np.vstack([close, spread_out(outer, np.vstack([known, close]), 1, decades)])
+        others = spread_out(pool[: 3 * count], np.vstack([known, chosen]), count - len(chosen), decades)
+        return np.vstack([chosen, others])
