@@ -1,5 +1,6 @@
 """The probes' extremes over the ranges, their bands, and the runs that would show whether those are right."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -80,14 +81,43 @@ def _feared(surface: Surface, output: int, sign: int, at: Array) -> Array:
     return np.asarray(sign * surface.output(output, at) + 2 * surface.amplitudes[output] * surface.doubt(at))
 
 
-def suspects(findings: Findings, allowed: float, most_outputs: int = 2000) -> Array:
+def _outputs(findings: Findings, most: int = 2000) -> Array:
+    count = len(findings.probes.amplitudes)
+    return np.arange(count)[:: -(-count // most)]
+
+
+def halvings(findings: Findings, allowed: float) -> Array:
+    """Gives points halfway from an extreme within a range to the next run, where it falls by more than is `allowed`.
+
+    A surface rounds off a cusp that lies between two runs, and its doubt does not tell of that.
+    """
+    distribution, surface, outputs = findings.distribution, findings.probes, _outputs(findings)
+    is_range, region = distribution.is_range, Region(distribution, _SIGMAS)
+    known = region.nearest(findings.points)
+    found: list[Array] = []
+    for sign in (-1, 1):
+        values = sign * surface(known, outputs)
+        for axis, side in itertools.product(np.flatnonzero(is_range), (-1, 1)):
+            tops = known[values.argmax(axis=0)]
+            distinct, top_of = np.unique(tops, axis=0, return_inverse=True)
+            offsets = (known - distinct[:, None]) * is_range
+            distances = np.where(side * offsets[..., axis] > 1e-4, np.linalg.norm(offsets, axis=2), np.inf).min(axis=1)
+            is_within = np.abs(distinct[:, axis]) < 1
+            lengths = np.where(is_within & (distances > 1e-3) & (distances < np.inf), distances, 0)
+            steps = np.outer(side * lengths[top_of.ravel()], np.arange(len(distribution)) == axis)
+            falls = values.max(axis=0) - sign * surface.each(region.nearest(tops + steps), outputs)
+            if falls[index := np.argmax(falls)] > allowed:
+                found.append(region.nearest(tops[index] + steps[index] / 2))
+    return np.unique(np.reshape(found, (len(found), len(distribution))), axis=0)
+
+
+def suspects(findings: Findings, allowed: float) -> Array:
     """Gives points where a probe may pass the extreme that its surface has, by more than `allowed` of its spread.
 
     That is so of the extreme itself too, if the surface is in doubt there. A smooth one gives no points.
     """
     distribution, surface, known = findings.distribution, findings.probes, findings.points
-    count = len(surface.amplitudes)
-    outputs = np.arange(count)[:: -(-count // most_outputs)]
+    outputs = _outputs(findings)
     found: list[Array] = []
     for radius in (0.0,) if distribution.is_range.all() else (_SIGMAS, 0.0):  # that of the bands, and of min and max
         region = Region(distribution, radius)

@@ -192,6 +192,8 @@ class Survey:
     def _doubtful(self, demands: Demands) -> Array:
         findings = self.findings
         if self._distribution.is_range.any() and findings.histories.size and not self._plain:
+            if PROBES in self._failed and len(halvings := extremes.halvings(findings, 2 * demands.of_probe)):
+                return halvings
             return extremes.suspects(findings, demands.of_probe)
         return findings.points[:0]
 
