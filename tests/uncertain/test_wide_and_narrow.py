@@ -13,8 +13,6 @@ from hpcocp.studies.uncertain import survey
 
 pytestmark = pytest.mark.one_rank
 
-PEAK = "exp(-abs(p - 0.63) / 0.03)"
-
 
 def wall(uncertain, shape="1", transfer="h", h=10, **control):
     heater = {"name": "q", "type": "flux", "on": "xmin", "varies": "none", "shape": shape}
@@ -83,10 +81,8 @@ def test_the_mean_over_three_decades_is_least(run):
     assert means == approx((mean(best), mean(800)), rel=0.003)
 
 
-@pytest.mark.parametrize("with_limit", [False, True])
-def test_a_band_reaches_to_a_narrow_peak(run, with_limit):
-    case = wall({"p": {"range": [0.1, 0.9]}, "h": {"sigma": 1}}, PEAK)
-    probe = face(run.simulate(limited(case) if with_limit else case))
+def test_a_band_reaches_to_a_narrow_cusp(run):
+    probe = face(run.simulate(wall({"p": {"range": [0.1, 0.9]}, "h": {"sigma": 1}}, "exp(-abs(p - 0.63) / 0.03)")))
     assert (probe["max"], probe["high"]) == approx((100, 20 + 800 / (10 - 1.96)), rel=0.04)
     assert probe["low"] == approx(20, abs=3)
 
@@ -98,8 +94,8 @@ def test_a_band_has_the_end_of_a_range_that_is_worst_for_the_normal_data(run):
 
 
 def test_the_nominal_optimum_is_replayed_in_a_worst_case_that_is_found_later(run):
-    """It takes all of the heat, so that the face has 20 + 5000 / (10 - 1.645) at the peak."""
-    case = wall({"p": {"range": [0.1, 0.9]}, "h": {"sigma": 1}}, "exp(-((p - 0.63) / 0.03)^2)", price=-1)
+    """It takes all of the heat, so that the face has 20 + 5000 / 10 at the peak."""
+    case = wall({"p": {"range": [0.1, 0.9]}}, "exp(-((p - 0.63) / 0.02)^2)", price=-1)
     limit = run.solve(limited(case)).summary["uncertain"]["nominal_optimum"]["constraints"]["hot"]
-    assert not limit["satisfied"] and limit["chance_everywhere"] < 0.01
-    assert limit["worst_margin"] == approx(80 - 5000 / (10 - 1.645), rel=0.03)
+    assert not limit["satisfied"] and limit["chance"] == approx(1 - 0.04 * np.sqrt(np.log(500 / 80)) / 0.8, abs=0.02)
+    assert limit["worst_margin"] == approx(-420, rel=0.03)

@@ -114,7 +114,11 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
         np.hstack([band(findings, part, sign, _UNSEEN) for part in parts]).reshape(2, *shape) * units
         for sign in (-1, 1)
     )
-    errors = 2 * typical(findings.probes.left_out()).reshape(shape) * units
+    left_out = findings.probes.left_out()
+    errors = 2 * typical(left_out).reshape(shape) * units
+    of_runs = findings.probes_of_runs[-len(left_out) :]
+    at_extremes = np.abs(left_out[[of_runs.argmin(axis=0), of_runs.argmax(axis=0)], outputs]).max(axis=0)
+    at_extremes = at_extremes.reshape(shape) * units
     last = outputs.reshape(shape)[:, -1]
     drawn, weights = Decades(distribution, findings.probes.bends).graded(samples(distribution, 10_000, _UNSEEN))
     at_end = findings.probes(drawn, last).T * units
@@ -134,6 +138,8 @@ def of_probes(findings: Findings, at_once: int = 500) -> tuple[dict[str, dict[st
         else:
             curves |= {"mean": means[row], "sigma": sigmas[row], "error": errors[row]}
         error = curves.pop("error").max()
+        if findings.plain and distribution.is_range.any():  # an extreme may lie where the surface errs most
+            error = max(error, at_extremes[row].max())
         if name.endswith(LIQUID):
             curves = {figure: np.clip(curve, 0, 1) for figure, curve in curves.items()}
         curves = {figure: np.where(np.isnan(nominal), np.nan, curve) for figure, curve in curves.items()}

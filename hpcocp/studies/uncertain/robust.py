@@ -66,7 +66,7 @@ class RobustSearch:
         self._first_looseness = first_looseness  # the survey of the nominal optimum only chooses the first scenarios
         self._plan: Plan | None = None
         self._of_nominal: dict[str, Any] = {}  # how the optimum for the nominal values fares
-        self._nominal_survey: Survey | None = None  # from which that is known, until the worst cases have tested it
+        self._replays: comparison.Replays | None = None  # a resumed run has none
         self.optimisation: Optimisation | None = None
         self.judgement: Judgement | None = None
         self.error_of_rule = 0.0  # by which the scenarios' mean of the objective may miss the true one
@@ -117,7 +117,7 @@ class RobustSearch:
             optimisation = self._optimised(plan, None, start)
         self._scenarios.release()
         self.judgement = Judgement(self._run, survey)
-        self._test_nominal_optimum(survey)
+        self._test_nominal_optimum(plan, survey)
         self._conclude(plan, optimisation, self.judgement)
         return optimisation
 
@@ -134,31 +134,29 @@ class RobustSearch:
         distribution = self._scenarios.distribution
         has_mean = problem.objectives or any(constraint.weight for constraint in problem.state_constraints)
         plan = Plan(first_rule(distribution) if has_mean else None)
+        survey = None
         if not all(constraint.weight for constraint in problem.state_constraints):
-            self._nominal_survey = survey = self._survey(found.u)
+            survey = self._survey(found.u)
             survey.refine(Demands().loosened(self._first_looseness), whole=False)
             plan = self._team.on_root(partial(plan.for_limits, survey.findings, {})) or plan
             self._of_nominal["constraints"] = self._team.on_root(lambda: comparison.of_limits(survey.findings))
             self._of_nominal[_UNTESTED] = True
+        self._replays = comparison.Replays(problem, found.u, survey)
         self._plan = plan
         return found
 
-    def _test_nominal_optimum(self, last: Survey) -> None:
-        """Replays it in the worst cases of the `last` survey, which its own rough one may have missed."""
-        survey, self._nominal_survey = self._nominal_survey, None
-        if not self._of_nominal.pop(_UNTESTED, False):
-            return
-        limits = self._of_nominal["constraints"]
-        if survey:
-            worst = self._team.on_root(lambda: [limit.worst_run()[0] for limit in last.findings.limits.values()])
-            runs = survey.runs
-            if survey.is_surprised(np.array(worst)):
-                survey.refine(Demands(), whole=False)
-            if survey.runs > runs:
-                limits = self._team.on_root(lambda: comparison.of_limits(survey.findings))
-        else:  # a resumed run has lost that control. Runs have shown which limits it breaks, but not that others hold
-            limits = {name: limit for name, limit in limits.items() if not limit["satisfied"]}
-        self._of_nominal["constraints"] = limits
+    def _test_nominal_optimum(self, plan: Plan, last: Survey) -> None:
+        """Its figures come from the first grids, the first rule, and a rough survey that may have missed the worst."""
+        stated, replays, scenarios = self._of_nominal, self._replays, self._scenarios
+        is_untested = stated.pop(_UNTESTED, False)
+        if replays and "constraints" in stated:
+            stated["constraints"] = replays.limits(scenarios, last, stated["constraints"])
+        elif is_untested:  # runs have shown which limits it breaks, but not that the others hold
+            stated["constraints"] = {
+                name: each for name, each in stated["constraints"].items() if not each["satisfied"]
+            }
+        if replays and plan.mean and not np.array_equal(plan.mean.points, first_rule(scenarios.distribution).points):
+            stated["mean"] = replays.mean(scenarios, plan.mean)
 
     def _optimised(
         self, plan: Plan, point: RestartPoint | None, start: WarmStart | None, rough: bool = False
