@@ -69,11 +69,15 @@ def band(findings: Findings, outputs: Array, sign: int, seed: int) -> tuple[Arra
     if distribution.is_range.all():
         return sign * extremes, sign * extremes
     quantiles = _quantiles(findings, outputs, sign, settings, seed)
-    # The worst setting may depend on the normal coordinates. A run beyond the band shows a better one.
-    of_runs[~Region(distribution, _SIGMAS + 0.1).holds(points)] = -np.inf
-    if distribution.is_range.any() and (beyond := of_runs.max(axis=0) > quantiles + _NOTICED).any():
-        others = _quantiles(findings, outputs[beyond], sign, points[of_runs.argmax(axis=0)[beyond]], seed)
-        quantiles[beyond] = np.maximum(quantiles[beyond], others)
+    if distribution.is_range.any():  # the worst setting may depend on the normal coordinates
+        region = Region(distribution, _SIGMAS)
+        trials = np.vstack([region.nearest(points), region.points(150)])
+        values = sign * findings.probes(trials, outputs)
+        others = trials[values.argmax(axis=0)] * distribution.is_range
+        beyond = (values.max(axis=0) > quantiles + _NOTICED) & (others != settings).any(axis=1)
+        quantiles[beyond] = np.maximum(
+            quantiles[beyond], _quantiles(findings, outputs[beyond], sign, others[beyond], seed)
+        )
     return sign * extremes, sign * quantiles
 
 
