@@ -95,7 +95,7 @@ def test_a_band_has_the_end_of_a_range_that_is_worst_for_the_normal_data(run):
 
 def test_the_nominal_optimum_is_replayed_in_a_worst_case_that_is_found_later(run):
     """It takes all of the heat, so that the face has 20 + 5000 / 10 at the peak."""
-    case = wall({"p": {"range": [0.1, 0.9]}}, "exp(-((p - 0.63) / 0.02)^2)", price=-1)
+    case = wall({"p": {"range": [0.1, 0.9]}}, "exp(-((p - 0.37) / 0.03)^2)", price=-1)
     limit = run.solve(limited(case)).summary["uncertain"]["nominal_optimum"]["constraints"]["hot"]
-    assert not limit["satisfied"] and limit["chance"] == approx(1 - 0.04 * np.sqrt(np.log(500 / 80)) / 0.8, abs=0.02)
+    assert not limit["satisfied"] and limit["chance"] == approx(1 - 0.06 * np.sqrt(np.log(500 / 80)) / 0.8, abs=0.02)
     assert limit["worst_margin"] == approx(-420, rel=0.03)
