@@ -167,6 +167,9 @@ class StatedChances:
     def cost(self) -> str:
         """Compares the objective's mean with that under the nominal optimum."""
         own, other = self._summary["objective"], self.nominal_optimum["mean"]
+        if other is None:
+            why = f"for some data {NO_SOLUTION}"
+            return f"the objective's mean is {self.objective(own)}; the nominal optimum has none, as {why}"
         means = (
             f"the objective's mean is {self.objective(own)}, against {self.objective(other)} under the nominal optimum"
         )

@@ -118,7 +118,7 @@ class StageSolver:
         return solution
 
     def _largest(self, *vectors: Array) -> Array:
-        return self._solvers.team.max([np.abs(vector).max(initial=0) for vector in vectors])
+        return np.asarray(self._solvers.team.max([np.abs(vector).max(initial=0) for vector in vectors]))
 
     def _is_too_stiff(self, system: LinearisedStage, residual: Array, first: float, fall: float = 1e-5) -> bool:
         """Tells whether the corrections are small only because the factor is of a far larger Jacobian.

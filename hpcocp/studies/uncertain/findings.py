@@ -26,12 +26,17 @@ def typical(errors: Array) -> Array:
     return np.asarray(np.sqrt(np.sum(errors**2, axis=0) / max(len(errors), 1)))
 
 
-def _stand_in(nearest: Response, sound: Sequence[Response]) -> Response:
-    """Takes the place of a run without a solution. It is like its neighbour, but breaks each limit more than any."""
+def _stand_in(sound: Sequence[Response], distances: Array) -> Response:
+    """Takes the place of a run without a solution, at these `distances` from the runs with one.
+
+    It is like the nearest, but breaks each limit more than any, and the more the further it is. On a plateau, the worst
+    case would be sought at its edge.
+    """
+    nearest = sound[int(np.argmin(distances))]
     limits = {}
     for key, (excesses, _, scale, _) in nearest.limits.items():
         others = [response.limits[key].excesses.max() for response in sound]
-        worst = max(*others, 0) + max(np.ptp(others) / 4, scale / 100)
+        worst = max(*others, 0) + max(np.ptp(others), scale / 25) * (1 / 4 + distances.min())
         limits[key] = LimitResponse(excesses + (worst - excesses.max()), np.inf, scale)
     return nearest._replace(limits=limits)
 
@@ -71,7 +76,7 @@ class Findings:
             raise Breakdown("uncertain: the model has no solution for any of the values that were tried.")
         places = self.points[~self.has_broken_down]
         return [
-            outcome or _stand_in(sound[np.argmin(np.sum((places - point) ** 2, axis=1))], sound)
+            outcome or _stand_in(sound, np.linalg.norm(places - point, axis=1))
             for point, outcome in zip(self.points, self.outcomes, strict=True)
         ]
 

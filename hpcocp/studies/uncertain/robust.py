@@ -1,7 +1,7 @@
 """One control for all that the data may be: solve for a few scenarios, survey the result, add its worst, and so on."""
 
-import itertools
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +11,11 @@ import numpy as np
 from hpcocp.case.case import keyed
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import Scenarios, refusing_together
+from hpcocp.discrete.scenarios import Planned, Scenarios, refusing_together
 from hpcocp.discrete.shared.model import ControlsOn
 from hpcocp.errors import Breakdown, counted
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import iterate_at
+from hpcocp.functional.reduced import iterate_at, try_measure
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint
@@ -84,7 +84,7 @@ class RobustSearch:
             if point and SCENARIOS in point.record:
                 self._plan = Plan.of(point.record[SCENARIOS])
                 self._of_nominal = point.record[SCENARIOS]["nominal"]
-            if not self._plan:
+            if not self._plan or not (point or "mean" in self._of_nominal):  # that needs the nominal optimum as start
                 start, point = self._begin(point, start), None
             elif self.is_judged and point:
                 self._share_a_basis(saved_control(problem.controls, self._run.restarts, point))
@@ -161,33 +161,76 @@ class RobustSearch:
     def _optimised(
         self, plan: Plan, point: RestartPoint | None, start: WarmStart | None, rough: bool = False
     ) -> Optimisation:
-        run = self._run
         scenarios = plan.scenarios
         worst = counted(sum(not scenario.share for scenario in scenarios), "worst case")
         self._team.listener.note(f"uncertain data: {counted(len(scenarios), 'scenario')}, with {worst}")
         self._team.diagnostics = [each for each in self._team.diagnostics if each.code != Code.CONTROL_ALTERNATES]
+        try:
+            optimisation = self._searched(plan, scenarios, point, start, rough)
+        except Breakdown:
+            if point:  # it may be of scenarios that were drawn in
+                u = saved_control(self._problem.controls, self._run.restarts, point)
+                scales = {key: point.record[key] for key in ("gradient_scale", "sizes", "smoothness", "calming")}
+                start = WarmStart(self._problem, u, scales=scales)
+            if not start:
+                raise
+            if "mean" not in self._of_nominal:
+                begun = point and self.optimisation
+                self._of_nominal["mean"] = begun.first_objective if begun else self._mean_under(scenarios, start.u)
+            if not (from_safer := self._from_a_safer_start(plan, start, rough)):
+                raise
+            optimisation = from_safer
+        if "mean" not in self._of_nominal:
+            self._of_nominal["mean"] = optimisation.first_objective
+        return optimisation
+
+    def _searched(
+        self, plan: Plan, scenarios: list[Planned], point: RestartPoint | None, start: WarmStart | None, rough: bool
+    ) -> Optimisation:
+        run = self._run
         functional = self._scenarios.functional(scenarios)
         noted = {SCENARIOS: plan.record | {"nominal": self._of_nominal}}
-        for attempt in itertools.count(1):
-            self.optimisation = Optimisation(
-                run, self._problem, run.restarts, point, start=start, rough=rough, scenarios=functional, noted=noted
-            )
-            try:
-                multipliers = self.optimisation.search().multipliers
-                break
-            except Breakdown:
-                # The last optimum may run away in a new scenario. Then it starts nearer to the default control.
-                if not start or attempt == 3:
-                    raise
-                default = self._problem.start(default=True)
-                start = replace(start, u=(start.u + default) / 2 if attempt == 1 else default)
-        assert self.optimisation
-        if self.optimisation.found and self.optimisation.status == "converged":
+        self.optimisation = optimisation = Optimisation(
+            run, self._problem, run.restarts, point, start=start, rough=rough, scenarios=functional, noted=noted
+        )
+        multipliers = optimisation.search().multipliers
+        if optimisation.found and optimisation.status == "converged":
             gradient_on = partial(_gradient_on, self._scenarios, plan, multipliers)
-            self.optimisation.found = replace(self.optimisation.found, gradient_on=gradient_on)
-        if "mean" not in self._of_nominal:
-            self._of_nominal["mean"] = self.optimisation.first_objective
-        return self.optimisation
+            optimisation.found = replace(optimisation.found, gradient_on=gradient_on)
+        return optimisation
+
+    def _mean_under(self, scenarios: list[Planned], u: Array) -> float | None:
+        """Gives the objective's mean, or None if one of the mean's own scenarios has no solution."""
+        measured = try_measure(self._scenarios.functional([each for each in scenarios if each.share]), u)
+        return measured[1] if measured else None
+
+    def _from_a_safer_start(
+        self, plan: Plan, start: WarmStart, rough: bool, most: int = 12, ahead: float = 1.5
+    ) -> Optimisation | None:
+        """Solves though the `start` runs away in a scenario, or gives None if the `most` attempts fail.
+
+        The scenarios are drawn in to a share of their distance from the nominal values, until it does not. The optimum
+        for those keeps their limits, so the way to it leads to safety. The next attempt starts further along that way,
+        `ahead` of a straight line's need. If no limit holds the control back, it goes towards the default one.
+        """
+        reached, share, slope = 0.0, 0.5, np.zeros_like(start.u)
+        for _ in range(most if plan.limits else 0):
+            nearer = [each._replace(point=tuple(share * z for z in each.point)) for each in plan.scenarios]
+            u = self._problem.controls.clip(start.u + ahead * (share - reached) * slope)
+            try:
+                optimisation = self._searched(plan, nearer, None, replace(start, u=u), rough or share < 1)
+            except Breakdown:
+                share = (reached + share) / 2
+                continue
+            if share == 1:
+                return optimisation
+            slope = (optimisation.continuation.u - start.u) / (share - reached)
+            start, reached, share = optimisation.continuation, share, 1
+        default = self._problem.start(default=True)
+        for u in ((start.u + default) / 2, default):
+            with suppress(Breakdown):
+                return self._searched(plan, plan.scenarios, None, replace(start, u=u), rough)
+        return None
 
     def _everywhere(self, u: Array) -> ControlsOn:
         values = self._problem.controls.unpack(u)
