@@ -155,13 +155,13 @@ class LimitSurface:
         """Gives the worst run with one range at another end, wherever that is not better by many of its `errors`.
 
         Ranges that act together do most in corners, where a surface's own doubt tells least. So runs must decide.
-        With more than a `few` ranges no test comes near a corner, and the doubt is at least twice the spread.
+        With more than a `few` ranges no test comes near a corner, and the doubt is at least four spreads.
         """
         known, allowed = self._known_worst(share)
         worst = self.worst_run()[0]
         flips = np.vstack([np.where(np.eye(len(worst), dtype=bool), end, worst) for end in (-1, 1)])
         is_new = self.region.decades.apart(flips[:, None], self.points).max(axis=2).min(axis=1) > 1e-3
-        doubt = max(errors * np.abs(self.left_out).max(initial=0), 2 * self.spread * (len(worst) > few))
+        doubt = max(errors * np.abs(self.left_out).max(initial=0), 4 * self.spread * (len(worst) > few))
         return np.asarray(flips[is_new & (self.excess(flips) + doubt > known + allowed)])
 
     def suspect(self, share: float) -> Array | None:
