@@ -113,6 +113,16 @@ def test_a_simulation_tells_the_mean_the_chance_and_the_cause(run):
     assert limit["chance"] == approx(0.5, abs=0.005) and not limit["satisfied"]
 
 
+def test_the_mean_of_a_long_tail_is_within_its_tolerance(run):
+    """The misfit is 80 (exp(a + b + c) - 1), with a normal exponent of the variance v."""
+    case = wall({name: {"sigma": 0.1} for name in "abc"}, "exp(a + b + c)", parameters=dict.fromkeys("abc", 0), price=0)
+    case |= {"constraint": [], "output": {}, "objective": [{"on": "xmax", "target": 100}]}
+    summary, v = run.simulate(case).summary, 0.03
+    mean = 80**2 / 2 * (np.exp(2 * v) - 2 * np.exp(v / 2) + 1)
+    assert summary["objective"] == approx(mean, rel=0.01)
+    assert summary["objective"] == approx(mean, abs=summary["uncertain"]["objective"]["error"])
+
+
 def test_twenty_parameters(run):
     """The shape is normal, with the sigma 0.005 sqrt(1^2 + ... + 20^2) / 4."""
     names = [f"p{k}" for k in range(1, 21)]

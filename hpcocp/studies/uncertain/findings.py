@@ -14,7 +14,7 @@ from hpcocp.studies.accuracy.tolerances import tolerance_of
 from hpcocp.studies.uncertain.bends import Decades, candidates
 from hpcocp.studies.uncertain.limits import LimitSurface
 from hpcocp.studies.uncertain.responses import LimitResponse, Response
-from hpcocp.studies.uncertain.sampling import in_batches, samples
+from hpcocp.studies.uncertain.sampling import for_means, samples
 from hpcocp.studies.uncertain.surface import Surface
 
 _STEADY = 0.02  # of a probe's range over the run: a smaller spread counts as this, as the grids err by a tenth of it
@@ -127,8 +127,9 @@ class Findings:
     @cached_property
     def mean_terms(self) -> tuple[Array, float]:
         """The mean of each term of the objective, and the error of their sum."""
-        batches = map(Decades(self.distribution, self.terms.bends).graded, in_batches(self.distribution, 20_000, 0))
-        means = np.mean([self.terms.mean(at, weights.prod(axis=1)) for at, weights in batches], axis=0)
+        decades = Decades(self.distribution, self.terms.bends)
+        batches = ((*decades.graded(at), weights) for at, weights in for_means(self.distribution))
+        means = np.mean([self.terms.mean(at, weights * graded.prod(axis=1)) for at, graded, weights in batches], axis=0)
         error = 2 * self.share_in_mean * float(typical(self.terms.left_out().sum(axis=1)))
         if self.plain:
             terms = self.terms_of_runs[self.plain]

@@ -33,6 +33,18 @@ def in_batches(distribution: Distribution, count: int, seed: int) -> Iterator[Ar
     return (samples(distribution, min(_AT_ONCE, count - first), seed, first) for first in range(0, count, _AT_ONCE))
 
 
+def for_means(distribution: Distribution) -> Iterator[tuple[Array, Array]]:
+    """Yields batches of samples and their weights. They are drawn from wider normal distributions, to see a long tail.
+
+    Among many coordinates such weights would scatter, so there the samples are hardly wider, and more.
+    """
+    is_normal = ~distribution.is_range
+    variance = 1 + 2 / max(is_normal.sum(), 2)
+    for batch in in_batches(distribution, 20_000 if is_normal.sum() <= 6 else 100_000, seed=0):
+        weights = np.exp((1 - variance) / 2 * np.sum(batch[:, is_normal] ** 2, axis=1))
+        yield np.where(is_normal, np.sqrt(variance), 1) * batch, weights
+
+
 def sample_pairs(distribution: Distribution, count: int, seed: int) -> tuple[Array, Array]:
     """Gives two sets of samples that are independent of each other."""
     first, second = np.split(_even(2 * len(distribution), 0, count, seed), 2, axis=1)
