@@ -144,10 +144,10 @@ def test_the_worst_corner_is_found_where_ranges_act_together(run):
 
 
 def test_a_corner_that_no_surface_sees_is_found_by_runs(run):
-    """All six ranges raise the shape, to 1.06. With the first low and all others near their top, it is 1.04 + 0.09."""
-    names = [f"p{k}" for k in range(6)]
-    together = " * ".join(f"max(2 * {name} - 1, 0)" for name in ["-p0", *names[1:]])
-    shape = f"1 + 0.01 * ({' + '.join(names)}) + 0.09 * {together}"
+    """All four ranges raise the shape, to 1.04. With the first low and the others at their top, it is 1.02 + 0.11."""
+    names = [f"p{k}" for k in range(4)]
+    together = " * ".join(f"max(4 * {name} - 3, 0)" for name in ["-p0", *names[1:]])
+    shape = f"1 + 0.01 * ({' + '.join(names)}) + 0.11 * {together}"
     case = wall({name: {"range": [-1, 1]} for name in names}, shape, parameters=dict.fromkeys(names, 0), start=720)
     (limit,) = run.simulate(case | {"output": {}}).summary["constraints"]
     assert limit["worst_margin"] == approx(80 - 72 * 1.13) and limit["worst"]["p0"] == -1

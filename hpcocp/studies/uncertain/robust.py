@@ -261,7 +261,7 @@ class RobustSearch:
 
         def revised() -> Plan | None:
             findings = survey.findings
-            tolerance = findings.objective_tolerance / 2
+            tolerance = 0.4 * findings.objective_tolerance
             return plan.for_limits(findings, optimisation.prices) or plan.for_mean(findings, of_rule, tolerance)
 
         return team.on_root(revised)
