@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from hpcocp.discrete.scenarios import Planned, Scenarios, refusing_together
 from hpcocp.discrete.shared.model import ControlsOn
 from hpcocp.errors import Breakdown, counted
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import iterate_at, try_measure
+from hpcocp.functional.reduced import try_measure
 from hpcocp.goals.multipliers import Multipliers
-from hpcocp.stepping.solution import Solution
+from hpcocp.stepping.solution import Path, Solution
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Scratch
 from hpcocp.studies.iterates import saved_control
@@ -290,6 +290,16 @@ class RobustSearch:
 
     def _nominal_solution(self, u: Array) -> Solution:
         reduced = self._problem.reduced(self._run.scratch, constrained=True)
-        at = iterate_at(reduced, u)
-        self.nominal_terms = at.terms
-        return reduced.solution(at.state, at)
+        state, self.nominal_terms = reduced.itemise(u)
+        whole = cache(lambda: reduced.solution(state, reduced.differentiate(state)))
+        tables, scheme = self._problem.case.tables, self._problem.scheme
+        if tables.output.every or tables.exact.adjoint or tables.exact.control:
+            return whole()
+
+        def adjoint(index: int) -> Array:
+            """No result shows it, so its sweep waits until it is read."""
+            path = whole().adjoint
+            assert path
+            return path.read(index)
+
+        return replace(reduced.solution(state), adjoint=Path(scheme.load_times, adjoint, scheme.nodes[-1]))
