@@ -81,6 +81,14 @@ def test_the_mean_over_three_decades_is_least(run):
     assert means == approx((mean(best), mean(800)), rel=0.003)
 
 
+def test_the_nominal_optimum_has_its_mean_though_the_safe_control_hardly_feels_the_range(run):
+    """The limit leaves q = 40. The nominal optimum has q = 8000, and the mean of (q / h - 80)^2 / 2 is known."""
+    case = wall({"h": {"range": [2, 2000]}}, h=100, upper=1e4) | {"objective": [{"on": "xmax", "target": 100}]}
+    case["constraint"] = [{"type": "maximum", "on": "xmax", "limit": "36 + 2 * h"}]
+    mean = (8000**2 / 4000 - 160 * 8000 * np.log(1000) / 1998 + 6400) / 2
+    assert run.solve(case).summary["uncertain"]["nominal_optimum"]["mean"] == approx(mean, rel=0.01)
+
+
 def test_a_band_reaches_to_a_narrow_cusp(run):
     probe = face(run.simulate(wall({"p": {"range": [0.1, 0.9]}, "h": {"sigma": 1}}, "exp(-abs(p - 0.63) / 0.03)")))
     assert (probe["max"], probe["high"]) == approx((100, 20 + 800 / (10 - 1.96)), rel=0.04)

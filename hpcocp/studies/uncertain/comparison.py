@@ -92,6 +92,13 @@ class Replays:
 
         return team.on_root(on_these_grids)
 
+    def surveyed_mean(self, scenarios: Scenarios) -> float | None:
+        """Gives the objective's mean from a short survey, or None if a run has no solution."""
+        survey = Survey(scenarios.nominal, self._model(scenarios))
+        survey.refine(Demands(fewest_runs=0, most_runs=10, of_extremes=0, plain_runs=30), whole=True)
+        findings = survey.findings
+        return self._team.on_root(lambda: None if findings.has_broken_down.any() else findings.mean_terms[0].sum())
+
     def mean(self, scenarios: Scenarios, rule: MeanRule) -> float | None:
         """Gives the objective's mean by this rule, or None if a scenario has no solution."""
         responses = self._model(scenarios).responses(rule.points)

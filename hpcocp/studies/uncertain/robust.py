@@ -155,7 +155,12 @@ class RobustSearch:
             stated["constraints"] = {
                 name: each for name, each in stated["constraints"].items() if not each["satisfied"]
             }
-        if replays and plan.mean and not np.array_equal(plan.mean.points, first_rule(scenarios.distribution).points):
+        if not (replays and plan.mean):
+            return
+        # Over decades, a rule that suits one control may miss the layer at a range's end that another one has.
+        if self._team.on_root(lambda: bool(last.findings.decades(whole=True))):
+            stated["mean"] = replays.surveyed_mean(scenarios)
+        elif not np.array_equal(plan.mean.points, first_rule(scenarios.distribution).points):
             stated["mean"] = replays.mean(scenarios, plan.mean)
 
     def _optimised(
