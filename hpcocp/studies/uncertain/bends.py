@@ -17,7 +17,10 @@ _STEEP = 0.1  # a pole within this gap leaves a layer at the range's end that ev
 
 
 class Bend(NamedTuple):
-    """A rising map of the coordinate `axis` that keeps -`end` and `end`. Its pole lies a `gap` beyond one of those."""
+    """A rising map of the coordinate `axis` whose pole lies a `gap` beyond -`end` or `end`.
+
+    It keeps the ends of a range, whose `end` is 1, and the slope at the centre of a normal distribution.
+    """
 
     axis: int
     side: float  # 1 if the pole lies below, and -1 if above
@@ -32,9 +35,13 @@ class Bend(NamedTuple):
         return np.asarray((past - 1) / kept if self.is_reciprocal else np.log(kept) + past)
 
     def __call__(self, z: Array) -> Array:
-        near, far = self._of(self.gap), self._of(self.gap + 2 * self.end)
-        share = (self._of(self.gap + self.end + self.side * z) - near) / (far - near)
-        return np.asarray(self.side * self.end * (2 * share - 1))
+        if self.end > 1:
+            centre = self.gap + self.end
+            rise = self._of(centre + self.side * z) - self._of(centre)
+            return np.asarray(self.side * rise * centre ** (1 + self.is_reciprocal))
+        near, far = self._of(self.gap), self._of(self.gap + 2)
+        share = (self._of(self.gap + 1 + self.side * z) - near) / (far - near)
+        return np.asarray(self.side * (2 * share - 1))
 
 
 def candidates(distribution: Distribution) -> list[Bend]:
@@ -91,6 +98,13 @@ class Decades:
     def apart(self, points: Array, point: Array) -> Array:
         """Gives the distances along each coordinate, on the scale on which they are larger."""
         return np.asarray(np.maximum(np.abs(points - point), np.abs(self.logarithms(points) - self.logarithms(point))))
+
+    def weights(self, points: Array) -> Array:
+        """Gives what each run counts in a mean, if half of them are spaced evenly and half by the logarithms."""
+        density = np.ones(len(points))
+        for axis, side, _, gap, _ in self.bends:
+            density *= 2 / np.log1p(2 / gap) / (gap + 1 + side * points[:, axis])
+        return np.asarray(2 / (1 + density))
 
     def graded(self, samples: Array) -> tuple[Array, Array]:
         """Draws samples towards the steep ends, by squaring their distance. Gives them and each coordinate's weight."""

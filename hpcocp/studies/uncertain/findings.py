@@ -115,8 +115,20 @@ class Findings:
         return np.asarray(self.terms(at).sum(axis=1))
 
     @cached_property
+    def _decades_of_terms(self) -> Decades:
+        return Decades(self.distribution, self.terms.bends)
+
+    def in_mean(self, errors: Array) -> Array:
+        """Weights the objective's errors in the last runs by the share of the distribution that each stands for."""
+        return errors * self._decades_of_terms.weights(self.points[len(self.points) - len(errors) :])
+
+    @cached_property
+    def objective_left_out(self) -> Array:
+        return self.in_mean(self.terms.left_out().sum(axis=1))
+
+    @cached_property
     def objective_sigma(self) -> float:
-        at, weights = Decades(self.distribution, self.terms.bends).graded(samples(self.distribution, 4000, seed=0))
+        at, weights = self._decades_of_terms.graded(samples(self.distribution, 4000, seed=0))
         return float(np.sqrt(np.cov(self.objective(at), aweights=weights.prod(axis=1), ddof=0)))
 
     @cached_property
@@ -127,11 +139,10 @@ class Findings:
     @cached_property
     def mean_terms(self) -> tuple[Array, float]:
         """The mean of each term of the objective, and the error of their sum."""
-        decades = Decades(self.distribution, self.terms.bends)
-        batches = ((*decades.graded(at), weights) for at, weights in for_means(self.distribution))
+        batches = ((*self._decades_of_terms.graded(at), weights) for at, weights in for_means(self.distribution))
         means = np.mean([self.terms.mean(at, weights * graded.prod(axis=1)) for at, graded, weights in batches], axis=0)
-        error = 2 * self.share_in_mean * float(typical(self.terms.left_out().sum(axis=1)))
-        if self.plain:
+        error = 2 * self.share_in_mean * float(typical(self.objective_left_out))
+        if self.plain and not self._decades_of_terms:  # or else the samples miss the steep end
             terms = self.terms_of_runs[self.plain]
             if (of_runs := 2 * terms.sum(axis=1).std() / np.sqrt(len(terms))) < error:
                 return terms.mean(axis=0), float(of_runs)

@@ -64,7 +64,7 @@ def _misses(before: Findings, now: Findings, demands: Demands, whole: bool) -> d
     if whole and now.objective_size:
         true = now.terms_of_runs.sum(axis=1)
         allowed = np.array([demands.of_mean * now.objective_size / now.share_in_mean])
-        misses[OBJECTIVE] = miss(before.objective(points) - true[first:], now.terms.left_out().sum(axis=1), allowed)
+        misses[OBJECTIVE] = miss(now.in_mean(before.objective(points) - true[first:]), now.objective_left_out, allowed)
     if whole and now.histories.size:
         true = now.histories[first:]
         errors = (before.probes(points).reshape(true.shape) * before.probe_units - true) / now.probe_units
