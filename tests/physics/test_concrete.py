@@ -156,7 +156,7 @@ def test_gradient_of_every_parameter_law_and_constraint(run, law, varies):
     from hpcocp.functional.taylor import SquaredExcesses
 
     with run.reduced(everything(law, varies)) as f:
-        excesses = map(SquaredExcesses, f._state_constraints)
+        excesses = map(SquaredExcesses, f._problem.state_constraints)
         f._reduced = f._reduced.with_objectives([*f._reduced.structure.objectives, *excesses])
         gradient, value = f.gradient(f.start), f.value(f.start)
         for name in f.split(f.start):

@@ -146,7 +146,7 @@ def probes(study: Study) -> Iterator[Image]:
         for first in range(0, len(known), len(COLOURS)):
             pairs = zip(known[first:], COLOURS, strict=False)
             lines = [_probe(study, name, name + suffix, colour) for name, colour in pairs]
-            banded = f", with bands for {study.chances.band}" * any(line.band for line in lines)
+            banded = f", with bands for {study.chances.band}" if any(line.band for line in lines) else ""
             yield from _over_time(study, f"{caption} at the probes{banded}", lines, study.units.field(field or "state"))
 
 
