@@ -124,7 +124,7 @@ class ReducedObjective(AbstractContextManager["ReducedObjective"]):
                 raise InputError("objective: minimax and spread have no gradient, so a ReducedObjective takes neither.")
             refuse_hidden_jumps(loaded)
             refuse_open_mesh(loaded)
-            self._problem = problem = Problem(team, loaded, lean=True)
+            problem = Problem(team, loaded, lean=True)
             if loaded.tables.has_open_steps:
                 problem = problem.on(ControlSteps().at_first(problem, first_steps(problem, first_controls)))
             self.start: Array = first_controls(problem)

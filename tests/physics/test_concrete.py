@@ -156,7 +156,8 @@ def test_gradient_of_every_parameter_law_and_constraint(run, law, varies):
     from hpcocp.functional.taylor import SquaredExcesses
 
     with run.reduced(everything(law, varies)) as f:
-        excesses = map(SquaredExcesses, f._problem.state_constraints)
+        _, constraints = f._taylor_tests.args
+        excesses = map(SquaredExcesses, constraints)
         f._reduced = f._reduced.with_objectives([*f._reduced.structure.objectives, *excesses])
         gradient, value = f.gradient(f.start), f.value(f.start)
         for name in f.split(f.start):
