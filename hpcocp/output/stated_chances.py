@@ -133,7 +133,7 @@ class StatedChances:
     def band(self) -> str:
         """Says what lies within a probe's band."""
         words = " and ".join(["all ranges"] * self.has_ranges + ["95 % of the normal data"] * self.has_normals)
-        return words + " where the model has a solution" * bool(self.figures["no_solution"])
+        return words + " where the model has a solution" * bool(self.figures.get("no_solution"))
 
     def probe(self, name: str) -> Band | None:
         """Gives a probe's figures at the end, to the digits that tell its band's ends apart."""
