@@ -16,6 +16,7 @@ from hpcocp.output.files.tables import side_by_side
 from hpcocp.physics.term import Inputs
 
 BEST = "best.toml"
+_AT_A_BOUND = 1e-6  # of the bounds' span: an interior-point method may leave a value so far off one that holds it
 
 
 def _on_common_times(series: Mapping[str, tuple[Array, Array]]) -> dict[str, Array]:
@@ -98,7 +99,9 @@ class FoundControls:
         low, high = _extremes(block, u, u)
         lower, upper = _extremes(block, block.lower, block.upper)
         in_time = timing.weights(timing.marks.at(self.numbers)) if timing.parameters else block.time_weights
-        parts = ((u <= block.lower) | (u >= block.upper), u, np.ones(block.shape))
+        span = block.upper - block.lower
+        near = _AT_A_BOUND * np.where(np.isfinite(span), span, 0)
+        parts = ((u <= block.lower + near) | (u >= block.upper - near), u, np.ones(block.shape))
         at_bound, total, whole = block.team.sum([in_time @ part @ block.space_weights for part in parts])
         entry = {"min": low.min(), "max": high.max(), "mean": total / whole, "active": at_bound / whole}
         entry |= {"lower": lower.min(), "upper": upper.max()}
