@@ -24,7 +24,7 @@ from hpcocp.store import upgrade
 from hpcocp.store.raw import partial
 from hpcocp.store.restart import RestartPoint, Stored
 from hpcocp.store.trajectory import Recording, Scratch
-from hpcocp.studies.accuracy.choice import Care
+from hpcocp.studies.accuracy.judged import Care
 from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Options, Run, running

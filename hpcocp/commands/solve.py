@@ -18,8 +18,8 @@ from hpcocp.runtime.team import Team
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Recording
-from hpcocp.studies.accuracy.choice import Care
 from hpcocp.studies.accuracy.cycles import follow_cycles
+from hpcocp.studies.accuracy.judged import Care
 from hpcocp.studies.accuracy.rounds import Round
 from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.optimisation import Optimisation

@@ -20,9 +20,10 @@ from hpcocp.runtime.team import Resource
 from hpcocp.store.restart import RestartPoint
 from hpcocp.store.trajectory import Scratch
 from hpcocp.studies import needs
-from hpcocp.studies.accuracy.choice import Care, Choice, Judged
+from hpcocp.studies.accuracy.choice import Choice
 from hpcocp.studies.accuracy.control_steps import ControlSteps
 from hpcocp.studies.accuracy.cycles import follow_cycles
+from hpcocp.studies.accuracy.judged import Care, Judged
 from hpcocp.studies.accuracy.remedies import Remedies
 from hpcocp.studies.accuracy.rounds import Round, Rule, in_rounds
 from hpcocp.studies.accuracy.safeguarding import Safeguarding
@@ -219,7 +220,8 @@ class Rounds(Generic[T]):
         try:
             with self._team.scope(keep=True):
                 self._enter(
-                    following, most_unknowns=None if is_same_mesh else self._choice.most_unknowns(outcome.problem)
+                    following,
+                    most_unknowns=None if is_same_mesh else self._choice.next_grids.most_unknowns(outcome.problem),
                 )
             return True
         except (InputError, RunError) as error:
@@ -247,7 +249,7 @@ class Rounds(Generic[T]):
 
         problem = self._remedies.made(planned, make)
         if most_unknowns and problem.space.total > most_unknowns:
-            raise RunError(self._choice.too_large(most_unknowns))
+            raise RunError(self._choice.next_grids.too_large(most_unknowns))
         with team.scope():
             self._start = self._start and self._start.on(problem, self._run.scratch)
         if old is None or problem.body is not old.body:
