@@ -18,7 +18,7 @@ from hpcocp.store.trajectory import Recording, Scratch
 Pair = tuple[Array, Array]  # belongs to the levels m and m + 1
 Visitor = Callable[[int, Array, Array], None]
 
-_UNBOUNDED = 1e150  # the square of a larger state would overflow
+UNBOUNDED = 1e150  # the square of a larger state would overflow
 
 
 class StepSum(Protocol):
@@ -81,7 +81,7 @@ class Sweeps:
             return x_next
 
         last = self._run("state", x, range(first, stop or self.stepper.steps), advance)
-        if self._team.any(not np.abs(last).max(initial=0) < _UNBOUNDED):
+        if self._team.any(not np.abs(last).max(initial=0) < UNBOUNDED):
             raise Breakdown(
                 "the state grew without bound. Look at the signs of reaction and source, or shorten the steps."
             )

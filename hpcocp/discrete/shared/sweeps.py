@@ -12,7 +12,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.goals.multipliers import Multipliers
 from hpcocp.physics.term import Inputs
 from hpcocp.stepping.recurrence import Recurrence
-from hpcocp.stepping.sweeps import Pair, StepSum, Sweeps
+from hpcocp.stepping.sweeps import UNBOUNDED, Pair, StepSum, Sweeps
 from hpcocp.store.trajectory import Recording
 
 _VALUES_AT_ONCE = 4_000_000  # 32 MB of levels, for each of which the basis is read once
@@ -71,7 +71,7 @@ class ProjectedSweeps(Sweeps):
         self._team.listener.step("state", len(inputs), len(inputs))
         self._team.stop_if_asked()
         coefficients = self.projected.run(inputs[:, None])[:, 0, : self.projected.size]
-        if not np.abs(coefficients).max(initial=0) < 1e150:
+        if not np.abs(coefficients).max(initial=0) < UNBOUNDED:
             raise Breakdown("the state grew without bound. Look at the signs of reaction and source.")
         return coefficients
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
+from hpcocp.studies.accuracy.quantities import OBJECTIVE
 from hpcocp.studies.uncertain import extremes
 from hpcocp.studies.uncertain.findings import Findings, typical
 from hpcocp.studies.uncertain.responses import Model
 from hpcocp.studies.uncertain.sampling import Region, samples, spread_out, within_reach
 
-OBJECTIVE = "objective"
 PROBES = "probes"
 SMALL_MODEL = 2e5  # unknowns times steps, up to which a run costs next to nothing
 
