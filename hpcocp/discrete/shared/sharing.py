@@ -89,9 +89,9 @@ class Sharing:
     def summary(self) -> dict[str, float] | None:
         return {"vectors": len(self.model.basis), "error": self.error} if self.model else None
 
-    def building(self, full: bool = False) -> AbstractContextManager[None]:
-        """A problem that is built within the block can be projected, unless it is to be `full`."""
-        return self.model.matrices.in_use() if self.model and not full else nullcontext()
+    def building(self) -> AbstractContextManager[None]:
+        """A problem that is built within the block can be projected."""
+        return self.model.matrices.in_use() if self.model else nullcontext()
 
     def functional(
         self,
