@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import ON_CONTROLS, Constraint
-from hpcocp.case.schema.tables import CaseTables, Control, Tabulated, TimeTable
+from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.tables import CaseTables, TimeTable
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS, Table
 from hpcocp.case.tabulated.contents import Contents
 from hpcocp.case.uncertain import Distribution

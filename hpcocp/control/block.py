@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from hpcocp.case.schema.tables import Control
+from hpcocp.case.schema.controls import Control
 from hpcocp.control.timing import Timing
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from hpcocp.case.schema.tables import Control
+from hpcocp.case.schema.controls import Control
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import Formula, number, symbols_of

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from hpcocp.case.case import Case, keyed
 from hpcocp.case.rules.schedules import within_run
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Measurement, Objective
-from hpcocp.case.schema.tables import Control
 from hpcocp.discrete.site import Site, Where
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import FIELD, Formula, apply, number, symbol

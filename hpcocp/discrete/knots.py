@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.roles import Role, marked
-from hpcocp.case.schema.tables import CaseTables, Control
+from hpcocp.case.schema.tables import CaseTables
 from hpcocp.control.block import ControlBlock
 from hpcocp.errors import TooFewSteps
 from hpcocp.expr.arrays import Array

@@ -13,9 +13,9 @@ import numpy as np
 
 from hpcocp.case.case import Case, keyed
 from hpcocp.case.rules.construction import looks_at_stress
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS
 from hpcocp.case.schema.safeguards import ANY_GRIDS, Safeguards
-from hpcocp.case.schema.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.exact_loads import ExactLoads
 from hpcocp.control.space import Controls

@@ -6,8 +6,8 @@ from functools import cache, partial
 import numpy as np
 
 from hpcocp.case.case import Case
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.roles import Role
-from hpcocp.case.schema.tables import Control
 from hpcocp.control.block import ControlBlock
 from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array

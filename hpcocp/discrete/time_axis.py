@@ -8,8 +8,9 @@ import numpy as np
 
 from hpcocp.case.case import Case, time_nodes, with_edges
 from hpcocp.case.rules.moving_steps import is_event
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.roles import Marks, Role, marked, rewritten_by_marks
-from hpcocp.case.schema.tables import CaseTables, Control
+from hpcocp.case.schema.tables import CaseTables
 from hpcocp.discrete.knots import acts_nonlinearly
 from hpcocp.discrete.methods import METHODS, SEVERAL_STAGES
 from hpcocp.discrete.starts import clipped_start, is_own_table, ramps_in, start_formula, survey_of

@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case
-from hpcocp.case.schema.tables import MeshTable, Tabulated
+from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.tables import MeshTable
 from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.arrays import Array

@@ -14,7 +14,8 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case, formulas
-from hpcocp.case.schema.tables import Boundary, Control
+from hpcocp.case.schema.controls import Control
+from hpcocp.case.schema.equation import Boundary
 from hpcocp.case.schema.thermal import Enclosure
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hpcocp.case.schema.tables import Control
+from hpcocp.case.schema.controls import Control
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply

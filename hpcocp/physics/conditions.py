@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp.case.case import keyed
-from hpcocp.case.schema.tables import Boundary, Control
+from hpcocp.case.schema.controls import Control
+from hpcocp.case.schema.equation import Boundary
 from hpcocp.diagnostics import Code
 from hpcocp.errors import Mistakes
 from hpcocp.mesh.mesh import Mesh, Patch

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hpcocp.case.schema.tables import Control
+from hpcocp.case.schema.controls import Control
 from hpcocp.expr.formula import COORDINATES, FIELD, ZERO, Formula, number
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.pointwise import T, field

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from hpcocp.case.schema.tables import Equation
+from hpcocp.case.schema.equation import Equation
 from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError, Mistakes, listing
 from hpcocp.expr.arrays import Array

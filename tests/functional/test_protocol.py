@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from hpcocp.case.schema.tables import Control, Solver
+from hpcocp.case.schema.controls import Control
+from hpcocp.case.schema.tables import Solver
 from hpcocp.case.schema.values import Scope
 from hpcocp.control.block import ControlBlock
 from hpcocp.control.space import Controls

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries, is_assumed
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.roles import Like
-from hpcocp.case.schema.tables import Control
 from hpcocp.case.schema.values import Scope
 from hpcocp.case.tabulated.column_units import AS_IS
 from hpcocp.case.tabulated.found import SUMMARY

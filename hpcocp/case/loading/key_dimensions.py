@@ -12,7 +12,8 @@ from typing import Any, TypeAlias, TypeGuard
 
 from hpcocp.case.schema.accuracy import Accuracy
 from hpcocp.case.schema.roles import Like, dimension_mark
-from hpcocp.case.schema.tables import CaseTables, Tabulated
+from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import DISPLACEMENTS, STRENGTHS, STRESSES, Scope, Table, tables_in
 from hpcocp.errors import InputError, Mistakes, printable, quoted
 from hpcocp.expr.formula import COORDINATES, Formula, number

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.messages import reworded
-from hpcocp.case.schema.tables import Tabulated
+from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.values import RESERVED, Scope, changed
 from hpcocp.case.tabulated.tabulations import Tabulations
 from hpcocp.errors import InputError, Mistakes, printable, quoted

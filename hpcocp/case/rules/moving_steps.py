@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from hpcocp.case.case import formulas
-from hpcocp.case.schema.tables import Equation
+from hpcocp.case.schema.equation import Equation
 from hpcocp.expr.calculus import derivative, is_affine
 from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula
 from hpcocp.expr.pointwise import T

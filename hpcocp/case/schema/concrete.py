@@ -1,4 +1,4 @@
-"""The tables for young concrete, pipes and interfaces."""
+"""The tables for young concrete and interfaces."""
 
 from typing import Annotated, Literal, Self
 
@@ -105,19 +105,3 @@ class Interface(Entry):
         if len(self.between) != 2:
             raise ValueError("between must name two regions.")
         return self
-
-
-class Pipe(Table):
-    """A cooling or heating pipe, which the mesh need not resolve."""
-
-    name: v.Name = key("What --set, messages and results call it.")
-    path: Annotated[tuple[tuple[v.Constant, v.Constant, v.Constant], ...], d.LENGTH] = key(
-        "Points along its axis, from the inlet on.", min_length=2
-    )
-    diameter: Annotated[v.PositiveConstant, d.LENGTH] = key("That of its bore.")
-    transfer: Annotated[v.PositiveData, Role.FOLLOWED, d.TRANSFER] = key("Through its wall.")
-    flow: Annotated[v.NonNegativeData, v.Uniform, Role.FOLLOWED, d.FLOW] = key("The volume of water per time.")
-    inlet: Annotated[v.Data, v.Uniform, Role.LOAD, d.TEMPERATURE] = key("The water's temperature as it enters.")
-    capacity: Annotated[v.PositiveData, v.Uniform, Role.FOLLOWED, d.CAPACITY] = key(
-        "The water's heat capacity per volume."
-    )

@@ -1,7 +1,5 @@
 """The tables of a case file. Each key's description also goes into the JSON Schema and the manual."""
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
@@ -9,74 +7,24 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from hpcocp.case import limits
 from hpcocp.case.schema import values as v
 from hpcocp.case.schema.accuracy import Accuracy
-from hpcocp.case.schema.concrete import Concrete, Interface, Pipe
+from hpcocp.case.schema.concrete import Concrete, Interface
 from hpcocp.case.schema.construction import Elasticity, Phase, Support
+from hpcocp.case.schema.controls import Control
+from hpcocp.case.schema.equation import Boundary, Equation
 from hpcocp.case.schema.goals import Constraint, Controller, Measurement, Objective
-from hpcocp.case.schema.roles import Like, Role, Uses
+from hpcocp.case.schema.pipes import Pipe
+from hpcocp.case.schema.roles import Like
 from hpcocp.case.schema.safeguards import Safeguards
-from hpcocp.case.schema.thermal import Emissivity, Enclosure, Variable
+from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.thermal import Enclosure, Variable
 from hpcocp.case.schema.uncertain import Uncertain
-from hpcocp.case.schema.values import Entry, Table, key, needed
+from hpcocp.case.schema.values import Table, key
 from hpcocp.errors import InputError
 from hpcocp.expr.formula import ZERO
 from hpcocp.units import dimensions as d
 from hpcocp.units.display import chosen_unit
 
-_OF_A_TABLE = ("time_column", "sheet", "dates", "decimal", "encoding")
 DRAWINGS = (".step", ".stp")
-
-
-class Tabulated(Table):
-    """A series in time or temperature, from a file or written in place, or a field on the mesh."""
-
-    file: v.File | None = key(
-        "A table of times and values (text, .xlsx or .epw), a mesh file with a field, or the summary.json of a "
-        "run that found the value.",
-        None,
-    )
-    column: str | None = key(
-        "The column that holds the series; by default the one named as the parameter or control.", None
-    )
-    time_column: str | None = key("The column of the time, or of a table's temperature, if hpcocp cannot tell.", None)
-    sheet: str | None = key("The sheet of a workbook, if several have the column.", None)
-    field: str | None = key("The point or cell field to take from a mesh file.", None)
-    points: Annotated[tuple[tuple[v.Constant, Annotated[v.Data, v.Uniform]], ...] | None, Like.ANY] = key(
-        "The series as [time, value] pairs. A value may name a parameter.", None
-    )
-    of: Literal["t", "T", "state"] = key("What the first column or number is: the time, or the temperature.", "t")
-    unit: str | None = key('The unit of the values, in place of the file\'s own; "as is" converts nothing.', None)
-    temperature_unit: str | None = key("The same for the temperatures of a table in T.", None)
-    interpolation: Literal["linear", "hold"] = key("What happens between two rows.", "linear")
-    delay: Annotated[v.Constant, d.TIME] = key(
-        "A series in time comes so much later, or earlier if it is negative. It may name a parameter.", 0
-    )
-    dates: Literal["day-first", "month-first", "year-first"] | None = key(
-        "How to read 01/02/03, if the file leaves it open.", None
-    )
-    decimal: Literal[".", ","] | None = key("The decimal mark, if the file leaves it open.", None)
-    encoding: v.Encoding | None = key('The encoding of a text file, such as "cp1251", if hpcocp cannot tell.', None)
-
-    @property
-    def results(self) -> Path | None:
-        """The folder of the run that it takes a found control from, if it does."""
-        return self.file.parent if self.file and self.file.name == "summary.json" else None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if self.results:
-            self.refuses("a value from a run", "points", "field", "interpolation", "of", "delay", *_OF_A_TABLE)
-        elif self.points is not None:
-            self.refuses("a series given by points", "file", "column", "field", *_OF_A_TABLE)
-        elif self.field is not None:
-            self.needs("a field", "file")
-            self.refuses("a field", "column", "interpolation", "of", "delay", *_OF_A_TABLE)
-        else:
-            self.needs("a series without points", "file")
-        if self.of == "t":
-            self.refuses('a table without of = "T"', "temperature_unit")
-        else:
-            self.refuses("a table in T", "delay")
-        return self
 
 
 class MeshTable(Table):
@@ -171,185 +119,6 @@ class TimeTable(Table):
     def _tolerance_is_used(self) -> Self:
         if self.steps != "auto":
             self.refuses("a given number of steps", "tolerance")
-        return self
-
-
-class Equation(Table):
-    """The equation and its data. Each datum may be a table by region."""
-
-    type: Literal["heat", "wave"] = key("With wave, the time derivative is the second.", "heat")
-    material: v.ByName[v.Name] | None = key(
-        "One of the library's; it gives density, specific heat and conductivity.", None
-    )
-    material_temperature: Annotated[v.Constant | None, d.TEMPERATURE] = key(
-        "Takes the material's data at this temperature, as constants.", None
-    )
-    capacity: Annotated[v.ByName[v.PositiveData], Role.FOLLOWED, Uses.FIELDS, d.CAPACITY] = key(
-        "Heat capacity per volume: the enthalpy's derivative by T.", 1
-    )
-    density: Annotated[v.ByName[v.PositiveData] | None, Role.FOLLOWED, Uses.FIELDS, d.DENSITY] = key(
-        "With specific_heat, in place of capacity.", None
-    )
-    specific_heat: Annotated[v.ByName[v.PositiveData] | None, Role.FOLLOWED, Uses.FIELDS, d.SPECIFIC_HEAT] = key(
-        "With density.", None
-    )
-    conductivity: Annotated[v.ByName[v.Tensor], Role.COEFFICIENT, Uses.FIELDS, d.CONDUCTIVITY] = key(
-        "A scalar or a matrix.", 1
-    )
-    velocity: Annotated[v.ByName[tuple[v.Data, ...]] | None, Role.COEFFICIENT, d.VELOCITY] = key(
-        "A list of components. It carries heat, variables and maturity.", None
-    )
-    reaction: Annotated[v.ByName[v.Data], Role.COEFFICIENT, Uses.FIELDS, d.SOURCE / d.DIFFERENCE] = key(
-        "Loss per volume and degree.", 0
-    )
-    source: Annotated[v.ByName[v.Data], Role.LOAD, Uses.FIELDS, d.SOURCE] = key("Heat per volume.", 0)
-    initial: Annotated[v.ByName[v.Data], d.TEMPERATURE] = key("The state at t = 0.", 0)
-    initial_rate: Annotated[v.ByName[v.Data], Like.STATE_RATE] = key(
-        "The state's derivative with respect to t at t = 0, for waves.", 0
-    )
-    lumped: v.Flag | None = key("Whether to lump the capacity. Left out, it is lumped if the range demands it.", None)
-    latent_heat: Annotated[v.ByName[v.NonNegativeData] | None, Role.COEFFICIENT, d.ENERGY_DENSITY] = key(
-        "Per volume, taken up evenly from solidus to liquidus.", None
-    )
-    solidus: Annotated[v.ByName[v.Data] | None, Role.COEFFICIENT, d.TEMPERATURE] = key(
-        "The temperature at which melting begins.", None
-    )
-    liquidus: Annotated[v.ByName[v.Data] | None, Role.COEFFICIENT, d.TEMPERATURE] = key(
-        "Where it ends; may equal the solidus.", None
-    )
-    temperature_unit: Literal["C", "K"] = key("For radiation, concrete and reports.", "C")
-    stabilise: v.Flag = key("Keeps a flow from oscillating in the cells whose Peclet number passes 1.", True)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.given("density", "specific_heat"):
-            self.needs("a capacity from its factors", "density", "specific_heat")
-            self.refuses("an equation with density and specific_heat", "capacity")
-        if self.given("latent_heat", "solidus", "liquidus"):
-            self.needs("melting", "latent_heat", "solidus", "liquidus")
-        if self.material is None:
-            self.refuses("an equation without a material", "material_temperature")
-        if self.velocity is None:
-            self.refuses("an equation without a velocity", "stabilise")
-        if self.type == "heat":
-            self.refuses("the heat equation", "initial_rate")
-        return self
-
-
-class Boundary(Entry):
-    """A boundary condition. What none covers is insulated."""
-
-    on: v.Names = key("The boundaries.")
-    type: Literal["dirichlet", "neumann", "robin", "radiation"] = key(
-        "A given state, a given flux, or transfer or radiation to an ambient."
-    )
-    value: Annotated[v.Data, Role.LOAD, Uses.FIELDS, Like.BOUNDARY] = needed(
-        "The state (dirichlet) or the flux into the body (neumann)."
-    )
-    transfer: Annotated[v.NonNegativeData, Role.COEFFICIENT, Role.WHOLE_TERM, Uses.FIELDS, d.TRANSFER] = needed(
-        "The heat transfer coefficient (robin)."
-    )
-    ambient: Annotated[v.Data, Role.LOAD, Role.WHOLE_TERM, Uses.FIELDS, d.TEMPERATURE] = needed(
-        "The surrounding temperature (robin, radiation)."
-    )
-    emissivity: Annotated[Emissivity, Role.COEFFICIENT, Role.WHOLE_TERM, Uses.FIELDS, d.NUMBER] = needed(
-        "From 0 to 1 (radiation)."
-    )
-
-    def marks(self, key: str) -> Sequence[object]:
-        return [Role.DIRICHLET] if (self.type, key) == ("dirichlet", "value") else super().marks(key)
-
-    @model_validator(mode="after")
-    def _keys_of_type(self) -> Self:
-        wanted = {"robin": ("transfer", "ambient"), "radiation": ("emissivity", "ambient")}.get(self.type, ("value",))
-        unwanted = (name for name in ("value", "transfer", "ambient", "emissivity") if name not in wanted)
-        self.refuses(f"a {self.type} condition", *unwanted)
-        self.needs(f"a {self.type} condition", *wanted)
-        return self
-
-
-class Control(Table):
-    """An actuator. It acts as shape * u, and costs cost/2 * (u - reference)^2 + price * u."""
-
-    name: v.Name = key("What --set, messages and results call it.")
-    type: Literal["source", "flux", "dirichlet", "initial", "parameter"] = key("How it acts.")
-    on: v.Names = key("The regions or boundaries where it acts.", "domain")
-    varies: Literal["time", "space", "space-time", "none"] = key("What the optimiser may vary it in.")
-    shape: Annotated[v.Data, Like.SHAPE] = key("Multiplies the control.", 1)
-    normalize: v.Flag = key("Scales the shape to integrate to 1, so that u is in watts.", False)
-    lower: Annotated[v.Bound | None, Like.CONTROL] = key("The least value.", None)
-    upper: Annotated[v.Bound | None, Like.CONTROL] = key("The greatest value.", None)
-    cost: Annotated[v.NonNegativeData, Like.WEIGHT] = key("The weight of the squared distance from reference.", 0)
-    reference: Annotated[v.Data, Like.CONTROL] = key("The value that costs nothing.", 0)
-    price: Annotated[v.Data, Like.WEIGHT] = key("The cost of one unit of u.", 0)
-    sparsity: Annotated[v.NonNegativeData, Like.WEIGHT] = key("The cost of one unit of distance from reference.", 0)
-    smoothness: Annotated[v.Smoothness, Like.WEIGHT] = key(
-        'Twice the cost of its squared derivative; "auto" with measurements.', 0
-    )
-    knots: Annotated[Annotated[tuple[v.Data, ...], Field(min_length=2, max_length=limits.KNOTS)] | None, d.TIME] = key(
-        "The times of its knots, from 0 to the end. Inner ones may name parameter controls.", None
-    )
-    segments: Annotated[v.Count, Field(ge=1, lt=limits.KNOTS)] | None = key(
-        "In place of knots: so many equal parts.", None
-    )
-    interpolation: Literal["linear", "hold"] = key("A value at each knot, or one for each segment.", "linear")
-    slew: Annotated[v.Slew | None, Like.SLEW] = key("The most change per unit of time, or [down, up].", None)
-    first: Annotated[v.Constant | None, Like.CONTROL] = key("Its fixed value at the start.", None)
-    last: Annotated[v.Constant | None, Like.CONTROL] = key("Its fixed value at the end.", None)
-    start: Annotated[
-        Annotated[Annotated[v.Data, v.Plain] | Annotated[Tabulated, v.Tabled], v.PlainOrTable] | None, Like.CONTROL
-    ] = key(
-        "Where the optimiser starts, and what simulate applies; by default the reference, clipped. May be a series.",
-        None,
-    )
-
-    def marks(self, key: str) -> Sequence[object]:
-        if key in ("lower", "upper", "cost", "reference", "price", "sparsity"):
-            return [Role.SAMPLED]
-        if key == "shape" and self.type != "initial":
-            return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD]
-        return super().marks(key)
-
-    @property
-    def in_time(self) -> bool:
-        return self.varies in ("time", "space-time")
-
-    @property
-    def is_field(self) -> bool:
-        """Whether it is a parameter that varies in space."""
-        return self.type == "parameter" and self.in_space
-
-    @property
-    def starts(self) -> bool:
-        """Whether it acts through the first level alone."""
-        return self.type == "initial" or self.is_field
-
-    @property
-    def in_space(self) -> bool:
-        return self.varies in ("space", "space-time")
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.type == "initial" and self.in_time:
-            raise ValueError('an initial control has varies = "space" or "none".')
-        if self.type == "parameter":
-            self.refuses("a parameter control", "shape", "normalize", *([] if self.in_space else ["on"]))
-            if self.varies == "space-time":
-                raise ValueError('a parameter control has varies = "time", "space" or "none".')
-        if not self.in_time:
-            self.refuses("a control that does not vary in time", "knots", "segments", "slew", "first", "last")
-        if self.varies == "none":
-            self.refuses("a control that is one number", "smoothness")
-        if self.knots:
-            self.refuses("a control with knots", "segments")
-        elif not self.segments:
-            self.refuses("a control without knots or segments", "interpolation")
-        if self.type in ("flux", "dirichlet"):
-            self.needs(f"a {self.type} control", "on")
-        lower = self.lower
-        upper = self.upper
-        if lower and upper and lower.is_number and upper.is_number and lower.value > upper.value:
-            raise ValueError(f"lower ({lower.value:g}) is above upper ({upper.value:g}).")
         return self
 
 

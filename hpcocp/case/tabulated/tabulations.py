@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcocp.case.schema.goals import Measurement
-from hpcocp.case.schema.tables import Tabulated
+from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.values import as_moment
 from hpcocp.case.tabulated.column_units import converted, is_from_a_run, unit_of
 from hpcocp.case.tabulated.contents import Contents

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.case.schema.tables import Control
+from hpcocp.case.schema.controls import Control
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, ZERO, Formula
 from hpcocp.expr.pointwise import T, Values

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from hpcocp.case.schema.tables import Boundary
+from hpcocp.case.schema.equation import Boundary
 from hpcocp.expr.formula import Formula, apply, symbol
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand

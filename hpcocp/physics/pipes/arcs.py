@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpcocp.case.schema.concrete import Pipe
+from hpcocp.case.schema.pipes import Pipe
 from hpcocp.expr.arrays import Array
 from hpcocp.mesh.mesh import Patch
 from hpcocp.mesh.rows import group_rows

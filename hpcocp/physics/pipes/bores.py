@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from hpcocp.case.case import keyed
-from hpcocp.case.schema.concrete import Pipe
+from hpcocp.case.schema.pipes import Pipe
 from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.arrays import Array

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.case.schema.concrete import Pipe
+from hpcocp.case.schema.pipes import Pipe
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.mesh import geometry

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from hpcocp.case.case import Case
+from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import Controller
-from hpcocp.case.schema.tables import Control
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
