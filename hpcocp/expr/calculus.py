@@ -17,11 +17,17 @@ _SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
     "sinh": lambda a, _: apply("cosh", a),
     "cosh": lambda a, _: apply("sinh", a),
     "tanh": lambda _, f: ONE - f * f,
+    "asin": lambda a, _: (ONE - a * a) ** -0.5,
+    "acos": lambda a, _: -((ONE - a * a) ** -0.5),
+    "atan": lambda a, _: ONE / (a * a + 1),
+    "erf": lambda a, _: apply("exp", -a * a) * (2 / math.sqrt(math.pi)),
+    "erfc": lambda a, _: apply("exp", -a * a) * (-2 / math.sqrt(math.pi)),
+    "floor": lambda a, _: ZERO,
 }
 
 
 def derivative(formula: Formula, name: str) -> Formula:
-    """Differentiates by a symbol. Comparisons count as constant, and a kink has a one-sided derivative."""
+    """Differentiates by a symbol. Comparisons and floors count as constant, and a kink has a one-sided derivative."""
     known: dict[Formula, Formula] = {}
 
     def slope(node: Formula) -> Formula:
@@ -57,6 +63,11 @@ def _chain(node: Formula, slope: Callable[[Formula], Formula]) -> Formula:
         return power * base ** (power - 1) * slope(base) + by_power * slope(power)
     if operation == "where":
         return apply("where", args[0], slope(args[1]), slope(args[2]))
+    if operation == "mod":
+        return slope(args[0]) - apply("floor", args[0] / args[1]) * slope(args[1])
+    if operation == "atan2":
+        y, x = args
+        return (x * slope(y) - y * slope(x)) / (x * x + y * y)
     if operation == "clip":
         return slope(apply("min", apply("max", args[0], args[1]), args[2]))
     if operation in ("min", "max"):

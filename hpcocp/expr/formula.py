@@ -15,6 +15,7 @@ Variables: TypeAlias = Mapping[str, Any]
 COORDINATES = ("x", "y", "z")
 FIELD = "field:"  # prefix of the symbol that stands for a field from a file
 UNITS = "[units]"  # the symbol that marks a formula whose units have not been converted yet
+TIME_SLACK = 1e-12  # times such as 3 * 0.1 must count as having reached 0.3
 
 
 def _keeping_nan(result: Any, *operands: Any) -> Any:
@@ -33,6 +34,26 @@ def _folded(operation: np.ufunc) -> Callable[..., Any]:
     return lambda *values: reduce(operation, values)
 
 
+def floor(value: Any) -> Any:
+    """Rounds down, except from just below a whole number: 0.3 / 0.1 counts as 3."""
+    return np.floor(value + np.clip(TIME_SLACK * np.abs(value), 0, 1e-3))
+
+
+def mod(value: Any, period: Any) -> Any:
+    """Gives value - period * floor(value / period), which has the sign of the period."""
+    rest = value - period * floor(np.divide(value, period))
+    return np.where(rest * period < 0, 0.0, rest)
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(value: Any) -> Any:
+        import scipy.special  # it takes long to import
+
+        return getattr(scipy.special, name)(value)
+
+    return function
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": _folded(np.add),
     "*": _folded(np.multiply),
@@ -49,6 +70,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "clip": lambda value, lower, upper: np.minimum(np.maximum(value, lower), upper),
     "where": lambda test, yes, no: _keeping_nan(np.where(test != 0, yes, no), test),
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, "arc" + name[1:]) for name in ("asin", "acos", "atan")},
+    "atan2": lambda y, x: np.arctan2(y + 0.0, x + 0.0),  # the sum takes the sign off -0, which would turn pi into -pi
+    **{name: _special(name) for name in ("erf", "erfc")},
+    "floor": floor,
+    "mod": mod,
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 

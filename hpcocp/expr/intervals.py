@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp.expr.formula import Formula
+from hpcocp.expr.formula import OPERATIONS, Formula, floor, mod
 
 Interval = tuple[Any, Any]  # the least and the greatest, as numbers or arrays
 
@@ -60,6 +60,21 @@ def _choice(test: Interval, yes: Interval, no: Interval) -> Interval:
     return low, high
 
 
+def _remainder(value: Interval, period: Interval) -> Interval:
+    """Within one period it is linear in both. Across the end of one it may be anything up to the period."""
+    first, last = map(floor, _hull(*(x / y for x in value for y in period)))
+    is_within = (first == last) & (period[0] * period[1] > 0) & np.isfinite(value[1] - value[0] + period[1] - period[0])
+    low, high = _hull(*(mod(x, y) for x in value for y in period))
+    return np.where(is_within, low, np.minimum(period[0], 0)), np.where(is_within, high, np.maximum(period[1], 0))
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    """The angles of a rectangle's corners enclose the others, unless the cut along the negative x axis crosses it."""
+    low, high = _hull(*(np.arctan2(b + 0.0, a + 0.0) for b in y for a in x))
+    is_cut = (x[0] < 0) & (y[0] < 0) & (y[1] >= 0)
+    return np.where(is_cut, -np.pi, low), np.where(is_cut, np.pi, high)
+
+
 def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
     return lambda *args: (function(*(a[0] for a in args)), function(*(a[1] for a in args)))
 
@@ -86,7 +101,12 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "cosh": lambda a: _rising(np.cosh)(_magnitude(a)),
     "log": _rising(lambda value: np.log(np.maximum(value, 0))),
     "sqrt": _rising(lambda value: np.sqrt(np.maximum(value, 0))),
-    **{name: _rising(getattr(np, name)) for name in ("exp", "sinh", "tanh")},
+    **{name: _rising(OPERATIONS[name]) for name in ("exp", "sinh", "tanh", "atan", "erf", "floor")},
+    "asin": _rising(lambda value: np.arcsin(np.clip(value, -1, 1))),
+    "acos": lambda a: _rising(lambda value: np.arccos(np.clip(value, -1, 1)))(a[::-1]),
+    "erfc": lambda a: _rising(OPERATIONS["erfc"])(a[::-1]),
+    "atan2": _angle,
+    "mod": _remainder,
 }
 
 

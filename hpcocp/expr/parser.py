@@ -1,8 +1,10 @@
 """Text to a formula, by recursive descent."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 from hpcocp.errors import InputError, counted, listing, near_miss, quoted
 from hpcocp.expr.formula import COMPARISONS, UNITS, Formula, apply, number, symbol
@@ -18,12 +20,18 @@ _TOKEN = re.compile(
     r"|(?P<unit>\[[^\[\]]*\])|(?P<sign>\*\*|[<>=!]=|\S))"
 )
 # The least and the most arguments.
-FUNCTIONS = {
+RESERVED_FUNCTIONS = {
     **dict.fromkeys(("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "sinh", "cosh", "tanh"), (1, 1)),
     "min": (2, math.inf),
     "max": (2, math.inf),
     "clip": (3, 3),
     "where": (3, 3),
+}
+# A parameter may have the name of one of the others, such as floor. Only a bracket after it makes it the function.
+FUNCTIONS = {
+    **RESERVED_FUNCTIONS,
+    **dict.fromkeys(("asin", "acos", "atan", "erf", "erfc", "floor"), (1, 1)),
+    **dict.fromkeys(("atan2", "mod"), (2, 2)),
 }
 WithUnit = Callable[[float, str], Formula]
 _HINTS = {
@@ -45,7 +53,10 @@ def parse(text: str, resolve: Callable[[str], Formula] = symbol, with_unit: With
 
 
 def names_in(text: str) -> set[str]:
-    return {token["name"] for token in _TOKEN.finditer(text[:MOST_LETTERS].rstrip()) if token["name"]}
+    """Gives the names that stand for values, and not those of the functions that are called."""
+    tokens = [*_TOKEN.finditer(text[:MOST_LETTERS].rstrip())]
+    called = {token for token, following in itertools.pairwise(tokens) if following["sign"] == "("}
+    return {token["name"] for token in tokens if token["name"] and token not in called}
 
 
 class _FormulaParser:
@@ -159,6 +170,9 @@ class _FormulaParser:
         if self._take("("):
             return self._call(word)
         if word in FUNCTIONS:
+            with suppress(InputError):
+                if word not in RESERVED_FUNCTIONS:
+                    return self._resolve(word)
             raise InputError(f"{word} is a function: write {word}(...).")
         return number(math.pi) if word == "pi" else self._resolve(word)
 

@@ -89,6 +89,9 @@ class Converter(Inference):
         if (origin := origin_of_bracket(node)) is not None:
             counted = Formula("+", node.args[:-1]) if node.args[2:] else node.args[0]
             return self._converted(counted, TEMPERATURE) + (self.units.zero - origin)
+        if node.operation == "atan2":
+            guess = self._common(node.args)
+            return self._of_differences(node, guess.dimension.difference if guess else NUMBER)
         if operands := alike_operands(node):
             guess = self.guess(node)
             if guess and guess.sure and guess.dimension.powers != wanted.powers:
@@ -99,6 +102,8 @@ class Converter(Inference):
             if wanted == _DEGREES:
                 check_certain(terms, self.units.zero)
             return apply("+", *self._values(terms, wanted.absolute))
+        if node.operation == "mod":
+            return self._of_differences(node, DIFFERENCE if wanted.powers == DIFFERENCE.powers else wanted)
         if node.operation in COMPARISONS:
             return self._comparison(node)
         if is_product(node):
@@ -111,6 +116,13 @@ class Converter(Inference):
                 wanted = DIFFERENCE
         tests = [self._plain(arg) for arg in node.args[: len(node.args) - len(operands)]]
         return _rebuilt(node, [*tests, *(self._operand(operand, wanted) for operand in operands)])
+
+    def _of_differences(self, node: Formula, wanted: Dimension) -> Formula:
+        """Converts both operands of mod or atan2 to one dimension. In degrees they are differences."""
+        self._check_terms(node.args, wanted)
+        if any(self._is_temperature(arg) for arg in node.args):
+            raise InputError(f"{node.operation} takes a temperature, so say where it counts from, as in (T - 0[degC]).")
+        return apply(node.operation, *(self._operand(arg, wanted) for arg in node.args))
 
     def _is_counted_elsewhere(self, node: Formula) -> bool:
         """Tells whether it is made of brackets such as (T - 0[K]) alone, with no way back to the case's scale."""

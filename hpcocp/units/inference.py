@@ -26,7 +26,7 @@ class Guess(NamedTuple):
 
 def alike_operands(node: Formula) -> tuple[Formula, ...]:
     """Gives the operands that have the node's own dimension."""
-    return node.args[node.operation == "where" :] if node.operation in ("+", "abs", *_CHOICES) else ()
+    return node.args[node.operation == "where" :] if node.operation in ("+", "abs", "mod", *_CHOICES) else ()
 
 
 def is_product(node: Formula) -> bool:

@@ -23,6 +23,10 @@ POINT = {"x": 0.7, "y": -0.4, "t": 1.3}
     [
         ("-2^2", -4),
         ("2^3^2", 512),
+        ("asin(1) + acos(-1) + atan(1) + atan2(-0, -1)", 2.75 * math.pi),
+        ("erf(0.5) + 2 * erfc(1)", math.erf(0.5) + 2 * math.erfc(1)),
+        ("floor(-0.5) + 10 * floor(0.3 / 0.1)", 29),
+        ("mod(-1, 5) + mod(0.3, 0.1) + 10 * mod(7, -3)", -16),
         ("2**-1", 0.5),
         ("pi^-4", math.pi**-4),
         ("8/4/2", 1),
@@ -116,6 +120,8 @@ def test_agrees_with_python_and_splits_without_change(text):
         "x^x + 2^x + t^y",
         "min(x, 1, 2*x) + max(x^2, 0.1) + clip(3*x, 0, 9) + clip(5, 0, x)",
         "where(x > 0.5, x^3, -x) * (t > 1)",
+        "asin(x) + 2 * acos(x^2) + atan(3*x) + atan2(x, y) * atan2(y, -x)",
+        "erf(x) - 3 * erfc(2*x) + floor(9*x) * x + mod(5*x^2, 1) * mod(t, x/3)",
     ],
 )
 def test_derivative_leaves_a_second_order_remainder(text):

@@ -18,12 +18,12 @@ from hpcocp.case.schema.values import RESERVED, Scope, changed
 from hpcocp.case.tabulated.tabulations import Tabulations
 from hpcocp.errors import InputError, Mistakes, printable, quoted
 from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, symbol
-from hpcocp.expr.parser import FUNCTIONS, NAME, names_in
+from hpcocp.expr.parser import NAME, RESERVED_FUNCTIONS, names_in
 from hpcocp.expr.pointwise import field
 from hpcocp.units.quantity import Written, has_units, number_and_rest, quantity, read_quantity
 from hpcocp.units.reading import read_unit
 
-TAKEN = {*COORDINATES, "t", "pi", *RESERVED, *FUNCTIONS}
+TAKEN = {*COORDINATES, "t", "pi", *RESERVED, *RESERVED_FUNCTIONS}
 
 
 @dataclass(frozen=True)
