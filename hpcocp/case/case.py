@@ -52,6 +52,7 @@ class Case:
         default_factory=dict
     )  # of the parameter controls and uncertain parameters
     uncertain: Distribution | None = None
+    uncertain_limits: frozenset[str] = frozenset()  # the keys of the constraints that name an uncertain parameter
     contents: Contents | None = None  # of its files, kept for its scenarios
     doubt_of_starts: Diagnostic | None = None  # in the best.toml of a fit that was in doubt
 
@@ -71,7 +72,17 @@ class Case:
 
     def is_on_controls(self, constraint: Constraint) -> bool:
         """Tells whether a limit looks at the optimiser's own controls alone, and so at no state."""
-        return constraint.type in ON_CONTROLS and self.driven.isdisjoint(constraint.controls or ())
+        if constraint.type in ON_CONTROLS:
+            return self.driven.isdisjoint(constraint.controls or ())
+        return self.is_on_numbers(constraint)
+
+    def is_on_numbers(self, constraint: Constraint) -> bool:
+        """Tells whether it is one row in the parameter controls that are numbers, and the same in all scenarios."""
+        is_one_row = constraint.type in ("maximum", "minimum") and constraint.limit.is_number
+        is_certain = constraint.limit.key.removesuffix(".limit") not in self.uncertain_limits
+        return (
+            is_one_row and is_certain and bool(constraint.of.symbols) and constraint.of.symbols <= self.numbers.keys()
+        )
 
     @property
     def unknowns(self) -> list[Control]:

@@ -19,7 +19,13 @@ from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
 from hpcocp.case.loading.messages import reworded
 from hpcocp.case.loading.overrides import override
-from hpcocp.case.loading.parameters import Parameters, controlled_parameters, declare_variables, key_dimensions
+from hpcocp.case.loading.parameters import (
+    Parameters,
+    controlled_parameters,
+    declare_variables,
+    key_dimensions,
+    uncertain_limits,
+)
 from hpcocp.case.loading.uncertain_keys import UncertainKeys, add_fitted_parameters, distribution_of
 from hpcocp.case.rules import consistency as rules
 from hpcocp.case.rules import scenarios
@@ -103,7 +109,7 @@ def _unchecked_scenario(case: Case, values: Mapping[str, float]) -> Case:
     document["parameters"] = document["parameters"] | written
     scenario = _built(case.name, case.source, case.folder, document, case.contents, mistakes := Mistakes())
     mistakes.raise_any()
-    return scenario
+    return replace(scenario, uncertain_limits=case.uncertain_limits)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -218,7 +224,11 @@ def _built(
             units = {name: unit for name in tables.uncertain if (unit := uncertain_keys.unit(name))}
             distribution = distribution_of(case, tabulations)
             case = replace(
-                case, uncertain=distribution, contents=contents, control_units={**case.control_units, **units}
+                case,
+                uncertain=distribution,
+                uncertain_limits=uncertain_limits(document),
+                contents=contents,
+                control_units={**case.control_units, **units},
             )
     return case if known else _with_doubts(case, tabulations)
 

@@ -51,16 +51,27 @@ def _integral(site: Site, table: Objective, weight: Formula) -> Integral:
     return Integral(site.key, site.stepper, observable, site.masses(), window)
 
 
+def _value(site: Site, table: Objective, weight: Formula) -> Integral:
+    """It is the same at all places and times, so it is its own mean over the body at the end."""
+    stepper = site.stepper
+    masses = [masses / (site.space.team.sum(masses.sum()) or 1) for masses in site.masses()]
+    end = stepper.scheme.nodes[-1]
+    return Integral(
+        site.key, stepper, site.composed(weight * table.of), masses, GoalTimes.between(stepper.scheme, end, end)
+    )
+
+
 # By objective.type. Each gets the weight per unit of the steps' own time.
 OBJECTIVES: dict[str, Callable[[Site, Objective, Formula], Tracking | Integral]] = {
     "tracking": _tracking,
     "terminal": _tracking,
     "integral": _integral,
+    "value": _value,
 }
 
 
 def _objective(site: Site, table: Objective) -> Tracking | Integral:
-    over_time = table.type != "terminal" and table.at is None
+    over_time = table.type not in ("terminal", "value") and table.at is None
     weight = (table.weight * site.clock.stretch).labelled(table.weight.key) if over_time else table.weight
     return OBJECTIVES[table.type](site, table, weight)
 
@@ -153,7 +164,7 @@ def goals_of(
     constraints = []
     for key, constraint in keyed("constraint", tables.constraint):
         with mistakes.catch():
-            if constraint.type not in ON_CONTROLS:
+            if constraint.type not in ON_CONTROLS and not case.is_on_numbers(constraint):
                 site = Site(key, stepper, probes, places[key])
                 constraints.append(_state_constraint(site, constraint, constraint.limit))
     for key, objective in keyed("objective", tables.objective):

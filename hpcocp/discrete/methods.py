@@ -43,7 +43,7 @@ def _has_bounds(case: CaseTables) -> bool:
 
 def _has_other_goals(case: CaseTables) -> bool:
     return any(
-        goal.type == "integral"
+        goal.type in ("integral", "value")
         or goal.given("during", "at")
         or any(name.removeprefix("probe:") in case.output.probes for name in goal.on)
         or goal.of.operation != "symbol"

@@ -36,6 +36,7 @@ from hpcocp.fem.space import Space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.goals.control_constraints import ControlConstraints
+from hpcocp.goals.number_limits import formula_limit
 from hpcocp.goals.tracking import Tracking
 from hpcocp.mesh.build import build_mesh
 from hpcocp.mesh.mesh import Patch
@@ -168,9 +169,14 @@ class Problem:
         mistakes.raise_any()
         unknowns = [block for block in self.blocks if block.name not in case.driven]
         self.controls = Controls(team, unknowns, case.numbers, case.moving_times, read_at_knots(self.stepper, unknowns))
-        shared = [entry for entry in keyed("constraint", case.tables.constraint) if entry[1].type in ON_CONTROLS]
-        shared = [(key, table) for key, table in shared if case.driven.isdisjoint(table.controls or ())]
-        self.control_constraints = ControlConstraints(self.controls, shared, self.clock, case.seconds_per_unit)
+        self.control_constraints = self._control_constraints()
+
+    def _control_constraints(self) -> ControlConstraints:
+        case = self.case
+        limits = [entry for entry in keyed("constraint", case.tables.constraint) if case.is_on_controls(entry[1])]
+        shared = [(key, table) for key, table in limits if table.type in ON_CONTROLS]
+        on_numbers = [formula_limit(key, table, case.numbers) for key, table in limits if case.is_on_numbers(table)]
+        return ControlConstraints(self.controls, shared, on_numbers, self.clock, case.seconds_per_unit)
 
     @property
     def coarser_steps(self) -> Array | None:

@@ -87,7 +87,8 @@ class ScenarioFunctional:
         self.own = {index: s.functional for index, s in enumerate(scenarios) if s.functional}
         facts = self.each(lambda _, own: (own.noise, own.nonlinearity, [*map(Outline.of, own.state_constraints)]))
         self.noise = max((noise for noise, _, _ in facts), default=0.0)
-        self.nonlinearity = next((reason for _, reason, _ in facts if reason), None)
+        of_limits = control_constraints.nonlinearity if control_constraints else None
+        self.nonlinearity = next((reason for _, reason, _ in facts if reason), of_limits)
         constraints = []
         self.places: list[tuple[int, int]] = []  # of each constraint: its scenario, and its index there
         for index, (scenario, (_, _, outlines)) in enumerate(zip(scenarios, facts, strict=True)):

@@ -80,7 +80,8 @@ class SweptFunctional:
         reasons = [f"{t.name} is not quadratic in the parameter controls" for t in trackings if not t.quadratic]
         reasons += [f"{name}.of is not linear" for name in bent]
         reasons += [f"{name} moves a time" for name in self.controls.moving]
-        return self._stepper.nonlinearity or next(iter(reasons), None)
+        of_limits = self.control_constraints.nonlinearity if self.control_constraints else None
+        return self._stepper.nonlinearity or next(iter(reasons), of_limits)
 
     @cached_property
     def _round_off_of_targets(self) -> float:

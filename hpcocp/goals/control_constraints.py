@@ -1,6 +1,6 @@
-"""Constraints on the controls alone: slew, shared power and energy, and the order of times that are controls.
+"""Constraints on the controls alone: slew, shared power and energy, the order of times, and limits on numbers.
 
-Each has rows c(u) <= 0 in the gathered values. They are linear unless times move.
+Each has rows c(u) <= 0 in the gathered values. They are linear unless times move, or a limit on numbers bends.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,7 @@ from hpcocp.control.space import Controls
 from hpcocp.control.timing import Marks
 from hpcocp.errors import InputError, listing
 from hpcocp.expr.arrays import Array
+from hpcocp.goals.number_limits import NumberLimit
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.physics.activation.clock import Clock, Numbers
 
@@ -25,14 +26,18 @@ _JUST = 1e-9  # of the run: before and after a jump
 
 
 class Group(NamedTuple):
-    """The rows of one key: values = matrix u <= limits. `by_parameter` has the excess's slopes by moving times."""
+    """The rows of one key: values = matrix u + rest <= limits.
+
+    `by_parameter` has the slopes of the excess that the matrix leaves out, by the controls that are one number.
+    """
 
     key: str
     matrix: sparse.csr_array
     limits: Array
     by_parameter: dict[str, Array]
-    times: Array
+    times: Array | None
     size: float = 0.0  # the scale of a row whose limit is 0
+    rest: Array | float = 0.0
 
 
 class ControlExcesses:
@@ -43,7 +48,7 @@ class ControlExcesses:
         self.ends = np.cumsum([0, *(len(group.limits) for group in groups)])
         limits = np.concatenate([[], *(group.limits for group in groups)])
         self.jacobian = sparse.csr_array(sparse.vstack([sparse.csr_array((0, len(u))), *(g.matrix for g in groups)]))
-        self.excesses = self.jacobian @ u - limits
+        self.excesses = self.jacobian @ u + np.concatenate([[], *(group.rest - group.limits for group in groups)])
         sizes = np.repeat([group.size for group in groups], np.diff(self.ends))
         self.scales = np.where(limits != 0, np.maximum(np.abs(limits), sizes), np.where(sizes > 0, sizes, 1))
         for group, first in zip(groups, self.ends, strict=False):
@@ -62,7 +67,17 @@ class ControlExcesses:
 class ControlConstraints:
     """All such constraints of a case. It is false if there are none."""
 
-    def __init__(self, controls: Controls, shared: Sequence[tuple[str, Constraint]], clock: Clock, seconds: float):
+    def __init__(
+        self,
+        controls: Controls,
+        shared: Sequence[tuple[str, Constraint]],
+        on_numbers: Sequence[NumberLimit],
+        clock: Clock,
+        seconds: float,
+    ) -> None:
+        self._on_numbers = on_numbers
+        self._bent = [limit.key for limit in on_numbers if not limit.is_linear]
+        self.nonlinearity = f"{self._bent[0]} is not linear" if self._bent else None
         self._controls = controls
         self._shared = shared
         self._clock = clock
@@ -76,7 +91,8 @@ class ControlConstraints:
             self._orders["the order of the stages"] = Marks(clock.edges)
 
     def __bool__(self) -> bool:
-        return bool(self._shared or self._orders or any(b.table.slew is not None for b in self._controls.blocks))
+        has_slew = any(block.table.slew is not None for block in self._controls.blocks)
+        return bool(self._shared or self._orders or self._on_numbers or has_slew)
 
     @cached_property
     def gathered(self) -> Gathered:
@@ -157,19 +173,30 @@ class ControlConstraints:
         slopes = {name: -np.diff(moves) for name, moves in marks.slopes(numbers).items()}
         return Group(key, sparse.csr_array((len(room), self.gathered.size)), room, slopes, room * 0, self._end)
 
+    def _of_numbers(self, limit: NumberLimit, numbers: Numbers) -> Group:
+        values, slopes = limit.at(numbers)
+        sign = limit.sign
+        matrix = sparse.csr_array((len(values), self.gathered.size))
+        slopes = {name: sign * slope for name, slope in slopes.items()}
+        return Group(
+            limit.key, matrix, np.full(len(values), sign * limit.limit), slopes, None, limit.size, sign * values
+        )
+
     def _groups(self, u: Array, numbers: Numbers) -> Iterator[Group]:
         yield from (self._slew(block, numbers) for block in self._controls.blocks if block.table.slew is not None)
         for key, table in self._shared:
             yield self._total(key, table, numbers) if table.type == "total" else self._energy(key, table, u, numbers)
         yield from (self._order(key, marks, numbers) for key, marks in self._orders.items())
+        yield from (self._of_numbers(limit, numbers) for limit in self._on_numbers)
 
     def at(self, local: Array) -> ControlExcesses:
         u = self.gathered.gather(local)
-        columns = {name: int(self.gathered.places(self._blocks[name])[0, 0]) for name in self._controls.moving}
-        return ControlExcesses(list(self._groups(u, self._controls.numbers(local))), u, columns)
+        columns = {name: int(self.gathered.places(self._blocks[name])[0, 0]) for name in self._controls.defaults}
+        numbers = {name: float(u[column]) for name, column in columns.items()}
+        return ControlExcesses(list(self._groups(u, numbers)), u, columns)
 
     def refuse_contradictions(self, start: Array) -> None:
-        """Solves for the least violation, whose multipliers name the keys at fault. Moving times may ease them."""
+        """Solves for the least violation, whose multipliers name the keys at fault. Only linear rows can tell."""
         from scipy.optimize import linprog
 
         gathered = self.gathered
@@ -177,11 +204,13 @@ class ControlConstraints:
         if at_start.violation <= TOLERANCE or self._controls.moving:
             return
         u, lower, upper = map(gathered.gather, (start, self._controls.lower, self._controls.upper))
-        rows = sparse.csr_array(sparse.diags(1 / at_start.scales) @ at_start.jacobian)
+        factors = np.repeat([group.key not in self._bent for group in at_start.groups], np.diff(at_start.ends))
+        factors = factors / at_start.scales
+        rows = sparse.csr_array(sparse.diags(factors) @ at_start.jacobian)
         sizes = 1 / np.maximum(abs(rows).max(axis=0).toarray().ravel(), 1e-30)  # so that HiGHS sees numbers near 1
         matrix = sparse.hstack([rows @ sparse.diags(sizes), -np.ones((rows.shape[0], 1))])
         bounds = np.vstack([np.column_stack([lower - u, upper - u]) / sizes[:, None], [0, np.inf]])
-        least = linprog(np.append(0 * u, 1), matrix, -at_start.excesses / at_start.scales, bounds=bounds)
+        least = linprog(np.append(0 * u, 1), matrix, -at_start.excesses * factors, bounds=bounds)
         if not least.success or least.fun <= TOLERANCE:
             return
         names = [key for key, part in at_start.by_key(least.ineqlin.marginals).items() if part.any()]

@@ -42,6 +42,8 @@ def conflict(
     *others, last = at_fault
     if others:
         cause = f"{', '.join(others)} and {last} conflict. Relax one of them"
+    elif last in names[len(multipliers) :]:
+        cause = f"no control meets {last}. Relax it"
     else:
         cause = f"no control brings the state within {last} where it is furthest off. Relax it"
     return Infeasible(printable(f"{cause}; the result is the control that violates the limits least."))

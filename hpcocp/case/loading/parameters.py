@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
+from hpcocp.case.loading.key_dimensions import KeyDimensions, entries, named_entries
 from hpcocp.case.loading.messages import reworded
 from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.values import RESERVED, Scope, changed
@@ -119,6 +119,19 @@ def _names_used(value: Any) -> set[str]:
         cells = [cell for row in rows if isinstance(row, list) for cell in row]
         return {name for cell in (*cells, value.get("delay")) for name in _names_used(cell)}
     return set()
+
+
+def uncertain_limits(document: dict[str, Any]) -> frozenset[str]:
+    """Gives the keys of the constraints that name an uncertain parameter, be it through others."""
+    uses = {name: _names_used(value) for name, value in document["parameters"].items()}
+    names = set(document["uncertain"])
+    while more := {name for name, used in uses.items() if used & names} - names:
+        names |= more
+    return frozenset(
+        f"constraint.{name}"
+        for name, entry in named_entries(entries(document, "constraint"))
+        if names & (_names_used(entry.get("of")) | _names_used(entry.get("limit")))
+    )
 
 
 def key_dimensions(document: dict[str, Any], dimension: int | None = None) -> KeyDimensions:

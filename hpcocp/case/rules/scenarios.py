@@ -123,7 +123,7 @@ def _shared(case: Case) -> _Data:
     tables = case.tables
     shared: _Data = {name: getattr(tables, name) for name in ("mesh", "time", "solver", "accuracy", "safeguards")}
     # A limit on the controls alone is judged once, so a simulation's starts must not move under it.
-    limited = {name for c in tables.constraint if case.is_on_controls(c) for name in c.controls or ()}
+    limited = {name for c in tables.constraint if case.is_on_controls(c) for name in c.controls or c.of.symbols}
     for key, control in keyed("control", tables.control):
         shared |= {f"{key}.{name}": value for name, value in control if name not in ("shape", "start")}
         if control.type == "parameter":

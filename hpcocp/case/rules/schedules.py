@@ -59,9 +59,23 @@ def goals(case: Case) -> Iterator[str]:
                 yield from _fixed_in_time(case, instant)
 
 
-def shared_limits(case: Case) -> Iterator[str]:
+def values(case: Case) -> Iterator[str]:
+    """A value may name the controls that are one number, and figures such as w.pressure_drop."""
+    for _, objective in keyed("objective", case.tables.objective):
+        for formula in (objective.of, objective.weight) if objective.type == "value" else ():
+            figures = {symbol for symbol in fields_in(formula) if "." in symbol}
+            if formula.symbols - case.numbers.keys() - figures:
+                yield (
+                    f"{formula.key}: a value is one number, so it cannot depend on the state, the place, the time or "
+                    'a schedule. Use type = "integral" for that.'
+                )
+
+
+def shared_limits(case: Case) -> Iterator[str | Diagnostic]:
     controls = {control.name: control for control in case.tables.control}
     for key, constraint in keyed("constraint", case.tables.constraint):
+        for idle in constraint.given("on", "during", "at") if case.is_on_numbers(constraint) else ():
+            yield Diagnostic(Code.NO_EFFECT, f"{key}.{idle}: has no effect, as `of` is the same everywhere and always.")
         for name in constraint.controls or () if constraint.type in ON_CONTROLS else ():
             if name not in controls:
                 yield f"{key}.controls: there is no control {quoted(name)}.{near_miss(name, controls)}"
@@ -172,4 +186,4 @@ def moving_times(case: Case) -> Iterator[str]:
         yield "time.end: a time that is a control cannot go with the scheme pg, or with a wave."
 
 
-RULES = (knots, goals, shared_limits, controllers, measurements, moving_times)
+RULES = (knots, goals, values, shared_limits, controllers, measurements, moving_times)

@@ -36,9 +36,9 @@ class Goal(Entry):
 class Objective(Goal):
     """A term to be made small, times its weight."""
 
-    type: Literal["tracking", "terminal", "integral", "minimax", "spread"] = key(
+    type: Literal["tracking", "terminal", "integral", "minimax", "spread", "value"] = key(
         "Half the integral of the squared distance from the target, over time or at the end; the integral of `of`; the "
-        "largest distance from the target; the largest of maximum minus minimum.",
+        "largest distance from the target; the largest of maximum minus minimum; `of` itself, in parameters alone.",
         "tracking",
     )
     target: Annotated[v.Data, Role.SAMPLED, Like.OBSERVED] = needed("The wanted value (tracking, terminal, minimax).")
@@ -47,7 +47,10 @@ class Objective(Goal):
     @model_validator(mode="after")
     def _keys_of_type(self) -> Self:
         what = f"{'an' if self.type == 'integral' else 'a'} {self.type} objective"
-        (self.refuses if self.type in ("integral", "spread") else self.needs)(what, "target")
+        (self.refuses if self.type in ("integral", "spread", "value") else self.needs)(what, "target")
+        if self.type == "value":
+            self.needs(what, "of")
+            self.refuses(what, "on", "during", "at")
         if self.type == "terminal":
             self.refuses(what, "during", "at")
         if self.type in AS_LIMITS and not (self.weight.is_number and self.weight.value > 0):

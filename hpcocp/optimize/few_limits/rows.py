@@ -48,13 +48,18 @@ class Rows:
         self._root = root
         self._state = state
         self._rows: list[_Row] = []
-        self._of_controls = sparse.csr_array((0, len(root)))
-        if reduced.control_constraints and (shared := state.control_excesses):  # they are linear, as no time moves
-            owned = reduced.control_constraints.gathered.scatter(np.arange(shared.jacobian.shape[1]))
-            self._of_controls = sparse.csr_array(shared.jacobian[:, owned] / shared.scales[:, None] / root)
+        self._of_controls = self._shared_rows()
         self._first = self._of_controls.shape[0]
         self.multipliers = np.zeros(self._first)
         self.add_worst(state, above=-np.inf)
+
+    def _shared_rows(self) -> sparse.csr_array:
+        """Gives the rows of the limits on the controls alone."""
+        limits, shared = self._reduced.control_constraints, self._state.control_excesses
+        if not (limits and shared):
+            return sparse.csr_array((0, len(self._root)))
+        owned = limits.gathered.scatter(np.arange(shared.jacobian.shape[1]))
+        return sparse.csr_array(shared.jacobian[:, owned] / shared.scales[:, None] / self._root)
 
     def add_binding(self, multipliers: Sequence[Multipliers]) -> None:
         """Adds the rows to which an earlier run has given multipliers."""
@@ -146,6 +151,7 @@ class Rows:
         """
         changes = (self.excesses(state) - self.excesses(self._state))[self._first :]
         self._state = state
+        self._of_controls = self._shared_rows()
         for row, change, multiplier in zip(self._rows, changes, self.multipliers[self._first :], strict=True):
             assert row.gradient is not None
             foretold, *squares = self._team.sum([row.gradient @ step, row.gradient @ row.gradient, step @ step])

@@ -126,9 +126,11 @@ def shared_entries(rows: ControlExcesses, kinds: Mapping[str, str]) -> dict[str,
         if (key := group.key) in kinds:
             worst = (excesses[key] / scales[key]).argmax()
             excess = excesses[key][worst]
-            limit = group.limits[worst]
-            entry = _entry(key, kinds[key], excess <= TOLERANCE * scales[key][worst], -excess, limit + excess, limit)
-            entries[key] = entry | {"time": group.times[worst]}
+            sign = -1 if kinds[key] == "minimum" else 1
+            limit = sign * group.limits[worst]
+            met = excess <= TOLERANCE * scales[key][worst]
+            entry = _entry(key, kinds[key], met, -excess, limit + sign * excess, limit)
+            entries[key] = entry | {"time": None if group.times is None else group.times[worst]}
     return entries
 
 

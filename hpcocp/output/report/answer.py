@@ -48,7 +48,7 @@ def _without_round_off(values: Array) -> Array:
 
 
 def when_and_where(study: Study, worst: Entry) -> str:
-    words = [study.moment(worst["time"])] if study.summary["steps"] > 0 else []
+    words = [study.moment(worst["time"])] if study.summary["steps"] > 0 and worst["time"] is not None else []
     if worst["point"] and worst["type"] not in ("difference", "integral"):
         words.append(f"at {amount(worst['point'], study.length)}")
     return ", ".join(words)

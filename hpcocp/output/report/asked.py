@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcocp.case.schema.values import CONCRETE_FIELDS
 from hpcocp.diagnostics import Code
+from hpcocp.expr.parser import FUNCTIONS, names_in
 from hpcocp.output.report.study import Entry, Study, amount
 from hpcocp.output.stated_chances import distribution
 
@@ -84,6 +85,8 @@ def control_in_words(study: Study, control: Entry) -> str:
 def _subject(study: Study, goal: Entry) -> str:
     of = str(goal.get("of", "T")).strip()
     what = study.state_name if of in ("T", "state") else _NOUNS.get(of, of if of.isidentifier() else f"“{of}”")
+    if "on" not in goal and names_in(of) <= {*study.case.get("parameters", {}), *FUNCTIONS, "pi"}:
+        return what
     return f"{what} in {place(goal, 'the concrete' if of in CONCRETE_FIELDS else 'the whole body')}"
 
 
@@ -121,6 +124,7 @@ def objective_in_words(study: Study, name: str) -> str:
     target = amount(objective.get("target"), study.units.goal(name))
     words = {
         "integral": f"the integral of the {subject} is to be small",
+        "value": f"{subject} is to be small",
         "spread": f"the {subject} is to be even",
         "minimax": f"the {subject} is nowhere to be far from {target}",
     }.get(objective.get("type", ""), f"the {subject} is to be {target}")
