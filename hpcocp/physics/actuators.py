@@ -1,5 +1,6 @@
 """How controls act: B maps one row of values, those of one step, to a vector on the mesh."""
 
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -12,17 +13,20 @@ from hpcocp.fem.assembly import AtNodes, Integrand
 from hpcocp.fem.separated import Course, Separated, Timeline, loads, nodal, tabulate
 from hpcocp.fem.subdivision import jumps_in_space
 from hpcocp.fem.vertices import VertexSet
+from hpcocp.physics.profiles import Profile, with_slopes
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Loads
 
 _NO_INTEGRAL = 1e-12  # of the integral of the absolute value: what round-off leaves of one that cancels
+# Each gives a control's profile, if it has one of that kind.
+PROFILES: list[Callable[[Setting, Control], Profile | None]] = []
 
 
 class Actuator:
     """The map B of one control. Sources and fluxes act as loads; initial and Dirichlet controls act node by node.
 
     An initial control acts on the cells that arrive in this `phase`. On one side of a jump of its shape,
-    it acts with that side's `branch` of the shape.
+    it acts with that side's `branch` of the shape. A load may have a `profile` in place of a fixed shape.
     """
 
     def __init__(self, setting: Setting, control: Control, phase: int = 0, branch: Formula | None = None) -> None:
@@ -37,13 +41,17 @@ class Actuator:
         if control.type == "dirichlet" or (self.is_load and self.vertices):
             what = "a Dirichlet control, or a load that varies in space,"
             activation.refuse_changing(f"control.{control.name}", patch, what)
+        self.profile = next(filter(None, (kind(setting, control) for kind in PROFILES)), None)
+        self.slopes: Mapping[str, Separated[Array]] = {}  # of the profile, by the parameter controls that move it
         shape = [Integrand(control.shape, patch, subdivided=True)]
         shape = activation.switched(shape) if self.is_load else shape
-        self._integrals = loads(space, shape) if control.normalize else None
+        self._integrals = loads(space, shape) if control.normalize and not self.profile else None
         self.partly = control.type == "initial" and activation.count > 1  # whether it acts on one phase alone
         at_nodes = control.shape if branch is None else branch
         jumps = jumps_in_space(control.shape) and space.element_of(patch.kind).dimension
-        if self.is_load and not self.vertices:
+        if self.profile:
+            self._shape, self.slopes = with_slopes(space, self.profile)
+        elif self.is_load and not self.vertices:
             self._shape = self._integrals or loads(space, shape)
         elif self.is_load and self.vertices and jumps:
             self._shape = Separated(space, [Integrand(control.shape, patch)], self.vertices.means_around)
@@ -55,8 +63,11 @@ class Actuator:
 
     def along(self, course: Course) -> "Action":
         """Gives B at the moments when the control acts."""
-        action = Distributed if self.vertices else Uniform
-        return action(self, self._shape.along(course), self.scales(course))
+        kind = Distributed if self.vertices else Uniform
+        scales = self.scales(course)
+        action = kind(self, self._shape.along(course), scales)
+        action.slopes = {name: kind(self, slope.along(course), scales) for name, slope in self.slopes.items()}
+        return action
 
     def scales(self, course: Course) -> Array:
         """Gives the factors that make the shape integrate to 1, if that is asked for."""
@@ -82,6 +93,7 @@ class Uniform:
     def __init__(self, actuator: Actuator, shape: Timeline[Array], scales: Array) -> None:
         self.name = actuator.control.name
         self.shape = shape
+        self.slopes: Mapping[str, Action] = {}  # dB/dp
         self._scales = scales
 
     def terms(self, index: int, scale: float) -> Loads:
@@ -103,6 +115,7 @@ class Distributed:
         assert actuator.vertices
         self.name = actuator.control.name
         self.shape = shape
+        self.slopes: Mapping[str, Action] = {}  # dB/dp
         self._scales = scales
         self._vertices = actuator.vertices
         self._is_load = actuator.is_load

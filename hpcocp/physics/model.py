@@ -200,6 +200,9 @@ class Model:
             return "regions arrive in stages"
         if self.nodal_fields:
             return "the heat of hydration is not linear in the temperature"
+        for actuator in self.actuators:
+            if actuator.slopes:
+                return f"a parameter control moves the load of {actuator.control.name}"
         for formula in self.affine.matrix_formulas:
             if not formula.symbols.isdisjoint(parameters):
                 return f"a parameter control in {formula.key} multiplies the state"

@@ -134,6 +134,22 @@ def apply_B_transposed(
         row(gradient[action.name], step)[:] += scale * action.apply_B_transposed(index, vector)
 
 
+def apply_moved_B(actions: Sequence[Action], total: Array, step: int, u: Inputs, du: Inputs, scale: float) -> None:
+    """Adds (dB/dp dp) u: what the loads of the controls u change by, when the parameters p in du move them."""
+    for action in actions:
+        for name, slope in action.slopes.items():
+            if change := row(du[name], step)[0]:
+                slope.apply_B(total, step, row(u[action.name], step), scale * change)
+
+
+def apply_moved_B_transposed(
+    actions: Sequence[Action], vector: Array, step: int, u: Inputs, gradient: Inputs, scale: float
+) -> None:
+    for action in actions:
+        for name, slope in action.slopes.items():
+            row(gradient[name], step)[0] += scale * row(u[action.name], step) @ slope.apply_B_transposed(step, vector)
+
+
 def opening_values(recurrence: Recurrence) -> dict[str, Array]:
     """Gives, for each Dirichlet control, the values that it ramps from: those closest to the first level.
 

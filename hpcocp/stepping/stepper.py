@@ -59,7 +59,7 @@ class Stepper:
         slopes = {name: model.affine.derivative(name) for name in self.starts}
         self._slopes = {name: slope for name, slope in slopes.items() if slope.matrix_formulas or slope.data_formulas}
         self.at_start = self._tabulate(self.starts)
-        self.loaders = self._actions(("source", "flux"), scheme.course_of_steps(steps, {}))
+        self.loaders = self._actions(("source", "flux"), scheme.course_of_steps(steps, self.starts))
         self.setters = self._actions(("dirichlet",), course(scheme.boundary_times[: steps + 1], {}))
         self.starters = self._actions(("initial",), course(np.zeros(1), {}))
         self.coefficients = self._actions(("parameter",), course(np.zeros(1), {}))
@@ -86,6 +86,14 @@ class Stepper:
     def tabulated(self, u: Inputs) -> tuple[AffineSteps, Mapping[str, AffineSteps]]:
         """Gives the affine terms along the steps, and their derivatives by each parameter that acts on them."""
         return self._tabulate({name: u[name] for name in self.starts}) if self._slopes else self.at_start
+
+    def loaders_at(self, u: Inputs) -> list[Action]:
+        """Gives the sources and fluxes, where these values of the parameter controls put them."""
+        moved = {actuator.control.name: actuator for actuator in self.model.actuators if actuator.slopes}
+        if not moved:
+            return self.loaders
+        moments = self.scheme.course_of_steps(self.steps, {name: u[name] for name in self.starts})
+        return [moved[action.name].along(moments) if action.slopes else action for action in self.loaders]
 
     def _tabulate(self, parameters: Inputs) -> tuple[AffineSteps, Mapping[str, AffineSteps]]:
         def along(part: AffinePart) -> AffineSteps:

@@ -13,7 +13,7 @@ Given bar_i, the objective's derivative by X_i:
 
     J_i' p_i = bar_i,        bar_0 += bar_i,        bar_j += C_ij' p_i,        p = sum of c_i p_i,
 
-and the derivative by the step's controls is dt B' p.
+and the derivative by the step's controls is dt B' p. By a parameter that moves a load, it is dt p . (dB u).
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,16 @@ from hpcocp.fem.separated import moment
 from hpcocp.physics.term import STATE, Inputs, row
 from hpcocp.stepping.affine import AffineStage, AffineSteps, coupled
 from hpcocp.stepping.nonlinear import NonlinearStage
-from hpcocp.stepping.recurrence import Balance, Gains, Recurrence, Tangent, apply_B, apply_B_transposed
+from hpcocp.stepping.recurrence import (
+    Balance,
+    Gains,
+    Recurrence,
+    Tangent,
+    apply_B,
+    apply_B_transposed,
+    apply_moved_B,
+    apply_moved_B_transposed,
+)
 from hpcocp.stepping.solvers.implicit import StageSystem
 from hpcocp.stepping.stages import Bars, StageRule
 from hpcocp.stepping.stepper import Stepper
@@ -42,6 +51,7 @@ class SchemeSteps(Recurrence):
         self._rule = rule
         self._affine, self._slopes = stepper.tabulated(u)
         self.stages = self._affine.stages
+        self.loaders = stepper.loaders_at(u)
         self._nodal = stepper.nodal
         self._layout = stepper.layout
         self._size = stepper.space.size
@@ -147,7 +157,7 @@ class SchemeSteps(Recurrence):
 
     def _add_step_load(self, b: Array, m: int, fraction: float, u: Inputs, gains: Gains) -> None:
         """Adds c_i q to b."""
-        apply_B(self.stepper.loaders, b, m, m, u, fraction * self._dt[m])
+        apply_B(self.loaders, b, m, m, u, fraction * self._dt[m])
         if gains:
             self._affine.add_stored(b, m, gains, fraction)
         if self.defect is not None:
@@ -200,6 +210,7 @@ class SchemeSteps(Recurrence):
             for stage, couplings, tangent in stages:
                 b = coupled(couplings, self._states(changes))
                 self._add_step_load(b, m, stage.fractions[m], du, d_gains)
+                apply_moved_B(self.loaders, b, m, self.u, du, stage.fractions[m] * self._dt[m])
                 for name, change in moved.items():
                     b += change * by_parameter(name, stage)
                 changes[stage.index] = tangent(changes, du, b, lift)
@@ -230,6 +241,7 @@ class SchemeSteps(Recurrence):
         """Gives what du adds to a stage's right-hand side, in a model without nodal fields."""
         b = np.zeros(self._size)
         self._add_step_load(b, m, stage.fractions[m], du, {})
+        apply_moved_B(self.loaders, b, m, self.u, du, stage.fractions[m] * self._dt[m])
         for name in self._slopes:
             if change := row(du[name], m)[0]:
                 b += change * self._by_parameter(name, m, stage, solved, {})
@@ -257,7 +269,8 @@ class SchemeSteps(Recurrence):
                 row(gradient[name], m)[0] += p_stage @ self._by_parameter(name, m, stage, solved, gains)
             p = p_stage if p is None else p + stage.fractions[m] * p_stage
         assert p is not None
-        apply_B_transposed(self.stepper.loaders, p, m, m, gradient, self._dt[m])
+        apply_B_transposed(self.loaders, p, m, m, gradient, self._dt[m])
+        apply_moved_B_transposed(self.loaders, p, m, self.u, gradient, self._dt[m])
         if bar_lift is not None:
             self._adjoint_lift(m, bar_lift, bars[0], gradient)
         if self._alone:

@@ -130,7 +130,7 @@ class Energy:
         yield from self._stored(m, balance)
         for fluxes in self._fluxes:
             yield from fluxes.entries(m, balance.stages)
-        for action in self._stepper.loaders:
+        for action in self._recurrence.core.loaders:
             load = np.zeros(self._model.space.size)
             action.apply_B(load, m, row(self._recurrence.u[action.name], m), self._stepper.scheme.weights[m])
             yield ("controls", action.name), load.sum()

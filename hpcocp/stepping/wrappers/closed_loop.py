@@ -19,7 +19,16 @@ from hpcocp.errors import StepFailure, listing
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.term import Inputs, row
 from hpcocp.stepping.affine import AffineStage, coupled
-from hpcocp.stepping.recurrence import Balance, Recurrence, Tangent, Wrapper, apply_B, apply_B_transposed
+from hpcocp.stepping.recurrence import (
+    Balance,
+    Recurrence,
+    Tangent,
+    Wrapper,
+    apply_B,
+    apply_B_transposed,
+    apply_moved_B,
+    apply_moved_B_transposed,
+)
 from hpcocp.stepping.stages import Bars, Lift, StageRule, StageTangent, Vectors
 from hpcocp.stepping.stepper import Stepper
 from hpcocp.stepping.wrappers.feedback import ControlLoops, LawSlopes, reading_at
@@ -65,7 +74,7 @@ class ControlledRule:
         self.u = {**u, **self.by_key(self.driven)}
         self.tuning = loops.tuning(u)
         self.unchanged = {name: np.zeros((1, values.shape[1])) for name, values in self.u.items()}
-        self._loaders = [action for action in stepper.loaders if action.name in self._keys]
+        self._loaders = [action for action in stepper.loaders_at(u) if action.name in self._keys]
         self._setters = [action for action in stepper.setters if action.name in self._keys]
         self._is_set = np.zeros(self._size, bool)  # the nodes that controllers hold
         for setter in self._setters:
@@ -103,6 +112,10 @@ class ControlledRule:
             apply_B(self._setters, lift, m + 1, m, u, 1.0)
             lift[self._is_set] /= stage.reach[m]
         return b, lift
+
+    def _beyond_driven(self, stage: AffineStage) -> Inputs:
+        """Gives what a linearised stage sees beyond the step's own controls. Parameters move that load too."""
+        return self.by_key(self.law_slopes.inputs[stage.index - 1] - self.driven)
 
     def responses(self, m: int, stage: AffineStage, tangent: StageTangent, wanted: Array) -> Array:
         """Gives R as (loop, unknown), in the rows that are `wanted`, and else 0."""
@@ -195,11 +208,14 @@ class ControlledRule:
         closing = self._closing(m, stage, solved)
         seen = self.by_key(self.law_slopes.inputs[stage.index - 1])
         of_plant = self.inner.tangent(m, stage, solved, {**u, **seen})
+        beyond = self._beyond_driven(stage)
 
         def tangent(changes: list[Array], du: Inputs, b: Array, lift: Lift) -> Array:
             arguments = du[_ARGUMENTS]  # the stage's own reading is still 0
             controls = (of_inputs * arguments).sum(axis=0)
-            change = of_plant(changes, {**du, **self.by_key(controls)}, *self._actuated(m, stage, controls, b, lift))
+            b, lift = self._actuated(m, stage, controls, b, lift)
+            apply_moved_B(self._loaders, b, m, beyond, du, stage.fractions[m] * self._dt[m])
+            change = of_plant(changes, {**du, **self.by_key(controls)}, b, lift)
             if closing:
                 responses, closed = closing
                 change = change + (closed @ self.loops.read(change)) @ responses
@@ -232,7 +248,9 @@ class ControlledRule:
             of_lift[self._is_set] /= stage.reach[m]
             bars.lift[:] += of_lift[self._fixed]
             apply_B_transposed(self._setters, of_lift, m + 1, m, by_key, 1.0)
-        apply_B_transposed(self._loaders, p, m, m, by_key, stage.fractions[m] * self._dt[m])
+        dt = stage.fractions[m] * self._dt[m]
+        apply_B_transposed(self._loaders, p, m, m, by_key, dt)
+        apply_moved_B_transposed(self._loaders, p, m, self._beyond_driven(stage), bars.gradient, dt)
         of_arguments += self.law_slopes.of_inputs[stage.index - 1] * team.sum(of_controls)
         return p
 

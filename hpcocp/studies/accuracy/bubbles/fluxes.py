@@ -126,7 +126,7 @@ class Fluxes:
         self._shares = weights / weights.sum(axis=0)
         courses = [scheme.course_of(evaluation, steps, parameters) for evaluation in self._evaluations]
         self._timelines = [[term.along(course) for term in affine] for course in courses]
-        self._loaders = [actuator.along(scheme.course_of_steps(steps, {})) for actuator in loads]
+        self._loaders = [actuator.along(scheme.course_of_steps(steps, parameters)) for actuator in loads]
 
     def point(self, m: int, x: Array, evaluation: int = -1) -> Point:
         return self._scheme.point(x, self._u, m, self._evaluations[evaluation].data_times[m])

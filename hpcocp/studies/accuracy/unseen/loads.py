@@ -70,7 +70,7 @@ def loads_of(problem: Problem, u: Inputs) -> Iterator[Load]:
             given.append((table.value - setting.events.mean(exchanged(setting, table)), condition.patch, ones))
     for actuator in model.actuators:
         control = actuator.control
-        if actuator.is_load and not control.in_space and control.name not in problem.case.driven:
+        if actuator.is_load and not (control.in_space or actuator.profile) and control.name not in problem.case.driven:
             values = [scale * row(u[control.name], m)[0] for m, scale in enumerate(actuator.scales(setting.course))]
             given.append((control.shape, actuator.patch, np.array(values)))
     for formula, patch, factors in given:
