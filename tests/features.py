@@ -143,6 +143,19 @@ def solid(case):
 
 
 @feature()
+def sheet(case):
+    unknown(case, "gauge", 2e-3)
+    foil = {"on": "ymin", "thickness": "gauge", "conductivity": 380, "capacity": 3.4e6}
+    case["sheet"] = [*case.get("sheet", []), foil]
+
+
+@feature()
+def inner_sheet(case):
+    foil = {"between": ["low", "high"], "thickness": 1e-3, "conductivity": "240 - T / 20", "capacity": "2.4e6 + 900*T"}
+    case["sheet"] = [*case.get("sheet", []), foil]
+
+
+@feature()
 def interface(case):
     case["interface"] = [{"between": ["low", "high"], "transfer": 300}]
 

@@ -129,8 +129,7 @@ def _large_model(plain: Problem, inputs: list[str], point: OperatingPoint, short
     drift = stepped - level
     setting = stepper.model.setting
     capacities = [
-        Integrand(setting.typical(capacity), patch, setting.storage_form)
-        for capacity, patch in setting.materials.capacity
+        Integrand(setting.typical(capacity), patch, setting.storage_form) for capacity, patch in setting.capacities
     ]
     at_start = {name: values[0, 0] for name, values in u.items() if name in stepper.starts}
     return LargeModel(

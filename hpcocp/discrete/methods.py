@@ -63,7 +63,7 @@ _OTHER_CONTROLS = Feature(
     lambda case: [(c.type, c.varies, c.on) for c in case.control] != [("source", "space-time", ("domain",))],
 )
 _NORMALIZE = Feature("normalize", lambda case: any(c.normalize for c in case.control))
-_PIPES = Feature("pipes or interfaces", lambda case: bool(case.pipe or case.interface))
+_PIPES = Feature("pipes, interfaces or sheets", lambda case: bool(case.pipe or case.interface or case.sheet))
 LUMPING = Feature("equation.lumped", lambda case: bool(case.equation.lumped))
 _AUTOMATIC_STEPS = Feature(
     'open steps (time.steps = "auto" or left out, or [accuracy])', lambda case: case.has_open_steps

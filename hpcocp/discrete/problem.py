@@ -51,6 +51,7 @@ from hpcocp.physics.checks import plausibility
 from hpcocp.physics.checks.layers import refuse_lost_layers
 from hpcocp.physics.checks.millimetres import refuse_millimetres
 from hpcocp.physics.checks.sampled_data import refuse_missed_layers
+from hpcocp.physics.checks.thick_sheets import refuse_thick_sheets
 from hpcocp.physics.checks.uniqueness import refuse_floating_pieces
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.model import IMPLICIT, Model
@@ -268,6 +269,7 @@ class Problem:
         refuse_lost_layers(setting)
         refuse_missed_layers(setting, places)
         refuse_millimetres(self.case, setting)
+        refuse_thick_sheets(setting)
         model = Model(setting)
         if model.implicit and self.scheme.staggered:
             raise InputError(f"time.scheme: {self.scheme.name} cannot handle {IMPLICIT}. Leave the scheme out.")

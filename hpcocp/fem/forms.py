@@ -176,14 +176,14 @@ class Jump(Mass):
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Diffusion is grad u . grad v, or with `entry` = (i, j) only du/dx_j * dv/dx_i."""
+    """Diffusion is grad u . grad v, or with `entry` = (i, j) only du/dx_j * dv/dx_i. On facets it is along them."""
 
     entry: tuple[int, int] | None = None
     derivatives = 2
 
     def local(self, cells: Cells, weighted: Array) -> Array:
         if cells.is_curved:
-            entries = [self.entry] if self.entry else [(axis, axis) for axis in range(cells.element.dimension)]
+            entries = [self.entry] if self.entry else [(axis, axis) for axis in range(cells.corners.shape[2])]
             along = {axis: cells.basis_slopes(axis) for axis in set(itertools.chain(*entries))}
             return np.asarray(sum(_products(weighted, along[i], along[j]) for i, j in entries))
         test, trial = [cells.gradients[:, :, [axis]] for axis in self.entry] if self.entry else [cells.gradients] * 2

@@ -23,6 +23,17 @@ def facets_between(team: Team, part: Part, zones: Array) -> tuple[Array, Array]:
     return np.flatnonzero(mixed[part.cells][:, facet_corners(part.dimension)].all(axis=2)), mixed
 
 
+def facets_towards(team: Team, part: Part, first: Array, second: Array) -> Array:
+    """Gives those facets of the `first` cells behind which lies one of the `second`, which are other cells."""
+    zones = np.zeros(len(part.cells), int)
+    zones[first] = 1
+    zones[second] = 2
+    facets, _ = facets_between(team, part, zones)
+    here = zones[facets // (part.dimension + 1)]
+    both = Numbering(team, part.vertex_ids[part.facet_vertices(facets)], part.vertex_total).combined(here, np.add)
+    return np.asarray(facets[(here == 1) & (both == 3)])
+
+
 class Cut:
     """`part` has a copy of each vertex for each side. `pairs` has, for each key, the cells of the two regions.
 

@@ -40,8 +40,13 @@ def measures(corners: Array) -> Array:
 
 
 def gradients(corners: Array) -> Array:
-    """Gives the gradients of the barycentric coordinates but the first, as (simplex, corner - 1, coordinate)."""
+    """Gives the gradients of the barycentric coordinates but the first, as (simplex, corner - 1, coordinate).
+
+    Those of a facet lie along it.
+    """
     edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] < edges.shape[2]:
+        return np.asarray(np.linalg.solve(edges @ edges.swapaxes(1, 2), edges))
     cofactors = np.empty_like(edges)
     for row in range(edges.shape[1]):
         cofactors[:, row] = _cofactor(edges, row)

@@ -26,6 +26,7 @@ from hpcocp.physics.heat.boundary_flux import boundary_flux
 from hpcocp.physics.heat.conduction import conduction
 from hpcocp.physics.heat.contact import contact
 from hpcocp.physics.heat.limiter import limiter
+from hpcocp.physics.heat.sheets import sheet_conduction
 from hpcocp.physics.heat.sources import reaction, source
 from hpcocp.physics.heat.storage import absence, capacity, latent_heat, reaction_heat
 from hpcocp.physics.initial import interpolated
@@ -54,6 +55,7 @@ STORAGE: list[Callable[[Setting], Iterable[Storage | Term | Inflow]]] = [
 FLUXES: list[Callable[[Setting], Iterable[WeakForm | Affine | Term | Inflow]]] = [
     reaction,
     conduction,
+    sheet_conduction,
     advection,
     stabilisation,
     source,

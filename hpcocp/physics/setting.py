@@ -25,7 +25,8 @@ from hpcocp.physics.events import Events
 from hpcocp.physics.flow.velocity import Flow
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.lumping import Lumping
-from hpcocp.physics.materials import Materials, entry
+from hpcocp.physics.materials import Materials, Tensor, entry
+from hpcocp.physics.sheets import lay_out_sheets
 from hpcocp.units.reading import KELVIN
 
 V = TypeVar("V")
@@ -95,6 +96,8 @@ class Setting:
         with mistakes.catch():
             self.conditions = lay_out_conditions(mesh, case.tables.boundary)
         with mistakes.catch():
+            self.sheets = lay_out_sheets(mesh, case.tables.sheet, self.interfaces)
+        with mistakes.catch():
             self.control_patches = control_patches(mesh, case.tables.control)
         with mistakes.catch():
             self.variable_patches = [mesh.place(key, v, "region") for key, v in keyed("variable", case.tables.variable)]
@@ -109,6 +112,16 @@ class Setting:
         """Gives a black body's emission. It keeps rising below absolute zero, so Newton's method finds its way back."""
         absolute = temperature + (KELVIN - self.zero_celsius)
         return absolute * apply("abs", absolute) ** 3 * STEFAN_BOLTZMANN
+
+    @property
+    def capacities(self) -> list[tuple[Formula, Patch]]:
+        """Those of the regions, per volume, and of the sheets, per area."""
+        return [*self.materials.capacity, *((sheet.capacity, sheet.patch) for sheet in self.sheets)]
+
+    @property
+    def positive_data(self) -> list[tuple[Tensor, Patch]]:
+        """The data of regions and sheets that must be above 0."""
+        return [*self.materials.positive, *(datum for sheet in self.sheets for datum in sheet.positive)]
 
     @property
     def boundary_temperatures(self) -> list[Formula]:

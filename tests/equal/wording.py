@@ -11,6 +11,7 @@ DATA = {
     "equation": ("capacity", "conductivity", "source", "initial", "latent_heat"),
     "boundary": ("value", "transfer", "ambient", "emissivity"),
     "interface": ("transfer",),
+    "sheet": ("conductivity", "capacity"),
     "pipe": ("transfer", "inlet"),
     "enclosure": ("ambient",),
     "controller": ("setpoint",),

@@ -63,43 +63,65 @@ MATERIALS = {
 }
 
 
-def _data(name: Any, equation: Mapping[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
-    """Gives a material's keys, and adds the tables that they name to the `parameters`."""
+def _data(
+    key: str, name: Any, table: Mapping[str, Any], equation: Mapping[str, Any], parameters: dict[str, Any]
+) -> dict[str, Any]:
+    """Gives a material's keys for the `table` at this key, and adds the tables that they name to the `parameters`."""
     if not isinstance(name, str) or name not in MATERIALS:
         hint = near_miss(str(name), MATERIALS)
-        raise InputError(f"equation.material: there is no {quoted(name)}.{hint} There are: {listing(MATERIALS)}.")
+        raise InputError(f"{key}.material: there is no {quoted(name)}.{hint} There are: {listing(MATERIALS)}.")
     material = MATERIALS[name]
     rows = material.temperatures + KELVIN * (equation.get("temperature_unit") == "K")
-    at = equation.get("material_temperature")
+    at = table.get("material_temperature")
     if isinstance(at, str) and (written := read_quantity(at)):
         with suppress(InputError):  # a wrong dimension is refused below
             at = case_units({"equation": equation}).to_case(written.args[0].value, written.value.unit, TEMPERATURE)
     if at is not None and not (isinstance(at, int | float) and rows[0] <= at <= rows[-1]):
         span = f"from {rows[0]:g} to {rows[-1]:g}"
-        raise InputError(f"equation.material_temperature: must be a number {span} for {name}.")
+        raise InputError(f"{key}.material_temperature: must be a number {span} for {name}.")
     data: dict[str, Any] = {}
-    for key, values in zip(Material._fields[1:], material[1:], strict=True):
+    for datum, values in zip(Material._fields[1:], material[1:], strict=True):
         if not np.ndim(values):
-            data[key] = values
+            data[datum] = values
         elif at is None:
-            data[key] = f"library_{key}_of_{name.replace('-', '_')}"
-            parameters[data[key]] = {"points": np.column_stack([rows, values]).tolist(), "of": "state"}
+            data[datum] = f"library_{datum}_of_{name.replace('-', '_')}"
+            parameters[data[datum]] = {"points": np.column_stack([rows, values]).tolist(), "of": "state"}
         else:
-            data[key] = float(np.interp(at, rows, values))
+            data[datum] = float(np.interp(at, rows, values))
     return data | {"capacity": f"{data['density']} * {data['specific_heat']}"}
 
 
-def with_materials(document: dict[str, Any]) -> dict[str, Any]:
-    """Writes out the data of `equation.material`. What the case gives itself comes later, and so wins."""
-    equation = document.get("equation")
-    parameters = document.get("parameters", {})
-    if not isinstance(equation, dict) or "material" not in equation or not isinstance(parameters, dict):
-        return document
+def _keys_to_fill(table: Mapping[str, Any]) -> tuple[str, ...]:
+    return ("conductivity", "capacity") if "capacity" in table else ("conductivity", "density", "specific_heat")
+
+
+def _equation_with_materials(equation: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
     equation = dict(equation)
-    parameters = dict(parameters)
     named = equation["material"] if isinstance(equation["material"], dict) else {"domain": equation["material"]}
-    data = {region: _data(name, equation, parameters) for region, name in named.items()}
-    for key in ("conductivity", *(["capacity"] if "capacity" in equation else ["density", "specific_heat"])):
+    data = {region: _data("equation", name, equation, equation, parameters) for region, name in named.items()}
+    for key in _keys_to_fill(equation):
         if isinstance(given := equation.get(key, {}), dict):
             equation[key] = {region: values[key] for region, values in data.items() if region not in given} | given
-    return document | {"equation": equation, "parameters": parameters}
+    return equation
+
+
+def _sheet_with_material(index: int, sheet: Any, equation: dict[str, Any], parameters: dict[str, Any]) -> Any:
+    if not isinstance(sheet, dict) or "material" not in sheet:
+        return sheet
+    data = _data(f"sheet.{sheet.get('name', index)}", sheet["material"], sheet, equation, parameters)
+    return {key: data[key] for key in _keys_to_fill(sheet)} | sheet
+
+
+def with_materials(document: dict[str, Any]) -> dict[str, Any]:
+    """Writes out the data of each `material`. What the case gives itself comes later, and so wins."""
+    equation = document.get("equation", {})
+    parameters = document.get("parameters", {})
+    if not isinstance(equation, dict) or not isinstance(parameters, dict):
+        return document
+    parameters = dict(parameters)
+    written: dict[str, Any] = {}
+    if "material" in equation:
+        written["equation"] = _equation_with_materials(equation, parameters)
+    if isinstance(sheets := document.get("sheet"), list):
+        written["sheet"] = [_sheet_with_material(*entry, equation, parameters) for entry in enumerate(sheets)]
+    return document | written | ({"parameters": parameters} if parameters else {})

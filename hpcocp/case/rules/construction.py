@@ -1,4 +1,4 @@
-"""Checks of construction phases and mechanics."""
+"""Checks of construction phases, mechanics and sheets."""
 
 from collections.abc import Iterator
 
@@ -68,4 +68,15 @@ def mechanics(case: Case) -> Iterator[str | Diagnostic]:
             yield f"mechanics: its results use the name {quoted(name)}. Give the control or variable another."
 
 
-RULES = (phases, mechanics)
+def sheets(case: Case) -> Iterator[str]:
+    tables = case.tables
+    if tables.sheet and tables.equation.type == "wave":
+        yield "sheet: needs the heat equation, not a wave."
+    elif tables.sheet and tables.stage:
+        yield "sheet: cannot go with stages. Make it a region of the mesh."
+    for key, sheet in keyed("sheet", tables.sheet):
+        if tables.time and not sheet.given("capacity", "density"):
+            yield f"{key}: stores heat in time, so it needs capacity, or density and specific_heat, or a material."
+
+
+RULES = (phases, mechanics, sheets)

@@ -28,7 +28,7 @@ def _acting_formulas(case: Case) -> list[Formula]:
     more = (tables.enclosure, tables.variable, tables.controller, tables.stage, tables.mechanics, tables.measurement)
     observed = [constraint.of for constraint in tables.constraint]
     knots = [control.knots for control in tables.control]
-    return formulas((*model, *more, *observed, case.end, *knots))
+    return formulas((*model, *more, tables.sheet, *observed, case.end, *knots))
 
 
 def _gradient_problems(case: Case, key: str, name: str, symbol: str, users: list[Formula]) -> Iterator[str]:

@@ -16,6 +16,7 @@ from hpcocp.case.schema.pipes import Pipe
 from hpcocp.case.schema.roles import Like
 from hpcocp.case.schema.safeguards import Safeguards
 from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.sheets import Sheet
 from hpcocp.case.schema.thermal import Enclosure, Variable
 from hpcocp.case.schema.uncertain import Uncertain
 from hpcocp.case.schema.values import Table, key
@@ -204,6 +205,7 @@ class CaseTables(Table):
     mechanics: Elasticity | None = None
     support: tuple[Support, ...] = ()
     interface: tuple[Interface, ...] = ()
+    sheet: tuple[Sheet, ...] = ()
     pipe: tuple[Pipe, ...] = ()
     enclosure: tuple[Enclosure, ...] = ()
     variable: tuple[Variable, ...] = ()

@@ -45,6 +45,10 @@ def place(entry: Entry, default: str = "the whole body") -> str:
     return str(names) if isinstance(names, str | int) else ", ".join(map(str, names))
 
 
+def _lies(sheet: Entry) -> str:
+    return f"between {' and '.join(sheet['between'])}" if "between" in sheet else f"on {place(sheet)}"
+
+
 def _noun(key: str) -> str:
     return _NOUNS.get(key, key.replace("_", " "))
 
@@ -61,6 +65,8 @@ def _use_in_words(study: Study, key: str) -> str:
     noun = _noun(rest[-1])
     if kind in ("pipe", "variable", "controller"):
         return f"the {noun} of the {kind} {entry.get('name') or 'for ' + entry.get('drives', '')}"
+    if kind == "sheet":
+        return f"the {noun} of the sheet {_lies(entry)}"
     if kind == "interface":
         return f"the contact between {' and '.join(entry.get('between', ()))}"
     where = place(entry, "the concrete" if kind == "concrete" else "the whole body")
@@ -184,6 +190,8 @@ def _conditions(study: Study) -> Rows:
         yield f"Variable {entry['name']}", f"grows at the rate {given['rate']} in {place(entry)}{heat}"
     for entry, given in _each(study, "interface"):
         yield f"Contact of {' and '.join(entry['between'])}", given["transfer"]
+    for entry, given in _each(study, "sheet"):
+        yield f"Sheet {_lies(entry)}", _listed(given, ("thickness", *_EQUATION))
     for pipe, given in _each(study, "pipe"):
         if study.length.symbol == "ft" and "diameter" in pipe:  # pipes are sold by the inch
             given["diameter"] = amount(pipe["diameter"], replace(study.length, symbol="in", factor=0.0254))

@@ -27,10 +27,10 @@ from hpcocp.units.display import Shown
 Entry = dict[str, Any]
 
 _NO_UNIT = Shown()
-_CONDITIONS = ("boundary", "interface", "pipe")
+_CONDITIONS = ("boundary", "interface", "sheet", "pipe")
 _GOALS = ("objective", "measurement")
 _MAY_USE_A_CONTROL = (*_CONDITIONS, *_GOALS, "enclosure", "variable", "concrete", "stage", "controller")
-_TEXT_KEYS = {"title", "name", "on", "between", "probes", "file", "column", "field"}
+_TEXT_KEYS = {"name", "on", "between", "probes", "file", "column", "field"}
 _TEXT_KEYS |= {"type", "varies", "of", "model", "method", "strategy", "scheme", "unit", "loads", "interpolation"}
 _TEXT_KEYS |= {"probe", "drives", "controls", "material", "fixed", "plane", "sets", "time_column", "sheet"}
 
@@ -54,7 +54,7 @@ def with_constants(document: dict[str, Any]) -> dict[str, Any]:
                 return float(formula.value)
         return value
 
-    return resolved(document)  # type: ignore[no-any-return]
+    return {key: entry if key == "title" else resolved(entry) for key, entry in document.items()}
 
 
 def figure(value: float | None, digits: int = 4) -> str:

@@ -27,7 +27,7 @@ def _data(setting: Setting) -> Iterator[tuple[list[Formula], Patch, tuple[float,
     materials = setting.materials
     tables = setting.tables
     mesh = setting.space.mesh
-    for tensor, patch in materials.positive:
+    for tensor, patch in setting.positive_data:
         yield diagonal(tensor), patch, _POSITIVE
     for value, patch in (*materials.source, *materials.reaction):
         yield [value], patch, _ANYTHING

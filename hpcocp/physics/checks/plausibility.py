@@ -24,7 +24,7 @@ def check_signs(setting: Setting, weights: Sequence[tuple[Formula, Patch]]) -> N
     for (_, solidus, liquidus), patch in materials.melting or ():
         not_negative.append(((liquidus - solidus).labelled(f"{liquidus.key} - solidus"), patch))
     mistakes = Mistakes()
-    for data, strictly in ((materials.positive, True), (not_negative, False)):
+    for data, strictly in ((setting.positive_data, True), (not_negative, False)):
         for datum, patch in data:
             with mistakes.catch():
                 _check_sign(setting, datum, patch, strictly)

@@ -78,6 +78,8 @@ def _parts(setting: Setting, name: str, table: Any, key: str, formula: Formula, 
             yield formula, patch, False
         case "control" | "objective", _:
             pass  # bounds, prices and targets say what is wanted at each point
+        case "sheet", "capacity" | "density" | "specific_heat":
+            yield from _unless_integrated(formula, patch, bool(fields_in(formula)))
         case ("equation", "velocity") | ("mechanics" | "interface", _):
             yield formula, patch, False
         case _:
@@ -95,6 +97,8 @@ def _placed_tables(setting: Setting, goals: Mapping[str, Any]) -> Iterator[tuple
             place: Patch | None
             if name == "interface":
                 place = setting.interfaces.contacts(setting.space)[index].patch
+            elif name == "sheet":
+                place = setting.sheets[index].patch
             elif name == "control":
                 place = setting.control_patches.get(table.name)
             elif name == "objective":

@@ -25,7 +25,7 @@ def capacity(setting: Setting) -> Iterator[Storage | Term]:
     is_wave = setting.tables.equation.type == "wave"
     per_unit = setting.per_unit**2 if is_wave else setting.per_unit
     constant = []
-    for formula, patch in setting.materials.capacity:
+    for formula, patch in setting.capacities:
         integrand = Integrand((formula * per_unit).labelled(formula.key), patch, setting.storage_form, subdivided=True)
         for part in setting.lumping.of_storage(integrand):
             if fields_in(formula):

@@ -16,7 +16,7 @@ from hpcocp.expr.parser import names_in
 from hpcocp.expr.pointwise import T, field
 from hpcocp.physics.activation.clock import Numbers
 
-_HEAT_EQUATION = ("equation", "boundary", "concrete", "interface", "pipe", "enclosure")
+_HEAT_EQUATION = ("equation", "boundary", "concrete", "interface", "sheet", "pipe", "enclosure")
 _heat_equation = attrgetter(*_HEAT_EQUATION)
 _OF_AN_ACTUATOR = ("name", "type", "on", "varies", "shape", "normalize")
 

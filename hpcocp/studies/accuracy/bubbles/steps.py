@@ -71,7 +71,7 @@ class Corrected(Wrapper):
         if self._scheme.stationary:
             weights = [(entry(tensor, 0, 0), patch) for tensor, patch in materials.conductivity]
         else:
-            weights = [(capacity * setting.per_unit, patch) for capacity, patch in materials.capacity]
+            weights = [(capacity * setting.per_unit, patch) for capacity, patch in setting.capacities]
         integrands = [
             Integrand(setting.typical(weight), setting.activation.part(patch, earlier))
             for weight, patch in weights

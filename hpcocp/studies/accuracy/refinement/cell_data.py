@@ -11,6 +11,7 @@ from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.mesh import Mesh, Patch
 from hpcocp.physics.materials import entry
 from hpcocp.physics.setting import Setting
+from hpcocp.physics.sheets import LaidSheet
 
 
 class CellData:
@@ -33,6 +34,8 @@ class CellData:
         self.conductivities = np.zeros((len(self.sizes), mesh.dimension, mesh.dimension))
         for i, j in product(axes, axes):
             self.conductivities[:, i, j] = self._by_cell((entry(k, i, j), on) for k, on in materials.conductivity)
+        for sheet in setting.sheets:
+            self._add_sheet(sheet)
         self.materials_conductivities = self.conductivities
         self.speeds = np.zeros(len(self.sizes))
         self.carried = np.zeros((len(self.sizes), mesh.dimension))
@@ -44,15 +47,34 @@ class CellData:
             upwind = capacities * self.speeds * self.sizes / (2 * setting.space.degree)
             self.conductivities = self.conductivities + upwind[:, None, None] * along[:, :, None] * along[:, None, :]
 
-    def _by_cell(self, data: Iterable[tuple[Formula, Patch]]) -> Array:
+    def _add_sheet(self, sheet: LaidSheet) -> None:
+        """Spreads a sheet over the cells behind it, which then conduct better along it."""
         setting = self._setting
         mesh = setting.space.mesh
-        values = np.zeros((len(self.sizes), 1))
-        for formula, patch in data:
-            typical = setting.typical(formula)
-            place = mesh.variables(typical.space_symbols, patch, mesh.centroid("region"))
-            values[patch.members] = typical.evaluate({**setting.at_start, **place})
+        cells, opposite = np.divmod(sheet.patch.members, mesh.dimension + 1)
+        corners = mesh.corners(Patch("region", cells))
+        areas_per_volume = geometry.measures(mesh.corners(sheet.patch)) / geometry.measures(corners)
+        normals = geometry.outward_normals(corners, opposite)
+        along = np.eye(mesh.dimension) - normals[:, :, None] * normals[:, None, :]
+        conductivities = self._typical(sheet.conductance, sheet.patch) * areas_per_volume
+        np.add.at(self.conductivities, cells, conductivities[:, None, None] * along)
+        if setting.tables.time:
+            capacities = self._typical(sheet.capacity * setting.per_unit, sheet.patch) * areas_per_volume
+            np.add.at(self.capacities, cells, capacities)
+
+    def _typical(self, formula: Formula, patch: Patch) -> Array:
+        setting = self._setting
+        mesh = setting.space.mesh
+        typical = setting.typical(formula)
+        place = mesh.variables(typical.space_symbols, patch, mesh.centroid(patch.kind))
+        values = np.broadcast_to(typical.evaluate({**setting.at_start, **place}), (len(patch.members), 1))
         return np.nan_to_num(values[:, 0], posinf=0, neginf=0)
+
+    def _by_cell(self, data: Iterable[tuple[Formula, Patch]]) -> Array:
+        values = np.zeros(len(self.sizes))
+        for formula, patch in data:
+            values[patch.members] = self._typical(formula, patch)
+        return values
 
 
 def chord_shares(mesh: Mesh) -> Array:

@@ -1,0 +1,96 @@
+"""Refuses a sheet that is not thin: it has one temperature through its thickness, so it cannot insulate."""
+
+import numpy as np
+
+from hpcocp.errors import InputError
+from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import derivative
+from hpcocp.expr.formula import Formula
+from hpcocp.expr.pointwise import T
+from hpcocp.mesh.mesh import Patch
+from hpcocp.physics.heat.boundary_flux import exchanged
+from hpcocp.physics.materials import diagonal
+from hpcocp.physics.setting import Setting
+from hpcocp.physics.sheets import LaidSheet
+
+
+def _greatest(setting: Setting, formula: Formula, patch: Patch, where: Array | bool = True) -> Array:
+    """Gives a datum's greatest value over the run, at the typical temperature; and 0 except `where` it acts."""
+    mesh = setting.space.mesh
+    typical = setting.typical(formula)
+    place = mesh.variables(typical.space_symbols, patch, mesh.centroid(patch.kind))
+    moments = {name: np.asarray(values)[:: max(len(values) // 16, 1)] for name, values in setting.course.items()}
+    values = np.atleast_2d(typical.evaluate(moments | place)).max(axis=1)
+    return np.asarray(np.where(where, np.broadcast_to(values, patch.members.shape), 0))
+
+
+def _films(setting: Setting, facets: Patch) -> Array:
+    """Gives the slope in T of the heat that each facet loses. It is infinite where the temperature is held."""
+    films = np.zeros(len(facets.members))
+    for condition in setting.conditions:
+        acts = np.isin(facets.members, condition.patch.members)
+        if condition.table.type == "dirichlet":
+            films[acts] = np.inf
+        else:
+            loss = exchanged(setting, condition.table) - condition.table.value
+            films += np.abs(_greatest(setting, derivative(loss, T.value), facets, acts))
+    return films
+
+
+def _conductance_of_body(setting: Setting) -> float:
+    """Gives the power that keeps the whole body one degree warmer, or makes it so within the run."""
+    mesh = setting.space.mesh
+    surface = Patch("boundary", mesh.part.exterior)
+    parts = [(_films(setting, surface), surface)]
+    if time := setting.tables.time:
+        seconds = time.end * setting.seconds_per_unit
+        parts += [(_greatest(setting, c, cells) / seconds, cells) for c, cells in setting.materials.capacity]
+    sizes = (mesh.weights(patch, mesh.centroid(patch.kind), np.ones(1))[:, 0] for _, patch in parts)
+    total = sum(values[size > 0] @ size[size > 0] for (values, _), size in zip(parts, sizes, strict=True))
+    return float(mesh.team.sum(total))
+
+
+def _resistances_outside(setting: Setting, facets: Patch) -> Array:
+    """Gives 1 / film on each facet. Heat that crosses a buried sheet leaves through all films, or is stored."""
+    mesh = setting.space.mesh
+    buried = _conductance_of_body(setting) / mesh.measure(facets)
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / np.where(np.isin(facets.members, mesh.part.exterior), _films(setting, facets), buried))
+
+
+def _resistances_inside(setting: Setting, facets: Patch) -> Array:
+    """Gives depth / conductivity, with the mean depth of the body behind the sheet, or its width if that is less."""
+    mesh = setting.space.mesh
+    area = mesh.measure(facets)
+    depth = mesh.measure(mesh.everywhere) / area
+    if mesh.dimension == 3 or (mesh.dimension == 2 and not mesh.axisymmetric):
+        depth = min(depth, area ** (1 / (mesh.dimension - 1)))
+    conductivities = np.zeros(len(facets.members))
+    for tensor, cells in setting.materials.conductivity:
+        behind = np.isin(facets.members // (mesh.dimension + 1), cells.members)
+        conductivities += np.min([_greatest(setting, k, facets, behind) for k in diagonal(tensor)], axis=0)
+    return np.asarray(depth / conductivities)
+
+
+def _refuse_if_thick(setting: Setting, sheet: LaidSheet, most: float) -> None:
+    """Its own resistance may be the share `most` of what lies in series with it; its heat's delay, of the run."""
+    team = setting.space.team
+    facets = sheet.patch
+    across = _greatest(setting, sheet.table.thickness / sheet.table.conductivity, facets)
+    others = _resistances_outside(setting, facets) + _resistances_inside(setting, facets)
+    if (share := team.max((across / others).max(initial=0))) > most:
+        raise InputError(
+            f"{sheet.key}: is not thin. Its resistance across, thickness / conductivity, is {100 * share:.0f} % of "
+            "that of the body and the film, and a sheet has none. Make it a region of the mesh; or leave it out, and "
+            "put that resistance into a boundary's transfer or an [[interface]]."
+        )
+    if setting.tables.time:
+        delays = across * _greatest(setting, sheet.capacity, facets) / 3  # of its mean temperature behind its face's
+        if (delay := team.max(delays.max(initial=0))) > most * setting.tables.time.end * setting.seconds_per_unit:
+            fault = f"Heat takes {delay:.3g} s to soak through it, and a sheet has one temperature."
+            raise InputError(f"{sheet.key}: is not thin. {fault} Make it a region of the mesh.")
+
+
+def refuse_thick_sheets(setting: Setting, most: float = 0.05) -> None:
+    for sheet in setting.sheets:
+        _refuse_if_thick(setting, sheet, most)
