@@ -67,6 +67,13 @@ def test_wall_example_starts_from_its_data(run):
     assert result.summary["unknowns"] > 50_000 and result.table("probes")["core"][0] == approx(26)
 
 
+def test_layout(run):
+    """Closed form, for a whole edge in the clamp and no penalty: the copper tapers, and the mean is q L^2 / (4 k)."""
+    linear = {"equation.conductivity": "0.3 + 390 * 70 / 1600 * copper", "mesh.cells": [16, 2], "boundary.0.on": "xmin"}
+    found = run.solve(job("layout"), NO_FIELDS | linear | {"mesh.boundaries": {}}).summary["objective"]
+    assert found == approx(0.5 / 1.6e-3 / (4 * (0.3 + 390 * 70 / 1600 * 0.3)), rel=3e-3)
+
+
 def test_wire(run):
     """The target is the closed form for a flux of 4000."""
     summary = run.solve(job("wire")).summary

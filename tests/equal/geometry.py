@@ -105,7 +105,7 @@ def with_a_stage_that_never_comes(case: Case, chance: random.Random, folder: Pat
         return None
     if {"knots", "segments"} & set(case["control"][0]):
         return None  # they would stretch
-    if "enclosure" in case or any(entry["on"] == "exposed" for entry in case["boundary"]):
+    if {"enclosure", "sheet"} & set(case) or any(entry["on"] == "exposed" for entry in case["boundary"]):
         return None
     if "stage" in case and any(entry["on"] == "ymax" for entry in case["boundary"]):
         return None  # `exposed` would be more than the top
