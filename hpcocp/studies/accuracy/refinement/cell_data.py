@@ -68,7 +68,7 @@ class CellData:
         typical = setting.typical(formula)
         place = mesh.variables(typical.space_symbols, patch, mesh.centroid(patch.kind))
         values = np.broadcast_to(typical.evaluate({**setting.at_start, **place}), (len(patch.members), 1))
-        return np.nan_to_num(values[:, 0], posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(values[:, 0], posinf=0, neginf=0))
 
     def _by_cell(self, data: Iterable[tuple[Formula, Patch]]) -> Array:
         values = np.zeros(len(self.sizes))
