@@ -57,6 +57,7 @@ class Site:
         points = self._probes.points[chosen]
         variables = {name: sample(values)[chosen] for name, values in self.space.at_nodes.items()}
         variables |= dict(zip(COORDINATES, points.T, strict=True))
+        variables |= self.space.mesh.measured.at(variables, variables)
         return Sums(self.space, sample.matrix[chosen], points, variables)
 
     def masses(self) -> list[Array]:

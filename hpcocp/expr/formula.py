@@ -14,6 +14,7 @@ Variables: TypeAlias = Mapping[str, Any]
 
 COORDINATES = ("x", "y", "z")
 FIELD = "field:"  # prefix of the symbol that stands for a field from a file
+DISTANCE = FIELD + "distance:"  # and of the one for the distance from a boundary, whose name follows
 UNITS = "[units]"  # the symbol that marks a formula whose units have not been converted yet
 TIME_SLACK = 1e-12  # times such as 3 * 0.1 must count as having reached 0.3
 

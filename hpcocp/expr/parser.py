@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from hpcocp.errors import InputError, counted, listing, near_miss, quoted
-from hpcocp.expr.formula import COMPARISONS, UNITS, Formula, apply, number, symbol
+from hpcocp.expr.formula import COMPARISONS, DISTANCE, UNITS, Formula, apply, number, symbol
 
 # Sizes past which a formula is refused at once. They lie well above real use.
 MOST_LETTERS = 20_000
@@ -17,6 +17,7 @@ MOST_OPERATIONS = 100_000  # with every parameter written out
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"""|(?P<text>"[^"]+"|'[^']+')"""
     r"|(?P<unit>\[[^\[\]]*\])|(?P<sign>\*\*|[<>=!]=|\S))"
 )
 # The least and the most arguments.
@@ -30,7 +31,7 @@ RESERVED_FUNCTIONS = {
 # A parameter may have the name of one of the others, such as floor. Only a bracket after it makes it the function.
 FUNCTIONS = {
     **RESERVED_FUNCTIONS,
-    **dict.fromkeys(("asin", "acos", "atan", "erf", "erfc", "floor"), (1, 1)),
+    **dict.fromkeys(("asin", "acos", "atan", "erf", "erfc", "floor", "distance"), (1, 1)),
     **dict.fromkeys(("atan2", "mod"), (2, 2)),
 }
 WithUnit = Callable[[float, str], Formula]
@@ -181,6 +182,8 @@ class _FormulaParser:
             raise InputError(
                 f"there is no function {quoted(name)}.{near_miss(name, FUNCTIONS)} Functions: {listing(FUNCTIONS)}."
             )
+        if name == "distance":
+            return self._distance()
         args = [self.comparison()]
         while self._take(","):
             args.append(self.comparison())
@@ -190,3 +193,10 @@ class _FormulaParser:
             count = f"{least} or more arguments" if most > least else counted(least, "argument")
             raise InputError(f"{name} takes {count}, not {len(args)}.")
         return self._apply(name, *args)
+
+    def _distance(self) -> Formula:
+        kind, word, _ = self._tokens[self._next]
+        if kind != "text" or self._tokens[self._next + 1][1] != ")":
+            raise InputError("""distance takes the name of one boundary in quotes, as in 'distance("face")'.""")
+        self._next += 2
+        return symbol(DISTANCE + word[1:-1])

@@ -5,6 +5,8 @@ Or a sample lies beyond the means of all cells around it, and has hit it.
 A jump between two wide zones does neither, whether it follows the facets or not.
 """
 
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 
@@ -36,6 +38,9 @@ def _survey(space: Space, formula: Formula, patch: Patch, variables: Variables, 
             taken = (cells.weights @ cells.basis * samples).sum(axis=1) / measures
         boxes = {name: (value, value) for name, value in variables.items()}
         boxes |= {name: (values.min(axis=1), values.max(axis=1)) for name, values in nodes.items()}
+        if measured := formula.space_symbols.intersection(space.mesh.measured.ranges):
+            at_points = partial(space.mesh.variables, measured, cells.patch)
+            boxes |= space.mesh.boxes(measured, at_points, element.dimension + 1, _INSET)
         columns = (measures, plain, taken, samples.min(axis=1), samples.max(axis=1), *bounds(formula, boxes))
         table.append(np.array(np.broadcast_arrays(*columns)))
     return np.hstack(table)

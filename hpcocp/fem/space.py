@@ -108,7 +108,7 @@ class Space:
 
     @cached_property
     def at_nodes(self) -> dict[str, Array]:
-        """Gives coordinates and fields at the owned nodes. A field that jumps at a node takes its mean."""
+        """Gives coordinates, fields and distances at the owned nodes. A field that jumps at a node takes its mean."""
         variables = {name: self.points[: self.size, axis] for axis, name in enumerate(COORDINATES)}
         if fields := self.mesh.part.fields:
             nodes = self.cell_nodes.ravel()
@@ -117,7 +117,7 @@ class Space:
                 values = (at_corners @ self.element.lattice.T / self.degree).ravel()
                 total = np.bincount(nodes, values, self.local_size).astype(float)
                 variables[FIELD + name] = self.accumulate(total) / count
-        return variables
+        return variables | self.mesh.measured.at(self.mesh.measured.ranges, variables)
 
     def nodal_symbol(self, name: str, values: Array) -> Formula:
         """Gives a symbol of space for these values, which formulas at the nodes can then use."""

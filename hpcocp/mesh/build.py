@@ -12,13 +12,14 @@ from hpcocp.case.case import Case
 from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.tables import MeshTable
 from hpcocp.diagnostics import Code
-from hpcocp.errors import InputError, Mistakes
+from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.mesh.first_grid import first_grid, on_thresholds
 from hpcocp.mesh.lookup import transferred
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.part import Part
 from hpcocp.mesh.refine import refine
+from hpcocp.mesh.sets import add_sets
 from hpcocp.mesh.sources import MeshSource, converted
 from hpcocp.mesh.sources.box import Box
 from hpcocp.mesh.sources.drawing import Drawing
@@ -94,7 +95,7 @@ def build_mesh(team: Team, case: Case, source: MeshSource, refinements: int, deg
             "mesh.axisymmetric: needs a 2D mesh in the x-y plane with the radius x >= 0, "
             f"and this one spans {mesh.extent()}."
         )
-    _add_sets(mesh, table)
+    add_sets(mesh, case)
     return mesh
 
 
@@ -161,16 +162,6 @@ def _scale(team: Team, part: Part, table: MeshTable) -> float:
     if not math.isclose(table.scale, part.unit, rel_tol=1e-4):
         team.warn(Code.AGAINST_ADVICE, f"mesh.scale: is {table.scale:g}, but {stated}. Remove the key to use that.")
     return table.scale
-
-
-def _add_sets(mesh: Mesh, table: MeshTable) -> None:
-    mistakes = Mistakes()
-    for kind, formulas in zip(mesh.sets, (table.regions, table.boundaries), strict=True):
-        for name, formula in formulas.items():
-            with mistakes.catch():
-                mesh.add_set(kind, name, formula)
-    mistakes.raise_any()
-    mesh.add_built_in_sets()
 
 
 def _size(team: Team, part: Part) -> float:

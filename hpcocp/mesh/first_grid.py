@@ -19,7 +19,7 @@ from hpcocp.case.schema.equation import Boundary
 from hpcocp.case.schema.thermal import Enclosure
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COORDINATES, ONE, Formula
+from hpcocp.expr.formula import COORDINATES, DISTANCE, ONE, Formula, number, symbol, symbols_of
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.pointwise import T
 from hpcocp.expr.thresholds import Thresholds, peaks, switches, thresholds
@@ -147,9 +147,10 @@ def _drawn(
     low, high = ranges[name]
     tables = case.tables
     data = formulas(tuple(table for key, table in tables if key not in ("mesh", "exact", "parameters")))
-    data += [*case.starts.values(), *tables.mesh.regions.values()]
+    data = _in_coordinates([*data, *case.starts.values(), *tables.mesh.regions.values()], case, ranges)
+    boundaries = _in_coordinates(tables.mesh.boundaries.values(), case, ranges)
     marks, spans = [given[(given > low + tolerance) & (given < high - tolerance)]], [np.zeros((0, 2))]
-    for group, margin in ((data, tolerance), (list(tables.mesh.boundaries.values()), by.at_the_face * (high - low))):
+    for group, margin in ((data, tolerance), (boundaries, by.at_the_face * (high - low))):
         for test in _along(name, map(switches, group)):
             found = thresholds(test, name, ranges)
             marks.append(found.marks[(found.marks > low + margin) & (found.marks < high - margin)])
@@ -161,6 +162,26 @@ def _drawn(
         np.concatenate([[low], inner[np.diff(inner, prepend=-np.inf) > tolerance], [high]]),
         all_spans[(np.diff(all_spans)[:, 0] > tolerance) & (np.diff(all_spans)[:, 0] < high - low)],
     )
+
+
+def _in_coordinates(data: Iterable[Formula], case: Case, ranges: dict[str, Interval]) -> list[Formula]:
+    """Puts for each distance that from the faces on which its boundary lies. A part of a face counts as all of it."""
+    table = case.tables.mesh
+    assert table.box
+    data = list(data)
+    distances = {}
+    for name in (name for name in symbols_of(data) if name.startswith(DISTANCE)):
+        depths = [
+            symbol(axis) - place if place == ranges[axis][0] else number(place) - symbol(axis)
+            for index, axis in enumerate(COORDINATES[: len(table.box[0])])
+            for place in _faces(case, [name.removeprefix(DISTANCE)], index, ranges)
+        ]
+        if depths:
+            distances[name] = depths
+    # With one face at a time, a depth below the whole boundary is a layer under each face.
+    for name, depths in sorted(distances.items()):
+        data = [each for f in data for each in dict.fromkeys(f.substitute({name: depth}) for depth in depths)]
+    return data
 
 
 def _peak_spans(data: Iterable[Formula], name: str, ranges: dict[str, Interval]) -> Iterator[Array]:
@@ -184,7 +205,8 @@ def _skins(case: Case, axis: int, marks: Array, ranges: dict[str, Interval], siz
         return
     tables = case.tables
     heating: tuple[Boundary | Control | Enclosure, ...] = (*tables.boundary, *tables.control, *tables.enclosure)
-    yield from (_Fine(place, place, depth / 2) for place in (*marks[1:-1], *_faces(case, heating, axis, ranges)))
+    faces = _faces(case, (on for table in heating for on in table.on), axis, ranges)
+    yield from (_Fine(place, place, depth / 2) for place in (*marks[1:-1], *faces))
 
 
 def _under_spots(case: Case, axis: int, ranges: dict[str, Interval], size: float, across: int) -> Iterator[_Fine]:
@@ -197,16 +219,14 @@ def _under_spots(case: Case, axis: int, ranges: dict[str, Interval], size: float
         spans = [span for name in others for span in _peak_spans(formulas((table,)), name, ranges)]
         widths = [b - a for span in spans for a, b in span]
         if (width := min(widths, default=math.inf)) < size:
-            yield from (_Fine(place, place, width / across) for place in _faces(case, [table], axis, ranges))
+            yield from (_Fine(place, place, width / across) for place in _faces(case, table.on, axis, ranges))
 
 
-def _faces(
-    case: Case, heating: Iterable[Boundary | Control | Enclosure], axis: int, ranges: dict[str, Interval]
-) -> Iterator[float]:
-    """Gives the places of this axis' faces on which some of the tables act."""
+def _faces(case: Case, names: Iterable[str], axis: int, ranges: dict[str, Interval]) -> Iterator[float]:
+    """Gives the places of this axis' faces on which some of the named sets lie."""
     tables = case.tables
     name = COORDINATES[axis]
-    sets = {on.removeprefix("boundary:") for table in heating for on in table.on}
+    sets = {on.removeprefix("boundary:") for on in names}
     drawn = [formula for key, formula in tables.mesh.boundaries.items() if key in sets]
     for end, place in zip(("min", "max"), map(float, ranges[name]), strict=True):
         is_axis = tables.mesh.axisymmetric and axis == 0 and place == 0

@@ -1,9 +1,9 @@
 """The distributed mesh and its named sets."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,8 +13,9 @@ from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError, Mistakes, TooCoarse, listing, near_miss, quoted
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COORDINATES, FIELD, Formula, Variables
-from hpcocp.expr.intervals import bounds
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.mesh import curves, geometry, plex
+from hpcocp.mesh.distances import Measured
 from hpcocp.mesh.part import Part
 from hpcocp.runtime.options import user_gave
 from hpcocp.runtime.team import Team
@@ -65,6 +66,7 @@ class Mesh:
         self.tolerance = _FLAT * float((self.high - self.low).max())
         self.everywhere = Patch("region", np.arange(len(part.cells), dtype=np.int32))
         self.sets: dict[Kind, dict[str, Array]] = {"region": dict(part.regions), "boundary": dict(part.boundaries)}
+        self.measured = Measured(part.axes)
 
     def _box(self, points: Array) -> tuple[Array, Array]:
         low = self.team.min([along.min(initial=np.inf) for along in points.T])
@@ -80,8 +82,8 @@ class Mesh:
             points += [on_lattice.min(axis=(0, 1)), on_lattice.max(axis=(0, 1))]
         return np.vstack(points)
 
-    def add_built_in_sets(self) -> None:
-        """Adds "domain", "boundary", "xmin" and so on. A name of the user's own takes precedence.
+    def add_built_in_sets(self, but: Mapping[Kind, Container[str]] | None = None) -> None:
+        """Adds "domain", "boundary", "xmin" and so on, `but` for these. A name of the user's own takes precedence.
 
         They are the same at every degree. The chord of a curve is no flat side, though its ends may be outermost.
         """
@@ -99,6 +101,8 @@ class Mesh:
                 if self.team.any(flush):
                     built_in[COORDINATES[axis] + end] = Patch("boundary", exterior[flush])
         for name, patch in built_in.items():
+            if but and name in but[patch.kind]:
+                continue
             members = self.sets[patch.kind].setdefault(name, patch.members)
             if self.team.any(not np.array_equal(members, patch.members)):
                 text = f"{quoted(name)} means your own {patch.kind} of that name, not the built-in one."
@@ -255,10 +259,14 @@ class Mesh:
         return weights
 
     def variables(self, names: frozenset[str], patch: Patch, barycentric: Array, bent: float = 1) -> dict[str, Array]:
-        """Gives coordinates and fields at the same points of every simplex, as (simplex, point).
+        """Gives coordinates, fields and distances at the same points of every simplex, as (simplex, point).
 
         The simplices are `bent` by this share of their bulges.
         """
+        if measured := names.intersection(self.measured.ranges):
+            place = self.variables(names - measured | set(COORDINATES), patch, barycentric, bent)
+            place |= self.measured.at(measured, place)
+            return {name: place[name] for name in names}
         vertices = self.corner_values(self.part.cells, patch)
 
         def at_corners(name: str) -> Array:
@@ -272,6 +280,38 @@ class Mesh:
             for name in names.intersection(COORDINATES):
                 values[name][rows] += bulges[:, :, COORDINATES.index(name)] @ curves.bubbles(barycentric).T
         return values
+
+    def variables_within(self, names: frozenset[str], patch: Patch, barycentric: Array) -> dict[str, Array]:
+        """Gives the coordinates, and these other symbols of space, at points that each simplex has of its own."""
+        linear = names.difference(self.measured.ranges) | set(COORDINATES)
+        at_corners = self.variables(linear, patch, np.eye(barycentric.shape[2]))
+        place = {name: np.einsum("sqc,sc->sq", barycentric, values) for name, values in at_corners.items()}
+        if (rows := self.are_curved(patch)).any():
+            positions = self.positions(patch.take(rows), barycentric[rows])
+            for axis, coordinates in zip(self.part.axes, np.moveaxis(positions, 2, 0), strict=True):
+                place[COORDINATES[axis]][rows] = coordinates
+        return place | self.measured.at(names, place)
+
+    def boxes(
+        self, names: frozenset[str], at: Callable[[Array], Mapping[str, Array]], corners: int, inside: float
+    ) -> dict[str, Interval]:
+        """Gives the ranges of symbols of space in simplices with so many `corners`, from their values `at` some points.
+
+        It looks this far `inside`. A distance is not linear: it may be 0 at all corners. So its range is widened by
+        as much as it bends, which is nothing beside a flat face.
+        """
+        measured = names.intersection(self.measured.ranges)
+        points = curves.lattice(corners - 1, 2 if self.is_curved or measured else 1)
+        if measured:
+            points = np.vstack([points, np.full(corners, 1 / corners)])
+        place = at(points * (1 - inside) + inside / corners)
+        boxes = {name: (values.min(axis=1), values.max(axis=1)) for name, values in place.items()}
+        for name in measured:
+            linear = place[name][:, points.argmax(axis=0)] @ points.T
+            bend = np.abs(place[name] - linear).max(axis=1) / 2
+            low, high = boxes[name]
+            boxes[name] = np.maximum(low - bend, self.measured.ranges[name][0]), high + bend
+        return boxes
 
     def centroid(self, kind: Kind) -> Array:
         corners = self.dimension + (kind == "region")
@@ -294,10 +334,9 @@ class Mesh:
         It looks this far `inside`, so that a jump along a side does not count.
         """
         corners = self.dimension + (patch.kind == "region")
-        inset = np.eye(corners) * (1 - inside) + inside / corners
+        names = formula.space_symbols
         boxes = {name: (value, value) for name, value in at.items()}
-        places = self.variables(formula.space_symbols, patch, inset)
-        boxes |= {name: (values.min(axis=1), values.max(axis=1)) for name, values in places.items()}
+        boxes |= self.boxes(names, partial(self.variables, names, patch), corners, inside)
         with np.errstate(all="ignore"):
             low, high, _ = np.broadcast_arrays(*bounds(formula, boxes), patch.members)
             changes = high - low

@@ -14,11 +14,11 @@ from hpcocp.physics.variables import variables_of
 
 
 def place_ranges(mesh: Mesh) -> dict[str, Interval]:
-    """Gives the ranges of the coordinates and of the fields from files."""
+    """Gives the ranges of the coordinates, of the fields from files and of the distances."""
     ranges: dict[str, Interval] = dict(zip(COORDINATES, zip(mesh.low, mesh.high, strict=True), strict=True))
     for name, values in mesh.part.fields.items():
         ranges[FIELD + name] = (mesh.team.min(values.min(initial=np.inf)), mesh.team.max(values.max(initial=-np.inf)))
-    return ranges
+    return ranges | mesh.measured.ranges
 
 
 def control_range(control: Control, ranges: Mapping[str, Interval]) -> Interval:

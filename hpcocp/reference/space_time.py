@@ -82,7 +82,7 @@ class _LeastSquares:
         has_fields = any(name.startswith(FIELD) for formula in formulas(case.tables) for name in formula.symbols)
         if mesh.dimension != 1 or has_fields:
             raise InputError(
-                "solver.method: space-time needs a 1D mesh, and no fields from files. Use space-time-mixed."
+                "solver.method: space-time needs a 1D mesh and no distances or fields from files. Use space-time-mixed."
             )
         self.space = HermiteSpace(Space(mesh), scheme.nodes, case.tables.time.degree)
         self._x = COORDINATES[self.space.axis]

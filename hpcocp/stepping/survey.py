@@ -71,7 +71,7 @@ class Survey:
     ) -> None:
         self._space = space
         corners = zip(space.mesh.low, space.mesh.high, strict=True) if space else ()
-        self._box = dict(zip(COORDINATES, corners, strict=False))
+        self._box = dict(zip(COORDINATES, corners, strict=False)) | (space.mesh.measured.ranges if space else {})
         self._starts = starts
         self._moving = moving
         self.signals: dict[Signal, set[Role]] = defaultdict(set)
@@ -88,7 +88,8 @@ class Survey:
 
     def _signals_of(self, formula: Formula, key: str) -> list[Signal]:
         """The place is anywhere in the body's box, and whatever else it names has one value."""
-        formula = formula.substitute({n: number(self._value_of(n)) for n in formula.symbols - {"t", *COORDINATES}})
+        others = formula.symbols - {"t", *COORDINATES, *self._box}
+        formula = formula.substitute({name: number(self._value_of(name)) for name in others})
         return signals_of(formula.labelled(key), self._box) if "t" in formula.symbols else []
 
     def _add(self, formula: Formula, roles: set[Role]) -> None:

@@ -212,7 +212,7 @@ class Converter(Inference):
         clock = data = NUMBER
         for factor, exponent in factors:
             dimension = self._dimension_of(factor)
-            of_a_symbol = any(self._symbols.get(name) == dimension for name in factor.symbols)
+            of_a_symbol = any(self._of_symbol(name) == dimension for name in factor.symbols)
             if (dimension.time or dimension.hours) and of_a_symbol:
                 clock *= dimension**exponent
             else:

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
-from hpcocp.expr.formula import Formula, apply, number
+from hpcocp.expr.formula import DISTANCE, Formula, apply, number
 from hpcocp.units.conversion import CaseUnits
-from hpcocp.units.dimensions import DIFFERENCE, NUMBER, TEMPERATURE, Dimension, natural
+from hpcocp.units.dimensions import DIFFERENCE, LENGTH, NUMBER, TEMPERATURE, Dimension, natural
 from hpcocp.units.quantity import has_units
 from hpcocp.units.reading import KELVIN
 from hpcocp.units.temperatures import COLDEST, Kind, Summand, is_balanced
@@ -74,6 +74,9 @@ class Inference:
         self.uses: dict[str, set[Dimension]] = defaultdict(set)  # what each parameter has been taken as
         self.hold({})
 
+    def _of_symbol(self, name: str) -> Dimension | None:
+        return LENGTH if name.startswith(DISTANCE) else self._symbols.get(name)
+
     def hold(self, controls: Mapping[str, Dimension]) -> None:
         """Settles the dimensions of the parameter controls, whose symbols are in the case's units from here on."""
         self._held = controls
@@ -137,7 +140,7 @@ class Inference:
         if node.operation == "quantity":
             return Guess(self._held.get(node.value.name) or natural(node.value.unit.powers), True)
         if node.operation == "symbol":
-            return Guess(self._symbols[node.value], True) if node.value in self._symbols else None
+            return Guess(known, True) if (known := self._of_symbol(node.value)) is not None else None
         if operands := alike_operands(node):
             return self._common(operands)
         if not is_product(node):

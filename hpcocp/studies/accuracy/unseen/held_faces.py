@@ -28,8 +28,8 @@ def _initial_values(problem: Problem, facets: Patch, feet: Array) -> Array:
     if any(control.type == "initial" for control in setting.tables.control):
         return values
     for formula, patch in setting.materials.initial:
-        at_corners = mesh.variables(formula.space_symbols, facets, np.eye(mesh.dimension))
-        place = {name: (corners * feet).sum(axis=1) for name, corners in at_corners.items()}
+        at_feet = mesh.variables_within(formula.space_symbols, facets, feet[:, None])
+        place = {name: column[:, 0] for name, column in at_feet.items()}
         is_inside = np.isin(cells_of(mesh, facets).members, patch.members)
         values = np.where(is_inside, formula.evaluate({**setting.at_start, **place}), values)
     return values

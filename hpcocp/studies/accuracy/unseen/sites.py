@@ -81,14 +81,8 @@ class Sites:
 
     def place(self, names: frozenset[str], rows: Array, barycentric: Array) -> dict[str, Array]:
         """Gives the coordinates, and these other symbols of space, at one point in each of some simplices."""
-        mesh = self._problem.mesh
-        simplices = self.simplices.take(rows)
-        at_corners = mesh.variables(names | set(COORDINATES), simplices, np.eye(barycentric.shape[1]))
-        place = {name: (values * barycentric).sum(axis=1) for name, values in at_corners.items()}
-        if mesh.is_curved and len(rows):
-            points = mesh.positions(simplices, barycentric[:, None])[:, 0]
-            place |= {COORDINATES[axis]: along for axis, along in zip(mesh.part.axes, points.T, strict=True)}
-        return place
+        place = self._problem.mesh.variables_within(names, self.simplices.take(rows), barycentric[:, None])
+        return {name: values[:, 0] for name, values in place.items()}
 
     def _strong_steps(self, formula: Formula, most: int = 3) -> Array:
         """Gives the step in which a formula may be strongest; or several, if its shape changes in time."""
@@ -128,6 +122,7 @@ def half_widths(mesh: Mesh, formula: Formula, at: dict[str, Any], directions: Ar
     for along in directions:
         _, offsets = _chords(mesh, formula, at, along, reach)
         at = at | {name: at[name] + offsets * part for name, part in zip(names, along.T, strict=True)}
+        at |= mesh.measured.at(formula.symbols, at)
     return np.array([_chords(mesh, formula, at, along, reach)[0] for along in directions])
 
 
@@ -146,6 +141,7 @@ def _chords(
         def has_fallen(distance: Array) -> Array:
             moved = points + distance[:, None] * direction
             place = {COORDINATES[axis]: values for axis, values in zip(axes, moved.T, strict=True)}
+            place |= mesh.measured.at(formula.symbols, place)
             return np.asarray(np.abs(formula.evaluate(at | place)) < half)
 
         room = np.where(direction > 0, mesh.high[axes] - points, points - mesh.low[axes])
