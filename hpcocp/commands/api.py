@@ -110,7 +110,8 @@ def _objective_of(problem: Problem, scratch: Path | None) -> tuple[ReducedFuncti
 class ReducedObjective(AbstractContextManager["ReducedObjective"]):
     """The objective as a function of the controls, for an optimiser of your own. Use it in a `with` block.
 
-    Constraints are not part of it. Under uncertain data it is the mean, by a fixed rule that is exact for cubics.
+    Constraints are not part of it, nor are bounds that name controls: `lower` and `upper` only enclose those.
+    Under uncertain data it is the mean, by a fixed rule that is exact for cubics.
 
     A control vector is a flat array of this rank's entries, as long as `start`; on one rank that is all of them.
     `gradient` and `hessian` are plain partial derivatives: divide by `weights` for their L2 counterparts.

@@ -65,7 +65,7 @@ def _at_the_start(problem: Problem, plain: Problem, values: Inputs, numbers: Num
     """Gives the point at t = 0. A control that a controller drives is at its feedforward."""
     case = problem.case
     u = _series_at(case, plain, numbers, 0.0)
-    for block in problem.blocks:
+    for block in (block.rated_at(numbers) for block in problem.blocks):
         is_driven = block.name in case.driven
         start = start_of(case, block, case.starts.get(block.name), numbers) if is_driven else values[block.name]
         u[block.name] = _first_value(case, block, start)

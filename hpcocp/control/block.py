@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,10 +11,15 @@ from hpcocp.case.schema.controls import Control
 from hpcocp.control.timing import Timing
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula, number
+from hpcocp.expr.formula import ONE, Formula, number
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.fem.vertices import VertexSet
+from hpcocp.physics.activation.clock import Numbers
+from hpcocp.physics.invariants import control_range
 from hpcocp.runtime.machine import require_memory
 from hpcocp.runtime.team import Team
+
+_BEYOND = 0.01  # of an enclosure, so that the rating's own row binds first and takes the multiplier
 
 
 class ControlBlock:
@@ -22,11 +27,21 @@ class ControlBlock:
 
     The `metric` weighs its gradient against the others'. It is the cost, or a stand-in where that is 0. In a
     `linear` program, as minimax and spread make it, a cost only picks among equals, and counts as none here.
+
+    Where a bound names ratings, `lower` and `upper` enclose it for all `ranges` of those, and `rated_at` gives its own.
     """
 
     def __init__(
-        self, team: Team, control: Control, timing: Timing, vertices: VertexSet | None = None, linear: bool = False
+        self,
+        team: Team,
+        control: Control,
+        timing: Timing,
+        vertices: VertexSet | None = None,
+        linear: bool = False,
+        ranges: Mapping[str, Interval] | None = None,
     ) -> None:
+        self._ranges = ranges or {}
+        self.ratings = control.ratings
         self.team = team
         self.table = control
         self.name = control.name
@@ -47,7 +62,8 @@ class ControlBlock:
         self._check(control.cost, self.cost < 0, "must not be negative")
         self._check(control.sparsity, self.sparsity < 0, "must not be negative")
         if control.lower and control.upper:
-            both = (control.lower + control.upper).labelled(control.lower.key)
+            both = (control.lower + control.upper).substitute(dict.fromkeys(self.ratings, ONE))
+            both = both.labelled(control.lower.key)
             self._check(both, self.lower > self.upper, "lower is above upper")
         for row, value, word in ((0, control.first, "first"), (-1, control.last, "last")):
             if value is not None:
@@ -67,6 +83,16 @@ class ControlBlock:
         block = copy.copy(self)
         block.smoothness = self.smoothness if smoothness is None else smoothness
         block.jump_costs = None if jump_costs is None else np.array(jump_costs)
+        return block
+
+    def rated_at(self, numbers: Numbers) -> Self:
+        """Gives the same control with the bounds of these ratings. A fixed bound or end that conflicts prevails."""
+        if not self.ratings:
+            return self
+        block = copy.copy(self)
+        block.table = self.table.rated_at(numbers)
+        block.ratings = []
+        block.lower, block.upper = (np.clip(bound, self.lower, self.upper) for bound in block.bounds_at(self.times))
         return block
 
     def unregularised(self) -> Self:
@@ -89,13 +115,24 @@ class ControlBlock:
         with self.team.together():
             return np.atleast_2d(formula.finite(variables))
 
+    def unchecked(self, formula: Formula) -> Array:
+        """Gives a formula at each of its values, be it infinite or no number."""
+        return np.broadcast_to(formula.evaluate(self._variables(formula, self.times)), self.shape)
+
     def bounds_at(self, times: Array) -> tuple[Array, Array]:
-        bounds = []
-        for formula, default in ((self.table.lower, -np.inf), (self.table.upper, np.inf)):
+        sides = []
+        for end, (formula, default) in enumerate(((self.table.lower, -np.inf), (self.table.upper, np.inf))):
             formula = formula or number(default)
-            bounds.append(np.atleast_2d(formula.evaluate(self._variables(formula, times))))
-            self._check(formula, np.isnan(bounds[-1]) | (bounds[-1] == -default), "is no number that u can meet", times)
-        return bounds[0], bounds[1]
+            variables = self._variables(formula, times)
+            if formula.symbols.isdisjoint(self.ratings):
+                side = np.atleast_2d(formula.evaluate(variables))
+                self._check(formula, np.isnan(side) | (side == -default), "is no number that u can meet", times)
+            else:
+                points = {name: (values, values) for name, values in variables.items()}
+                side = np.atleast_2d(bounds(formula, {**self._ranges, **points})[end])
+                side = side * (1 + _BEYOND * np.sign(side) * np.sign(default))
+            sides.append(side)
+        return sides[0], sides[1]
 
     def _check(self, formula: Formula, wrong: Array, complaint: str, times: Array | None = None) -> None:
         variables = self._variables(formula, self.times if times is None else times)
@@ -114,3 +151,21 @@ class ControlBlock:
     @property
     def weights(self) -> Array:
         return np.outer(self.time_weights, self.space_weights)
+
+
+def ranges_of(numbers: Sequence[Control]) -> dict[str, Interval]:
+    """Encloses the controls that are one number, which may bound each other."""
+    ranges: dict[str, Interval] = {}
+    for _ in range(1 + sum(bool(control.ratings) for control in numbers)):
+        ranges = {control.name: control_range(control, ranges) for control in numbers}
+    return ranges
+
+
+def within_ratings(blocks: Sequence[ControlBlock], numbers: Numbers) -> Numbers:
+    """Clips the `numbers` that others bound. Each pass settles one more link of a chain."""
+    clipped = dict(numbers)
+    rated = [block for block in blocks if block.ratings and block.name in numbers]
+    for block in rated * len(rated):
+        own = block.rated_at(clipped)
+        clipped[block.name] = float(np.clip(clipped[block.name], own.lower, own.upper)[0, 0])
+    return clipped

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpcocp.control.block import ControlBlock
+from hpcocp.control.block import ControlBlock, within_ratings
 from hpcocp.control.regularisation import Regularisation
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.physics.activation.clock import Numbers
@@ -37,6 +37,8 @@ class Controls:
         self.defaults = defaults
         of_knots = {name for block in blocks for name in block.timing.parameters}
         self.moving = sorted({*moving, *of_knots})  # the controls that move times
+        self.rated = [block for block in blocks if block.ratings]
+        self._numbers = {*self.moving, *(name for block in self.rated for name in block.ratings)}
         self.costless = any(block.costless for block in blocks)
         self.sparse = team.any([block.sparsity.any() for block in blocks])
         self.objective_size = 1.0  # see `scaled`
@@ -121,9 +123,9 @@ class Controls:
         return inputs
 
     def numbers(self, u: Array) -> Numbers:
-        """Gives the values of the controls that move times, on every rank."""
-        local = {block.name: float(view[0, 0]) for block, view in self.each(u) if block.name in self.moving}
-        return self.team.broadcast(local) if self.moving else local
+        """Gives the values of the controls that move times or bounds, on every rank."""
+        local = {block.name: float(view[0, 0]) for block, view in self.each(u) if block.name in self._numbers}
+        return self.team.broadcast(local) if self._numbers else local
 
     def inputs(self, u: Array) -> dict[str, Array]:
         """Gives what the steps see: a control with knots acts by its mean over each."""
@@ -168,9 +170,15 @@ class Controls:
         return float(np.sqrt(self.dot(gradient, gradient, power=-1)))
 
     def clip(self, u: Array) -> Array:
-        """Projects onto the bounds, in place."""
+        """Projects onto the bounds, in place. Where a bound names a rating, the control gives way to that."""
         for block, view in self.each(u):
             np.clip(view, block.lower, block.upper, out=view)
+        if self.rated:
+            numbers = within_ratings(self.rated, self.numbers(u))
+            own = {block.name: block.rated_at(numbers) for block in self.rated}
+            for block, view in self.each(u):
+                if block.ratings:
+                    np.clip(view, own[block.name].lower, own[block.name].upper, out=view)
         return u
 
     def times_metric(self, v: Array, power: float = 1) -> Array:

@@ -78,6 +78,7 @@ _SCHEDULES = Feature(
     lambda case: any(c.given("knots", "segments", "smoothness", "first", "last") for c in case.control),
 )
 _SLEW = Feature("slew or sparsity", lambda case: any(c.given("slew", "sparsity") for c in case.control))
+_RATINGS = Feature("bounds that name controls", lambda case: any(c.ratings for c in case.control))
 _MINIMAX = Feature("minimax or spread", lambda case: any(goal.type in AS_LIMITS for goal in case.objective))
 _OTHER_GOALS = Feature("integrals, or objectives on probes, of formulas or in a window", _has_other_goals)
 _CONTROLLERS = Feature("controllers", lambda case: bool(case.controller))
@@ -90,7 +91,7 @@ SEVERAL_STAGES = Feature(
 NEWTON_STEPS = Feature(IMPLICIT, lambda case: False)  # only the model can tell
 
 # With any of these, the optimum is not clip(reference - B'p / cost).
-_NO_PROJECTION = (_CONSTRAINTS, _SLEW, _MINIMAX, _COSTLESS, _SCHEDULES, _UNCERTAIN)
+_NO_PROJECTION = (_CONSTRAINTS, _RATINGS, _SLEW, _MINIMAX, _COSTLESS, _SCHEDULES, _UNCERTAIN)
 _NOT_AFFINE = (_PARAMETERS, _CONCRETE, _PHASES, NEWTON_STEPS, _OTHER_GOALS, _CONTROLLERS, _MEASUREMENTS)
 _NONLINEAR = (*_NO_PROJECTION, *_NOT_AFFINE)
 _NO_ONE_SYSTEM = (_BOUNDS, _DIRICHLET, _WAVES, _AUTOMATIC_STEPS, *_NONLINEAR)

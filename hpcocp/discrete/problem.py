@@ -16,7 +16,7 @@ from hpcocp.case.rules.construction import looks_at_stress
 from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS
 from hpcocp.case.schema.safeguards import ANY_GRIDS, Safeguards
-from hpcocp.control.block import ControlBlock
+from hpcocp.control.block import ControlBlock, ranges_of
 from hpcocp.control.exact_loads import ExactLoads
 from hpcocp.control.space import Controls
 from hpcocp.control.timing import CarriedTiming, Timing
@@ -209,7 +209,8 @@ class Problem:
         else:
             timing = Timing(control, self.scheme, self.clock, self.case.numbers)
         linear = any(objective.type in AS_LIMITS for objective in self.case.tables.objective)
-        return ControlBlock(self.team, control, timing, vertices, linear)
+        ranges = ranges_of([c for c in self.case.unknowns if c.name in self.case.numbers]) if control.ratings else {}
+        return ControlBlock(self.team, control, timing, vertices, linear, ranges)
 
     def _all_blocks(self, model: Model, known: Sequence[ControlBlock]) -> list[ControlBlock]:
         blocks = {block.name: block for block in known}
@@ -226,11 +227,10 @@ class Problem:
         for table in setting.tables.controller:
             (block,) = (block for block in self.blocks if block.name == table.drives)
             ahead = start_of(self.case, block, self.case.starts.get(block.name), self.case.numbers)
-            by_step = (np.broadcast_to(values, block.shape)[:, 0] for values in (ahead, block.lower, block.upper))
             probe = self.probes.sample.matrix[[self.probes.names.index(table.probe)]]
             if setting.activation.of_rows(probe)[0]:
                 raise InputError(f"controller of {block.name}: its probe must be there from the start, not in a stage.")
-            loops.append(ControlLoop(table, block.table, probe, *by_step))
+            loops.append(ControlLoop(table, block.table, probe, np.broadcast_to(ahead, block.shape)[:, 0], block.times))
         return ControlLoops(self.team, loops, self.scheme, self.clock.stretch) if loops else None
 
     def _lay_out(self, case: Case, times: Course) -> tuple[Setting, dict[str, Where]]:
@@ -340,7 +340,8 @@ class Problem:
             self.control_constraints.at(u) if self.control_constraints else None,
             true_nodes,
         )
-        blocks = [block.smoothed(solution.smoothness.get(block.name), None) for block in self.blocks]
+        ratings = {name: float(solution.controls[name][0, 0]) for block in self.blocks for name in block.ratings}
+        blocks = [block.smoothed(solution.smoothness.get(block.name), None).rated_at(ratings) for block in self.blocks]
         grids, table = self.discretisation, self.case.tables.mesh
         is_open_box = table.box and self.case.tables.has_open_mesh
         is_made = is_open_box or isinstance(grids.source, MadeMesh | Drawing) or grids.refinements != table.refine

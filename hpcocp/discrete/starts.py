@@ -1,6 +1,6 @@
 """The values that the controls start from."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from hpcocp.case.case import Case
 from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.roles import Role
-from hpcocp.control.block import ControlBlock
+from hpcocp.case.schema.values import changed
+from hpcocp.control.block import ControlBlock, within_ratings
 from hpcocp.diagnostics import Code
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula, apply, number
@@ -25,6 +26,8 @@ def start_formula(case: Case, table: Control, given: Formula | None) -> Formula:
 
 
 def clipped_start(table: Control, start: Formula) -> Formula:
+    """A bound that still names a rating is left out."""
+    table = changed(table, **dict.fromkeys(table.rated_bounds))
     lower, upper = table.lower or number(-np.inf), table.upper or number(np.inf)
     return apply("clip", start, lower, upper).labelled(start.key) if table.lower or table.upper else start
 
@@ -91,12 +94,13 @@ def start_of(case: Case, block: ControlBlock, given: Formula | None, numbers: Nu
     return clipped
 
 
-def starts_of(case: Case, blocks: Iterable[ControlBlock], given: Mapping[str, Formula]) -> dict[str, Array]:
-    """Gives the starts by name. Plain numbers are evaluated first, as they may move the times of the others."""
-    numbers = dict(case.numbers)
-    starts = {}
-    for block in sorted(blocks, key=lambda block: block.name not in numbers):
-        starts[block.name] = start_of(case, block, given.get(block.name), numbers)
-        if block.name in numbers:
-            numbers[block.name] = float(starts[block.name][0, 0])
-    return starts
+def start_numbers(case: Case, blocks: Sequence[ControlBlock], given: Mapping[str, Formula]) -> Numbers:
+    numbers = case.numbers
+    own = {b.name: float(start_of(case, b, given.get(b.name), numbers)[0, 0]) for b in blocks if b.name in numbers}
+    return within_ratings(blocks, numbers | own)
+
+
+def starts_of(case: Case, blocks: Sequence[ControlBlock], given: Mapping[str, Formula]) -> dict[str, Array]:
+    """Gives the starts by name. Plain numbers come first, as they may move the times and the bounds of the others."""
+    numbers = start_numbers(case, blocks, given)
+    return {block.name: start_of(case, block.rated_at(numbers), given.get(block.name), numbers) for block in blocks}

@@ -90,10 +90,10 @@ class TimeAxis:
         self._require_memory(nodes, doublings)
         self.given = case_nodes(case, doublings)
         self._starts = {c.name: start_formula(case, c, case.starts.get(c.name)) for c in case.tables.control}
+        self._numbers = self._applied_numbers()
         self._applied = self._applied_starts()
         stepwise = (c for c in case.unknowns if c.in_time and not (c.knots or c.segments))
         self.tied_to_steps = [c for c in stepwise if c.name not in self._applied]  # their values are no data in time
-        self._numbers = self._applied_numbers()
         self._data = _with_formulas(case.tables, self._numbers)
         self.has_default_scheme = bool(case.tables.time and not case.tables.time.given("scheme") and not self._name)
         self.nodes = nodes
@@ -153,7 +153,9 @@ class TimeAxis:
         """Gives the parameter controls that are plain numbers to a simulation, unless they move its steps."""
         case = self._case
         names = case.numbers.keys() - case.moving_times - case.earlier.keys() if case.simulated else ()
-        numbers = {c.name: clipped_start(c, self._starts[c.name]) for c in case.unknowns if c.name in names}
+        numbers = {
+            c.name: clipped_start(c, self._starts[c.name]) for c in case.unknowns if c.name in names and not c.ratings
+        }
         return {name: value for name, value in numbers.items() if value.is_number}
 
     def _applied_starts(self) -> dict[str, Formula]:
@@ -165,7 +167,8 @@ class TimeAxis:
             is_stepwise = control.in_time and not (control.knots or control.segments)
             is_applied = control.name in case.driven or (case.simulated and control.name not in case.earlier)
             if is_stepwise and is_applied and not self._is_table_on_steps(control, start):
-                starts[control.name] = clipped_start(control, start)
+                ratings = {name: value.value for name, value in self._numbers.items()}
+                starts[control.name] = clipped_start(control.rated_at(ratings), start)
         return starts
 
     def _is_table_on_steps(self, control: Control, start: Formula) -> bool:

@@ -1,6 +1,6 @@
-"""Constraints on the controls alone: slew, shared power and energy, the order of times, and limits on numbers.
+"""Constraints on the controls alone: slew, shared power and energy, ratings, the order of times, limits on numbers.
 
-Each has rows c(u) <= 0 in the gathered values. They are linear unless times move, or a limit on numbers bends.
+Each has rows c(u) <= 0 in the gathered values. They are linear unless times move, or a formula bends.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,16 @@ from hpcocp.control.space import Controls
 from hpcocp.control.timing import Marks
 from hpcocp.errors import InputError, listing
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.calculus import derivative, is_affine
+from hpcocp.expr.formula import Formula, number
 from hpcocp.goals.number_limits import NumberLimit
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.physics.activation.clock import Clock, Numbers
 
 _APART = 1e-3  # of the run: how near two times that are controls may come
 _JUST = 1e-9  # of the run: before and after a jump
+# Of a bound: the scale of its rows. They give way so little to limits that conflict, that clipping hardly counts.
+_FIRM = 1e-4
 
 
 class Group(NamedTuple):
@@ -77,6 +81,12 @@ class ControlConstraints:
     ) -> None:
         self._on_numbers = on_numbers
         self._bent = [limit.key for limit in on_numbers if not limit.is_linear]
+        self._bent += [
+            bound.key
+            for block in controls.rated
+            for bound in block.table.rated_bounds.values()
+            if not is_affine(bound, block.ratings)
+        ]
         self.nonlinearity = f"{self._bent[0]} is not linear" if self._bent else None
         self._controls = controls
         self._shared = shared
@@ -92,7 +102,7 @@ class ControlConstraints:
 
     def __bool__(self) -> bool:
         has_slew = any(block.table.slew is not None for block in self._controls.blocks)
-        return bool(self._shared or self._orders or self._on_numbers or has_slew)
+        return bool(self._shared or self._orders or self._on_numbers or self._controls.rated or has_slew)
 
     @cached_property
     def gathered(self) -> Gathered:
@@ -173,6 +183,29 @@ class ControlConstraints:
         slopes = {name: -np.diff(moves) for name, moves in marks.slopes(numbers).items()}
         return Group(key, sparse.csr_array((len(room), self.gathered.size)), room, slopes, room * 0, self._end)
 
+    def _rated(self, block: ControlBlock, side: str, bound: Formula, numbers: Numbers) -> Group:
+        """Gives u <= upper or lower <= u, with a row for each value. Where the bound is infinite, the row is void."""
+
+        def at_values(formula: Formula, ratings: Numbers) -> Array:
+            local = block.unchecked(formula.substitute({name: number(ratings[name]) for name in block.ratings}))
+            return self.gathered.across(block, local.T).T.ravel()
+
+        def largest(values: Array) -> float:
+            return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+        values = at_values(bound, numbers)
+        # A rating may start at 0, or fall to it.
+        usual = largest(at_values(bound, self._controls.defaults))
+        usual = usual or block.team.max(largest(np.append(block.lower, block.upper))) or 1.0
+        size = _FIRM * max(largest(values), 1e-2 * usual)
+        signs = np.isfinite(values) * (1.0 if side == "upper" else -1.0)
+        places = (np.arange(len(values)), self.gathered.places(block).ravel())
+        matrix = sparse.csr_array((signs, places), (len(values), self.gathered.size))
+        slopes = {name: at_values(derivative(bound, name), numbers) for name in block.ratings}
+        slopes = {name: -signs * np.where(np.isfinite(slope), slope, 0) for name, slope in slopes.items()}
+        rest = -signs * np.where(signs, values, 0) - size * (signs == 0)
+        return Group(bound.key, matrix, np.zeros(len(values)), slopes, None, size, rest)
+
     def _of_numbers(self, limit: NumberLimit, numbers: Numbers) -> Group:
         values, slopes = limit.at(numbers)
         sign = limit.sign
@@ -187,6 +220,8 @@ class ControlConstraints:
         for key, table in self._shared:
             yield self._total(key, table, numbers) if table.type == "total" else self._energy(key, table, u, numbers)
         yield from (self._order(key, marks, numbers) for key, marks in self._orders.items())
+        for block in self._controls.rated:
+            yield from (self._rated(block, side, bound, numbers) for side, bound in block.table.rated_bounds.items())
         yield from (self._of_numbers(limit, numbers) for limit in self._on_numbers)
 
     def at(self, local: Array) -> ControlExcesses:

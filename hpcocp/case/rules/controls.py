@@ -17,7 +17,7 @@ def _fixed_formulas(case: Case) -> list[Formula]:
     tables = case.tables
     limits = [constraint.limit for constraint in tables.constraint]
     limits += [objective.target for objective in tables.objective if objective.type == "minimax"]
-    of_controls = formulas(tuple(changed(control, knots=None) for control in tables.control))
+    of_controls = formulas(tuple(changed(control, lower=None, upper=None, knots=None) for control in tables.control))
     return [*formulas((tables.exact, *limits)), *of_controls, *case.starts.values()]
 
 
@@ -29,6 +29,10 @@ def _acting_formulas(case: Case) -> list[Formula]:
     observed = [constraint.of for constraint in tables.constraint]
     knots = [control.knots for control in tables.control]
     return formulas((*model, *more, tables.sheet, *observed, case.end, *knots))
+
+
+def _bounds(case: Case) -> list[Formula]:
+    return formulas(tuple((control.lower, control.upper) for control in case.tables.control))
 
 
 def _gradient_problems(case: Case, key: str, name: str, symbol: str, users: list[Formula]) -> Iterator[str]:
@@ -57,6 +61,9 @@ def refuse_hidden_jumps(case: Case) -> None:
             if hides_a_jump(formula, symbol, case.tables.equation, case.numbers):
                 fault = f"moves a step in {formula.key}, which its gradient does not see."
                 raise InputError(f"{key}: {fault} {_smooth(name)}")
+        for bound in _bounds(case) if name in case.numbers else ():
+            if hides_a_jump(bound, name, case.tables.equation, ()):
+                raise InputError(f"{key}: moves a step in {bound.key}, which its gradient does not see. Smooth it.")
 
 
 def parameter_controls(case: Case) -> Iterator[str]:
@@ -77,7 +84,12 @@ def parameter_controls(case: Case) -> Iterator[str]:
         for formula in fixed:
             if symbol in formula.symbols:
                 yield f"{formula.key}: cannot depend on {name}, which is a control. Use another parameter here."
-        users = [formula for formula in acting if symbol in formula.symbols]
+        for bound in _bounds(case) if name not in case.numbers else ():
+            if symbol in bound.symbols:
+                yield f'{bound.key}: cannot depend on {name}, as only a control with varies = "none" may be a bound.'
+        if name in control.ratings:
+            yield f"{key}: its bounds cannot name {name} itself. Give the rating a parameter and a control of its own."
+        users = [formula for formula in (*acting, *_bounds(case)) if symbol in formula.symbols]
         yield from _gradient_problems(case, key, name, symbol, users)
 
 

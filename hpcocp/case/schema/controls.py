@@ -1,6 +1,6 @@
 """The table of a control."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,6 +10,7 @@ from hpcocp.case.schema import values as v
 from hpcocp.case.schema.roles import Like, Role
 from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.values import Table, key
+from hpcocp.expr.formula import Formula, number
 from hpcocp.units import dimensions as d
 
 
@@ -22,8 +23,10 @@ class Control(Table):
     varies: Literal["time", "space", "space-time", "none"] = key("What the optimiser may vary it in.")
     shape: Annotated[v.Data, Like.SHAPE] = key("Multiplies the control.", 1)
     normalize: v.Flag = key("Scales the shape to integrate to 1, so that u is in watts.", False)
-    lower: Annotated[v.Bound | None, Like.CONTROL] = key("The least value.", None)
-    upper: Annotated[v.Bound | None, Like.CONTROL] = key("The greatest value.", None)
+    lower: Annotated[v.Bound | None, Like.CONTROL] = key("The least value. It may name parameter controls.", None)
+    upper: Annotated[v.Bound | None, Like.CONTROL] = key(
+        "The greatest value. It may name parameter controls, such as a rating.", None
+    )
     cost: Annotated[v.NonNegativeData, Like.WEIGHT] = key("The weight of the squared distance from reference.", 0)
     reference: Annotated[v.Data, Like.CONTROL] = key("The value that costs nothing.", 0)
     price: Annotated[v.Data, Like.WEIGHT] = key("The cost of one unit of u.", 0)
@@ -54,6 +57,22 @@ class Control(Table):
         if key == "shape" and self.type != "initial":
             return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD]
         return super().marks(key)
+
+    @property
+    def rated_bounds(self) -> dict[str, Formula]:
+        """The bounds that name parameter controls, by their side."""
+        sides = {"lower": self.lower, "upper": self.upper}
+        return {side: bound for side, bound in sides.items() if bound and bound.changing_symbols - {"t"}}
+
+    @property
+    def ratings(self) -> list[str]:
+        """The parameter controls that its bounds name."""
+        return sorted({name for bound in self.rated_bounds.values() for name in bound.changing_symbols} - {"t"})
+
+    def rated_at(self, numbers: Mapping[str, float]) -> Self:
+        """Gives the same control with these values of its ratings."""
+        values = {name: number(value) for name, value in numbers.items()}
+        return v.changed(self, **{side: bound.substitute(values) for side, bound in self.rated_bounds.items()})
 
     @property
     def in_time(self) -> bool:

@@ -8,7 +8,7 @@ from hpcocp.hessians.limited_memory import escapes_gauss_newton
 from hpcocp.optimize.lagrangian.loop import lagrangian_obstacle
 
 
-def few_limits_obstacle(reduced: ReducedFunctional) -> str | None:
+def few_limits_obstacle(reduced: ReducedFunctional, most_rated: int = 500) -> str | None:
     """Tells why the loop cannot handle a problem."""
     controls = reduced.controls
     fields = [block for block in controls.blocks if block.vertices]
@@ -17,6 +17,11 @@ def few_limits_obstacle(reduced: ReducedFunctional) -> str | None:
     has_levels = any(constraint.weight or constraint.centred for constraint in reduced.state_constraints)
     if has_levels or controls.moving or controls.sparse or any(block.table.slew is not None for block in fields):
         return "a field's slew, moving times, sparsity, minimax and spread are beyond a few smooth limits"
+    if (
+        reduced.team.sum(sum(values.size for block, values in controls.each(controls.lower) if block.ratings))
+        > most_rated
+    ):
+        return "a bound that names a control is a limit for each value"
     return None
 
 

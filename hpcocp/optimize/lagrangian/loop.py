@@ -194,6 +194,8 @@ class MethodOfMultipliers:
 
 def lagrangian_obstacle(reduced: ReducedFunctional) -> str | None:
     """Tells why the method of multipliers cannot handle a problem."""
+    if rated := reduced.controls.rated:
+        return f"a bound of {rated[0].name} names {rated[0].ratings[0]}, which needs each step's quadratic problem"
     if reduced.control_constraints or any(c.weight or c.centred for c in reduced.state_constraints):
         return "slew, shared limits, moving knots, minimax and spread need each step's quadratic problem"
     return None if reduced.state_constraints or reduced.controls.sparse else "the state has no limits"

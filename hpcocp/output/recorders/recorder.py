@@ -75,6 +75,7 @@ class Recorder:
         self._case = case
         self._watched = watched
         self._recurrence = watched.recurrence
+        self.inputs = watched.recurrence.u
         self._stepper = stepper = watched.recurrence.stepper
         self._path = solution.state
         self._writer = writer

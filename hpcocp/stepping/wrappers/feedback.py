@@ -15,12 +15,12 @@ from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import Controller
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula, symbols_of
+from hpcocp.expr.formula import ZERO, Formula, number, symbols_of
 from hpcocp.expr.pointwise import field
 from hpcocp.physics.term import Inputs
 from hpcocp.runtime.team import Team
 from hpcocp.stepping.scheme import Scheme, course, just_before
-from hpcocp.stepping.wrappers.pid import STATES, Frame, PidLaw, Settings
+from hpcocp.stepping.wrappers.pid import STATES, Frame, PidLaw, Settings, clipped
 
 _INSTANT = 1e-6  # of a period or a step
 COMPLEX_STEP = 1e-100
@@ -46,8 +46,11 @@ class ControlLoop:
     control: Control
     probe: sparse.csr_array
     feedforward: Array
-    lower: Array
-    upper: Array
+    times: Array  # at which its bounds are taken
+
+    @property
+    def bounds(self) -> tuple[Formula, Formula]:
+        return self.control.lower or number(-np.inf), self.control.upper or number(np.inf)
 
     @property
     def key(self) -> str:
@@ -56,10 +59,15 @@ class ControlLoop:
 
 
 class Tuning(NamedTuple):
-    """Holds the `Settings` as (step, setting, stage, loop), and their derivatives by the parameter controls in them."""
+    """Holds the `Settings` as (step, setting, stage, loop), and their derivatives by the parameter controls in them.
+
+    So it does for the bounds, as (step, side, loop).
+    """
 
     values: Array
     slopes: Mapping[str, Array]
+    bounds: Array
+    bound_slopes: Mapping[str, Array]
 
 
 class LawSlopes(NamedTuple):
@@ -128,7 +136,10 @@ class ControlLoops:
         self._nodes = np.unique(probes.indices)  # that the probes read on this rank
         self._probes = probes[:, self._nodes].toarray()
         self._formulas = [_settings(loop.table, stretch) for loop in loops]
-        self.parameters = sorted(symbols_of([f for formulas in self._formulas for f in formulas]) - {"t"})
+        self._ratings = sorted({name for loop in loops for name in loop.control.ratings})
+        self._is_rated = np.array([bool(loop.control.ratings) for loop in loops])
+        of_settings = symbols_of([f for formulas in self._formulas for f in formulas]) - {"t"}
+        self.parameters = sorted({*of_settings, *self._ratings})
 
         nodes = scheme.nodes
         dt = scheme.weights
@@ -137,10 +148,8 @@ class ControlLoops:
         places = np.where(self._pointwise, 1.0, implicit[:, None])
         reached = weights.sum(axis=2)
         feedforward = np.stack([_in_stages(loop, reached / dt[:, None]) for loop in loops], axis=-1)
-        lower = np.column_stack([loop.lower for loop in loops])
-        upper = np.column_stack([loop.upper for loop in loops])
         samples, since = np.stack([_sampling(loop.table.period, nodes) for loop in loops], axis=-1)
-        self._along_steps = (weights, places, samples > 0, since, feedforward, lower, upper)  # the rest of a `Frame`
+        self._along_steps = (weights, places, samples > 0, since, feedforward)  # of a `Frame`
 
         # A set-point that jumps at a node is new for the sample there, and old for the stage that ends there.
         starts = nodes[:-1, None, None]
@@ -176,14 +185,32 @@ class ControlLoops:
                 values[:, setting, :, index].T[:] = formula.finite(moments)
                 for name, slope in slopes.items():
                     slope[:, setting, :, index].T[:] = derivative(formula, name).evaluate(moments)
-        return Tuning(values, slopes)
+        numbers = {name: u[name][0, 0] for name in self._ratings}
+        bound_slopes = {name: np.nan_to_num(self._bounds(numbers, name), posinf=0, neginf=0) for name in numbers}
+        return Tuning(values, slopes, self._bounds(numbers), bound_slopes)
 
-    def frame(self, m: int) -> Frame:
-        return Frame(self.continuous, self._pointwise, *(values[m] for values in self._along_steps))
+    def _bounds(self, numbers: Mapping[str, float], by: str | None = None) -> Array:
+        """Gives the bounds under these ratings, or their derivatives `by` one of them."""
+        bounds = np.empty((len(self._times), 2, len(self.loops)))
+        for index, loop in enumerate(self.loops):
+            for side, bound in enumerate(loop.bounds):
+                formula = derivative(bound, by) if by else bound
+                bounds[:, side, index] = formula.evaluate({**numbers, "t": loop.times})
+        return bounds
+
+    def frame(self, m: int, tuning: Tuning, moves: Inputs | None = None) -> Frame:
+        """`moves` are complex steps of the parameter controls, each as (row, 1)."""
+        *fixed, feedforward = (values[m] for values in self._along_steps)
+        lower, upper = tuning.bounds[m]
+        for name, slopes in tuning.bound_slopes.items() if moves else ():
+            lower, upper = lower + moves[name] * slopes[m, 0], upper + moves[name] * slopes[m, 1]
+        if self._ratings:  # other bounds have clipped it already
+            feedforward = np.array([np.where(self._is_rated, clipped(f, lower, upper), f) for f in feedforward])
+        return Frame(self.continuous, self._pointwise, *fixed, feedforward, lower, upper)
 
     def law(self, m: int, tuning: Tuning, states: Array, readings: Array) -> PidLaw:
         """Gives the law as it is at the start of step m."""
-        return PidLaw(self.frame(m), Settings(*tuning.values[m]), states, readings)
+        return PidLaw(self.frame(m, tuning), Settings(*tuning.values[m]), states, readings)
 
     def linearised(self, m: int, tuning: Tuning, states: Array, readings: Array) -> LawSlopes:
         """Linearises the law by complex steps, all at once. `readings` has a row for the level and for each stage."""
@@ -191,9 +218,12 @@ class ControlLoops:
         steps = 1j * COMPLEX_STEP * np.eye(len(arguments) + len(self.parameters))[:, :, None]
         arguments = arguments[:, None] + steps[: len(arguments)]
         settings = tuning.values[m][:, :, None]
-        for name, step in zip(self.parameters, steps[len(arguments) :], strict=True):
+        moves = dict(zip(self.parameters, steps[len(arguments) :], strict=True))
+        for name, step in moves.items():
             settings = settings + step * tuning.slopes[name][m][:, :, None]
-        law = PidLaw(self.frame(m), Settings(*settings), arguments[: len(STATES)], arguments[reading_at(0)])
+        law = PidLaw(
+            self.frame(m, tuning, moves), Settings(*settings), arguments[: len(STATES)], arguments[reading_at(0)]
+        )
         for of_stage in arguments[reading_at(1) :]:
             law.advance(of_stage)
         inputs = np.array(law.inputs)

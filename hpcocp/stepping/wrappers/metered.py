@@ -71,7 +71,7 @@ class Metered(ClosedLoop):
         tuning = self._at_ends
         changes = sum(moves[name][:, None] * slopes[m][:, :, None] for name, slopes in tuning.slopes.items())
         settings = Settings(*(tuning.values[m][:, :, None] + changes))
-        frame = self.loops.frame(m)
+        frame = self.loops.frame(m, tuning, {name: move[:, None] for name, move in moves.items()})
         feedforward = frame.feedforward[-1]
         mean, correction, _, _ = states[1]
         by_law = feedforward + settings.gain * (settings.setpoint - readings) + states[:, STATES.index("integral")]

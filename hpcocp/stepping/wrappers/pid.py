@@ -37,7 +37,7 @@ class Settings(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Holds what no control changes in a step."""
+    """Holds what no reading changes in a step."""
 
     continuous: Array
     pointwise: Array  # whether a stage sees u_i itself and not the mean, as it does for a Dirichlet value

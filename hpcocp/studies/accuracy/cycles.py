@@ -81,7 +81,6 @@ def _frequency(
     `noticed` of the set-point's distance from the first reading.
     """
     loops = recurrence.loops
-    loop = loops.loops[index]
     dt = problem.scheme.weights
     along = Settings(*np.moveaxis(recurrence.tuning.values[:, :, -1, index], 1, 0))
     m = int(np.argmax(np.abs(along.gain) * dt))
@@ -95,7 +94,7 @@ def _frequency(
     if (at := _oscillation(ratios, radians)) is None:
         return 0.0
     # At worst the control is a square wave between its bounds.
-    amplitude = 2 / np.pi * (loop.upper - loop.lower).max() * abs(gains[at])
+    amplitude = 2 / np.pi * np.diff(recurrence.tuning.bounds[:, :, index]).max() * abs(gains[at])
     assert problem.case.tables.time
     distance = np.abs(along.setpoint - loops.read_one(index, start)).max()
     return float(omega[at]) if amplitude > max(noticed * distance, problem.case.tables.time.tolerance) else 0.0

@@ -67,7 +67,8 @@ def gains_by_step(found: WarmStart, scratch: Path, slight: float = 0.01) -> Arra
         finer = problem.on(halved_steps(problem.discretisation, problem.safeguards))
         carried = finer.controls.clip(found.controls_on(finer))
         values, slopes = map(finer.controls.unpack, (carried, _gradient_on(found, finer, carried, scratch)))
-        for block in stepwise(finer):
+        numbers = finer.controls.numbers(carried)
+        for block in (block.rated_at(numbers) for block in stepwise(finer)):
             u, g = values[block.name], slopes[block.name]
             steps = np.searchsorted(problem.scheme.nodes[1:-1], block.times)
             room = np.where(g > 0, u - block.lower, block.upper - u)

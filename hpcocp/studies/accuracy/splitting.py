@@ -26,11 +26,14 @@ def _at_bounds(problem: Problem, recorder: Recorder, most_change: Callable[[Cont
     """
     loops = problem.stepper.loops
     parts = np.ones(problem.scheme.intervals)
-    for loop in itertools.compress(loops.loops, loops.continuous) if loops else ():
+    if not loops:
+        return parts
+    bounds = loops.tuning(recorder.inputs).bounds.T
+    for loop, (lower, upper) in itertools.compress(zip(loops.loops, bounds, strict=True), loops.continuous):
         u = recorder.driven()[loop.control.name][:, 0]
         readings = recorder.probes.columns()[loop.table.probe]
         slack = 1e-9 * np.abs(u).max()  # the mean over a step's stages may miss the bound by round-off
-        sides = (u >= loop.upper - slack) * 1 - (u <= loop.lower + slack)
+        sides = (u >= upper - slack) * 1 - (u <= lower + slack)
         # A step's mean may lie within the bounds though it meets one, so both steps beside a change count.
         changes = np.diff(sides, prepend=0, append=sides[-1]) != 0
         needed = np.abs(np.diff(readings)) / most_change(loop, readings)
