@@ -427,7 +427,7 @@ class KeyDimensions:
             return None
         written = written or self._written(entry, "upper", "lower", "start", "reference")
         acts = {"source": d.SOURCE, "flux": d.FLUX}.get(kind, d.DIFFERENCE)
-        if entry.get("normalize") is True:
+        if _is_a_power(entry):
             lengths = self._space or min(max(written.powers.m + 1 if written else 3, 1), 3)
             return acts * d.LENGTH ** (lengths - (kind in ("flux", "dirichlet")))
         if shape := self._written(entry, "shape"):
@@ -455,7 +455,12 @@ class KeyDimensions:
 def is_assumed(mark: Dimension | Like, entry: Entry) -> bool:
     """Tells whether a bare number may rightly have another dimension: a variable's is free, or the mesh has a say."""
     of_a_variable = mark in (Like.VARIABLE, Like.VARIABLE_RATE, Like.VARIABLE_HEAT)
-    return of_a_variable or entry.get("normalize") is True or entry.get("type") == "integral"
+    return of_a_variable or (_is_a_power(entry) and mark is not d.LENGTH) or entry.get("type") == "integral"
+
+
+def _is_a_power(entry: Entry) -> bool:
+    """Tells whether it is a control that gives its whole power, and no density."""
+    return entry.get("normalize") is True or ("path" in entry and "varies" in entry)
 
 
 def _times(dimension: Dimension | None, factor: Dimension) -> Dimension | None:

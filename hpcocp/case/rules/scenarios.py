@@ -125,7 +125,8 @@ def _shared(case: Case) -> _Data:
     # A limit on the controls alone is judged once, so a simulation's starts must not move under it.
     limited = {name for c in tables.constraint if case.is_on_controls(c) for name in c.controls or c.of.symbols}
     for key, control in keyed("control", tables.control):
-        shared |= {f"{key}.{name}": value for name, value in control if name not in ("shape", "start")}
+        own = ("shape", "path", "diameter", "transfer", "start")
+        shared |= {f"{key}.{name}": value for name, value in control if name not in own}
         if control.type == "parameter":
             shared[f"parameters.{control.name}"] = case.parameters.get(control.name)
         if _is_a_time(case, control.name) or control.name in limited:
