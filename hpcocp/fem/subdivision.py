@@ -244,21 +244,30 @@ class Subdivision:
             )
         self._done.append(pool.take(np.abs(np.linalg.det(pool.corners)) < 0.75))
 
-    def _samples(self, formula: Formula) -> Iterator[tuple[Subcells, Array, Array, Array]]:
-        """Gives, chunk by chunk, the rule's points, and its weights and the formula as (piece, point)."""
+    def _points(self, names: frozenset[str]) -> Iterator[tuple[Subcells, Array, Array, dict[str, Array]]]:
+        """Gives, chunk by chunk, the rule's points, and its weights and these symbols of space as (piece, point)."""
         points, weights = quadrature(self._count - 1, self._degree)
         for pieces in self._pieces.chunks():
-            place = self._at(pieces, points, formula.space_symbols)
+            place = self._at(pieces, points, names)
             turn = 2 * math.pi * place["x"] if self._space.mesh.axisymmetric else 1
-            values = formula.finite({**self._variables, **place})
-            yield pieces, points, pieces.measures[:, None] * weights * turn * self._stretches(pieces, points), values
+            yield pieces, points, pieces.measures[:, None] * weights * turn * self._stretches(pieces, points), place
+
+    def _samples(self, formula: Formula) -> Iterator[tuple[Subcells, Array, Array, Array]]:
+        """Gives the same with the formula's values in place of the symbols."""
+        for pieces, points, weights, place in self._points(formula.space_symbols):
+            yield pieces, points, weights, formula.finite({**self._variables, **place})
+
+    def points(self, names: frozenset[str]) -> Iterator[tuple[Patch, Array, Array, dict[str, Array]]]:
+        """Gives, chunk by chunk, the parents, the basis as (piece, point, node), the weights, and these symbols."""
+        element = self._space.element_of(self._kind)
+        for pieces, points, weights, place in self._points(names):
+            basis = element.values((points @ pieces.corners).reshape(-1, self._count))
+            yield Patch(self._kind, pieces.parents), basis.reshape(*weights.shape, -1), weights, place
 
     def rules(self) -> Iterator[tuple[Patch, Array, Array]]:
-        """Gives, chunk by chunk, the parents, the basis as (piece, point, node), and weights * formula."""
-        element = self._space.element_of(self._kind)
-        for pieces, points, weights, values in self._samples(self._formula):
-            basis = element.values((points @ pieces.corners).reshape(-1, self._count))
-            yield Patch(self._kind, pieces.parents), basis.reshape(*weights.shape, -1), weights * values
+        """Gives, chunk by chunk, the parents, the basis, and weights * formula."""
+        for parents, basis, weights, place in self.points(self._formula.space_symbols):
+            yield parents, basis, weights * self._formula.finite({**self._variables, **place})
 
     def peaks(self) -> Array:
         """Gives the barycentric point at which the formula's size is greatest, in each simplex that is `cut`."""

@@ -6,7 +6,6 @@ from typing import TypeAlias
 import numpy as np
 
 from hpcocp.case.schema.controls import Control
-from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, ZERO, Formula, apply
 from hpcocp.fem.assembly import AtNodes, Integrand
@@ -15,11 +14,11 @@ from hpcocp.fem.subdivision import jumps_in_space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.physics.profiles import Profile, with_slopes
 from hpcocp.physics.setting import Setting
+from hpcocp.physics.shapes import NO_INTEGRAL, moved_shape, no_integral
 from hpcocp.physics.term import Loads
 
-_NO_INTEGRAL = 1e-12  # of the integral of the absolute value: what round-off leaves of one that cancels
 # Each gives a control's profile, if it has one of that kind.
-PROFILES: list[Callable[[Setting, Control], Profile | None]] = []
+PROFILES: list[Callable[[Setting, Control], Profile | None]] = [moved_shape]
 
 
 class Actuator:
@@ -79,8 +78,8 @@ class Actuator:
         net, gross = self._team.sum([(v.sum(), np.abs(v).sum()) for v in vectors]).T
         off = gross == 0  # at such a time the control has nothing to act through
         never_acts = off.all() and (len(off) > 1 or not self.control.shape.changing_symbols)
-        if never_acts or (np.abs(net) <= _NO_INTEGRAL * gross)[~off].any():
-            raise InputError(f"{self.control.shape.key}: integrates to 0, so it cannot be scaled to 1. Drop normalize.")
+        if never_acts or (np.abs(net) <= NO_INTEGRAL * gross)[~off].any():
+            raise no_integral(self.control.shape)
         scales = np.divide(1, net, out=np.zeros(len(net)), where=~off)[which.ravel()]
         # A shape that is there for a share of a step gives its power for that share.
         size = sum((apply("abs", factor) for factor in self._integrals.factors), ZERO)

@@ -10,7 +10,7 @@ from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import is_affine
 from hpcocp.expr.formula import Formula, symbol
-from hpcocp.expr.pointwise import T
+from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import AtNodes
 from hpcocp.fem.forms import Mass
 from hpcocp.fem.separated import Separated, nodal
@@ -26,6 +26,7 @@ from hpcocp.physics.heat.boundary_flux import boundary_flux
 from hpcocp.physics.heat.conduction import conduction
 from hpcocp.physics.heat.contact import contact
 from hpcocp.physics.heat.limiter import limiter
+from hpcocp.physics.heat.shaped_loads import shaped_loads
 from hpcocp.physics.heat.sheets import sheet_conduction
 from hpcocp.physics.heat.sources import reaction, source
 from hpcocp.physics.heat.storage import absence, capacity, latent_heat, reaction_heat
@@ -59,6 +60,7 @@ FLUXES: list[Callable[[Setting], Iterable[WeakForm | Affine | Term | Inflow]]] =
     advection,
     stabilisation,
     source,
+    shaped_loads,
     boundary_flux,
     contact,
     enclosures,
@@ -166,7 +168,8 @@ class Model:
         self.pipes = next((term for term in fluxes if isinstance(term, Pipes | NonlinearPipes)), None)
 
         patches = setting.control_patches
-        self.actuators = [Actuator(setting, control) for control in setting.tables.control if control.name in patches]
+        acting = (control for control in setting.tables.control if control.name in patches)
+        self.actuators = [Actuator(setting, control) for control in acting if not fields_in(control.shape)]
         self.dirichlet = Dirichlet(setting)
         self.nodal_fields = concrete_fields(setting)
         self.arrivals = [Arrival(setting, phase) for phase in range(1, setting.activation.count)]

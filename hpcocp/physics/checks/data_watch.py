@@ -31,6 +31,9 @@ def _data(setting: Setting) -> Iterator[tuple[list[Formula], Patch, tuple[float,
         yield diagonal(tensor), patch, _POSITIVE
     for value, patch in (*materials.source, *materials.reaction):
         yield [value], patch, _ANYTHING
+    for control in tables.control:
+        if fields_in(control.shape):
+            yield [control.shape], setting.control_patches[control.name], _ANYTHING
     for condition in setting.conditions:
         yield [condition.table.value, condition.table.ambient], condition.patch, _ANYTHING
         yield [condition.table.transfer], condition.patch, _NOT_NEGATIVE

@@ -47,7 +47,7 @@ def _symbols(model: Model, u: Inputs, nodes: Array) -> dict[str, Interval]:
 
 def _inflows(model: Model, symbols: Mapping[str, Interval]) -> Iterator[Formula]:
     yield from (inflow.formula for inflow in model.inflows)
-    for control in (actuator.control for actuator in model.actuators if actuator.is_load):
+    for control in (control for control in model.setting.tables.control if control.type in ("source", "flux")):
         may_turn = control.normalize and np.any(bounds(control.shape, symbols)[0] < 0)
         yield (EITHER_SIGN.formula if may_turn else control.shape) * symbol(control.name)
 
