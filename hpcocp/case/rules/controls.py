@@ -8,7 +8,7 @@ from hpcocp.case.schema.values import CONCRETE_FIELDS, changed
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, listing, near_miss, quoted
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula
+from hpcocp.expr.formula import ZERO, Formula, symbols_of
 from hpcocp.expr.pointwise import field
 
 
@@ -17,7 +17,7 @@ def _fixed_formulas(case: Case) -> list[Formula]:
     tables = case.tables
     limits = [constraint.limit for constraint in tables.constraint]
     limits += [objective.target for objective in tables.objective if objective.type == "minimax"]
-    of_controls = formulas(tuple(changed(control, lower=None, upper=None, knots=None) for control in tables.control))
+    of_controls = formulas(tuple(changed(control, lower=None, upper=None, knots=None, path=None) for control in tables.control))
     return [*formulas((tables.exact, *limits)), *of_controls, *case.starts.values()]
 
 
@@ -27,7 +27,7 @@ def _acting_formulas(case: Case) -> list[Formula]:
     model = (tables.equation, tables.boundary, tables.objective, tables.concrete, tables.interface, tables.pipe)
     more = (tables.enclosure, tables.variable, tables.controller, tables.stage, tables.mechanics, tables.measurement)
     observed = [constraint.of for constraint in tables.constraint]
-    knots = [control.knots for control in tables.control]
+    knots = [(control.knots, control.path) for control in tables.control]
     return formulas((*model, *more, tables.sheet, *observed, case.end, *knots))
 
 
@@ -134,4 +134,11 @@ def concrete(case: Case) -> Iterator[str]:
             yield f"output.probes.{name}: is also the name of a column of the probe {probe}. Choose another name."
 
 
-RULES = (parameter_controls, constraints, confidences, concrete)
+def paths(case: Case) -> Iterator[str]:
+    for key, control in keyed("control", case.tables.control):
+        if others := sorted(symbols_of(formulas(control.path)) - case.numbers.keys()):
+            name = others[0].removesuffix(":")
+            yield f'{key}.path: cannot depend on {name}. It may name parameter controls that have varies = "none".'
+
+
+RULES = (paths, parameter_controls, constraints, confidences, concrete)

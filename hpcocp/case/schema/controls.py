@@ -23,6 +23,15 @@ class Control(Table):
     varies: Literal["time", "space", "space-time", "none"] = key("What the optimiser may vary it in.")
     shape: Annotated[v.Data, Like.SHAPE] = key("Multiplies the control.", 1)
     normalize: v.Flag = key("Scales the shape to integrate to 1, so that u is in watts.", False)
+    path: Annotated[tuple[tuple[Annotated[v.Data, v.Uniform], ...], ...] | None, Role.LOAD, d.LENGTH] = key(
+        "In place of on: the axis of a heater, whose power is u. In 2D, one point. It may name parameter controls.",
+        None,
+        min_length=1,
+    )
+    diameter: Annotated[v.PositiveConstant | None, d.LENGTH] = key("That of the heater along the path.", None)
+    transfer: Annotated[v.PositiveConstant | None, d.TRANSFER] = key(
+        "From its sheath to its bore; by default the fit is perfect.", None
+    )
     lower: Annotated[v.Bound | None, Like.CONTROL] = key("The least value. It may name parameter controls.", None)
     upper: Annotated[v.Bound | None, Like.CONTROL] = key(
         "The greatest value. It may name parameter controls, such as a rating.", None
@@ -94,6 +103,15 @@ class Control(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.type != "source":
+            self.refuses("a control that is no source", "path", "diameter", "transfer")
+        elif self.path:
+            self.needs("a control with a path", "diameter")
+            self.refuses("a control with a path", "on", "shape", "normalize")
+            if self.in_space:
+                raise ValueError('a control with a path has varies = "time" or "none".')
+        elif given := self.given("diameter", "transfer"):
+            self.needs(f"a control with a {given[0]}", "path")
         if self.type == "initial" and self.in_time:
             raise ValueError('an initial control has varies = "space" or "none".')
         if self.type == "parameter":

@@ -1,0 +1,1 @@
+"""Cartridges and wires along a path, which the mesh need not resolve."""
