@@ -57,7 +57,9 @@ class Gap(NamedTuple):
         rows = self._rows(numbers)
         slopes = np.zeros((len(self.names), len(rows[0].gaps)))
         for heater, own in zip(self._moving, rows, strict=True):
-            slopes += [own.slopes(moves) for moves in heater.axis.slopes(heater.clearance.drawn_back, numbers, self.names)]
+            slopes += [
+                own.slopes(moves) for moves in heater.axis.slopes(heater.clearance.drawn_back, numbers, self.names)
+            ]
         return rows[0].gaps, dict(zip(self.names, slopes, strict=True))
 
     def limit(self) -> NumberLimit:

@@ -24,6 +24,7 @@ from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
 from hpcocp.discrete.driven_limits import driven_limits, read_at_knots
 from hpcocp.discrete.goals import goals_of
+from hpcocp.discrete.heaters import clearances
 from hpcocp.discrete.knots import acts_nonlinearly, refuse_blurred_knots
 from hpcocp.discrete.site import Where, where
 from hpcocp.discrete.starts import start_of, starts_of
@@ -177,6 +178,7 @@ class Problem:
         limits = [entry for entry in keyed("constraint", case.tables.constraint) if case.is_on_controls(entry[1])]
         shared = [(key, table) for key, table in limits if table.type in ON_CONTROLS]
         on_numbers = [formula_limit(key, table, case.numbers) for key, table in limits if case.is_on_numbers(table)]
+        on_numbers += clearances(self.stepper.model)
         return ControlConstraints(self.controls, shared, on_numbers, self.clock, case.seconds_per_unit)
 
     @property

@@ -12,13 +12,14 @@ from hpcocp.fem.assembly import AtNodes, Integrand
 from hpcocp.fem.separated import Course, Separated, Timeline, loads, nodal, tabulate
 from hpcocp.fem.subdivision import jumps_in_space
 from hpcocp.fem.vertices import VertexSet
+from hpcocp.physics.heaters.heater import heater_of
 from hpcocp.physics.profiles import Profile, with_slopes
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.shapes import NO_INTEGRAL, moved_shape, no_integral
 from hpcocp.physics.term import Loads
 
 # Each gives a control's profile, if it has one of that kind.
-PROFILES: list[Callable[[Setting, Control], Profile | None]] = [moved_shape]
+PROFILES: list[Callable[[Setting, Control], Profile | None]] = [heater_of, moved_shape]
 
 
 class Actuator:

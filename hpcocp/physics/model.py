@@ -30,6 +30,7 @@ from hpcocp.physics.heat.shaped_loads import shaped_loads
 from hpcocp.physics.heat.sheets import sheet_conduction
 from hpcocp.physics.heat.sources import reaction, source
 from hpcocp.physics.heat.storage import absence, capacity, latent_heat, reaction_heat
+from hpcocp.physics.heaters.heater import Heater
 from hpcocp.physics.initial import interpolated
 from hpcocp.physics.kinetics import Kinetics
 from hpcocp.physics.mechanics.solid import ElasticSolid
@@ -170,6 +171,7 @@ class Model:
         patches = setting.control_patches
         acting = (control for control in setting.tables.control if control.name in patches)
         self.actuators = [Actuator(setting, control) for control in acting if not fields_in(control.shape)]
+        self.heaters = [actuator.profile for actuator in self.actuators if isinstance(actuator.profile, Heater)]
         self.dirichlet = Dirichlet(setting)
         self.nodal_fields = concrete_fields(setting)
         self.arrivals = [Arrival(setting, phase) for phase in range(1, setting.activation.count)]

@@ -17,7 +17,9 @@ def _fixed_formulas(case: Case) -> list[Formula]:
     tables = case.tables
     limits = [constraint.limit for constraint in tables.constraint]
     limits += [objective.target for objective in tables.objective if objective.type == "minimax"]
-    of_controls = formulas(tuple(changed(control, lower=None, upper=None, knots=None, path=None) for control in tables.control))
+    of_controls = formulas(
+        tuple(changed(control, lower=None, upper=None, knots=None, path=None) for control in tables.control)
+    )
     return [*formulas((tables.exact, *limits)), *of_controls, *case.starts.values()]
 
 

@@ -137,7 +137,11 @@ class Clearance:
             start, along = points[leg], points[leg + 1] - points[leg]
             shares, vectors = between(start + first * along, start + last * along, others[:-1], others[1:])
             other = int(lengths(vectors).argmin())
-            share, vector, beside = first + shares[other] * (last - first), vectors[other], np.diff(others, axis=0)[other]
+            share, vector, beside = (
+                first + shares[other] * (last - first),
+                vectors[other],
+                np.diff(others, axis=0)[other],
+            )
             other_share = (start + share * along - vector - others[other]) @ beside / (beside @ beside or 1)
             gap = lengths(vector) - self._axis.radius - radius
             if lengths(vector) < self._surface.tolerance:

@@ -69,7 +69,9 @@ class Surface:
             bulges = mesh.true_bulges(skin)[:, :, mesh.part.axes]
             curved = bulges.any(axis=(1, 2))
             quadratic = element(dimension - 1, 2)
-            pieces = curves.positions(corners[curved], bulges[curved], quadratic.lattice / 2)[:, quadratic.linear_cells()]
+            pieces = curves.positions(corners[curved], bulges[curved], quadratic.lattice / 2)[
+                :, quadratic.linear_cells()
+            ]
             corners = np.vstack([corners[~curved], pieces.reshape(-1, dimension, dimension)])
             parents = np.append(parents[~curved], np.repeat(parents[curved], pieces.shape[1]))
         films = _films(setting)[skin.members]

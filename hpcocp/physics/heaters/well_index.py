@@ -157,7 +157,9 @@ class WellIndex:
         shares = sparse.diags_array(freedom[free])
         stiffness = stiffness[free][:, free]
         # A body so small that all of its nodes are free needs the 1e-9.
-        matrix = shares @ stiffness @ shares + sparse.diags_array(stiffness.diagonal() * (1 + 1e-9 - freedom[free] ** 2))
+        matrix = shares @ stiffness @ shares + sparse.diags_array(
+            stiffness.diagonal() * (1 + 1e-9 - freedom[free] ** 2)
+        )
         if self._factor is None:
             options = {"SymmetricMode": True}
             self._factor = splu(sparse.csc_array(matrix.real.copy()), "MMD_AT_PLUS_A", 0, options=options)
