@@ -9,13 +9,14 @@ goes on until they agree.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, COORDINATES, Formula, Variables
+from hpcocp.expr.formula import COMPARISONS, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.fem.element import quadrature
 from hpcocp.fem.forms import chunks, data_degree
@@ -121,15 +122,7 @@ class Subdivision:
     def _at(self, pieces: Subcells, points: Array, more: frozenset[str] = frozenset()) -> dict[str, Array]:
         """Gives the formula's symbols of space, and `more`, at barycentric points of each piece, as (piece, point)."""
         patch = Patch(self._kind, pieces.parents)
-        mesh = self._space.mesh
-        at_corners = mesh.variables(self._formula.space_symbols | more | {"x"}, patch, np.eye(self._count))
-        values = {name: np.einsum("pab,pb->pa", pieces.corners, v) @ points.T for name, v in at_corners.items()}
-        if (rows := mesh.are_curved(patch)).any():
-            positions = mesh.positions(patch.take(rows), points @ pieces.corners[rows])
-            for axis, coordinates in zip(mesh.part.axes, np.moveaxis(positions, 2, 0), strict=True):
-                if COORDINATES[axis] in values:
-                    values[COORDINATES[axis]][rows] = coordinates
-        return values
+        return self._space.mesh.variables_within(self._formula.space_symbols | more, patch, points @ pieces.corners)
 
     def _stretches(self, pieces: Subcells, points: Array) -> Array:
         """Gives the Jacobian at points of each piece, over that of its straight parent."""
@@ -144,10 +137,8 @@ class Subdivision:
 
     def _varying(self, pieces: Subcells, keep: bool) -> tuple[Subcells, Array]:
         """Gives the pieces in which the formula may vary much, each with a bound on the integral of |formula|."""
-        hull = curves.lattice(self._count - 1, 2) if self._space.mesh.is_curved else np.eye(self._count)
-        inset = hull * (1 - _INSET) + _INSET / self._count
         boxes = {name: (value, value) for name, value in self._variables.items()}
-        boxes |= {name: (v.min(axis=1), v.max(axis=1)) for name, v in self._at(pieces, inset).items()}
+        boxes |= self._space.mesh.boxes(self._formula.space_symbols, partial(self._at, pieces), self._count, _INSET)
         size, spread, _ = np.broadcast_arrays(*_size_and_spread(bounds(self._formula, boxes)), pieces.measures)
         is_bounded = np.isfinite(size)
         size = np.where(is_bounded, size, 0)  # nothing is known near a pole

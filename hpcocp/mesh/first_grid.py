@@ -15,7 +15,7 @@ import numpy as np
 from hpcocp.case import limits
 from hpcocp.case.case import Case, formulas
 from hpcocp.case.schema.controls import Control
-from hpcocp.case.schema.equation import Boundary
+from hpcocp.case.schema.equation import Boundary, Layers
 from hpcocp.case.schema.thermal import Enclosure
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
@@ -253,6 +253,7 @@ def _depth(case: Case, axis: int, ranges: dict[str, Interval]) -> float:
         """Gives a datum's values in a region, or all that it has. Those that need a field are left out."""
         entries = datum if isinstance(datum, dict) else {region: datum}
         chosen = [entries[region]] if region in entries else entries.values()
+        chosen = [f.across if isinstance(f, Layers) else f for f in chosen]
         diagonal = [f[min(axis, len(f) - 1)][min(axis, len(f) - 1)] if isinstance(f, tuple) else f for f in chosen]
         found = np.concatenate([[], *(f.evaluate(known).ravel() for f in diagonal if f.symbols <= known.keys())])
         return np.asarray(found[np.isfinite(found)])

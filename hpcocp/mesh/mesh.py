@@ -67,6 +67,7 @@ class Mesh:
         self.everywhere = Patch("region", np.arange(len(part.cells), dtype=np.int32))
         self.sets: dict[Kind, dict[str, Array]] = {"region": dict(part.regions), "boundary": dict(part.boundaries)}
         self.measured = Measured(part.axes)
+        self.layer_normals: dict[tuple[str, ...], list[Formula]] = {}  # along the axes, by what the layers follow
 
     def _box(self, points: Array) -> tuple[Array, Array]:
         low = self.team.min([along.min(initial=np.inf) for along in points.T])

@@ -1,18 +1,37 @@
-"""Gives a mesh the case's sets by formula, and the distances that its formulas name."""
-
-from collections.abc import Iterable
+"""Gives a mesh the case's sets by formula, the distances that its formulas name, and its layers' normals."""
 
 import numpy as np
 
 from hpcocp.case.case import Case, formulas
+from hpcocp.case.schema.equation import Layers
 from hpcocp.errors import InputError, Mistakes
-from hpcocp.expr.formula import DISTANCE, Formula
+from hpcocp.expr.formula import COORDINATES, DISTANCE, FIELD, Formula, number, symbol
 from hpcocp.mesh.distances import Distance, gathered
+from hpcocp.mesh.layers import Normals, common_normal, original_facets, rounded
 from hpcocp.mesh.mesh import Kind, Mesh, Patch
 
 
 def add_sets(mesh: Mesh, case: Case) -> None:
     _Sets(mesh, case).add_all()
+    conductivity = case.tables.equation.conductivity
+    by_region = conductivity if isinstance(conductivity, dict) else {"": conductivity}
+    for region, layers in by_region.items():
+        if isinstance(layers, Layers) and layers.follows not in mesh.layer_normals:
+            facets = mesh.select(f"equation.conductivity.{region}".rstrip(".") + ".follows", layers.follows, "boundary")
+            mesh.layer_normals[layers.follows] = _normal(mesh, facets, str(layers.follows), case.tables.mesh.is_drawing)
+
+
+def _normal(mesh: Mesh, facets: Patch, name: str, is_drawing: bool) -> list[Formula]:
+    """Gives the components of the layers' normal: numbers if they are flat, and else new symbols."""
+    is_faceted = mesh.part.bulges is None and not is_drawing
+    corners = original_facets(mesh, facets) if is_faceted else mesh.corners(facets)
+    bulges = mesh.bulges(facets) if mesh.part.bulges is None else mesh.true_bulges(facets)[:, :, mesh.part.axes]
+    corners, bulges = gathered(mesh.team, corners, bulges)
+    if (normal := common_normal(corners, bulges)) is not None:
+        return [number(component) for component in normal]
+    names = [f"{FIELD}normal {COORDINATES[axis]}:{name}" for axis in mesh.part.axes]
+    mesh.measured.add(names, Normals(*rounded(corners)) if is_faceted else Normals(corners, bulges), -1.0, 1.0)
+    return [symbol(name) for name in names]
 
 
 class _Sets:
@@ -52,19 +71,19 @@ class _Sets:
 
     def _measure(self, formula: Formula, waiting: tuple[str, ...]) -> bool:
         """Tells whether all distances in the formula can be taken."""
-        symbols = sorted(name for name in formula.symbols if name.startswith(DISTANCE))
-        for symbol in (symbol for symbol in symbols if symbol not in self._is_measured):
-            self._is_measured[symbol] = False
+        names = sorted(name for name in formula.symbols if name.startswith(DISTANCE))
+        for name in (name for name in names if name not in self._is_measured):
+            self._is_measured[name] = False
             with self._mistakes.catch():
-                if facets := self._boundary(formula.key, symbol.removeprefix(DISTANCE), waiting):
-                    self._add_distance(symbol, facets)
-        return all(self._is_measured[symbol] for symbol in symbols)
+                if facets := self._boundary(formula.key, name.removeprefix(DISTANCE), waiting):
+                    self._add_distance(name, facets)
+        return all(self._is_measured[name] for name in names)
 
     def _boundary(self, key: str, written: str, waiting: tuple[str, ...]) -> Patch | None:
         """Gives None for a boundary whose own mistake has been told."""
         name = written.removeprefix("boundary:")
         if name in waiting:
-            circle: Iterable[str] = (*waiting[waiting.index(name) :], name)
+            circle = (*waiting[waiting.index(name) :], name)
             raise InputError(f"{key}: is defined by the distance from itself ({' -> '.join(circle)}).")
         if name in self._drawn["boundary"]:
             if not self._add("boundary", name, waiting):
@@ -75,8 +94,8 @@ class _Sets:
                 raise InputError(f'{key}: "{name}" is a region, and a distance is taken from a boundary.')
         return self._mesh.select(key, [written], "boundary")
 
-    def _add_distance(self, symbol: str, facets: Patch) -> None:
+    def _add_distance(self, name: str, facets: Patch) -> None:
         mesh = self._mesh
         distance = Distance(*gathered(mesh.team, mesh.corners(facets), mesh.bulges(facets)), mesh.tolerance)
-        mesh.measured.add([symbol], distance, 0.0, float(np.linalg.norm(mesh.high - mesh.low)))
-        self._is_measured[symbol] = True
+        mesh.measured.add([name], distance, 0.0, float(np.linalg.norm(mesh.high - mesh.low)))
+        self._is_measured[name] = True

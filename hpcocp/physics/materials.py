@@ -6,11 +6,11 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from hpcocp.case.schema.equation import Equation
+from hpcocp.case.schema.equation import Equation, Layers
 from hpcocp.diagnostics import Code
-from hpcocp.errors import InputError, Mistakes, listing
+from hpcocp.errors import InputError, Mistakes, listing, quoted
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import ZERO, Formula, apply
+from hpcocp.expr.formula import ZERO, Formula, apply, number
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.expr.separate import separate
 from hpcocp.mesh.mesh import Mesh, Patch
@@ -130,6 +130,8 @@ class Materials:
         for name, value in equation:
             if value is not None and not isinstance(value, str | bool) and not name.startswith("material"):
                 with mistakes.catch():
+                    if name == "conductivity":
+                        _refuse_half_layers(mesh, value)
                     layouts[name] = lay_out(mesh, f"equation.{name}", value)
                     if name in ("conductivity", "velocity"):
                         layouts[name] = layouts[name].mapped(functools.partial(_on_axes, mesh, name))
@@ -138,12 +140,17 @@ class Materials:
             if name in layouts:
                 layouts[name] = _by_branches(mesh, layouts[name], name in ("initial", "solidus", "liquidus"))
         positive = ("capacity", "density", "specific_heat", "conductivity")
-        self.positive: list[tuple[Tensor, Patch]] = [datum for name in positive for datum in layouts.get(name, ())]
+        self.positive: list[tuple[Tensor, Patch]] = [
+            (tensor, patch)
+            for name in positive
+            for datum, patch in layouts.get(name, ())
+            for tensor in ((datum.along, datum.across) if isinstance(datum, Layers) else (datum,))
+        ]
         self.capacity: ByCell[Formula] = layouts["capacity"]
         if "density" in layouts:
             factors = layouts["density"].paired(layouts["specific_heat"])
             self.capacity = factors.mapped(lambda pair: (pair[0] * pair[1]).labelled(pair[0].key))
-        self.conductivity: ByCell[Tensor] = layouts["conductivity"]
+        self.conductivity: ByCell[Tensor] = layouts["conductivity"].mapped(functools.partial(_as_tensor, mesh))
         self.velocity: ByCell[tuple[Formula, ...]] | None = layouts.get("velocity")
         self.reaction: ByCell[Formula] = layouts["reaction"]
         self.source: ByCell[Formula] = layouts["source"]
@@ -155,8 +162,34 @@ class Materials:
             self.melting = layouts["latent_heat"].paired(ranges).mapped(lambda pair: Melting(pair[0], *pair[1]))
 
 
+def _refuse_half_layers(mesh: Mesh, value: object) -> None:
+    """Without `follows`, layers have been read as a table by regions."""
+    if isinstance(value, dict) and (strays := (value.keys() & Layers.model_fields.keys()) - mesh.sets["region"].keys()):
+        missing = [name for name in Layers.model_fields if name not in value]
+        raise InputError(
+            f"equation.conductivity: layers need {' and '.join(missing)} too, and the mesh has no region "
+            f"{quoted(min(strays))}."
+        )
+
+
+def _as_tensor(mesh: Mesh, conductivity: Tensor | Layers) -> Tensor:
+    """Layers with the normal n have along (I - n n') + across n n'."""
+    if not isinstance(conductivity, Layers):
+        return conductivity
+    if mesh.dimension == 1:
+        return conductivity.across
+    normal = mesh.layer_normals[conductivity.follows]
+
+    def component(i: int, j: int) -> Formula:
+        share = normal[i] ** 2 if i == j else normal[min(i, j)] * normal[max(i, j)]
+        formula = conductivity.along * (number(i == j) - share) + conductivity.across * share
+        return formula.labelled(conductivity.along.key.removesuffix(".along"))
+
+    return tuple(tuple(component(i, j) for j in range(mesh.dimension)) for i in range(mesh.dimension))
+
+
 def _on_axes(mesh: Mesh, name: str, value: Any) -> Any:
-    if isinstance(value, Formula):
+    if isinstance(value, Formula | Layers):
         return value
     size = mesh.dimension
     is_matrix = name == "conductivity"

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from typing import Any, TypeAlias, TypeGuard
 
 from hpcocp.case.schema.accuracy import Accuracy
+from hpcocp.case.schema.equation import is_layers
 from hpcocp.case.schema.roles import Like, dimension_mark
 from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.tables import CaseTables
@@ -212,7 +213,9 @@ class KeyDimensions:
 
         def values(value: Any, place: str, mark: Dimension | Like, entry: Entry) -> Any:
             if isinstance(value, Mapping):
-                return {name: values(one, f"{place}.{name}", mark, entry) for name, one in value.items()}
+                sets = {"follows": value["follows"]} if is_layers(value) and "follows" in value else {}
+                data = {name: one for name, one in value.items() if name not in sets}
+                return {name: values(one, f"{place}.{name}", mark, entry) for name, one in data.items()} | sets
             if isinstance(value, list):
                 return [values(one, f"{place}.{index}", mark, entry) for index, one in enumerate(value)]
             return rewrite(place, value, mark, entry)

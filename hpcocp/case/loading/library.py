@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcocp.case.loading.key_dimensions import case_units
+from hpcocp.case.schema.equation import is_layers
 from hpcocp.errors import InputError, listing, near_miss, quoted
 from hpcocp.expr.arrays import Array
 from hpcocp.units.dimensions import TEMPERATURE
@@ -100,7 +101,7 @@ def _equation_with_materials(equation: dict[str, Any], parameters: dict[str, Any
     named = equation["material"] if isinstance(equation["material"], dict) else {"domain": equation["material"]}
     data = {region: _data("equation", name, equation, equation, parameters) for region, name in named.items()}
     for key in _keys_to_fill(equation):
-        if isinstance(given := equation.get(key, {}), dict):
+        if isinstance(given := equation.get(key, {}), dict) and not is_layers(given):
             equation[key] = {region: values[key] for region, values in data.items() if region not in given} | given
     return equation
 

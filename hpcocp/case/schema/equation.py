@@ -1,15 +1,41 @@
 """The tables of the equation and of its boundary conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Discriminator, Tag, model_validator
 
 from hpcocp.case.schema import values as v
 from hpcocp.case.schema.roles import Like, Role, Uses
 from hpcocp.case.schema.thermal import Emissivity
 from hpcocp.case.schema.values import Entry, Table, key, needed
+from hpcocp.errors import near_miss
 from hpcocp.units import dimensions as d
+
+
+class Layers(Table):
+    """The conductivity of layers that lie parallel to a boundary. It may stand in a table by region too."""
+
+    along: Annotated[v.PositiveData, d.CONDUCTIVITY] = key("In every direction within a layer.")
+    across: Annotated[v.PositiveData, d.CONDUCTIVITY] = key("From layer to layer.")
+    follows: v.Names = key("The boundaries or interior surfaces that the layers are parallel to.")
+
+
+def is_layers(value: object) -> bool:
+    """Tells layers as they are written, even with one key misspelt, from a table by regions."""
+    if not isinstance(value, Mapping):
+        return False
+    right = [name for name in Layers.model_fields if name in value]
+    if "follows" in right:
+        return len(right) > 1
+    return len(right) == 2 and bool(near_miss("follows", [name for name in value if name not in right]))
+
+
+_OneConductivity = Annotated[Annotated[v.Tensor, v.Plain] | Annotated[Layers, v.Tabled], v.PlainOrTable]
+_Conductivity = Annotated[
+    Annotated[_OneConductivity, Tag(v.BRANCH + "one")] | Annotated[dict[str, _OneConductivity], v.Tabled],
+    Discriminator(lambda value: v.BRANCH + ("table" if isinstance(value, Mapping) and not is_layers(value) else "one")),
+]
 
 
 class Equation(Table):
@@ -31,8 +57,8 @@ class Equation(Table):
     specific_heat: Annotated[v.ByName[v.PositiveData] | None, Role.FOLLOWED, Uses.FIELDS, d.SPECIFIC_HEAT] = key(
         "With density.", None
     )
-    conductivity: Annotated[v.ByName[v.Tensor], Role.COEFFICIENT, Uses.FIELDS, d.CONDUCTIVITY] = key(
-        "A scalar or a matrix.", 1
+    conductivity: Annotated[_Conductivity, Role.COEFFICIENT, Uses.FIELDS, d.CONDUCTIVITY] = key(
+        "A scalar, a matrix, or layers.", 1
     )
     velocity: Annotated[v.ByName[tuple[v.Data, ...]] | None, Role.COEFFICIENT, d.VELOCITY] = key(
         "A list of components. It carries heat, variables and maturity.", None
