@@ -132,7 +132,7 @@ def held(case):
 def dirichlet_control(case):
     case["mesh"]["boundaries"] = {"corner": "(x > 0.099) * (y < 0.025)"}
     keys = {"lower": 10, "upper": 80, "reference": 20, "cost": 0.1}
-    case["control"].append({"name": "wall", "type": "dirichlet", "on": "corner", "varies": "time"} | keys)
+    case["control"].append({"name": "rim", "type": "dirichlet", "on": "corner", "varies": "time"} | keys)
 
 
 @feature("shape")
@@ -166,6 +166,14 @@ def pipe(case):
     unknown(case, "litres", 0.5)
     keys = {"diameter": 0.004, "transfer": 500, "flow": "litres / 6e4", "inlet": 12, "capacity": 4.18e6}
     case["pipe"] = [{"name": "loop", "path": [[0.04, 0.01, 0.02], [0.04, 0.09, 0.02]]} | keys]
+
+
+@feature("shape")
+def meshed_bore(case):
+    case["mesh"] |= {"box": [[0.004, 0], [0.1, 0.1]], "axisymmetric": True}
+    unknown(case, "litres", 0.05)
+    keys = {"diameter": 0.008, "transfer": "5e3 * litres^0.8", "flow": "litres / 6e4", "inlet": 12, "capacity": 4.18e6}
+    case["pipe"] = [{"name": "loop", "wall": "xmin", "path": [[0, 0], [0, 0.1]]} | keys]
 
 
 @feature()

@@ -20,7 +20,7 @@ from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.activation.activation import Activation
 from hpcocp.physics.concrete.pours import Layer, lay_out_pours
-from hpcocp.physics.conditions import control_patches, lay_out_conditions
+from hpcocp.physics.conditions import control_patches, lay_out_conditions, lay_out_walls
 from hpcocp.physics.events import Events
 from hpcocp.physics.flow.velocity import Flow
 from hpcocp.physics.interfaces import Interfaces
@@ -93,8 +93,11 @@ class Setting:
         self.concrete_flows = bool(self.flow and self.concrete and self.flow.moves(self.concrete))
         names = [*(variable.name for variable in case.tables.variable), *["maturity"] * self.concrete_flows]
         self.fields = [T.value, *(field(name).value for name in (*names, *self.coefficients))]
+        self.walls: dict[str, Patch] = {}
         with mistakes.catch():
-            self.conditions = lay_out_conditions(mesh, case.tables.boundary)
+            self.walls = lay_out_walls(mesh, case.tables.pipe)
+        with mistakes.catch():
+            self.conditions = lay_out_conditions(mesh, case.tables.boundary, self.walls)
         with mistakes.catch():
             self.sheets = lay_out_sheets(mesh, case.tables.sheet, self.interfaces)
         with mistakes.catch():

@@ -105,6 +105,8 @@ def with_a_stage_that_never_comes(case: Case, chance: random.Random, folder: Pat
         return None
     if {"knots", "segments"} & set(case["control"][0]):
         return None  # they would stretch
+    if any("wall" in pipe for pipe in entries(case, "pipe")):
+        return None  # it would pass the end of its path
     if {"enclosure", "sheet"} & set(case) or any(entry["on"] == "exposed" for entry in case["boundary"]):
         return None
     if "stage" in case and any(entry["on"] == "ymax" for entry in case["boundary"]):

@@ -26,7 +26,7 @@ TEMPERATURES = {
     "controller": ("setpoint",),
     "mechanics": ("reference", "expansion_from"),
 }
-OWN_NAMES = ["low", "high", "corner", "air", "spray", "heater", "ramp", "loop", "cure", "kp", "litres", "room", "wall"]
+OWN_NAMES = ["low", "high", "corner", "air", "spray", "heater", "ramp", "loop", "cure", "kp", "litres", "room", "rim"]
 # A user may well choose the words that the keys have.
 KEY_WORDS = ["inlet", "source", "ambient", "value", "transfer", "initial", "flow", "target", "start", "capacity"]
 KEY_WORDS += ["conductivity", "setpoint", "emissivity"]

@@ -104,9 +104,9 @@ class PipeData:
         nodes = setting.nodes
         self.surroundings = setting.kept(("surroundings", nodes.tobytes()), lambda: Surroundings(bores))
         self.network = self.surroundings.network
-        materials = [conductivity for conductivity, _ in setting.materials.conductivity]
-        touched = np.unique(bores.cells.materials)
-        self._arcs_in = [np.flatnonzero(bores.cells.materials == index) for index in touched]
+        materials = [conductivity for conductivity, _ in setting.materials.conductivity] + [ONE]  # and a meshed wall's
+        touched = np.unique(bores.materials)
+        self._arcs_in = [np.flatnonzero(bores.materials == index) for index in touched]
         self._arcs_of = [np.flatnonzero(self.network.pipe_of_arc == index) for index in range(len(self.tables))]
         self._in_solid = bores.in_solid | {f"normal:{n}{i}": bores.normals[:, n, i] for n, i in np.ndindex(2, 3)}
         self.conductivities = [_across(materials[index]) for index in touched]
@@ -160,7 +160,7 @@ class PipeData:
 
     def _evaluated(self, variables: Variables, of: Callable[[Formula], Formula] = lambda same: same) -> Coefficients:
         bores = self.bores
-        films = bores.areas * (bores.cells.phases <= self._activation.at(variables["t"]))
+        films = bores.areas * (bores.phases <= self._activation.at(variables["t"]))
         for (transfer, place), arcs in zip(self._transfers, self._arcs_of, strict=True):
             films[arcs] *= of(transfer).finite({**variables, **place})
         rates = np.array([of(rate).finite(variables) for rate in self._rates])

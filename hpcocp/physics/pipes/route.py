@@ -114,7 +114,14 @@ def _leg(crossings: _Crossings, length: float) -> tuple[Array, Array]:
 
 def cut_into_segments(ground: Ground, key: str, pipe: Pipe) -> Segments:
     mesh = ground.mesh
-    path = np.array(pipe.path)
+    if mesh.dimension != 3:
+        advice = (
+            "mesh its bore and name that as `wall`"
+            if mesh.axisymmetric
+            else "mesh its bore and give that a robin condition"
+        )
+        raise InputError(f"{key}: a pipe needs a 3D mesh. In a section, {advice}.")
+    path = np.array([mesh.in_own_axes(f"{key}.path", point) for point in pipe.path])
     path = path[np.append(True, np.linalg.norm(np.diff(path, axis=0), axis=1) > mesh.tolerance)]
     if len(path) < 2:
         raise InputError(f"{key}.path: has no length. Give two different points at least.")

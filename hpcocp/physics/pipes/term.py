@@ -12,6 +12,7 @@ from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.separated import Course, changing_inputs, moment, tabulate
 from hpcocp.physics.pipes.data import PipeData
 from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
+from hpcocp.physics.pipes.wall_films import WallFilms
 from hpcocp.physics.pipes.water import Coefficients, Water, WaterExchange
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Affine, Inflow, Loads, Term
@@ -24,16 +25,33 @@ _KEPT = 3  # exchanges: a step may see two
 def pipes(setting: Setting) -> Iterator[Affine | Term | Inflow]:
     if setting.tables.pipe:
         data = PipeData(setting)
-        yield NonlinearPipes(setting, data) if any(map(fields_in, data.entries)) else Pipes(data)
+        if any(map(fields_in, data.entries)):
+            yield NonlinearPipes(setting, data)
+        else:
+            yield Pipes(data)
+            if transfers := [pipe.transfer for pipe in setting.tables.pipe if pipe.wall]:
+                arrivals = [setting.activation.since(phase) for phase in range(1, setting.activation.count)]
+                yield WallFilms(data, [*transfers, *arrivals])
     yield from (Inflow(pipe.inlet - T) for pipe in setting.tables.pipe)
 
 
 class _AffineExchange(WaterExchange):
-    """An exchange with its loads. `fed` is (inlet, pipe), and 1 where a pipe has that inlet temperature."""
+    """An exchange with its loads. `fed` is (inlet, pipe), and 1 where a pipe has that inlet temperature.
+
+    It leaves out the part films * r of a meshed wall's heat, for which `WallFilms` stands.
+    """
 
     def __init__(self, exchange: WaterExchange, fed: Array) -> None:
         super().__init__(exchange.network, exchange.coefficients, exchange.resistances)
         self.fed = fed
+        self._assembled = self.network.bores.walls.own(self.coefficients.films)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.where(self._assembled, 0, super().diagonal)
+
+    def core(self, means: Array, transposed: bool = False) -> Array:
+        return np.asarray(super().core(means, transposed) - (means.T * self._assembled).T)
 
     @cached_property
     def inlet_loads(self) -> list[Array]:
@@ -53,7 +71,10 @@ class _ExchangeDerivative:
         return np.asarray(self._base.spread @ self._base.taken_change(water, self._change, self._lags))
 
     def __matmul__(self, y: Array) -> Array:
-        return self._loss(self._base.solved(self._base.network.arc_means(y)))
+        network = self._base.network
+        means = network.arc_means(y)
+        assembled = network.bores.walls.own(self._change.films) * means
+        return np.asarray(self._loss(self._base.solved(means)) - network.spread @ assembled)
 
     def transposed(self, y: Array) -> Array:
         raise NotImplementedError("a derivative by a parameter is only ever applied to the state")

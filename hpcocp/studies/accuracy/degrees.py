@@ -14,7 +14,7 @@ from hpcocp.physics.variables import variables_of
 def _pipes_meet_curves(problem: Problem) -> bool:
     """Tells whether a pipe's wall comes within about a cell of one that is curved at any degree."""
     mesh = problem.mesh
-    pipes = problem.case.tables.pipe
+    pipes = [pipe for pipe in problem.case.tables.pipe if not pipe.wall]
     if not pipes or mesh.part.bulges is None:
         return False
     corners = mesh.corners(mesh.everywhere.take(mesh.part.bulges.any(axis=(1, 2))))

@@ -1,0 +1,153 @@
+"""Pipes whose bore is meshed."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from round_bodies import body
+
+RATE = 4.18e6 * 2e-6  # W/K
+WATER = {"name": "p", "diameter": 0.01, "transfer": 800, "inlet": 10, "capacity": 4.18e6, "flow": 2e-6}
+# A tube of 10 and 30 mm, 0.5 m long, about the axis of an axisymmetric mesh.
+TUBE = {
+    "mesh": {"box": [[0.005, 0], [0.015, 0.5]], "cells": [8, 20], "axisymmetric": True},
+    "equation": {"conductivity": 2},
+    "boundary": [{"on": "xmax", "type": "dirichlet", "value": 60}],
+    "pipe": [WATER | {"wall": "xmin", "path": [[0, 0], [0, 0.5]]}],
+}
+ROD = """Cylinder(1) = {0,0,0, 60,0,0, 15}; Cylinder(2) = {0,0,0, 60,0,0, 5};
+BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};"""
+HALF = "Box(4) = {0,-20,0, 60,40,20}; BooleanIntersection(5) = {Volume{3}; Delete;}{Volume{4}; Delete;};"
+DUCT = """Box(1) = {0,-15,-15, 60,30,30}; Box(2) = {0,-10,-2, 60,20,4};
+BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};"""
+# A channel of 10 by 10 mm that turns back beside itself, behind a rib of 2 mm.
+HAIRPIN = """Box(1) = {0,-15,-8, 120,30,16}; Box(2) = {0,-11,-5, 110,22,10}; Box(3) = {0,-1,-5, 100,2,10};
+BooleanDifference(4) = {Volume{2}; Delete;}{Volume{3}; Delete;};
+BooleanDifference(5) = {Volume{1}; Delete;}{Volume{4}; Delete;};"""
+
+
+def outlet(result):
+    return result.summary["pipes"]["p"]["outlet"]
+
+
+def through_the_tube(transfer, length=0.5, rate=RATE):
+    """Closed form for the outlet, with radial conduction from an outside at 60 degrees."""
+    resistance = 1 / (transfer * math.pi * 0.01) + math.log(3) / (2 * math.pi * 2)
+    return 60 - 50 * math.exp(-length / (resistance * rate))
+
+
+def rod(run, shape=ROD, size=6, bore="(y^2 + z^2 < 0.0051^2) * (x > 1e-6) * (x < 0.06 - 1e-6)", **options):
+    """Gives a case for a body of 60 mm along x."""
+    sets = {"bore": bore, "outside": "(y^2 + z^2 > 0.014^2) * (abs(z) > 1e-6) * (abs(x - 0.03) < 0.03 - 1e-6)"}
+    return {
+        "mesh": {"file": body(run, shape, size, **options), "scale": 1e-3, "boundaries": sets},
+        "equation": {"conductivity": 2},
+        "boundary": [{"on": "outside", "type": "dirichlet", "value": 60}],
+        "pipe": [WATER | {"wall": "bore", "path": [[0, 0, 0], [0.06, 0, 0]]}],
+    }
+
+
+@pytest.mark.parametrize(("transfer", "within"), [(800, 0.02), (1e8, 0.15)])
+def test_a_thick_tube_has_the_closed_form_under_any_film(run, transfer, within):
+    result = run.simulate(TUBE, {"mesh.degree": 2, "pipe.p.transfer": transfer})
+    assert outlet(result) == approx(through_the_tube(transfer), abs=within)
+    assert result.summary["energy"]["pipes"]["p"] == approx(-RATE * (outlet(result) - 10), rel=1e-9)
+
+
+def test_under_a_uniform_flux_the_wall_converges_with_second_order(run):
+    """Closed form: the water rises along a line, and the wall is flux / transfer above it."""
+    case = TUBE | {"equation": {"conductivity": [[1e4, 0], [0, 1e-9]]}, "output": {"probes": {"wall": [0.005, 0.25]}}}
+    case["boundary"] = [{"on": "xmax", "type": "neumann", "value": "4e3 * (1 + 8 * y^2)"}]
+    water = 10 + 4e3 * 0.03 * math.pi * (0.25 + 8 * 0.25**3 / 3) / RATE
+    walls = [run.simulate(case, {"mesh.cells": [1, n]}).summary["probes"]["wall"] for n in (10, 20)]
+    coarse, fine = np.array(walls) - water - 3 * 6e3 / 800
+    assert abs(fine) < 1e-3 * (water + 22.5) and coarse / fine == approx(4, rel=0.25)
+
+
+@pytest.mark.parametrize("flow", [0, 1e-9, 1e-7])
+def test_slow_water_stays_between_its_inlet_and_the_wall(run, flow):
+    case = TUBE | {"boundary": [{"on": "xmax", "type": "dirichlet", "value": "where(y < 0.25, 60, 10)"}]}
+    summary = run.simulate(case, {"pipe.p.flow": flow, "pipe.p.transfer": 1e5, "mesh.cells": [2, 100]}).summary
+    assert summary["state"]["min"] > 10 - 1e-6 and summary["state"]["max"] < 60 + 1e-6
+
+
+def test_facets_exchange_heat_as_the_round_bore_does(run):
+    """Closed form, for a wall at one temperature. The facets lack 4 % of its area, however they are refined."""
+    case = rod(run, size=8, order=1, MinimumCirclePoints=6) | {"equation": {"conductivity": 1e7}}
+    rise = 50 * -math.expm1(-800 * math.pi * 0.01 * 0.06 / RATE)
+    assert [outlet(run.simulate(case, {"mesh.refine": n})) - 10 for n in (0, 1)] == approx([rise] * 2, rel=2e-3)
+
+
+def test_curved_cells_agree_with_half_of_them_and_with_an_unmeshed_pipe(run):
+    """Closed form."""
+    rise = through_the_tube(800, 0.06) - 10
+    assert outlet(run.simulate(rod(run))) - 10 == approx(rise, rel=5e-3)
+    assert outlet(run.simulate(rod(run, ROD + HALF), {"pipe.p.flow": 1e-6})) - 10 == approx(rise, rel=5e-3)
+    filled = rod(run, "Cylinder(1) = {0,0,0, 60,0,0, 15};", 4, "x < 1e-6", order=1)
+    del filled["pipe"][0]["wall"]
+    assert outlet(run.simulate(filled)) - 10 == approx(rise, rel=0.03)
+
+
+def test_the_hot_side_of_a_wall_gives_more(run):
+    """A consistency check: much water is a Robin condition."""
+    case = rod(run) | {"output": {"probes": {"hot": [0.03, 0, 0.0051], "cold": [0.03, 0, -0.0051]}}}
+    case["boundary"] = [{"on": "outside", "type": "neumann", "value": "1e6 * max(z, 0)"}]
+    wet = run.simulate(case, {"pipe.p.flow": 1}).summary["probes"]
+    case["boundary"].append({"on": "bore", "type": "robin", "transfer": 800, "ambient": 10})
+    assert wet == approx(run.simulate(case | {"pipe": []}).summary["probes"], rel=2e-3) and wet["hot"] > wet["cold"] + 9
+
+
+def test_the_path_orders_a_hairpin(run):
+    """Closed form, for a wall at 60 degrees on the way out and at 20 on the way back."""
+    inner = "(abs(y) < 0.012) * (abs(z) < 0.006) * (x > 1e-6) * (x < 0.115)"
+    case = {
+        "mesh": {"file": body(run, HAIRPIN, 5, order=1), "scale": 1e-3, "boundaries": {"bore": inner}},
+        "equation": {"conductivity": 2},
+        "boundary": [{"on": "bore", "type": "dirichlet", "value": "clip(40 - 2e4 * y, 20, 60)"}],
+        "pipe": [WATER | {"wall": "bore", "path": [[0, -6e-3, 0], [0.105, -6e-3, 0], [0.105, 6e-3, 0], [0, 6e-3, 0]]}],
+    }
+    left = math.exp(-800 * 0.04 * 0.111 / RATE)
+    assert outlet(run.simulate(case)) == approx(20 + (40 - 50 * left) * left, abs=0.03)
+
+
+def test_a_flat_duct_needs_its_hydraulic_diameter(run):
+    """Closed form, for a wall at one temperature."""
+    case = rod(run, DUCT, 8, "(abs(y) < 0.011) * (abs(z) < 0.003) * (abs(x - 0.03) < 0.03 - 1e-6)", order=1)
+    case["equation"] = {"conductivity": 1e7}
+    assert "diameter: is 0.01 m, but the wall measures 0.00667 m" in run.refusal(case, command="simulate")
+    result = run.simulate(case, {"pipe.p.diameter": 0.00667})
+    assert outlet(result) == approx(60 - 50 * math.exp(-800 * 0.048 * 0.06 / RATE), abs=1e-3)
+
+
+def test_a_condition_on_the_whole_boundary_ends_at_the_wall(run):
+    """A consistency check."""
+    air = {"type": "robin", "transfer": 50, "ambient": 60}
+    whole, dry = (TUBE | {"boundary": [air | {"on": on}]} for on in ("boundary", ["xmax", "ymin", "ymax"]))
+    assert outlet(run.simulate(whole)) == approx(outlet(run.simulate(dry)), rel=1e-12)
+
+
+def test_a_conductivity_in_temperature(run):
+    """Closed form by Kirchhoff's transform, for much water under a strong film."""
+    overrides = {"equation.conductivity": "1 + T / 20", "pipe.p.flow": 1, "pipe.p.transfer": 1e8, "mesh.degree": 2}
+    heat = 2 * math.pi * 0.5 * (50 + (60**2 - 10**2) / 40) / math.log(3)
+    assert run.simulate(TUBE, overrides).summary["energy"]["pipes"]["p"] == approx(-heat, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"diameter": 10}, "diameter: is 10 m, but the wall measures 0.01 m"),
+        ({"diameter": 0.008}, "diameter: is 0.008 m, but the wall measures 0.01 m"),
+        ({"path": [[0, 0], [0, 500]]}, "path: is 500 m long, but its wall lies along only"),
+        ({"path": [[0, 0], [0, 0.25]]}, "% of it does not lie about the path"),
+        ({"path": [[0.005, 0], [0.005, 0.5]]}, "must lie on the axis"),
+        ({"wall": "xmax"}, "wall: faces away from the path"),
+        ({"wall": "lower"}, "leaves out 30% of the bore about the path. Add the rest, which lies in"),
+        ({"transfer": "800 + 1e5 * x"}, "can change along a wall but not round it"),
+    ],
+)
+def test_a_wall_that_does_not_fit_is_refused(run, change, message):
+    overrides = {"mesh.boundaries": {"lower": "(x < 0.00501) * (y < 0.35)"}, "pipe": [TUBE["pipe"][0] | change]}
+    refusal = run.refusal(TUBE, overrides, "simulate")
+    assert message in refusal and len(refusal.splitlines()) == 1
