@@ -120,7 +120,7 @@ def _rows_of_wall(wall: Wall, pipe: int, symbols: int) -> _Rows:
 
 
 class Bores:
-    """The arcs of all pipes, which all ranks know. Arrays have a row for each arc, and those of meshed `walls` are last.
+    """The arcs of all pipes, which all ranks know. Arrays have a row for each arc; those of meshed `walls` are last.
 
     `lengths` has a row for each segment, one pipe after the other.
     """

@@ -111,7 +111,7 @@ class Channel:
         self.section = self._section(girth)
 
     def pieces(self, along: Array, length: float) -> tuple[Array, int]:
-        """Cuts the path into equal pieces of about this `length`. It gives the piece of each place, and their number."""
+        """Cuts the path into equal pieces of about this `length`. Gives the piece of each place, and their number."""
         count = max(math.ceil(self.path.length / length - _OFF_THE_NODES), 1)
         return np.clip((along / self.path.length * count + _OFF_THE_NODES).astype(int), 0, count - 1), count
 
@@ -157,10 +157,10 @@ class Channel:
         return (1 - dry) * length
 
     def _measure_sections(self, off: float = 0.05) -> tuple[Array, bool]:
-        """Gives the `gains`, and whether the bore is round. Most of it must be `off` the diameter by this share at most.
+        """Gives the `gains`, and whether the bore is round. It may be `off` the diameter by this share.
 
-        Facets within a circle of radius R stand for their shadow on it, which is R d . n / |d|^2 times as large. If they
-        span the angle 2 a, the means of |d| and of the cosine d . n / |d| are R (1 - a^2 / 3) and 1 - a^2 / 6.
+        Facets within a circle of radius R stand for their shadow on it, which is R d . n / |d|^2 times as large.
+        If they span the angle 2 a, the means of |d| and of the cosine d . n / |d| are R (1 - a^2 / 3) and 1 - a^2 / 6.
         """
         feet, radius = self._feet, self._diameter / 2
         stretch, count = self.pieces(self._middles, 2 * max(self.spacing, self._diameter))
@@ -176,9 +176,13 @@ class Channel:
         usual = np.average(gain, weights=areas * is_round) if mostly_round else 1.0
         # The hydraulic diameter of a polygon falls short of its circle's three times as much as its girth does.
         diameters = 2 * depth * usual**3
-        fits = is_round | (np.abs(diameters / self._diameter - 1) < off * (1 + mostly_round))
+        mean = areas @ diameters / self._area
+        # A stretch of a flat channel may get more of its narrow sides than the next.
+        fits = is_round | (np.abs(diameters / self._diameter - 1) < off * (2 if mostly_round else 5))
+        fits &= mostly_round or abs(mean / self._diameter - 1) < off
         if areas @ fits < 0.7 * self._area:
-            measured = float(np.median(diameters[~fits & (areas > 0)]))
+            telling = ~fits & (cosine > 0.95)
+            measured = np.median(diameters[telling]) if telling.any() else np.average(diameters, weights=areas * ~fits)
             if measured <= 0:
                 raise InputError(f"{self._key}.wall: faces away from the path, so it is no bore about it.")
             where = f" along {areas @ ~fits / self._area:.0%} of it" if areas @ fits > 0.1 * self._area else ""
