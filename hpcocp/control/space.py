@@ -9,6 +9,7 @@ import numpy as np
 from hpcocp.control.block import ControlBlock, within_ratings
 from hpcocp.control.regularisation import Regularisation
 from hpcocp.expr.arrays import Array, Operator
+from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.physics.activation.clock import Numbers
 from hpcocp.physics.term import Inputs
 from hpcocp.runtime.team import Team
@@ -23,6 +24,7 @@ class Controls:
     """A rank's vector holds its vertices of each control that varies in space; rank 0 also holds the others.
 
     The inputs have the values at the knots of those that are `read_at_knots`, beside their means over the steps.
+    `value` is the sum of the objectives that are formulas in the numbers alone. It serves only for their curvature.
     """
 
     def __init__(
@@ -32,7 +34,9 @@ class Controls:
         defaults: Numbers,
         moving: Collection[str] = (),
         read_at_knots: Collection[str] = (),
+        value: Formula = ZERO,
     ) -> None:
+        self.value = value
         self.read_at_knots = read_at_knots
         self.defaults = defaults
         of_knots = {name for block in blocks for name in block.timing.parameters}

@@ -49,6 +49,14 @@ def is_own_table(start: Formula, times: Array) -> bool:
     return any(len(rows) == len(times) and np.allclose(rows, times, rtol=0, atol=slack) for rows in within)
 
 
+def _is_held_between(start: Formula, edges: Array) -> bool:
+    """Tells whether it is a held series with a row for each step or segment, as a run writes one."""
+    tables = [node.value.times for node in start.nodes() if isinstance(node.value, Series) and node.value.hold]
+    slack = 1e-9 * edges[-1]
+    within = [rows[rows < edges[-1] - slack] for rows in tables]
+    return any(len(rows) == len(edges) - 1 and np.allclose(rows, edges[:-1], rtol=0, atol=slack) for rows in within)
+
+
 def _before_jumps(block: ControlBlock, start: Formula, times: Array) -> Array:
     """Gives a Dirichlet control's values at the ends of the steps, which do not feel a jump there."""
     before, values = (block.evaluate(start, t) for t in (just_before(times, np.diff(times, prepend=0)), times))
@@ -82,8 +90,10 @@ def start_of(case: Case, block: ControlBlock, given: Formula | None, numbers: Nu
     times = timing.true_times(numbers)
     is_datum = "t" in start.symbols and start is not table.reference and not is_own_table(start, times)
     if table.in_time and not timing.linear and is_datum:
-        means = cache(partial(_means, block, times=times, edges=timing.marks.at(numbers)))
-        values, within = means(start), means(clipped_start(table, start))
+        edges = timing.marks.at(numbers)
+        means = cache(partial(_means, block, times=times, edges=edges))
+        # A control's own values keep a bound in t at their own times, and not all through their steps.
+        values, within = means(start), means(start if _is_held_between(start, edges) else clipped_start(table, start))
     elif timing.stepwise and is_datum:
         values = within = _before_jumps(block, start, times)
     else:

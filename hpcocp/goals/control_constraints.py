@@ -25,8 +25,7 @@ from hpcocp.physics.activation.clock import Clock, Numbers
 
 _APART = 1e-3  # of the run: how near two times that are controls may come
 _JUST = 1e-9  # of the run: before and after a jump
-# Of a bound: the scale of its rows. They give way so little to limits that conflict, that clipping hardly counts.
-_FIRM = 1e-4
+_FIRM = 1e-5  # the give of a bound: so little, that to clip a control to it hardly changes the least violation
 
 
 class Group(NamedTuple):
@@ -42,6 +41,7 @@ class Group(NamedTuple):
     times: Array | None
     size: float = 0.0  # the scale of a row whose limit is 0
     rest: Array | float = 0.0
+    give: float = 1.0  # its share in the violation, where limits conflict
 
 
 class ControlExcesses:
@@ -54,6 +54,7 @@ class ControlExcesses:
         self.jacobian = sparse.csr_array(sparse.vstack([sparse.csr_array((0, len(u))), *(g.matrix for g in groups)]))
         self.excesses = self.jacobian @ u + np.concatenate([[], *(group.rest - group.limits for group in groups)])
         sizes = np.repeat([group.size for group in groups], np.diff(self.ends))
+        self.gives = np.repeat([group.give for group in groups], np.diff(self.ends))
         self.scales = np.where(limits != 0, np.maximum(np.abs(limits), sizes), np.where(sizes > 0, sizes, 1))
         for group, first in zip(groups, self.ends, strict=False):
             for name, slopes in group.by_parameter.items():
@@ -184,7 +185,7 @@ class ControlConstraints:
         return Group(key, sparse.csr_array((len(room), self.gathered.size)), room, slopes, room * 0, self._end)
 
     def _rated(self, block: ControlBlock, side: str, bound: Formula, numbers: Numbers) -> Group:
-        """Gives u <= upper or lower <= u, with a row for each value. Where the bound is infinite, the row is void."""
+        """Gives u <= upper or lower <= u, with a row for each value."""
 
         def at_values(formula: Formula, ratings: Numbers) -> Array:
             local = block.unchecked(formula.substitute({name: number(ratings[name]) for name in block.ratings}))
@@ -194,17 +195,17 @@ class ControlConstraints:
             return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
         values = at_values(bound, numbers)
+        if not np.isfinite(values).all():
+            raise InputError(f"{bound.key}: names a control, so it must be a finite number.")
         # A rating may start at 0, or fall to it.
         usual = largest(at_values(bound, self._controls.defaults))
         usual = usual or block.team.max(largest(np.append(block.lower, block.upper))) or 1.0
-        size = _FIRM * max(largest(values), 1e-2 * usual)
-        signs = np.isfinite(values) * (1.0 if side == "upper" else -1.0)
-        places = (np.arange(len(values)), self.gathered.places(block).ravel())
-        matrix = sparse.csr_array((signs, places), (len(values), self.gathered.size))
+        size = max(largest(values), 1e-2 * usual)
+        sign = 1.0 if side == "upper" else -1.0
+        matrix = sign * self._picking(block, sparse.eye(block.shape[0]))
         slopes = {name: at_values(derivative(bound, name), numbers) for name in block.ratings}
-        slopes = {name: -signs * np.where(np.isfinite(slope), slope, 0) for name, slope in slopes.items()}
-        rest = -signs * np.where(signs, values, 0) - size * (signs == 0)
-        return Group(bound.key, matrix, np.zeros(len(values)), slopes, None, size, rest)
+        slopes = {name: -sign * np.where(np.isfinite(slope), slope, 0) for name, slope in slopes.items()}
+        return Group(bound.key, matrix, np.zeros(len(values)), slopes, None, size, -sign * values, _FIRM)
 
     def _of_numbers(self, limit: NumberLimit, numbers: Numbers) -> Group:
         values, slopes = limit.at(numbers)

@@ -34,6 +34,7 @@ class Builder:
     ) -> None:
         self._hessian = hessian
         self._offsets = offsets
+        self._gives = np.ones(len(offsets))
         self._split = np.flatnonzero(sparsity)
         self._distance = distance[self._split]
         self._variables = self._in_parts(variables, sparsity[self._split])
@@ -69,8 +70,9 @@ class Builder:
         """Adds x' matrix x / 2 to the objective."""
         self._term = self._term + matrix
 
-    def add_rows(self, matrix: sparse.csr_array, offsets: Array) -> slice:
-        """Adds the rows offsets + matrix x <= 0, and gives their places among all rows."""
+    def add_rows(self, matrix: sparse.csr_array, offsets: Array, gives: Array | float = 1.0) -> slice:
+        """Adds the rows offsets + matrix x <= 0, and gives their places among all rows. `elastic` explains `gives`."""
+        self._gives = np.append(self._gives, np.broadcast_to(gives, len(offsets)))
         self._more_rows = sparse.vstack([self._more_rows, matrix])
         self._offsets = np.append(self._offsets, offsets)
         return slice(len(self._offsets) - len(offsets), len(self._offsets))
@@ -96,10 +98,10 @@ class Builder:
         """No variable costs less than `proximal` times its metric. The result has x, and then the added variables."""
         slope, cost, metric, lower, upper = map(np.concatenate, zip(*self._variables, strict=True))
         hessian, places = self._widened(len(slope))
-        offsets = np.empty(len(places))
-        offsets[places] = self._offsets
+        offsets, gives = np.empty((2, len(places)))
+        offsets[places], gives[places] = self._offsets, self._gives
         problem = QuadraticProblem(hessian, np.maximum(cost, proximal * metric), slope, lower, upper, offsets)
-        minimum = elastic.solve(problem, np.maximum(hessian.diagonal(), 0) + metric, goal)
+        minimum = elastic.solve(problem, np.maximum(hessian.diagonal(), 0) + metric, goal, gives)
         x, below, added = np.split(minimum.x, np.cumsum([self._hessian.size, len(self._split)]))
         # In this order of the sums, a value that ends on its kink does so exactly.
         above = np.maximum(self._distance, 0) + x[self._split]

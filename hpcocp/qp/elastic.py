@@ -1,9 +1,10 @@
 """A quadratic program q, with its rows made elastic if need be, so that it always has a solution:
 
-    minimise  q(x) + price * t    where  offsets + R x <= t  and  t >= 0.
+    minimise  q(x) + price * t    where  offsets + R x <= give * t  and  t >= 0.
 
 Each row is divided by its scale, so t is a violation as the verdict measures it. The price is so high that t is the
-least violation that the rows allow, and q decides only among the steps that reach it.
+least violation that the rows allow, and q decides only among the steps that reach it. A row's `give` is 1, or
+next to nothing if the row is to hold even where others conflict.
 """
 
 from dataclasses import dataclass
@@ -62,6 +63,7 @@ def _finished(
     problem: QuadraticProblem,
     point: PrimalDual,
     curvature: Array,
+    gives: Array,
     unnoticed: float = 1e-10,
     far: float = 1e-6,
     negligible: float = 1e-8,
@@ -73,7 +75,7 @@ def _finished(
     """
     rows = len(problem.offsets)
     legs = [leg._replace(hessian=np.zeros_like(leg.hessian)) for leg in problem.hessian.legs]
-    squares = CondensedHessian(legs, problem.hessian.leg_rows).diagonal(np.ones(rows))
+    squares = CondensedHessian(legs, problem.hessian.leg_rows).diagonal(gives**2)  # clipping keeps a firm row
     x = problem.inequalities.snapped(point, curvature, unnoticed / np.sqrt(np.maximum(squares, 1 / _UNBOUNDED)))
     multipliers = point.multipliers[:rows]
     idle = (point.slack[:rows] >= far) & (multipliers * rows <= negligible * multipliers.sum())
@@ -81,10 +83,10 @@ def _finished(
     return problem.clip(x), np.where(idle | none_binds, 0, multipliers)
 
 
-def _with_elastic_variable(problem: QuadraticProblem, price: float) -> QuadraticProblem:
-    rows = problem.hessian.leg_rows
+def _with_elastic_variable(problem: QuadraticProblem, price: float, gives: Array) -> QuadraticProblem:
+    ends = np.cumsum([len(in_leg) for in_leg in problem.hessian.leg_rows])
     return QuadraticProblem(
-        problem.hessian.with_variable([-np.ones(len(in_leg)) for in_leg in rows]),
+        problem.hessian.with_variable(np.split(-gives, ends[:-1])),
         np.append(problem.diagonal, 0),
         np.append(problem.slope, price),
         np.append(problem.lower, 0),
@@ -93,27 +95,29 @@ def _with_elastic_variable(problem: QuadraticProblem, price: float) -> Quadratic
     )
 
 
-def solve(problem: QuadraticProblem, curvature: Array, goal: Target) -> Minimum:
+def solve(problem: QuadraticProblem, curvature: Array, goal: Target, gives: Array | None = None) -> Minimum:
     """`curvature` is the diagonal of q's whole Hessian."""
     change, size = _sizes(problem, curvature, goal.size)
     reach = np.sqrt(change / curvature / len(curvature))
     rows = len(problem.offsets)
     price = goal.urgency * (goal.price or _DEAR * size / max(problem.offsets.max(), 1)) if rows else change
-    elastic = _with_elastic_variable(problem, price)
+    gives = np.ones(rows) if gives is None else gives
+    elastic = _with_elastic_variable(problem, price, gives)
     (bound_of_t,) = np.flatnonzero(elastic.inequalities.bounded == len(curvature))
     start = problem.inside(reach)
-    first_violation = 2 * np.abs(problem.offsets + problem.hessian.rows(start)).max() + TOLERANCE if rows else 1.0
+    at_start = problem.offsets + problem.hessian.rows(start)
+    first_violation = 2 * np.maximum(-at_start, at_start / gives).max() + TOLERANCE if rows else 1.0
     least_residual = np.inf
     for reached in interior.path(elastic, np.append(start, first_violation), price * first_violation / (rows + 1)):
         # The Lagrangian's derivative by t can only fall, until round-off spoils a linear program's Newton systems.
-        residual = abs(price - reached.multipliers[:rows].sum() - reached.multipliers[rows:][bound_of_t])
+        residual = abs(price - (gives * reached.multipliers[:rows]).sum() - reached.multipliers[rows:][bound_of_t])
         if goal.costless and residual > 10 * least_residual + _SPOILT * price:
             break
         least_residual = min(least_residual, residual)
         point = reached
         if point.gap <= goal.accuracy * size + _RESOLVED * price * max(point.x[-1], 0):
             break
-    x, multipliers = _finished(elastic, point, np.append(curvature, 0))
+    x, multipliers = _finished(elastic, point, np.append(curvature, 0), gives)
     step = x[:-1]
     excesses = problem.offsets + problem.hessian.rows(step)
     return Minimum(step, multipliers, excesses, float(x[-1]), -problem.value(step))

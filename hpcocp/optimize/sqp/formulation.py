@@ -99,10 +99,11 @@ class Formulation:
             if constraint.centred:
                 self._add_middles(qp, rows, index)
         state_rows = slice(len(rows.offsets))
-        control_rows = slice(0)
+        control_rows, gives = slice(0), np.zeros(0)
         if controls := self.of_controls:
             scaled = sparse.diags(1 / controls.scales) @ controls.jacobian
-            control_rows = qp.add_rows(scaled, controls.excesses / controls.scales - allowance)
+            gives = controls.gives
+            control_rows = qp.add_rows(scaled, controls.excesses / controls.scales - gives * allowance, gives)
         cut_rows = self._add_cuts(qp, self.cuts) if self.cuts else slice(0)
         walls = self.walls
         wall_rows = qp.add_rows(sparse.csr_array(walls.slopes), walls.offsets - allowance) if walls else slice(0)
@@ -121,7 +122,7 @@ class Formulation:
             {index: x[variable] for index, variable in bounds.items()},
             multipliers[state_rows],
             multipliers[control_rows],
-            float(multipliers[control_rows].sum() + of_constraints.sum() + multipliers[wall_rows].sum()),
+            float((gives * multipliers[control_rows]).sum() + of_constraints.sum() + multipliers[wall_rows].sum()),
             violation,
             gain - violation * of_objective,
             excesses[state_rows],

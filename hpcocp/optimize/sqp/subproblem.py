@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from hpcocp.control.gathered import Gathered
+from hpcocp.control.values import value_curvature
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of
 from hpcocp.goals.multipliers import Multipliers
@@ -81,12 +82,13 @@ class Subproblem:
         slope -= self._slope_of(self.linearisation.hessian, rows, rows.multipliers)
         if at.state.control_excesses and at.control_multipliers is not None:
             slope -= at.state.control_excesses.jacobian.T @ at.control_multipliers
+        of_values = value_curvature(controls.value, self.gathered, gather(at.u))
         self.formulation = Formulation(
             slope,
             gather(controls.regularisation.costs(at.u) * weights),
             gather(controls.times_metric(weights)),
             controls.objective_size if controls.costless else size_of(at) or 1.0,
-            controls.regularisation.smoothing(at.u, self.gathered),
+            controls.regularisation.smoothing(at.u, self.gathered) + of_values,
             at.state.control_excesses,
             gather(controls.regularisation.sparsities(at.u) * weights),
             gather(at.u - controls.reference),
