@@ -36,7 +36,7 @@ class Heater:
         pieces = self.wall.pieces(points, cells)
         if len(pieces.cells):
             loads = pieces.integrals(basis_values(space.element, pieces.points))
-            loads = loads * self.wall.lengths(points)[pieces.slabs, None]
+            loads = loads * (self.wall.portions(pieces, cells) * self.wall.lengths(points)[pieces.slabs])[:, None]
             nodes, loads = cells.nodes[pieces.cells].ravel(), (loads / loads.sum()).ravel()
         else:
             # An optimiser's trial has left the body. Its limits reject that, and it must not gain by losing power.

@@ -209,6 +209,12 @@ class Wall:
         is_wide = self.element.degree == 1 or self._solid.space.mesh.is_curved
         return self._solid.near(points.real, self._axis.radius, _WIDEST * is_wide)
 
+    def portions(self, pieces: Pieces, cells: Cells) -> Array:
+        """Gives each piece's flux over its slab's mean. A sheath evens out T, so a better conductor draws more."""
+        conductivities = self._solid.of_materials[cells.materials[pieces.cells]]
+        wetted, drawn = (summed(pieces.slabs, pieces.shares * k, self.count)[pieces.slabs] for k in (1, conductivities))
+        return np.asarray(conductivities * wetted / drawn)
+
     def pieces(self, points: Array, cells: Cells) -> Pieces:
         """Cuts the strands on which the heat is given off."""
         radius = self._axis.radius

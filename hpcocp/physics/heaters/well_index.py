@@ -46,7 +46,7 @@ class LineField:
             if len(entry) and axis.stays(end, axis.tangents[end]):  # beyond an open end, its image continues it
                 self._points[end] += 10 * (points[end] - points[inner])
         passed = np.concatenate([*clearance.entries, *clearance.mirrors])
-        self._images = []
+        self._images: list[tuple[Array, list[tuple[Array, Array]]]] = []  # their strengths, and their mirrors
         for side in surface.flat_sides:
             if not np.isin(side, passed).any():
                 middle = points.mean(axis=0)
@@ -54,7 +54,9 @@ class LineField:
                 depth = clipped(-surface.heights(middle, side[:1]), axis.radius)
                 biot = 2 * depth * np.minimum(surface.films[side], 1e20) / conductivity
                 strength = weights @ ((1 - biot) / (1 + biot)) / weights.sum()
-                self._images.append((strength, surface.centres[side[0]], surface.normals[side[0]]))
+                mirror = surface.centres[side[0]], surface.normals[side[0]]
+                square = [i for i in self._images if len(i[1]) == 1 and abs(i[1][0][1] @ mirror[1]) < 1e-6]
+                self._images += [(strength, [mirror]), *((strength * other, [*at, mirror]) for other, at in square)]
 
     def _rounded(self, squares: Array) -> Array:
         return np.asarray(squares + clipped(self._core - squares, 0) ** 3 / (3 * self._core**2))
@@ -75,9 +77,12 @@ class LineField:
 
     def __call__(self, places: Array) -> Array:
         total = self._direct(places)
-        for strength, centre, normal in self._images:
-            conormal = self._tensor @ normal / (normal @ self._tensor @ normal)
-            total = total + strength * self._direct(places - 2 * ((places - centre) @ normal)[..., None] * conormal)
+        for strength, mirrors in self._images:
+            seen = places
+            for centre, normal in mirrors:
+                conormal = self._tensor @ normal / (normal @ self._tensor @ normal)
+                seen = seen - 2 * ((seen - centre) @ normal)[..., None] * conormal
+            total = total + strength * self._direct(seen)
         return total
 
     def fluxes(self, places: Array, normals: Array) -> Array:
@@ -181,7 +186,8 @@ class WellIndex:
         size, count = len(self.nodes), len(self._local)
         basis = pieces.integrals(basis_values(self._element, pieces.points))
         columns = pieces.slabs[:, None] * size + self._local[pieces.cells]
-        means = summed(columns.ravel(), basis.ravel(), wall.count * size).reshape(-1, size)
+        portions = wall.portions(pieces, self._cells)
+        means = summed(columns.ravel(), (portions[:, None] * basis).ravel(), wall.count * size).reshape(-1, size)
         wetted = basis.sum(axis=1)
         shares = summed(pieces.slabs * count + pieces.cells, wetted, wall.count * count).reshape(-1, count)
         of_cells = shares.sum(axis=0) / shares.sum()
@@ -202,7 +208,7 @@ class WellIndex:
         coarse = interpolant + self._solved(stiffness, self._freedom(points), residual)
 
         on_wall = field(wall.middles(points))[pieces.strands]
-        missed = summed(pieces.slabs, wetted * on_wall, wall.count) - means @ coarse
+        missed = summed(pieces.slabs, portions * wetted * on_wall, wall.count) - means @ coarse
         measures = shares.sum(axis=1)
         per_length = 1 / (measures @ spans)
         table = np.column_stack([means, shares, missed * per_length, measures * per_length])
