@@ -34,8 +34,8 @@ class Ranges:
         """The node's extremes also cover the state with what arrives at its time, which is gone a step later."""
         self._table[node, :2] = SIDES * np.maximum(self._team.max(list(extremes(state))), SIDES * self._table[node, :2])
 
-    def record_probes(self, node: int, values: Array) -> None:
-        """Above degree 1, a probe between the nodes may pass them all. One that is not there yet is NaN."""
+    def record_between(self, node: int, values: Array) -> None:
+        """A heater's bore may pass all nodes, and so may a probe above degree 1. What is not there yet is NaN."""
         self._table[node, :2] = SIDES * np.maximum(extremes(values[~np.isnan(values)]), SIDES * self._table[node, :2])
 
     def columns(self, within: tuple[float, float]) -> dict[str, Array]:

@@ -23,6 +23,7 @@ from hpcocp.output.files.xdmf import FieldWriter
 from hpcocp.output.recorders import errors
 from hpcocp.output.recorders.energy import Energy
 from hpcocp.output.recorders.excursions import Excursion, RangeWatch, out_of_range, range_remedy
+from hpcocp.output.recorders.heaters import Heaters
 from hpcocp.output.recorders.lifts import Lifts
 from hpcocp.output.recorders.margins import Margins, broken_rules, shared_entries
 from hpcocp.output.recorders.misfit import Misfit
@@ -96,6 +97,7 @@ class Recorder:
         self._sets = Sets(space, watched.sets, len(self._nodes))
         self.margins = Margins(watched.state_constraints, self._nodes, self.times, list(space.mesh.part.axes))
         self._lifts = Lifts(setting, stepper.first_levels, len(self._nodes))
+        self._heaters = Heaters(watched.recurrence, self.times)
         self._watch = DataWatch(setting)
         self._meters = _error_meters(space, case.exact.state, solution)
         self.misfits = [
@@ -119,6 +121,8 @@ class Recorder:
             tables["energy"] = self._energy.table
         if self._watch.table.size:
             tables["met"] = self._watch.table
+        if self._heaters.table.size:
+            tables["sheaths"] = self._heaters.table
         if self._watched.sets:
             tables["sets"] = self._sets.table
         if self._case.controller:
@@ -173,12 +177,13 @@ class Recorder:
         phase = activation.at(self._nodes[node])
         present = activation.of_all_nodes <= phase
         self._ranges.record(node, fields, present)
+        self._ranges.record_between(node, self._heaters.record(node, at))
         self.fields.record(node, fields, present)
         ratio = fields.get("stress_ratio")
         self._lifts.record(node, fields["state"], lambda pour: np.zeros(0) if ratio is None else ratio[pour.nodes])
         self.probes.record(node, at, fields, phase)
         if self._stepper.space.degree > 1:
-            self._ranges.record_probes(node, self.probes.table[node, 0])
+            self._ranges.record_between(node, self.probes.table[node, 0])
         if activation.count > 1:
             fields = {name: np.where(present, field, np.nan) for name, field in fields.items()}
             fields["present"] = present.astype(float)
@@ -265,6 +270,7 @@ class Recorder:
             "energy": self._energy.summary() if self._energy else {},
             "distances": {misfit.objective.name: misfit.summary() for misfit in self._of_objectives},
             "lifts": self._lifts.summary(self.times),
+            "heaters": self._heaters.summary(),
             "levels": self.margins.bounds(),
             "constraints": self._constraints(),
             "pipes": {pipe.name: {"outlet": outlet} for pipe, outlet in outlets},

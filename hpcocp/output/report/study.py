@@ -142,6 +142,7 @@ class Study:
         tables["time"] = {"end": self.case.get("time", {}).get("end")}
         for kind in _MAY_USE_A_CONTROL:
             tables |= {f"{kind}.{name}": entry | {"name": 0, "on": 0} for name, entry in self.entries(kind).items()}
+        tables |= {f"control.{name}": {"path": entry.get("path")} for name, entry in self.entries("control").items()}
         texts = {key.removeprefix("."): text for key, text in leaves(tables) if isinstance(text, str)}
         for name, entry in tables["parameters"].items():
             points = entry.get("points", []) if isinstance(entry, dict) else []
@@ -151,7 +152,7 @@ class Study:
     @cached_property
     def zones(self) -> list[str]:
         """The schedules that are powers, and so have a sum."""
-        powers = {name: c for name, c in self.entries("control").items() if c.get("normalize")}
+        powers = {name: c for name, c in self.entries("control").items() if c.get("normalize") or "path" in c}
         return [name for name, c in powers.items() if c["varies"] == "time" and c["type"] in ("source", "flux")]
 
     @cached_property

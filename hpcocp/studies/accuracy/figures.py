@@ -22,8 +22,8 @@ from hpcocp.store.trajectory import Recording
 ENDS = ("min", "max")
 NumberAt = tuple[str | int, ...]  # the keys that lead to a number in the summary
 Watcher = Callable[[int, Array], None]
-COMPARED = ("peaks", "energy", "distances", "lifts", "pipes", "measurements")
-_NOT_COMPARED = ("time", "peak_time", "point", "on", "rows", "outside", "sigma", "error")
+COMPARED = ("peaks", "energy", "distances", "lifts", "heaters", "pipes", "measurements")
+_NOT_COMPARED = ("time", "peak_time", "point", "on", "rows", "outside", "sigma", "error", "path", "diameter")
 
 
 class Worst(NamedTuple):

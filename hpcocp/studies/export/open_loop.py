@@ -18,7 +18,7 @@ from hpcocp.physics.activation.clock import Numbers
 
 _HEAT_EQUATION = ("equation", "boundary", "concrete", "interface", "sheet", "pipe", "enclosure")
 _heat_equation = attrgetter(*_HEAT_EQUATION)
-_OF_AN_ACTUATOR = ("name", "type", "on", "varies", "shape", "normalize")
+_OF_AN_ACTUATOR = ("name", "type", "on", "varies", "shape", "normalize", "path", "diameter")
 
 
 def _symbols(case: Case, variables: list[Variable]) -> frozenset[str]:
