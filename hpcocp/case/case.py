@@ -17,6 +17,7 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
+from hpcocp.expr.recipe import Recipe
 from hpcocp.expr.series import Series
 from hpcocp.units.conversion import SECONDS, CaseUnits
 from hpcocp.units.dimensions import Dimension
@@ -41,6 +42,8 @@ class Case:
     warnings: list[Diagnostic]
     time_columns: Mapping[str, str] = field(default_factory=dict)  # of the series from files, by key
     end: Formula = ZERO  # in the parameter controls
+    recipes: tuple[Recipe, ...] = ()  # the series whose times are controls
+    corners: tuple[Formula, ...] = ()  # those of their times with which the steps move, in order
     earlier: Mapping[str, Path] = field(default_factory=dict)  # the results that controls start from, by name
     readings: Mapping[str, Series] = field(default_factory=dict)  # of the measurements, by key
     simulated: bool = False  # its controls stay at their starts, which are then data
@@ -115,7 +118,17 @@ class Case:
     @property
     def moving_times(self) -> frozenset[str]:
         """The controls that move the steps."""
-        return symbols_of(self.phase_edges)
+        return symbols_of((*self.phase_edges, *self.corners))
+
+    @property
+    def on_fixed_steps(self) -> list[Formula]:
+        """The formulas that may depend on t only while the steps stay in place."""
+        tables = self.tables
+        data = [(c.shape, c.lower, c.upper, c.cost, c.reference, c.price, c.sparsity) for c in tables.control]
+        bounds = [constraint.limit for constraint in tables.constraint]
+        bounds += [objective.target for objective in tables.objective if objective.type == "minimax"]
+        starts = [start for name, start in self.starts.items() if name in self.driven]
+        return formulas((*data, *bounds, *starts, tables.exact))
 
     @property
     def more_fields(self) -> list[str]:

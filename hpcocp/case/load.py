@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case, keyed, leaves
+from hpcocp.case.corners import with_recipes
 from hpcocp.case.loading.found_numbers import FoundNumbers
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
@@ -109,7 +110,7 @@ def _unchecked_scenario(case: Case, values: Mapping[str, float]) -> Case:
     document["parameters"] = document["parameters"] | written
     scenario = _built(case.name, case.source, case.folder, document, case.contents, mistakes := Mistakes())
     mistakes.raise_any()
-    return replace(scenario, uncertain_limits=case.uncertain_limits)
+    return replace(scenario, uncertain_limits=case.uncertain_limits, corners=case.corners)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -217,6 +218,7 @@ def _built(
         control_units={name: formula.value.unit for name, formula in with_units.items()},
         end=scope.formula(rest["time"]["end"]).labelled("time.end") if tables.time else ZERO,
     )
+    case = with_recipes(case, tabulations.recipes.values())
     if not (known or mistakes.problems):
         FoundNumbers(document, scope, dimensions, tabulations).check(tables.control, mistakes)
     if tables.uncertain and not mistakes.problems:

@@ -31,13 +31,14 @@ from hpcocp.discrete.starts import start_of, starts_of
 from hpcocp.discrete.time_axis import TimeAxis
 from hpcocp.errors import InputError, Mistakes, counted
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import symbols_of
 from hpcocp.fem.assembly import AtNodes, assemble_values
 from hpcocp.fem.separated import Course
 from hpcocp.fem.space import Space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.goals.control_constraints import ControlConstraints
-from hpcocp.goals.number_limits import formula_limit
+from hpcocp.goals.number_limits import formula_limit, order_limit
 from hpcocp.goals.tracking import Tracking
 from hpcocp.mesh.build import build_mesh
 from hpcocp.mesh.mesh import Patch
@@ -170,7 +171,8 @@ class Problem:
                     assemble_values(self.space, [AtNodes(formula, slice(None))], {"t": t})
         mistakes.raise_any()
         unknowns = [block for block in self.blocks if block.name not in case.driven]
-        self.controls = Controls(team, unknowns, case.numbers, case.moving_times, read_at_knots(self.stepper, unknowns))
+        moving = case.moving_times | symbols_of(time for recipe in case.recipes for time in recipe.times)
+        self.controls = Controls(team, unknowns, case.numbers, moving, read_at_knots(self.stepper, unknowns))
         self.control_constraints = self._control_constraints()
 
     def _control_constraints(self) -> ControlConstraints:
@@ -179,6 +181,7 @@ class Problem:
         shared = [(key, table) for key, table in limits if table.type in ON_CONTROLS]
         on_numbers = [formula_limit(key, table, case.numbers) for key, table in limits if case.is_on_numbers(table)]
         on_numbers += clearances(self.stepper.model)
+        on_numbers += [order_limit(recipe, self.clock.nominal_edges[-1]) for recipe in case.recipes]
         return ControlConstraints(self.controls, shared, on_numbers, self.clock, case.seconds_per_unit)
 
     @property

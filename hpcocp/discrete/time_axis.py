@@ -47,8 +47,9 @@ def case_nodes(case: Case, doublings: int = 0) -> Array | None:
     if (time := case.tables.time) is None:
         return None
     nodes = time_nodes(time.model_copy(update={"steps": time.steps * 2**doublings}) if doublings else time)
-    if case.tables.stage:
-        nodes = with_edges(nodes, Clock(case.phase_edges, case.numbers).nominal_edges)
+    if case.tables.stage or case.corners:
+        edges = Clock.of(case).nominal_edges
+        nodes = edges if case.corners and len(nodes) < len(edges) else with_edges(nodes, edges)
     nodes[[0, -1]] = 0, time.end
     return nodes
 
@@ -86,7 +87,7 @@ class TimeAxis:
         self._case = case
         self._space = space
         self._name = _scheme_name(case.tables)
-        self.clock = Clock(case.phase_edges, case.numbers)
+        self.clock = Clock.of(case)
         self._require_memory(nodes, doublings)
         self.given = case_nodes(case, doublings)
         self._starts = {c.name: start_formula(case, c, case.starts.get(c.name)) for c in case.tables.control}
@@ -124,8 +125,9 @@ class TimeAxis:
         if scheme.stationary:
             return scheme
         if self.has_default_scheme:
-            scheme = replace(scheme, breaks=self._survey.breaks(scheme.nodes))
-        return self._survey.with_windows(scheme, self._bins, self._jumps_of_controls(scheme))
+            scheme = replace(scheme, breaks=self._survey.breaks(scheme.nodes) | self._jumps_of_recipes(Role.SAMPLED))
+        sudden = [*self._jumps_of_controls(scheme), *self._jumps_of_recipes(Role.DIRICHLET)]
+        return self._survey.with_windows(scheme, self._bins, sudden)
 
     def _require_memory(self, nodes: Array | None, doublings: int) -> None:
         """Every rank holds the scheme's tables and the samples of the data, for all steps."""
@@ -304,6 +306,13 @@ class TimeAxis:
                             f"{signal.signal.formula.key}: jumps or peaks between two knots, near t = {times[0]:g}, "
                             "where the control cannot follow it. Put a knot there."
                         )
+
+    def _jumps_of_recipes(self, role: Role) -> frozenset[int]:
+        """Gives the nodes that move with a jump of a recipe, in the data of this role."""
+        assert self.nodes is not None
+        data = (formula for formula, marks in marked(self._data) if role in marks and self.clock.jumps)
+        times = {self.clock.jumps[node] for formula in data for node in formula.nodes() if node in self.clock.jumps}
+        return frozenset(int(np.abs(self.nodes - time).argmin()) for time in times)
 
     def _jumps_of_controls(self, scheme: Scheme) -> Iterator[int]:
         """Gives the levels at which a Dirichlet value changes to that of a control in the next step."""

@@ -78,6 +78,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "mod": mod,
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+WRAPS = ("floor", "mod", "atan2")  # the functions that jump
 
 
 class Formula:

@@ -16,6 +16,7 @@ from hpcocp.expr.calculus import derivative, is_affine
 from hpcocp.expr.formula import COMPARISONS, Formula, apply
 from hpcocp.expr.intervals import bounds
 from hpcocp.expr.series import Series
+from hpcocp.expr.wraps import periods
 
 _DEGREE = 9
 _NODES = -np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))  # Chebyshev's, in (-1, 1)
@@ -30,6 +31,7 @@ _MOST_ROUGH = 20_000  # pieces of a block; only endless oscillation gets there
 _BLOCKS = 4.0 ** np.arange(21)  # distances from the anchor at which the axis is always cut
 _ROWS_AT_ONCE = 1024
 _ZERO_ALONE = np.zeros(1)
+_WHOLE_NUMBERS = np.arange(-1e4, 1e4)  # the jumps of a floor beyond these are found by halving
 
 
 class Switch(NamedTuple):
@@ -69,6 +71,8 @@ def switches(formula: Formula, name: str) -> list[Switch]:
             listed.setdefault((test, id(levels)), Switch(test, levels, is_affine(test, {name})))
 
     for node in sorted(dict.fromkeys(formula.nodes()), key=lambda node: node.depth):
+        if node.operation in ("floor", "mod"):
+            add(periods(node), _WHOLE_NUMBERS)
         for test in _tests(node):
             if node.operation != "*" and not is_affine(test, {name}):
                 add(derivative(test, name), _ZERO_ALONE)  # its extrema

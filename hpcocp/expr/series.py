@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula, symbol
-
-# Times such as 3 * 0.1 must count as having reached a row at 0.3.
-_TIME_SLACK = 1e-12
+from hpcocp.expr.formula import TIME_SLACK, Formula, apply, symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +29,7 @@ class Series:
     def __call__(self, t: Any) -> Any:
         if not self.hold:
             return np.interp(t, self.times, self.values)
-        row = np.searchsorted(self.times, t * (1 + _TIME_SLACK * np.sign(t)), side="right") - 1
+        row = np.searchsorted(self.times, t * (1 + TIME_SLACK * np.sign(t)), side="right") - 1
         return self.values[np.maximum(row, 0)]
 
     def bounds(self, between: tuple[Any, Any]) -> tuple[Array, Array]:
@@ -62,3 +59,12 @@ class Series:
     def formula(self, argument: Formula | None = None) -> Formula:
         """Gives the series as a formula in the `argument`, by default the time."""
         return Formula("series", (argument or symbol("t"),), self)
+
+    def repeated(self, period: float, delay: float = 0) -> Formula:
+        """Gives the series again in each period, before its rows too. Its last row leads to the next period's first."""
+        times = self.times - self.times[0]
+        values = self.values
+        if times[-1] < period * (1 - TIME_SLACK):
+            times, values = np.append(times, period), np.append(values, values[0])
+        phase = apply("mod", symbol("t") - (self.times[0] + delay) % period, period)
+        return Series(times, values, self.hold, self.origin, open_ended=True).formula(phase)

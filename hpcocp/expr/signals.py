@@ -13,8 +13,10 @@ import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula, symbol
+from hpcocp.expr.calculus import is_affine
+from hpcocp.expr.formula import ONE, Formula, symbol
 from hpcocp.expr.intervals import Interval, bounds
+from hpcocp.expr.recipe import Ramp
 from hpcocp.expr.series import Series
 
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -55,11 +57,41 @@ class Signal:
             room = np.where(np.isfinite(self.enclosure(first, first)).all(axis=0), room, 0)
         return room
 
-    @property
-    def rows(self) -> Array:
-        """Gives the times of the rows of its series."""
-        tables = [node for node in self.formula.nodes() if isinstance(node.value, Series)]
-        return np.concatenate([[], *(node.value.times for node in tables if node.args == (symbol("t"),))])
+    def rows(self, end: float) -> Array:
+        """Gives the times of the rows of its series, and those up to the `end` at which a mod or a floor wraps."""
+        rows: list[Array] = [np.zeros(0)]
+        for node in dict.fromkeys(node for node in self.formula.nodes() if node.symbols == {"t"}):
+            is_table = isinstance(node.value, Series)
+            if is_table and node.args == (symbol("t"),):
+                rows.append(node.value.times)
+            elif is_table and node.args[0].operation == "mod":
+                rows.append(self._in_each_period(node.args[0], node.value.times[:-1], end))
+            elif isinstance(node.value, Ramp):
+                rows.append(np.array([time.value for time in node.args[1:] if time.is_number]))
+            elif node.operation in ("mod", "floor"):
+                rows.append(self._in_each_period(node, np.zeros(1), end))
+        return np.unique(np.concatenate(rows))
+
+    def _in_each_period(self, wrap: Formula, phases: Array, end: float) -> Array:
+        """Gives the times at which the argument of a mod or a floor has these phases, if it rises or falls evenly."""
+        argument, period = (*wrap.args, ONE)[:2]
+        if not (is_affine(argument, {"t"}) and period.is_number):
+            return np.zeros(0)
+        first, last = argument.evaluate({"t": np.array([0, end])})
+        with np.errstate(all="ignore"):
+            low, high = np.sort(np.floor(np.array([first, last]) / period.value))
+        if first == last or not np.isfinite([low, high]).all():
+            return np.zeros(0)
+        if (high - low) * len(phases) > _MOST_PIECES:
+            raise self.too_many_pieces()
+        levels = (np.arange(low, high + 1)[:, None] * period.value + phases).ravel()
+        return np.asarray((levels - first) / ((last - first) / end))
+
+    def too_many_pieces(self) -> InputError:
+        return InputError(
+            f"{self.formula.key}: changes too often in the run to be integrated, even in {_MOST_PIECES:,} pieces. "
+            "Give the mean over a cycle, or shorten the run."
+        )
 
 
 def signals_of(formula: Formula, ranges: Mapping[str, Interval]) -> list[Signal]:
@@ -130,7 +162,7 @@ class Resolved:
         self._allowed = resolution
         self.signal = signal
         self.edges = edges
-        self.cuts = with_cuts(edges, signal.rows)
+        self.cuts = with_cuts(edges, signal.rows(edges[-1]))
         times = probe_times(self.cuts[:-1], self.cuts[1:])
         self._usual = float(np.median(signal(times)))
         low, high = signal.enclosure(times[:, 2], times[:, 2] * (1 + 1e-12))
@@ -167,10 +199,7 @@ class Resolved:
             is_cut = (is_rough | is_doubted) & (ends - starts > SHORTEST * self.edges[-1])
             is_seen |= bool(is_rough.any())
             if sum(map(len, cuts)) + is_cut.sum() > _MOST_PIECES:
-                raise InputError(
-                    f"{self.signal.formula.key}: changes too often in the run to be integrated, even in "
-                    f"{_MOST_PIECES:,} pieces. Give the mean over a cycle, or shorten the run."
-                )
+                raise self.signal.too_many_pieces()
             room_before = np.tile(room[is_cut], 2)
             settled += masses[~is_cut].sum()
             cuts.append(_places_to_cut(self.signal, times[is_cut], values[is_cut]))

@@ -8,6 +8,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COMPARISONS, COORDINATES, Formula, apply
 from hpcocp.expr.intervals import Interval, bounds
+from hpcocp.expr.wraps import flip
 
 _DIGITS = 60  # so many halvings bring an interval down to rounding
 
@@ -29,6 +30,8 @@ def switches(formula: Formula) -> Iterator[Formula]:
         for arg in args:
             yield from (node for node in arg.nodes() if node.operation in COMPARISONS)
         return
+    if operation in ("floor", "mod") or (operation == "atan2" and len(formula.symbols) == 1):
+        yield flip(formula)
     if operation in ("min", "max", "clip", "abs") and len(formula.symbols) == 1:
         yield from (apply("<", args[0], other) for other in args[1:] or (0,))
     for arg in args:
@@ -38,7 +41,7 @@ def switches(formula: Formula) -> Iterator[Formula]:
 def peaks(formula: Formula, faded: float = 4) -> Iterator[Formula]:
     """Gives tests that are true within its peaks, skins and fronts, which have fallen by exp(-`faded`) outside."""
     for node in formula.nodes():
-        if node.operation in ("exp", "tanh") and not node.symbols.isdisjoint(COORDINATES):
+        if node.operation in ("exp", "tanh", "erf", "erfc") and not node.symbols.isdisjoint(COORDINATES):
             yield apply("<", apply("abs", node.args[0]), faded if node.operation == "exp" else faded / 2)
 
 

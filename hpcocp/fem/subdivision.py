@@ -16,15 +16,16 @@ import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, Formula, Variables
+from hpcocp.expr.formula import COMPARISONS, WRAPS, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
+from hpcocp.expr.wraps import flip
 from hpcocp.fem.element import quadrature
 from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.mesh import Patch
 
-_SHARP = (*COMPARISONS, "exp", "tanh", "cosh", "/", "min", "max", "clip")
+_SHARP = (*COMPARISONS, *WRAPS, "exp", "erf", "erfc", "tanh", "cosh", "/", "min", "max", "clip")
 _ROUND_OFF = 1e-9  # of the bound
 _INSET = 1e-7  # of a simplex, so that a jump along its facet is not inside it
 _MOST_ROUNDS = 90
@@ -77,7 +78,7 @@ def sharp_parts(formula: Formula) -> list[Formula]:
 
 
 def jumps_in_space(formula: Formula) -> bool:
-    return any(part.operation in COMPARISONS for part in sharp_parts(formula))
+    return any(part.operation in (*COMPARISONS, "floor", "mod") for part in sharp_parts(formula))
 
 
 def _size_and_spread(interval: Interval) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ class Subdivision:
         self._tuned = tuned
         self._space = space
         self._formula = formula
-        self._sharp_parts = sharp_parts(formula)
+        self._sharp_parts = [flip(part) if part.operation in WRAPS else part for part in sharp_parts(formula)]
         self._kind = patch.kind
         self._variables = variables
         self._count = space.element_of(patch.kind).dimension + 1  # of corners

@@ -98,7 +98,7 @@ class ControlConstraints:
         self._orders = {
             f"control.{b.name}.knots": b.timing.marks for b in controls.blocks if b.table.knots and b.timing.parameters
         }
-        if clock.parameters and len(clock.edges) > 2:
+        if clock.parameters and len(clock.edges) > 2 and not clock.follows_recipes:
             self._orders["the order of the stages"] = Marks(clock.edges)
 
     def __bool__(self) -> bool:

@@ -1,13 +1,16 @@
 """Limits on the parameter controls that are one number, such as a spacing. They take no sweep."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.case.schema.goals import Constraint
+from hpcocp.control.timing import Marks
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative, is_affine
+from hpcocp.expr.recipe import Recipe
 from hpcocp.physics.activation.clock import Numbers
 
 _LEAST_SCALE = 1e-3  # of a formula's terms, whose difference may be limited to next to nothing
@@ -45,3 +48,11 @@ def formula_limit(key: str, table: Constraint, defaults: Numbers) -> NumberLimit
     size = _LEAST_SCALE * terms if table.limit.value else terms
     sign = -1 if table.type == "minimum" else 1
     return NumberLimit(key, at, table.limit.value, size, sign, is_affine(of, of.symbols))
+
+
+def order_limit(recipe: Recipe, end: float) -> NumberLimit:
+    """Keeps the times of a recipe from falling. Two may meet, which makes a ramp a jump."""
+    gaps = [later - time for time, later in pairwise(recipe.times) if time != later and (later - time).symbols]
+    marks = Marks(gaps)
+    is_linear = all(is_affine(gap, gap.symbols) for gap in gaps)
+    return NumberLimit(f"{recipe.key}.points", lambda at: (marks.at(at), marks.slopes(at)), 0, end, -1, is_linear)

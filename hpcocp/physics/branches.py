@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, Variables, apply, number
+from hpcocp.expr.formula import COMPARISONS, COORDINATES, ONE, WRAPS, ZERO, Formula, Variables, apply, number, symbol
+from hpcocp.expr.intervals import bounds
+from hpcocp.expr.wraps import unwrapped
 from hpcocp.fem.space import Space
 from hpcocp.fem.subdivision import cell_means, means_of_several, sharp_parts
 from hpcocp.mesh.mesh import Mesh, Patch
@@ -59,13 +61,28 @@ def _are_branches(mesh: Mesh, branches: list[tuple[Formula, Array]]) -> bool:
     return not (mesh.team.any(lack_values) or are_empty.any())
 
 
+def _in_steps(mesh: Mesh, formula: Formula) -> Formula:
+    return unwrapped(formula, dict(zip(COORDINATES, zip(mesh.low, mesh.high, strict=True), strict=False)))
+
+
+def _repeats_within(mesh: Mesh, test: Formula, cells: Array) -> bool:
+    """Tells whether stripes may lie between the corners of some cell, though those agree."""
+    if all(node.operation not in WRAPS for node in test.nodes()):
+        return False
+    corners = {name: _at_corners(mesh, symbol(name), cells, _INSET) for name in test.symbols}
+    low, high = bounds(test, {name: (values.min(axis=1), values.max(axis=1)) for name, values in corners.items()})
+    return mesh.team.any(low != high)
+
+
 def along_facets(mesh: Mesh, formula: Formula, cells: Array) -> Iterator[tuple[Formula, Array]]:
     """Gives the branches with their cells, for the tests that change between cells alone."""
-    for test in _tests(formula):
-        if test.operation == "*":  # a layer may lie between a cell's corners, but its bounds are seen there
+    stepped = _in_steps(mesh, formula)
+    for test in _tests(stepped):
+        # A layer may lie between a cell's corners, but its bounds are seen there.
+        if test.operation == "*" or _repeats_within(mesh, test, cells):
             continue
         outcomes = _at_corners(mesh, test, cells, _INSET).mean(axis=1)
-        branches = [(_with_outcome(formula, test, outcome), cells[outcomes == outcome]) for outcome in (0, 1)]
+        branches = [(_with_outcome(stepped, test, outcome), cells[outcomes == outcome]) for outcome in (0, 1)]
         if not mesh.team.any(outcomes % 1 != 0) and _are_branches(mesh, branches):
             for branch in branches:
                 yield from along_facets(mesh, *branch)
@@ -125,6 +142,7 @@ def within_cells(space: Space, formula: Formula, portion: Portion) -> Iterator[t
     """Gives the formula's branches in a portion of the body, each with the portion in which it holds."""
     shares, holds = portion
     patch = portion.cells
+    formula = _in_steps(space.mesh, formula)
     for test in _tests(formula):
         if_true = np.zeros(len(shares))
         if_true[patch.members] = cell_means(space, (holds * test).labelled(formula.key), patch, {})[0]

@@ -1,23 +1,26 @@
 """Means over a step of data whose jumps move with a control, or across which the steps move.
 
 They are formulas, so they have derivatives. A comparison such as t < p holds for a share of the step, which is linear
-in p. Under moving steps, a factor in time takes the difference quotient of its integral.
+in p. A ramp between such times takes the difference quotient of its integral, as does, under moving steps, any factor
+in time.
 """
 
 from collections.abc import Collection
 from functools import cache
 
+import numpy as np
+
 from hpcocp.case.rules.moving_steps import is_event
 from hpcocp.expr.antiderivative import Primitive
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, ONE, ZERO, Formula, apply, symbol
+from hpcocp.expr.formula import COMPARISONS, ONE, WRAPS, ZERO, Formula, apply, symbol
+from hpcocp.expr.recipe import Ramp, mean_of_ramp
 from hpcocp.expr.separate import separate
 from hpcocp.expr.series import Series
 from hpcocp.expr.signals import Resolved, Signal
-from hpcocp.physics.activation.clock import Clock
+from hpcocp.physics.activation.clock import AFTER, Clock
 
 _MOST_EVENTS = 6  # in one product: each may double its size
-_AFTER = 3e-12  # of a time: a sample at a node belongs to the step before it
 
 
 class Events:
@@ -31,18 +34,34 @@ class Events:
         self.clock = clock
         self.sample = clock.in_true_time
         self._numbers = frozenset(numbers)
-        start, end = (Series(edges[:-1] * (1 + _AFTER), t, True, "a step").formula() for t in (edges[:-1], edges[1:]))
+        start, end = (Series(edges[:-1] * (1 + AFTER), t, True, "a step").formula() for t in (edges[:-1], edges[1:]))
         self._ends = ({"t": start}, {"t": end})
         self._of_factor = cache(self._factor_mean)
+        lengths = np.diff(edges)
+        reach = Series(edges, np.pad(np.minimum(lengths[:-1], lengths[1:]) / 2, 1), False, "a step").formula()
+        self._about_sample = (clock.true - reach * clock.stretch, clock.true + reach * clock.stretch)
+        self._step = (clock.true.substitute(self._ends[0]), clock.true.substitute(self._ends[1]))
 
     def with_shares(self, formula: Formula) -> Formula:
-        """Gives the sample, in which each event counts by its share of the step."""
-        return self._split(self.sample(formula), ZERO, ONE).labelled(formula.key)
+        """Gives the sample, in which each event counts by its share of the step.
+
+        A ramp that moves counts by its mean about the sample, or a short one could hide between two nodes.
+        """
+        return self._averaged(formula, *self._about_sample)
+
+    def _averaged(self, formula: Formula, first: Formula, last: Formula) -> Formula:
+        """Gives the events their shares, and the ramps that cross the steps their means between two true times."""
+
+        def of_ramp(node: Formula) -> Formula | None:
+            crosses = isinstance(node.value, Ramp) and node.symbols != {"t"} and node.args[0] == self.clock.true
+            return mean_of_ramp(first, last, *node.args[1:]) if crosses else None
+
+        return self._split(self.sample(formula), ZERO, ONE).with_parts(of_ramp).labelled(formula.key)
 
     def mean(self, formula: Formula) -> Formula:
         """Gives the mean of a whole term over each step."""
         if not self.clock.parameters or "t" not in formula.symbols:
-            return self.with_shares(formula)
+            return self._averaged(formula, *self._step)
         products, rest = separate(formula, second=formula.symbols - {"t"})
         if all(self._of_factor(factor) == self.sample(factor) for factor, _ in products):
             products, rest = [], formula
@@ -50,18 +69,19 @@ class Events:
         tables = (node for node in rest.nodes() if isinstance(node.value, Series) and node.symbols == {"t"})
         names = {f"series:{index}": series for index, series in enumerate(dict.fromkeys(tables))}
         rest = rest.with_parts({series: symbol(name) for name, series in names.items()}.get)
-        total = self.with_shares(rest).substitute({name: self._of_factor(series) for name, series in names.items()})
+        means = {name: self._of_factor(series) for name, series in names.items()}
+        total = self._averaged(rest, *self._step).substitute(means)
         return sum((self._of_factor(factor) * others for factor, others in products), total).labelled(formula.key)
 
     def _factor_mean(self, factor: Formula) -> Formula:
         """Gives the mean of a formula in t alone. One that is smooth over twice the run keeps its samples."""
-        has_breaks = any(node.operation in ("series", *COMPARISONS) for node in factor.nodes())
+        has_breaks = any(node.operation in ("series", *COMPARISONS, *WRAPS) for node in factor.nodes())
         if "t" not in factor.symbols:
             return self.sample(factor)
         if not (has_breaks or Resolved(Signal(factor), 2 * self._edges).rough_steps().any()):
             return self.sample(factor)
         integral = Primitive(factor, self._edges[-1])
-        first, last = (self.clock.true.substitute(end) for end in self._ends)
+        first, last = self._step
         return (Formula("series", (last,), integral) - Formula("series", (first,), integral)) / (last - first)
 
     def _crossing(self, event: Formula) -> tuple[Formula, Formula]:

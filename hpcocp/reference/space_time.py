@@ -13,7 +13,7 @@ from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import COMPARISONS, COORDINATES, FIELD, Formula
+from hpcocp.expr.formula import COMPARISONS, COORDINATES, FIELD, WRAPS, Formula
 from hpcocp.fem.hermite import HermiteSpace, Rule
 from hpcocp.fem.space import Space
 from hpcocp.functional.reduced import ReducedFunctional
@@ -62,7 +62,7 @@ def _smooth(layout: ByCell[Formula], x: str) -> Formula:
     """Hermite elements have a continuous slope, so the data that they differentiate must be smooth."""
     (formula, _), *others = layout
     formula = formula if isinstance(formula, Formula) else formula[0][0]
-    if others or any(node.operation in COMPARISONS and x in node.symbols for node in formula.nodes()):
+    if others or any(node.operation in (*COMPARISONS, *WRAPS) and x in node.symbols for node in formula.nodes()):
         raise InputError(
             f"{formula.key}: space-time needs this to be one smooth formula. Use space-time-mixed or newton."
         )

@@ -61,7 +61,7 @@ def breaks_of(signal: Resolved, roles: set[Role], most_jumps: int = 2000, most_r
     """Gives the times at which a signal jumps, and the rows of a short table. Very many jumps may act by their mean."""
     rule = _rule(roles)
     jumps = signal.cuts[signal.jumps > rule.jump * signal.span]
-    rows = signal.signal.rows
+    rows = signal.signal.rows(signal.edges[-1])
     has_room = len(jumps) <= (most_jumps if rule is _SHOW_PEAKS else _MOST_NODES)
     return np.concatenate([jumps if has_room else [], rows if len(rows) <= most_rows else []])
 

@@ -12,6 +12,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import is_affine
 from hpcocp.expr.formula import COMPARISONS, COORDINATES, ONE, ZERO, Formula, apply, number
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.recipe import Ramp
 from hpcocp.expr.separate import separate
 from hpcocp.expr.series import Series
 from hpcocp.expr.signals import Resolved, Signal, signals_of
@@ -53,7 +54,7 @@ def _without_jumps(formula: Formula, holds: Formula) -> Formula:
     def fixed(node: Formula) -> Formula | None:
         if node.symbols == {"t"} and isinstance(node.value, Series) and node.value.hold:
             return number(node.value.values.mean())
-        return holds if node.symbols == {"t"} and node.operation in COMPARISONS else None
+        return holds if node.symbols == {"t"} and node.operation in (*COMPARISONS, "floor") else None
 
     return formula.with_parts(fixed)
 
@@ -117,11 +118,13 @@ class Survey:
                 self._travelling.append(travelling)
 
     def _without_switches(self, formula: Formula, holds: Formula) -> Formula:
-        """Fixes the series and the plain steps in time, whose means are exact wherever they lie."""
+        """Fixes the series, the ramps and the plain steps in time, whose means are exact wherever they lie."""
 
         def fixed(node: Formula) -> Formula | None:
             if isinstance(node.value, Series) and "t" in node.symbols:
                 return number(node.value.values.mean())
+            if isinstance(node.value, Ramp):
+                return number(0.5)
             if node.operation not in COMPARISONS or "t" not in node.symbols or node.space_symbols:
                 return None
             stays = node.symbols == {"t"} and not self._moving

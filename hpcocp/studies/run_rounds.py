@@ -22,6 +22,7 @@ from hpcocp.store.trajectory import Scratch
 from hpcocp.studies import needs
 from hpcocp.studies.accuracy.choice import Choice
 from hpcocp.studies.accuracy.control_steps import ControlSteps
+from hpcocp.studies.accuracy.corners import follow_recipes
 from hpcocp.studies.accuracy.cycles import follow_cycles
 from hpcocp.studies.accuracy.judged import Care, Judged
 from hpcocp.studies.accuracy.remedies import Remedies
@@ -128,7 +129,7 @@ class Rounds(Generic[T]):
         of_scenarios = Safeguarding(self._run.scratch, optimising=True, may_limit=False)
 
         def rounds(outcome: T) -> Iterator[Round | None]:
-            yield split_long_steps(outcome) or of_nominal(outcome)
+            yield follow_recipes(outcome) or split_long_steps(outcome) or of_nominal(outcome)
             for scenario in outcome.scenarios:
                 if following := split_long_steps(scenario) or of_scenarios(scenario):
                     yield following._replace(reason=f"at {scenario.name}, {following.reason}")

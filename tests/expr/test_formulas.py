@@ -164,6 +164,9 @@ def test_what_is_affine_in_a_and_b(text, affine):
         "exp(-x^2) / (1 + abs(y)) + cosh(x) - sinh(y) * tanh(x)",
         "where(x < y, sqrt(abs(x)), log(1 + y^2)) + (x >= 0.2) + (x != y) + abs(x)^y",
         "clip(x, -0.5, y) + min(x, y) * max(x, 0.1)",
+        "asin(x / 2) - acos(y / 2) + atan(x * y) + erf(x) * erfc(y)",
+        "atan2(y, x)",
+        "mod(3*x, y) + floor(x)",
     ],
 )
 def test_intervals_hold_every_value_and_shrink_to_it(text):

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, TypeGuard
 from hpcocp.case.schema.accuracy import Accuracy
 from hpcocp.case.schema.equation import is_layers
 from hpcocp.case.schema.roles import Like, dimension_mark
-from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.series import IN_TIME, Tabulated
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import DISPLACEMENTS, STRENGTHS, STRESSES, Scope, Table, tables_in
 from hpcocp.errors import InputError, Mistakes, printable, quoted
@@ -99,7 +99,7 @@ class KeyDimensions:
                     self._converter.uses[text] |= self._converter.uses[name]  # it is what its table is
         for name, value in self._scope.defaults.items():
             if dimension := self._parameter(name, value, mistakes):
-                self.parameters[name] = dimension
+                self.parameters.setdefault(name, dimension)
         self._converter.hold({name: self.parameters[name] for name in self._controls.keys() & self.parameters.keys()})
         for name, value in self._scope.defaults.items():
             if has_units(value):
@@ -229,8 +229,8 @@ class KeyDimensions:
             ]
 
         def series(written: Entry, place: str, mark: Dimension | Like, entry: Entry) -> Any:
-            if "delay" in written:
-                written = {**written, "delay": rewrite(f"{place}.delay", written["delay"], d.TIME, {})}
+            for name in (name for name in IN_TIME if name in written):
+                written = {**written, name: rewrite(f"{place}.{name}", written[name], d.TIME, {})}
             if "points" not in written:
                 return written
             return {**written, "points": pairs(written["points"], f"{place}.points", mark, {**entry, **written})}
@@ -302,17 +302,32 @@ class KeyDimensions:
                 raise InputError(f"have units, and so has the key {key} beside them. Remove one.")
         for formula in places.values():
             self.note_units(formula)
+        for at, _ in rows if first == d.TIME else ():
+            self._note_time(at)
         points = [
-            [self.value(places[index], first, {}) if index in places else at, 0 if index in typed else value]
+            [self._settled_value(places[index], first) if index in places else at, 0 if index in typed else value]
             for index, (at, value) in enumerate(rows)
         ]
         return {**table, "points": points}, typed
 
-    def delay(self, written: Any) -> Formula:
-        """Converts the delay of a parameter's series. A parameter that stands alone for it is a time."""
+    def _settled_value(self, formula: Formula, dimension: Dimension) -> Formula:
+        """Converts a value before all uses of the parameters are known, and so settles what the controls in it are."""
+        self.value(formula, dimension, {})  # it notes their uses
+        for name in sorted(formula.symbols & self._controls.keys() & self._scope.defaults.keys()):
+            if settled := self.parameters.get(name) or self._parameter(name, self._scope.defaults[name], Mistakes()):
+                self.parameters[name] = settled
+        self._converter.hold(dict(self.parameters))
+        return self.value(formula, dimension, {})
+
+    def _note_time(self, written: Any) -> None:
+        """A parameter that stands alone for a time is one."""
         if isinstance(written, str):
             self._converter.uses[written.strip()].add(d.TIME)
             self.texts[written.strip()].add(d.TIME)
+
+    def time(self, written: Any) -> Formula:
+        """Converts the delay or the period of a parameter's series."""
+        self._note_time(written)
         formula = self._scope.formula(written)
         self.note_units(formula)
         return self.value(formula, d.TIME, {})

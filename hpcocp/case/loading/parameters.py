@@ -13,11 +13,11 @@ from pydantic import ValidationError
 
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries, named_entries
 from hpcocp.case.loading.messages import reworded
-from hpcocp.case.schema.series import Tabulated
+from hpcocp.case.schema.series import IN_TIME, Tabulated
 from hpcocp.case.schema.values import RESERVED, Scope, changed
 from hpcocp.case.tabulated.tabulations import Tabulations
 from hpcocp.errors import InputError, Mistakes, printable, quoted
-from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, symbol
+from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, symbol, symbols_of
 from hpcocp.expr.parser import NAME, RESERVED_FUNCTIONS, names_in
 from hpcocp.expr.pointwise import field
 from hpcocp.units.quantity import Written, has_units, number_and_rest, quantity, read_quantity
@@ -44,12 +44,15 @@ class Parameters:
                 remedy = "Use letters, digits and _."
                 self.mistakes.add(f"parameters.{printable(name)}: a formula cannot use this name. {remedy}")
             elif self.tabulations and isinstance(written[name], Mapping) and "file" in written[name]:
-                undelayed = {key: value for key, value in written[name].items() if key != "delay"}
+                undelayed = {key: value for key, value in written[name].items() if key not in IN_TIME}
                 with suppress(InputError):  # it is raised again below
                     self.tabulations.read(self._table(name, undelayed), f"parameters.{name}", name)
         # A parameter in error stands in as 1, so that its users are checked but not blamed.
         self.scope.parameters.update(dict.fromkeys(written, ONE))
         for name in self._in_order(written):
+            if isinstance(written[name], Mapping):  # nor are the controls that a table in error names called idle
+                used = symbols_of(self.scope.parameters[one] for one in _names_used(written[name]) & written.keys())
+                self.scope.parameters[name] = sum((c for c in self.controlled.values() if c.value in used), ONE)
             with self.mistakes.catch():
                 value = self.scope.defaults[name] = self._value(name, written[name])
                 self.scope.parameters[name] = self.controlled.get(name, value)
@@ -82,11 +85,11 @@ class Parameters:
             value, typed = self.dimensions.rows(value)
         except InputError as error:
             raise InputError(f"{key}.points: {error}") from None
-        if "delay" in value:
+        for time in (time for time in IN_TIME if time in value):
             try:
-                value = {**value, "delay": self.dimensions.delay(value["delay"])}
+                value = {**value, time: self.dimensions.time(value[time])}
             except InputError as error:
-                raise InputError(f"{key}.delay: {error}") from None
+                raise InputError(f"{key}.{time}: {error}") from None
         tabulations = self.tabulations
         table = self._table(name, value) if tabulations else None
 
@@ -117,7 +120,7 @@ def _names_used(value: Any) -> set[str]:
     if isinstance(value, Mapping):
         rows = points if isinstance(points := value.get("points"), list) else []
         cells = [cell for row in rows if isinstance(row, list) for cell in row]
-        return {name for cell in (*cells, value.get("delay")) for name in _names_used(cell)}
+        return {name for cell in (*cells, *map(value.get, IN_TIME)) for name in _names_used(cell)}
     return set()
 
 

@@ -12,6 +12,7 @@ from hpcocp.case.rules import accuracy, construction, controls, schedules, state
 from hpcocp.case.schema.values import CONCRETE_FIELDS, changed
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.errors import Mistakes, listing, near_miss, quoted
+from hpcocp.expr.series import Series
 
 # Columns and fields of the result files.
 _RESULT_NAMES = ("t", "state", "adjoint", *CONCRETE_FIELDS)
@@ -161,7 +162,7 @@ def _series_length(case: Case) -> Iterator[str]:
     # A control's start is only a guess, and may be shorter than the run.
     data = formulas(changed(case.tables, control=tuple(changed(c, start=None) for c in case.tables.control)))
     nodes = (node for formula in data for node in formula.nodes())
-    for series in dict.fromkeys(node.value for node in nodes if node.operation == "series" and "t" in node.symbols):
+    for series in dict.fromkeys(n.value for n in nodes if isinstance(n.value, Series) and "t" in n.symbols):
         first = series.times[0]
         last = series.times[-1]
         slack = 1e-9 * time.end

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcocp.case import limits
-from hpcocp.case.case import Case, formulas, keyed
+from hpcocp.case.case import Case, keyed
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Measurement, Objective
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS
 from hpcocp.diagnostics import Code, Diagnostic
@@ -38,6 +38,20 @@ def knots(case: Case) -> Iterator[str]:
             yield f"{key}.knots: must rise from 0 to the end time, {time.end:g}."
         elif control.knots[-1].symbols != case.end.symbols:
             yield f"{key}.knots: the last must be the end time, as time.end has it."
+
+
+def recipes(case: Case) -> Iterator[str]:
+    for recipe in case.recipes:
+        if wrong := [problem for time in recipe.times for problem in _fixed_in_time(case, time)]:
+            yield wrong[0]
+            continue
+        times = np.array([time.evaluate(case.numbers) for time in recipe.times])
+        if not (rises := np.diff(times) >= -1e-9 * np.abs(times).max()).all():
+            row = rises.argmin()
+            yield (
+                f"{recipe.key}.points: its times must not fall, but with the values in [parameters] "
+                f"{times[row + 1]:g} follows {times[row]:g}."
+            )
 
 
 def _missing_fields(case: Case, key: str, of: Formula) -> Iterator[str]:
@@ -174,11 +188,7 @@ def moving_times(case: Case) -> Iterator[str]:
     if not case.moving_times:
         return
     yield from _fixed_in_time(case, case.end)
-    data = [(c.shape, c.lower, c.upper, c.cost, c.reference, c.price, c.sparsity) for c in tables.control]
-    bounds = [constraint.limit for constraint in tables.constraint]
-    bounds += [objective.target for objective in tables.objective if objective.type == "minimax"]
-    starts = [start for name, start in case.starts.items() if name in case.driven]
-    for formula in formulas((*data, *bounds, *starts, tables.exact)):
+    for formula in case.on_fixed_steps:
         if "t" in formula.symbols:
             yield f"{formula.key}: cannot depend on t while {listing(sorted(case.moving_times))} moves the steps."
     assert tables.time
@@ -186,4 +196,4 @@ def moving_times(case: Case) -> Iterator[str]:
         yield "time.end: a time that is a control cannot go with the scheme pg, or with a wave."
 
 
-RULES = (knots, goals, values, shared_limits, controllers, measurements, moving_times)
+RULES = (knots, recipes, goals, values, shared_limits, controllers, measurements, moving_times)

@@ -10,7 +10,9 @@ from hpcocp.case.schema.roles import Like
 from hpcocp.case.schema.values import Table, key
 from hpcocp.units import dimensions as d
 
+IN_TIME = ("delay", "repeat")  # the keys that are times
 _OF_A_TABLE = ("time_column", "sheet", "dates", "decimal", "encoding")
+_Uniform = Annotated[v.Data, v.Uniform]
 
 
 class Tabulated(Table):
@@ -27,8 +29,8 @@ class Tabulated(Table):
     time_column: str | None = key("The column of the time, or of a table's temperature, if hpcocp cannot tell.", None)
     sheet: str | None = key("The sheet of a workbook, if several have the column.", None)
     field: str | None = key("The point or cell field to take from a mesh file.", None)
-    points: Annotated[tuple[tuple[v.Constant, Annotated[v.Data, v.Uniform]], ...] | None, Like.ANY] = key(
-        "The series as [time, value] pairs. A value may name a parameter.", None
+    points: Annotated[tuple[tuple[_Uniform, _Uniform], ...] | None, Like.ANY] = key(
+        "The series as [time, value] pairs. Both may name parameters, and so controls.", None
     )
     of: Literal["t", "T", "state"] = key("What the first column or number is: the time, or the temperature.", "t")
     unit: str | None = key('The unit of the values, in place of the file\'s own; "as is" converts nothing.', None)
@@ -36,6 +38,9 @@ class Tabulated(Table):
     interpolation: Literal["linear", "hold"] = key("What happens between two rows.", "linear")
     delay: Annotated[v.Constant, d.TIME] = key(
         "A series in time comes so much later, or earlier if it is negative. It may name a parameter.", 0
+    )
+    repeat: Annotated[v.PositiveConstant | None, d.TIME] = key(
+        "A series in time comes again after this period. It may name a parameter.", None
     )
     dates: Literal["day-first", "month-first", "year-first"] | None = key(
         "How to read 01/02/03, if the file leaves it open.", None
@@ -51,16 +56,16 @@ class Tabulated(Table):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.results:
-            self.refuses("a value from a run", "points", "field", "interpolation", "of", "delay", *_OF_A_TABLE)
+            self.refuses("a value from a run", "points", "field", "interpolation", "of", *IN_TIME, *_OF_A_TABLE)
         elif self.points is not None:
             self.refuses("a series given by points", "file", "column", "field", *_OF_A_TABLE)
         elif self.field is not None:
             self.needs("a field", "file")
-            self.refuses("a field", "column", "interpolation", "of", "delay", *_OF_A_TABLE)
+            self.refuses("a field", "column", "interpolation", "of", *IN_TIME, *_OF_A_TABLE)
         else:
             self.needs("a series without points", "file")
         if self.of == "t":
             self.refuses('a table without of = "T"', "temperature_unit")
         else:
-            self.refuses("a table in T", "delay")
+            self.refuses("a table in T", *IN_TIME)
         return self

@@ -23,6 +23,7 @@ from hpcocp.errors import InputError, RunError, listing, quoted
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import FIELD, Formula, number, symbol
 from hpcocp.expr.pointwise import T
+from hpcocp.expr.recipe import Recipe
 from hpcocp.expr.series import Series
 from hpcocp.series.labels import converts
 from hpcocp.series.typical_year import laid_on_run
@@ -49,11 +50,36 @@ def _about(key: str, file: Path | None) -> Iterator[str]:
         raise RunError(f"{words}: not enough memory to read it. Thin it out, or ask for more memory.") from None
 
 
+def _repeated(series: Series, table: Tabulated, start: float, units: CaseUnits) -> Formula:
+    """Its rows must lie within one period from the `start`."""
+    assert table.repeat
+    first, last = series.times[[0, -1]]
+    if first < start or last - start > table.repeat * (1 + 1e-9):
+        raise InputError(
+            f"its rows go from {first:g} to {last:g} {units.time}, beyond the period from {start:g} to "
+            f"{start + table.repeat:g} {units.time}. Remove those, or raise repeat."
+        )
+    return series.repeated(table.repeat, table.delay)
+
+
+def _recipe(table: Tabulated, key: str) -> Recipe:
+    """Takes points whose times depend on controls."""
+    assert table.points
+    times = [(at + table.delay).labelled(f"{key}.points.{row}") for row, (at, _) in enumerate(table.points)]
+    moving = next(time for time in times if time.symbols)
+    names = listing(sorted(name.replace(T.value, "T").rstrip(":") for name in moving.symbols))
+    if table.of != "t":
+        raise InputError(f"{moving.key}: a temperature of a table must be fixed, but this one depends on {names}.")
+    if table.repeat:
+        raise InputError(f"{moving.key}: a series that repeats needs fixed times, but this one depends on {names}.")
+    return Recipe.at(key, times, table.interpolation == "hold")
+
+
 def _from_points(table: Tabulated, key: str, units: CaseUnits) -> Formula:
     """A value that is no number multiplies a series which is 1 at its row, and 0 at the others."""
     assert table.points is not None
     hold = table.interpolation == "hold"
-    rows = np.array([row for row, _ in table.points])
+    rows = np.array([row.value for row, _ in table.points])
     if not len(rows) or (np.diff(rows) < 0).any() or (rows[2:] == rows[:-2]).any():
         what = "time" if table.of == "t" else "temperature"
         raise InputError(
@@ -64,11 +90,14 @@ def _from_points(table: Tabulated, key: str, units: CaseUnits) -> Formula:
 
     # Over the time that a delay leaves open, the first or the last value holds.
     more = (int(table.delay > 0), int(table.delay < 0))
-    rows = np.concatenate([rows[:1][: more[0]], rows + table.delay, rows[-1:][: more[1]]])
+    delayed = np.concatenate([rows[:1][: more[0]], rows + table.delay, rows[-1:][: more[1]]])
 
     def series(values: Array) -> Formula:
+        if table.repeat:
+            with _about(key, None):
+                return _repeated(Series(rows, values, hold, key), table, 0, units)
         padded = np.pad(values, more, "edge") if table.delay else values
-        return Series(rows, padded, hold, key, open_ended=hold).formula(symbol("t") if table.of == "t" else T)
+        return Series(delayed, padded, hold, key, open_ended=hold).formula(symbol("t") if table.of == "t" else T)
 
     total = series(np.array([value.value if value.is_number else 0.0 for _, value in table.points]))
     for index, (_, value) in enumerate(table.points):
@@ -145,6 +174,7 @@ class Tabulations:
         self._typical_years: dict[Series, tuple[Readings, float]] = {}  # each with its delay
         self.written_as: dict[str, str] = {}  # for a parameter that [uncertain] gives, the key there
         self.fields: dict[str, Tabulated] = {}  # by key
+        self.recipes: dict[str, Recipe] = {}  # by key
         self.warnings: list[Diagnostic] = []
 
     def read(self, table: Tabulated, key: str, name: str) -> None:
@@ -209,6 +239,9 @@ class Tabulations:
         if table.field is not None:
             self.fields[key] = table
             formula = symbol(FIELD + key)
+        elif table.points and any(at.symbols for at, _ in table.points):
+            recipe = self.recipes[key] = _recipe(table, key)
+            formula = recipe.through([value for _, value in table.points])
         elif table.file is None:
             formula = _from_points(table, key, self._units)
         else:
@@ -216,7 +249,7 @@ class Tabulations:
             labels, values = self._readings[key].labels, self._readings[key].values
             with _about(key, table.file) as words:
                 if table.of == "t":
-                    formula = self._in_time(table, key, table.column or name, words).formula()
+                    formula = self._in_time(table, key, table.column or name, words)
                 else:
                     formula = self._in_temperature(table, self._readings[key], words).formula(T)
         with _about(key, table.file) as words:
@@ -238,7 +271,7 @@ class Tabulations:
         self._note_conversion(words, table.temperature_unit, labels, readings.times, "temperature_unit")
         return Series(rows, readings.values, table.interpolation == "hold", words)
 
-    def _in_time(self, table: Tabulated, key: str, column: str, words: str) -> Series:
+    def _in_time(self, table: Tabulated, key: str, column: str, words: str) -> Formula:
         assert table.file
         readings = self._readings[key]
         hold = table.interpolation == "hold" if table.given("interpolation") else readings.held
@@ -252,10 +285,14 @@ class Tabulations:
             self._contents.held[key] = held_as_found(table.file, readings.headings, column, times, values, self._end)
         if held := self._contents.held.get(key):
             times, values, hold = held.edges, np.append(held.values, values[-1]), True
+        if table.repeat and readings.typical:
+            raise InputError("is a typical year, which repeats by itself. Remove the key repeat.")
+        if table.repeat:
+            return _repeated(Series(times, values, hold, words), table, times[0] if readings.start else 0, self._units)
         series = Series(times + table.delay, values, hold, words)
         if readings.typical:
             self._typical_years[series] = (readings, table.delay)
-        return series
+        return series.formula()
 
     def _on_run(self, readings: Readings, hold: bool, end: float, delay: float = 0) -> tuple[Array, Array]:
         """Gives the rows in the run's time. A typical year is repeated until `end`, and comes later by the `delay`."""

@@ -29,7 +29,7 @@ class Activation:
         self.phases = phases
         self.count = phases.count
         self.edges = clock.edges
-        self.starts = clock.nominal_edges[:-1]
+        self.starts = clock.nominal_edges[: self.count]
         self._after = _AFTER * clock.nominal_edges[-1]
 
     def since(self, phase: int, t: Formula = _TIME) -> Formula:

@@ -74,7 +74,7 @@ def _at_switches(formula: Formula, step: float, far: float = 1e4) -> Iterator[fl
         if node.operation in (*COMPARISONS, "min", "max", "clip"):
             for other in node.args[1:]:
                 yield from np.add.outer(marks(apply("<", node.args[0], other)), [-step, step]).ravel()
-        elif node.operation in ("exp", "tanh") and is_polynomial(node.args[0], T.value):
+        elif node.operation in ("exp", "tanh", "erf", "erfc") and is_polynomial(node.args[0], T.value):
             ends = marks(apply("<", apply("abs", node.args[0]), 1))
             yield from (*ends, *(ends[:-1] + ends[1:]) / 2)
 
