@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula, Variables
+from hpcocp.fem.even_subdivision import MORE_DEGREES, EvenSubdivision
 from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.fem.subdivision import Subdivision
@@ -18,12 +19,13 @@ def _pieces(
     space: Space, guide: Formula, patch: Patch, variables: Variables, names: frozenset[str]
 ) -> Iterator[tuple[Array, Array, Array, dict[str, Array]]]:
     """Gives, chunk by chunk, the nodes, the basis as (piece, point, node), the weights, and the symbols `names`."""
+    moves = bool(guide.changing_symbols)
     if guide.space_symbols and space.element_of(patch.kind).dimension:
-        subdivision = Subdivision(space, guide, patch, variables)
+        subdivision = (EvenSubdivision if moves else Subdivision)(space, guide, patch, variables)
         patch = subdivision.plain
         for parents, basis, weights, place in subdivision.points(names):
             yield space.nodes_of(parents), basis, weights, place
-    for cells in chunks(space, patch, data_degree(space)):
+    for cells in chunks(space, patch, data_degree(space) + moves * MORE_DEGREES):
         yield cells.nodes, cells.basis, cells.weights, space.mesh.variables(names, cells.patch, cells.points)
 
 

@@ -13,7 +13,7 @@ from hpcocp.fem.separated import Course, Separated, Timeline, loads, nodal, tabu
 from hpcocp.fem.subdivision import jumps_in_space
 from hpcocp.fem.vertices import VertexSet
 from hpcocp.physics.heaters.heater import heater_of
-from hpcocp.physics.profiles import Profile, with_slopes
+from hpcocp.physics.profiles import Computed, Profile, slopes_of
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.shapes import NO_INTEGRAL, moved_shape, no_integral
 from hpcocp.physics.term import Loads
@@ -42,7 +42,8 @@ class Actuator:
             what = "a Dirichlet control, or a load that varies in space,"
             activation.refuse_changing(f"control.{control.name}", patch, what)
         self.profile = next(filter(None, (kind(setting, control) for kind in PROFILES)), None)
-        self.slopes: Mapping[str, Separated[Array]] = {}  # of the profile, by the parameter controls that move it
+        self.slopes = slopes_of(space, self.profile) if self.profile else None
+        self._shape: Separated[Array]
         shape = [Integrand(control.shape, patch, subdivided=True)]
         shape = activation.switched(shape) if self.is_load else shape
         self._integrals = loads(space, shape) if control.normalize and not self.profile else None
@@ -50,7 +51,7 @@ class Actuator:
         at_nodes = control.shape if branch is None else branch
         jumps = jumps_in_space(control.shape) and space.element_of(patch.kind).dimension
         if self.profile:
-            self._shape, self.slopes = with_slopes(space, self.profile)
+            self._shape = Computed(space, self.profile.formulas, self.profile.load)
         elif self.is_load and not self.vertices:
             self._shape = self._integrals or loads(space, shape)
         elif self.is_load and self.vertices and jumps:
@@ -66,7 +67,8 @@ class Actuator:
         kind = Distributed if self.vertices else Uniform
         scales = self.scales(course)
         action = kind(self, self._shape.along(course), scales)
-        action.slopes = {name: kind(self, slope.along(course), scales) for name, slope in self.slopes.items()}
+        if self.slopes:
+            action.slopes = {name: kind(self, slope, scales) for name, slope in self.slopes.along(course).items()}
         return action
 
     def scales(self, course: Course) -> Array:

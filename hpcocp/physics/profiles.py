@@ -4,13 +4,12 @@ That is not linear in the controls, but it leaves the state alone. So a stage st
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Protocol
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ONE, Formula, Variables
 from hpcocp.fem.assembly import AtNodes
-from hpcocp.fem.separated import Separated
+from hpcocp.fem.separated import Course, Separated, Timeline
 from hpcocp.fem.space import Space
 
 
@@ -26,8 +25,8 @@ class Profile(Protocol):
         """Gives its derivatives by these parameters, as (name, node)."""
 
 
-class _Computed(Separated[Array]):
-    """A vector that a function makes anew whenever the formulas have changed."""
+class Computed(Separated[Array]):
+    """An array that a function makes anew whenever the formulas have changed."""
 
     def __init__(self, space: Space, formulas: Sequence[Formula], make: Callable[[Variables], Array]) -> None:
         super().__init__(space, [], lambda _space, _parts, variables: make(variables))
@@ -36,16 +35,31 @@ class _Computed(Separated[Array]):
             self.factors, self.pieces = [ONE], [make({})]
 
 
-def with_slopes(space: Space, profile: Profile) -> tuple[Separated[Array], dict[str, Separated[Array]]]:
-    """Gives b in a form that can be laid along the steps, and its derivative by each parameter control in it."""
-    changing = sorted({name for formula in profile.formulas for name in formula.changing_symbols})
-    names = [name for name in changing if name != "t"]
+class _Row(Timeline[Array]):
+    """One row of a timeline of tables."""
 
-    @lru_cache(1)  # the parameters ask one after the other
-    def slopes(*values: float) -> Array:
-        return profile.slopes(dict(zip(changing, values, strict=True)), names)
+    def __init__(self, tables: Timeline[Array], row: int) -> None:
+        self.source = tables.source
+        self._tables = tables
+        self._row = row
 
-    def slope(index: int) -> _Computed:
-        return _Computed(space, profile.formulas, lambda at: slopes(*(float(at[name]) for name in changing))[index])
+    def terms(self, index: int, scale: float = 1.0) -> list[tuple[float, Array]]:
+        return [(coefficient, table[self._row]) for coefficient, table in self._tables.terms(index, scale)]
 
-    return _Computed(space, profile.formulas, profile.load), {name: slope(index) for index, name in enumerate(names)}
+
+class Slopes:
+    """A profile's derivatives by the parameter controls in it. They are made together."""
+
+    def __init__(self, space: Space, profile: Profile, names: Sequence[str]) -> None:
+        self._names = names
+        self._tables = Computed(space, profile.formulas, lambda variables: profile.slopes(variables, names))
+
+    def along(self, course: Course) -> dict[str, Timeline[Array]]:
+        tables = self._tables.along(course)
+        return {name: _Row(tables, row) for row, name in enumerate(self._names)}
+
+
+def slopes_of(space: Space, profile: Profile) -> Slopes | None:
+    """Gives None for a profile that no parameter control moves."""
+    names = {name for formula in profile.formulas for name in formula.changing_symbols} - {"t"}
+    return Slopes(space, profile, sorted(names)) if names else None

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from hpcocp.case import limits
 from hpcocp.case.schema import values as v
-from hpcocp.case.schema.roles import Like, Role
+from hpcocp.case.schema.roles import Like, Role, Uses
 from hpcocp.case.schema.series import Tabulated
 from hpcocp.case.schema.values import Table, key
 from hpcocp.expr.formula import Formula, number
@@ -21,8 +21,10 @@ class Control(Table):
     type: Literal["source", "flux", "dirichlet", "initial", "parameter"] = key("How it acts.")
     on: v.Names = key("The regions or boundaries where it acts.", "domain")
     varies: Literal["time", "space", "space-time", "none"] = key("What the optimiser may vary it in.")
-    shape: Annotated[v.Data, Like.SHAPE] = key("Multiplies the control.", 1)
-    normalize: v.Flag = key("Scales the shape to integrate to 1, so that u is in watts.", False)
+    shape: Annotated[v.Data, Like.SHAPE, Uses.FIELDS] = key(
+        "Multiplies the control. That of a source or a flux may depend on parameter controls, T and variables.", 1
+    )
+    normalize: v.Flag = key("Scales the shape to integrate to 1 at every moment, so that u is in watts.", False)
     path: Annotated[tuple[tuple[Annotated[v.Data, v.Uniform], ...], ...] | None, Role.LOAD, d.LENGTH] = key(
         "In place of on: the axis of a heater, whose power is u. In 2D, one point. It may name parameter controls.",
         None,
@@ -64,7 +66,7 @@ class Control(Table):
         if key in ("lower", "upper", "cost", "reference", "price", "sparsity"):
             return [Role.SAMPLED]
         if key == "shape" and self.type != "initial":
-            return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD]
+            return [Role.DIRICHLET if self.type == "dirichlet" else Role.LOAD, Uses.FIELDS]
         return super().marks(key)
 
     @property
