@@ -243,6 +243,20 @@ def controller(case):
 
 
 @feature()
+def rating(case):
+    unknown(case, "rated", 7e3, cost=0)
+    case["control"][0]["upper"] = "rated"
+    case["objective"].append({"type": "value", "of": "sqrt(rated)", "weight": 0.1})
+
+
+@feature()
+def area(case):
+    unknown(case, "width", 0.02)
+    unknown(case, "depth", 0.03)
+    case["constraint"].append({"type": "minimum", "of": "width * depth", "limit": 7e-4})
+
+
+@feature()
 def slew(case):
     case["control"][0] |= {"slew": 10}
 

@@ -63,6 +63,10 @@ def _use_in_words(study: Study, key: str) -> str:
         return "the end time" if kind == "time" else f"{what} {rest[0]}"
     entry = next((table for name, table in study.entries(kind).items() if key.startswith(f"{kind}.{name}.")), {})
     noun = _noun(rest[-1])
+    if kind == "control" and rest[-1] in ("lower", "upper"):
+        return f"the {rest[-1]} bound of {entry['name']}"
+    if kind == "objective" and rest[-1] == "of":
+        return "a term of the objective"
     if kind in ("pipe", "variable", "controller"):
         return f"the {noun} of the {kind} {entry.get('name') or 'for ' + entry.get('drives', '')}"
     if kind == "sheet":

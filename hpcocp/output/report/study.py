@@ -142,7 +142,8 @@ class Study:
         tables["time"] = {"end": self.case.get("time", {}).get("end")}
         for kind in _MAY_USE_A_CONTROL:
             tables |= {f"{kind}.{name}": entry | {"name": 0, "on": 0} for name, entry in self.entries(kind).items()}
-        tables |= {f"control.{name}": {"path": entry.get("path")} for name, entry in self.entries("control").items()}
+        for name, entry in self.entries("control").items():
+            tables[f"control.{name}"] = {key: entry.get(key) for key in ("path", "lower", "upper")}
         texts = {key.removeprefix("."): text for key, text in leaves(tables) if isinstance(text, str)}
         for name, entry in tables["parameters"].items():
             points = entry.get("points", []) if isinstance(entry, dict) else []
