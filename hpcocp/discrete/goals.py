@@ -36,7 +36,7 @@ def _tracking(site: Site, table: Objective, weight: Formula) -> Tracking:
     if site.activation.count > 1:
         phase = symbol(FIELD + PHASE)
         if isinstance(site.place, Sums):
-            site.place.variables[phase.value] = site.activation.of_rows(site.place.matrix)
+            site.place.variables[phase.value] = site.phases_of_rows()
         weight = (weight * site.activation.factor(phase)).labelled(weight.key)
     is_terminal = table.type == "terminal"
     groups = (scheme.terminal,) if is_terminal else scheme.tracking

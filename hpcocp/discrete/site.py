@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcocp.case.case import formulas
+from hpcocp.case.schema.gauges import gauges_in, is_gauged
 from hpcocp.case.schema.goals import Constraint, Goal
 from hpcocp.case.schema.values import CONCRETE_FIELDS
 from hpcocp.errors import InputError
@@ -17,14 +19,17 @@ from hpcocp.output.recorders.probes import Probes
 from hpcocp.physics.mechanics.sides import Pick, Sided, Sides
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Map
+from hpcocp.stepping.gauges import EachPlace, Greatest, first_nodes
 from hpcocp.stepping.observables import Composed, side_by_side
 from hpcocp.stepping.stepper import Stepper
 
-Where = Patch | list[int]  # a set, or some of the probes
+Where = Patch | list[int] | None  # a set, or some of the probes. A goal on gauges alone has no place
 
 
 def where(setting: Setting, probes: Sequence[str], key: str, goal: Goal) -> Where:
     """Finds what a goal is `on`. A set hides a probe of its name, unless that is written probe:NAME."""
+    if is_gauged(goal.of) and not any(formula.space_symbols for formula in formulas(goal)):
+        return None
     mesh = setting.space.mesh
     sets = {name for names in mesh.sets.values() for name in names}
     named = [
@@ -50,7 +55,20 @@ class Site:
         self.clock = stepper.model.setting.events.clock
         self._on = on
         self._probes = probes
-        self.place = Nodes(self.space, on) if isinstance(on, Patch) else self._at_probes(on)
+        self.place: Nodes | Sums
+        if on is None:
+            self.place = self._nowhere(1)
+        else:
+            self.place = Nodes(self.space, on) if isinstance(on, Patch) else self._at_probes(on)
+
+    def _nowhere(self, count: int) -> Sums:
+        """Gives rows whose points are NaN."""
+        return Sums(self.space, first_nodes(self.space, count), np.full((count, 3), np.nan), {})
+
+    def phases_of_rows(self) -> Array:
+        """Gives the phase in which each of a place's sums is activated. A gauge is there from the start."""
+        assert isinstance(self.place, Sums)
+        return np.asarray(self.activation.of_rows(self.place.matrix) * (self._on is not None))
 
     def _at_probes(self, chosen: list[int]) -> Sums:
         sample = self._probes.sample
@@ -65,7 +83,7 @@ class Site:
         place = self.place
         phases = range(self.activation.count)
         if isinstance(place, Sums):
-            activated = self.activation.of_rows(place.matrix)
+            activated = self.phases_of_rows()
             return [(activated <= phase) @ place.matrix for phase in phases]
         parts = (self.activation.part(place.patch, phase) for phase in phases)
         return list(np.cumsum([assemble_load(self.space, [Integrand(ONE, part)], {}) for part in parts], axis=0))
@@ -74,7 +92,7 @@ class Site:
         """Gives the phase in which each of this rank's entries is activated, and the first and the last of all."""
         place = self.place
         if isinstance(place, Sums):
-            phases = self.activation.of_rows(place.matrix)
+            phases = self.phases_of_rows()
             return phases[: place.count], phases.min(), phases.max()
         phases = self.activation.of_nodes(place.patch)[place.nodes]
         of_cells = self.activation.phases.spans(place.patch)[0]
@@ -103,15 +121,25 @@ class Site:
         """Does what `composed` does, but gives a plain field as it is."""
         if formula.operation == "symbol" and fields_in(formula):
             observable = self.stepper.observables[formula.value[:-1]]
-            if not isinstance(observable, Sided):
+            if isinstance(observable, Greatest) and self._on is None and pick is Pick.GREATEST:
+                return self._at_each_place(formula, observable)
+            if not isinstance(observable, Sided | Greatest):
                 return observable
         return self.composed(formula, pick)
+
+    def _at_each_place(self, formula: Formula, greatest: Greatest) -> Composed:
+        """Gives a maximum on a gauge a row for each of its places, if the mesh has as many nodes to lend."""
+        if greatest.gauge.count > self.space.total:
+            return self.composed(formula)
+        self.place = self._nowhere(greatest.gauge.count)
+        maps = dict.fromkeys(gauges_in(formula), EachPlace(self.space, greatest.gauge))
+        return Composed(self.space, formula, maps, self.place.nodes)
 
     def _sides_seen(self, sides: Sides) -> Array:
         """Gives, at each node of a joint, the sides that the set or the probes lie in."""
         if isinstance(self._on, Patch):
             return sides.in_patch(self._on)
-        assert isinstance(self.place, Sums)
+        assert isinstance(self.place, Sums) and self._on is not None
         inside = sides.at_points(self._probes.points[self._on])
         sampled = (abs(self.place.matrix) > 1e-9).astype(float)
         seen: Array = (inside @ sampled > 0) & sides.nodes

@@ -16,7 +16,7 @@ MOST_OPERATIONS = 100_000  # with every parameter written out
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME}(?:\.{NAME})?)"
     r"""|(?P<text>"[^"]+"|'[^']+')"""
     r"|(?P<unit>\[[^\[\]]*\])|(?P<sign>\*\*|[<>=!]=|\S))"
 )

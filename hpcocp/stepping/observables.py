@@ -20,6 +20,7 @@ from hpcocp.physics.mechanics.solid import Solid
 from hpcocp.physics.model import Model
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import STATE, Map, NodalFields, Point, row
+from hpcocp.stepping.gauges import Greatest, gauges_of
 from hpcocp.stepping.levels import LevelLayout
 from hpcocp.stepping.wrappers.pid import STATES
 
@@ -235,4 +236,5 @@ def observed(model: Model, layout: LevelLayout, solid: Solid | None) -> tuple[di
     others |= {name: stored[name] for name in setting.coefficients}
     for index, controller in enumerate(setting.tables.controller):
         others[controller.drives] = Scalar(len(STATES) * (index - len(setting.tables.controller)), space.size)
+    others |= {name: Greatest(space, gauge) for name, gauge in gauges_of(model).items()}
     return outputs, outputs | others

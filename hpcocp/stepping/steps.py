@@ -16,14 +16,13 @@ Given bar_i, the objective's derivative by X_i:
 and the derivative by the step's controls is dt B' p. By a parameter that moves a load, it is dt p . (dB u).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.pointwise import Values, following
-from hpcocp.fem.separated import moment
 from hpcocp.physics.term import STATE, Inputs, row
 from hpcocp.stepping.affine import AffineStage, AffineSteps, coupled
 from hpcocp.stepping.nonlinear import NonlinearStage
@@ -300,9 +299,3 @@ class SchemeSteps(Recurrence):
         defect = last.affine.defect(m, self._states(solved)) - sum(last.values(last.uses, solved), 0.0)
         self._add_step_load(defect, m, 1.0, self.u, gains)
         return Balance(solved, gains, -defect[self._fixed])
-
-    def outlets(self, x: Array) -> Mapping[str, float]:
-        """Gives the water's temperature as it leaves each pipe, for the level at the end."""
-        pipes = self.stepper.model.pipes
-        at_end = moment(self._affine.at_levels, -1) | {"t": self.stepper.scheme.nodes[-1]}
-        return pipes.outlets(at_end, self._layout.unknowns(x)) if pipes else {}

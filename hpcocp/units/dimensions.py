@@ -27,6 +27,7 @@ class Dimension:
     hours: float = 0  # and so many in hours, as maturity does
     absolute: bool = False  # a temperature, which counts from the zero of its scale
     mechanical: bool = field(default=False, compare=False)  # it is spelt with Pa or N, and not with J
+    hydraulic: bool = field(default=False, compare=False)  # a fluid's pressure, whose unit is not that of stresses
 
     def __mul__(self, other: "Dimension") -> "Dimension":
         powers = self.powers.times(other.powers)
@@ -54,6 +55,8 @@ class Dimension:
         """Spells the unit of its bare numbers, such as W/(m^2 K). A pure number has the empty text."""
         if self.absolute:
             return degree
+        if self.hydraulic:
+            return "Pa"
         rest = self.powers.times(SECOND.powers, -self.time - self.hours)
         factors = {}
         named = {"Pa": STRESS, "N": ENERGY / LENGTH} if self.mechanical else {"W": POWER, "J": ENERGY}
@@ -102,6 +105,7 @@ ENERGY = MASS * VELOCITY**2
 POWER = ENERGY / SECOND
 ENERGY_DENSITY = ENERGY / LENGTH**3
 STRESS = replace(ENERGY_DENSITY, mechanical=True)
+PRESSURE = replace(ENERGY_DENSITY, hydraulic=True)
 FLUX = POWER / LENGTH**2
 SOURCE = POWER / LENGTH**3
 CONDUCTIVITY = POWER / LENGTH / DIFFERENCE

@@ -16,6 +16,7 @@ from hpcocp.units.reading import Unit, pretty, read_unit
 KINDS = {"temperature": TEMPERATURE, "length": LENGTH, "power": POWER, "stress": STRESS}
 _KIND_OF_BASE = {"K": "temperature", "m": "length", "W": "power", "J": "power", "Pa": "stress"}
 _CUSTOMARY = re.compile(r"in|inch(es)?|ft|foot|feet|yd|yards?|mils?|thou|MBH|.*btu.*", re.IGNORECASE)
+_PRESSURES = re.compile(r"m?bar|[hk]?Pa|psi|atm")
 _MEGAPASCAL = Unit("MPa", 1e6, STRESS.powers)
 
 
@@ -83,6 +84,9 @@ class Display:
         if dimension.absolute:
             scale = self._base("temperature")
             return Shown(_degree(scale), bare, *self.case.affine(scale, dimension)) if scale else Shown(bare, bare)
+        if dimension.hydraulic:
+            unit = next((unit for unit in self.written if _PRESSURES.fullmatch(unit.text)), None)
+            return Shown(unit.symbol, bare, unit.size) if unit else Shown(bare, bare)
         factors = _factors(self.case.text(dimension))
         if unit := self._as_written(dimension, factors):
             return Shown(unit.symbol, bare, unit.size)

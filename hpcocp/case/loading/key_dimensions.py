@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeGuard
 
 from hpcocp.case.schema.accuracy import Accuracy
 from hpcocp.case.schema.equation import is_layers
+from hpcocp.case.schema.gauges import kind_of
 from hpcocp.case.schema.roles import Like, dimension_mark
 from hpcocp.case.schema.series import IN_TIME, Tabulated
 from hpcocp.case.schema.tables import CaseTables
@@ -81,6 +82,7 @@ class KeyDimensions:
         self._symbols = {**dict.fromkeys(COORDINATES, d.LENGTH), "t": d.TIME, "age": d.HOURS}
         self._symbols |= {field(name).value: dimension for name, dimension in _FIELDS.items()}
         self._symbols |= {T.value: self._state} if self._state else {}
+        self._symbols |= {field(name).value: kind_of(name).dimension for name in scope.gauges.names}
         self._converter = Converter(self.units, self._symbols)
         self.parameters: dict[str, Dimension] = {}  # of those that have a unit, or stand alone for a key
         self.texts: dict[str, set[Dimension]] = defaultdict(set)  # of all keys, with the dimensions asked of them

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries, named_entries
 from hpcocp.case.loading.messages import reworded
+from hpcocp.case.schema.gauges import Gauges
 from hpcocp.case.schema.series import IN_TIME, Tabulated
 from hpcocp.case.schema.values import RESERVED, Scope, changed
 from hpcocp.case.tabulated.tabulations import Tabulations
@@ -151,6 +152,8 @@ def key_dimensions(document: dict[str, Any], dimension: int | None = None) -> Ke
 
 
 def declare_variables(scope: Scope, document: dict[str, Any], mistakes: Mistakes) -> None:
+    """Declares the gauges too."""
+    scope.gauges = Gauges(document)
     parameters = document.get("parameters")
     for entry in entries(document, "variable"):
         if not isinstance(name := entry.get("name"), str):

@@ -7,13 +7,14 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.case import Case, keyed
+from hpcocp.case.schema.gauges import gauges_in, is_gauged
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Measurement, Objective
 from hpcocp.case.schema.values import CONCRETE_FIELDS, MECHANICS_FIELDS
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import listing, near_miss, quoted
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula
-from hpcocp.expr.pointwise import fields_in
+from hpcocp.expr.pointwise import field, fields_in
 
 _SOURCES = dict.fromkeys(MECHANICS_FIELDS, "[mechanics]") | dict.fromkeys(CONCRETE_FIELDS[:2], "[concrete]")
 
@@ -56,16 +57,25 @@ def recipes(case: Case) -> Iterator[str]:
 
 def _missing_fields(case: Case, key: str, of: Formula) -> Iterator[str]:
     known = {"state", *(variable.name for variable in case.tables.variable), *case.more_fields}
-    for name in sorted({symbol[:-1] for symbol in fields_in(of)} - known):
+    for name in sorted({symbol[:-1] for symbol in fields_in(of)} - known - gauges_in(of)):
         yield f"{key}.of: there is no {name} without {_SOURCES.get(name, 'what gives it')}."
 
 
-def goals(case: Case) -> Iterator[str]:
+def _without_a_place(key: str, goal: Objective | Constraint) -> Iterator[str | Diagnostic]:
+    if goal.type in ("difference", "spread") or (goal.type == "integral" and isinstance(goal, Constraint)):
+        yield f"{key}.type: `of` is one number at each time, so it has no {goal.type} in space."
+    elif goal.given("on"):
+        yield Diagnostic(Code.NO_EFFECT, f"{key}.on: has no effect, as `of` is one number at each time.")
+
+
+def goals(case: Case) -> Iterator[str | Diagnostic]:
     tables = case.tables
     entries: list[tuple[str, Objective | Constraint]] = [*keyed("objective", tables.objective)]
     entries += keyed("constraint", tables.constraint)
     for key, goal in entries:
         yield from _missing_fields(case, key, goal.of)
+        if is_gauged(goal.of):
+            yield from _without_a_place(key, goal)
         if tables.time is None and (goal.given("during", "at") or goal.type in ("rate", "energy")):
             yield f"{key}: speaks of time, but without [time] the problem is stationary."
         for instant in (*(goal.during or ()), goal.at):
@@ -74,11 +84,10 @@ def goals(case: Case) -> Iterator[str]:
 
 
 def values(case: Case) -> Iterator[str]:
-    """A value may name the controls that are one number, and figures such as w.pressure_drop."""
+    """A value may name the controls that are one number, and gauges such as w.pressure_drop."""
     for _, objective in keyed("objective", case.tables.objective):
         for formula in (objective.of, objective.weight) if objective.type == "value" else ():
-            figures = {symbol for symbol in fields_in(formula) if "." in symbol}
-            if formula.symbols - case.numbers.keys() - figures:
+            if formula.symbols - case.numbers.keys() - {field(name).value for name in gauges_in(formula)}:
                 yield (
                     f"{formula.key}: a value is one number, so it cannot depend on the state, the place, the time or "
                     'a schedule. Use type = "integral" for that.'

@@ -25,6 +25,7 @@ from pydantic import (
 )
 
 from hpcocp.case import limits
+from hpcocp.case.schema.gauges import Gauges
 from hpcocp.errors import InputError, near_miss, quoted
 from hpcocp.expr.formula import COORDINATES, FIELD, Formula, number, symbol
 from hpcocp.expr.parser import parse
@@ -56,6 +57,7 @@ class Scope:
     # These names give way to parameters.
     fields: dict[str, Formula] = field(default_factory=lambda: {"T": STATE, "state": STATE})
     defaults: dict[str, Formula] = field(default_factory=dict)  # the parameters as the case gives them
+    gauges: Gauges = field(default_factory=lambda: Gauges({}))
     keys_of_table: dict[int, list[str]] = field(default_factory=dict)
     has_units: bool = False  # whether any parameter has a unit
 
@@ -71,6 +73,11 @@ class Scope:
                 return self.fields[name]
             if results and name in RESULTS:
                 return nodal_field(name)
+            if "." in name:
+                gauge = self.gauges.formula(name)
+                if not results:
+                    raise InputError(f"{name} is a result, so only the `of` of a goal can name it.")
+                return gauge
             if name in RESERVED:
                 raise InputError(f"the name {quoted(name)} is reserved and has no value here.")
             hint = near_miss(name, [*self.parameters, *variables, *self.fields, *COORDINATES, "t", "pi"])

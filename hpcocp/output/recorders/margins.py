@@ -82,6 +82,8 @@ class Margins:
         if limit.kind in ON_CONTROLS:  # a time just beside a node is told as that
             nearest = self._true_nodes[np.abs(self._true_nodes - time).argmin()]
             return {"time": nearest if abs(nearest - time) < 1e-8 * self._true_nodes[-1] else time, "point": []}
+        if np.isnan(point).any():  # a gauge has none
+            return {"time": time, "point": []}
         return {"time": time, "point": np.round(point, 14)[self._axes]}  # a mesher's 1e-16 is 0
 
     def bounds(self) -> dict[str, dict[str, Any]]:

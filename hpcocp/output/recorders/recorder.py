@@ -27,6 +27,7 @@ from hpcocp.output.recorders.heaters import Heaters
 from hpcocp.output.recorders.lifts import Lifts
 from hpcocp.output.recorders.margins import Margins, broken_rules, shared_entries
 from hpcocp.output.recorders.misfit import Misfit
+from hpcocp.output.recorders.pipes import PipeRecords
 from hpcocp.output.recorders.probes import Probes, ProbeValues
 from hpcocp.output.recorders.ranges import FieldRanges, Ranges, Sets
 from hpcocp.physics.checks.data_watch import DataWatch
@@ -99,6 +100,7 @@ class Recorder:
         self._lifts = Lifts(setting, stepper.first_levels, len(self._nodes))
         self._heaters = Heaters(watched.recurrence, self.times)
         self._watch = DataWatch(setting)
+        self._pipes = PipeRecords(stepper.model)
         self._meters = _error_meters(space, case.exact.state, solution)
         self.misfits = [
             Misfit(space.team, objective.bind(self._recurrence.u), solution.state) for objective in watched.objectives
@@ -114,7 +116,7 @@ class Recorder:
         pieces = self._path.pieces
         tables = {**self._ranges.tables, **self.fields.tables, **self._range_watch.tables, **self.margins.tables}
         tables["probes"] = self.probes.table
-        tables["outlets"] = np.zeros(len(self._case.pipe))
+        tables |= self._pipes.tables
         tables |= {f"distances.{index}": misfit.table for index, misfit in enumerate(self.misfits)}
         tables |= {f"errors.{name}": np.zeros((pieces, len(errors.KINDS))) for name in self._meters}
         if self._energy:
@@ -141,8 +143,7 @@ class Recorder:
         self.record_figures(piece)
         for _, at in self._points(piece):
             self._watch.record(at)
-            if pipes := self._stepper.model.pipes:
-                pipes.data.check_surroundings(at)
+            self._pipes.check(at)
         if "lags" in self.tables:
             levels = self._recurrence.activated(piece, self._path.read(piece)), self._path.read(piece + 1)
             lag = self._stepper.nodal.lag(piece, *levels, self._recurrence.u)
@@ -155,7 +156,7 @@ class Recorder:
         for node, at in self._points(piece):
             self._record_node(node, at)
             if node == len(self._nodes) - 1:
-                self.tables["outlets"][:] = list(self._recurrence.core.outlets(at.x).values())
+                self._pipes.record_end(at)
         self._range_watch.record(piece)
         if self._watched.state_constraints:
             self.margins.record(piece, (self._path.read(piece), self._path.read(piece + 1)), self._recurrence.u)
@@ -254,6 +255,7 @@ class Recorder:
             yield Diagnostic(Code.RULE_BROKEN, text)
         if self._case.equation.type == "wave":
             return
+        yield from self._pipes.doubts()
         for text in self._watch.warnings():
             yield Diagnostic(Code.BEYOND_TABLE, text)
         unit = self._stepper.space.team.units.state
@@ -261,7 +263,6 @@ class Recorder:
             yield Diagnostic(Code.OUT_OF_RANGE, f"{fault} {range_remedy(self._case, self._stepper.scheme)}")
 
     def summary(self) -> dict[str, Any]:
-        outlets = zip(self._case.pipe, self.tables["outlets"], strict=True)
         return {
             "state": self._ranges.summary(self._true_range),
             "fields": self.fields.summary(),
@@ -273,5 +274,5 @@ class Recorder:
             "heaters": self._heaters.summary(),
             "levels": self.margins.bounds(),
             "constraints": self._constraints(),
-            "pipes": {pipe.name: {"outlet": outlet} for pipe, outlet in outlets},
+            "pipes": self._pipes.summary(),
         }

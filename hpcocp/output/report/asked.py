@@ -95,7 +95,8 @@ def control_in_words(study: Study, control: Entry) -> str:
 def _subject(study: Study, goal: Entry) -> str:
     of = str(goal.get("of", "T")).strip()
     what = study.state_name if of in ("T", "state") else _NOUNS.get(of, of if of.isidentifier() else f"“{of}”")
-    if "on" not in goal and names_in(of) <= {*study.case.get("parameters", {}), *FUNCTIONS, "pi"}:
+    names = {name for name in names_in(of) if "." not in name}  # a gauge has no place
+    if "on" not in goal and names <= {*study.case.get("parameters", {}), *FUNCTIONS, "pi"}:
         return what
     return f"{what} in {place(goal, 'the concrete' if of in CONCRETE_FIELDS else 'the whole body')}"
 
@@ -199,8 +200,10 @@ def _conditions(study: Study) -> Rows:
     for pipe, given in _each(study, "pipe"):
         if study.length.symbol == "ft" and "diameter" in pipe:  # pipes are sold by the inch
             given["diameter"] = amount(pipe["diameter"], replace(study.length, symbol="in", factor=0.0254))
+        given |= {"transfer": "from the flow"} if pipe.get("transfer") == "auto" else {}
+        keys = ("diameter", "fluid", "transfer", "resistance", "flow", "inlet")
         ends = f"from {amount(pipe['path'][0], study.length)} to {amount(pipe['path'][-1], study.length)}"
-        yield f"Pipe {pipe['name']}", f"{ends}; {_listed(given, ('diameter', 'transfer', 'flow', 'inlet'))}"
+        yield f"Pipe {pipe['name']}", f"{ends}; {_listed(given, keys)}"
 
 
 def _concrete(study: Study) -> Rows:

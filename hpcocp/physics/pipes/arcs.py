@@ -156,7 +156,7 @@ class Batch:
         if not len(places):
             return None
         place = dict(zip(ground.symbols, solid.places[bore.cells].T, strict=True))
-        transfers = ground.typical(pipe.transfer).evaluate(place)
+        transfers = ground.typical(pipe.typical_transfer).evaluate(place)
         sectors = sectors or (_SECTORS if self._needs_sectors(sections, bore, transfers) else 1)
         labels = np.column_stack([solid.zones[bore.cells], places * sectors // count])
         keys = np.column_stack([self.members[bore.sections], labels])

@@ -7,15 +7,17 @@ import numpy as np
 from hpcocp.errors import InputError, TooCoarse, listing
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import COORDINATES, ONE, Formula, Variables, apply, symbol, symbols_of
+from hpcocp.expr.formula import COORDINATES, ONE, ZERO, Formula, Variables, apply, symbol, symbols_of
 from hpcocp.expr.intervals import bounds
 from hpcocp.expr.pointwise import T
 from hpcocp.expr.separate import separate
+from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.fem.subdivision import sharp_parts
 from hpcocp.physics.lumping import by_step
 from hpcocp.physics.materials import Tensor, entries
 from hpcocp.physics.nodal_term import with_means
-from hpcocp.physics.pipes.bores import Bores
+from hpcocp.physics.pipes.bores import Bores, Resistances
+from hpcocp.physics.pipes.stream import Given, Stream, Streams
 from hpcocp.physics.pipes.surroundings import Surroundings
 from hpcocp.physics.pipes.water import Coefficients, WaterExchange
 from hpcocp.physics.setting import Setting
@@ -23,7 +25,6 @@ from hpcocp.physics.term import Point
 
 _MOST_HALVINGS = 40
 _MOST_PIECES = 100_000
-_STANDING = 1e-30  # W/K: the capacity rate of water that does not flow, so that nothing is divided by 0
 
 
 def _across(conductivity: Tensor) -> Formula:
@@ -112,16 +113,16 @@ class PipeData:
         self.conductivities = [_across(materials[index]) for index in touched]
         self.entries = [entry for index in touched for entry in entries(materials[index])]
         self._resistivities = [(ONE / setting.typical(k)).labelled(k.key) for k in self.conductivities]
+        self.streams = Streams(setting, self.network)
+        transfers = [pipe.transfer if isinstance(pipe.transfer, Formula) else ZERO for pipe in self.tables]
         self._transfers = []
-        self._rates = []
-        for pipe, arcs in zip(self.tables, self._arcs_of, strict=True):
+        for transfer, arcs in zip(transfers, self._arcs_of, strict=True):
             middles = {name: values[arcs] for name, values in bores.on_axis.items()}
-            transfer = _by_segment(setting, pipe.transfer, middles, bores.chords[arcs], bores.areas[arcs])
-            self._transfers.append(transfer)
-            self._rates.append(apply("max", pipe.capacity * pipe.flow, _STANDING).labelled(pipe.flow.key))
+            self._transfers.append(_by_segment(setting, transfer, middles, bores.chords[arcs], bores.areas[arcs]))
+        self._uniform = [(pipe.resistance, pipe.flow, pipe.capacity or ZERO) for pipe in self.tables]
         self.inlets = [pipe.inlet for pipe in self.tables]
         # What the coefficients depend on.
-        self.formulas = [formula for pipe in self.tables for formula in (pipe.transfer, pipe.flow, pipe.capacity)]
+        self.formulas = [*transfers, *(formula for of_pipe in self._uniform for formula in of_pipe)]
         self.formulas += [setting.typical(entry) for entry in self.entries]
         self.formulas += [self._activation.since(phase) for phase in range(1, self._activation.count)]
         self.middles = (nodes[:-1] + nodes[1:]) / 2 if len(nodes) > 1 else np.zeros(1)  # of the steps
@@ -148,7 +149,7 @@ class PipeData:
         """Gives `Surroundings.misfits` at one moment."""
         if used == true:
             return np.zeros(len(self.tables))
-        return self.surroundings.misfits(used, true, self._activation.at(variables["t"]), self._evaluated(variables))
+        return self.surroundings.misfits(used, true, self._activation.at(variables["t"]), self._at_inlets(variables))
 
     def in_solid(self, formulas: list[Formula], variables: Variables, on_arcs: Variables | None = None) -> Array:
         """On each arc, it gives the value of its material's formula."""
@@ -158,28 +159,49 @@ class PipeData:
             values[arcs] = formula.evaluate({**variables, **{name: column[arcs] for name, column in place.items()}})
         return values
 
-    def _evaluated(self, variables: Variables, of: Callable[[Formula], Formula] = lambda same: same) -> Coefficients:
-        bores = self.bores
-        films = bores.areas * (bores.phases <= self._activation.at(variables["t"]))
+    def _evaluated(self, variables: Variables, of: Callable[[Formula], Formula]) -> tuple[Given, Array]:
+        transfers = np.empty(len(self.bores.areas))
         for (transfer, place), arcs in zip(self._transfers, self._arcs_of, strict=True):
-            films[arcs] *= of(transfer).finite({**variables, **place})
-        rates = np.array([of(rate).finite(variables) for rate in self._rates])
+            transfers[arcs] = of(transfer).finite({**variables, **place})
+        uniform = np.array([[of(formula).finite(variables) for formula in of_pipe] for of_pipe in self._uniform])
+        inlets = np.array([evaluate_in_step(of(inlet), variables, {}) for inlet in self.inlets], float)
         resistivities = self.in_solid([of(formula) for formula in self._resistivities], variables)
-        return Coefficients(films, resistivities, rates[self.network.pipe_of_segment])
+        return Given(transfers, uniform[:, 0], uniform[:, 1], uniform[:, 2], inlets), resistivities
+
+    def given(self, variables: Variables) -> tuple[Given, Array]:
+        """Gives the data at one moment, and the resistivities at a typical temperature."""
+        for pipe in self.tables:
+            for formula, advice in ((pipe.flow, " To turn the flow round, reverse the path."), (pipe.resistance, "")):
+                if formula.finite(variables) < 0:
+                    raise InputError(f"{formula.key}: is negative{formula.place(variables, np.array(True))}.{advice}")
+        return self._evaluated(variables, lambda same: same)
+
+    def given_slopes(self, name: str, variables: Variables) -> tuple[Given, Array]:
+        """Gives their derivatives by a parameter."""
+        return self._evaluated(variables, lambda formula: derivative(formula, name))
+
+    def coefficients(self, t: float, stream: Stream, resistivities: Array) -> Coefficients:
+        """Leaves out the arcs that have not arrived. It serves for changes too."""
+        is_there = self.bores.phases <= self._activation.at(t)
+        return Coefficients(stream.films * is_there, resistivities, stream.capacity_rates)
+
+    def resistances(self, t: float) -> Resistances:
+        return self.surroundings.variants[self._variant_at(t)][self._activation.at(t)]
+
+    def _at_inlets(self, variables: Variables) -> Coefficients:
+        given, resistivities = self.given(variables)
+        stream = self.streams.at(given, given.inlets[self.network.pipe_of_segment])
+        return self.coefficients(variables["t"], stream, resistivities)
 
     def exchange(self, variables: Variables) -> WaterExchange:
-        """Gives the exchange at one moment, with the conductivity at a typical temperature."""
-        for flow in (pipe.flow for pipe in self.tables):
-            if flow.finite(variables) < 0:
-                place = flow.place(variables, np.array(True))
-                raise InputError(f"{flow.key}: is negative{place}. To turn the flow round, reverse the path.")
-        t = variables["t"]
-        resistances = self.surroundings.variants[self._variant_at(t)][self._activation.at(t)]
-        return WaterExchange(self.network, self._evaluated(variables), resistances)
+        """Gives the exchange at one moment, with a typical conductivity, and the water as it enters."""
+        return WaterExchange(self.network, self._at_inlets(variables), self.resistances(variables["t"]))
 
     def slopes(self, name: str, variables: Variables) -> Coefficients:
-        """Gives the derivatives of the exchange's coefficients by a parameter."""
-        return self._evaluated(variables, lambda formula: derivative(formula, name))
+        """Gives the derivatives of that exchange's coefficients by a parameter, where no pipe has a fluid."""
+        of_given, resistivities = self.given_slopes(name, variables)
+        stream = self.streams.change(self.given(variables)[0], np.zeros(self.network.count), of_given, 0)
+        return self.coefficients(variables["t"], stream, resistivities)
 
     def named(self, of_pipes: Array) -> dict[str, float]:
         return {pipe.name: float(value) for pipe, value in zip(self.tables, of_pipes, strict=True)}

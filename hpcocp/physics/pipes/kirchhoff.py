@@ -1,4 +1,4 @@
-"""Pipes in a solid whose conductivity depends on the temperature, on a variable or on an unknown field.
+"""Pipes whose water's properties follow its temperature, or whose solid's conductivity depends on a field.
 
 Between the mesh's mean r on an arc and the wall, conduction is steady, and so linear in the conductivity's integral:
 
@@ -8,12 +8,12 @@ Linearised about a wall temperature, that is the exchange of `water.py` with the
 
     wall + (Theta(r) - Theta(wall)) / k
 
-in place of r. Newton's method repeats it.
+in place of r. Newton's method repeats it, each time with the water's properties at its latest temperature.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,10 +22,10 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import Variables, symbols_of
 from hpcocp.expr.pointwise import T, fields_in
-from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.physics.assembled import diagonal_matrix
 from hpcocp.physics.pipes.data import PipeData
-from hpcocp.physics.pipes.water import Water, WaterExchange
+from hpcocp.physics.pipes.stream import Given, Stream
+from hpcocp.physics.pipes.water import PipeNetwork, TangentExchange, Water, WaterExchange
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Account, Inputs, Point, Projector, row
 from hpcocp.runtime.matrix import Matrix
@@ -33,12 +33,16 @@ from hpcocp.runtime.matrix import Matrix
 _TOLERANCE = 1e-11  # of the temperatures, for Newton's last step
 _MOST_STEPS = 80
 
+Figures: TypeAlias = dict[str, Array]  # the numbers of each pipe, by quantity
+
 
 class _Walls(NamedTuple):
     """The walls' temperatures that Newton's method has found, with all that belongs to them."""
 
     variables: Variables
     means: dict[str, Array]  # of each field, on the arcs
+    given: Given
+    stream: Stream
     typical: WaterExchange  # it gives the lags
     exchange: WaterExchange
     water: Water
@@ -49,6 +53,13 @@ class _Walls(NamedTuple):
 def _with(typical: WaterExchange, conductivities: Array) -> WaterExchange:
     coefficients = typical.coefficients._replace(resistivities=1 / conductivities)
     return WaterExchange(typical.network, coefficients, typical.resistances, typical.lags)
+
+
+def _figures(network: PipeNetwork, taken: Array, water: Water, stream: Stream) -> Figures:
+    """They are linear in all three, so changes give changes."""
+    shares = {"transfer": stream.transfer, "reynolds": stream.reynolds, "pressure_drop": stream.pressure_drop}
+    figures = {name: np.add.reduceat(values, network.firsts) for name, values in shares.items()}
+    return figures | {"outlet": (water.entering + water.rises)[network.bores.ends - 1], "heat": network.by_pipe(taken)}
 
 
 class NonlinearPipes:
@@ -70,7 +81,7 @@ class NonlinearPipes:
         formulas = (*data.formulas, *data.entries, *data.inlets)
         changing = {name for formula in formulas for name in formula.changing_symbols}
         self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
-        self._walls: Array | None = None  # the latest, as the next first guess
+        self._latest: _Walls | None = None  # the next first guess
         self._exchange: WaterExchange | None = None
 
     def part(self, x: Array, name: str) -> Array:
@@ -78,15 +89,13 @@ class NonlinearPipes:
         return x[self.fields[name] * self.space.size :][: self.space.size]
 
     def _near(self, typical: WaterExchange, conductivities: Array, off: float = 0.01) -> WaterExchange:
-        """Gives an exchange for conductivities that are `off` by a share at most. It is kept, as it is dear."""
+        """Gives an exchange whose coefficients are `off` by a share at most. It is kept, as its factor is dear."""
         latest = self._exchange
+        wanted = typical.coefficients._replace(resistivities=1 / conductivities)
         if not (
             latest
             and latest.resistances is typical.resistances
-            and np.abs(conductivities * latest.coefficients.resistivities - 1).max() < off
-            and np.array_equal(latest.lags, typical.lags)
-            and np.array_equal(latest.coefficients.films, typical.coefficients.films)
-            and np.array_equal(latest.coefficients.capacity_rates, typical.coefficients.capacity_rates)
+            and all((np.abs(a - b) <= off * b).all() for a, b in zip(latest.coefficients, wanted, strict=True))
         ):
             latest = self._exchange = _with(typical, conductivities)
         return latest
@@ -94,28 +103,37 @@ class NonlinearPipes:
     def _solved(self, variables: Variables, x: Array, full_steps: int = 12) -> _Walls | None:
         """Gives None if the conductivity is not positive on the way, or the state is not finite.
 
-        After the `full_steps` it takes halves, as a jump in the conductivity can make them cycle.
+        After the `full_steps` the walls take halves, as a jump in the conductivity can make them cycle.
         """
-        data = self.data
-        means = {name: self.network.arc_means(self.part(x, name)) for name in self.fields}
-        inlets = np.array([evaluate_in_step(inlet, variables, {}) for inlet in data.inlets])
-        typical = data.exchange(variables)
+        data, network, t = self.data, self.network, variables["t"]
+        means = {name: network.arc_means(self.part(x, name)) for name in self.fields}
+        given, resistivities = data.given(variables)
+        resistances = data.resistances(t)
         at_means = data.in_solid(self.integrals, variables, means)
-        walls = means[T.value] if self._walls is None else self._walls
-        self._walls = None
-        tolerance = _TOLERANCE * max(np.abs(means[T.value]).max(), np.abs(inlets).max(), 1)
+        walls = means[T.value]
+        water = Water(np.zeros(len(walls)), np.zeros(network.count), given.inlets[network.pipe_of_segment])
+        if self._latest:
+            walls, water = self._latest.walls, self._latest.water
+        self._latest = None
+        tolerance = _TOLERANCE * max(np.abs(means[T.value]).max(), np.abs(given.inlets).max(), 1)
         for step in range(_MOST_STEPS):
             at_walls = means | {T.value: walls}
             conductivities = data.in_solid(data.conductivities, variables, at_walls)
             drops = at_means - data.in_solid(self.integrals, variables, at_walls)
-            if not ((conductivities > 0).all() and np.isfinite(drops).all()):
+            if not ((conductivities > 0).all() and np.isfinite(drops).all() and np.isfinite(water.bulk).all()):
                 return None
-            exchange = self._near(typical, conductivities)
-            water = exchange.solved(walls + drops * exchange.coefficients.resistivities, inlets)
+            if data.streams.has_fluid or not step:
+                stream = data.streams.at(given, water.bulk)
+                typical = WaterExchange(network, data.coefficients(t, stream, resistivities), resistances)
+            near = self._near(typical, conductivities)
+            exchange = _with(typical, 1 / near.coefficients.resistivities)
+            seen = walls + drops * exchange.coefficients.resistivities
+            correction = near.solved(*exchange.defects(water, seen, given.inlets))
+            water = water.plus(correction)
             change = exchange.walls(water) - walls
-            if np.abs(change).max() <= tolerance:
-                self._walls = walls
-                return _Walls(variables, means, typical, exchange, water, walls, conductivities)
+            if np.abs(np.concatenate([change, *correction])).max() <= tolerance:
+                self._latest = _Walls(variables, means, given, stream, typical, exchange, water, walls, conductivities)
+                return self._latest
             walls = walls + change * (1 if step < full_steps else 0.5)
         return None
 
@@ -130,33 +148,62 @@ class NonlinearPipes:
         """Gives the heat that each pipe takes from the solid."""
         return self.data.named(self.network.by_pipe(self._taken(at)))
 
-    def outlets(self, variables: Variables, x: Array) -> dict[str, float]:
-        """Gives the water's temperature as it leaves each pipe."""
-        solution = self._solved(variables, x)
-        assert solution, "the last step has found it"
-        return self.data.named(solution.exchange.outlets(solution.water))
-
-    def linearised(self, at: Point) -> "_PipeJacobian":
+    def linearised(self, at: Point) -> "PipeJacobian":
         variables = at.when | at.numbers(self.parameters)
-        if not (solution := self._solved(variables, at.x)):  # Newton's method is far off: any matrix leads it back
-            return _PipeJacobian(self, at.step, self.data.exchange(variables), None)
-        return _PipeJacobian(self, at.step, _with(solution.typical, solution.conductivities), solution)
+        return PipeJacobian(self, at.step, variables, self._solved(variables, at.x))
 
 
-class _PipeJacobian:
-    """The derivative dq = K (the change of what the arcs see) + (the change with the parameters)."""
+class PipeJacobian:
+    """The derivative dq = K (the change of what the arcs see) + (the change with the parameters).
 
-    def __init__(self, term: NonlinearPipes, step: int, exchange: WaterExchange, solution: _Walls | None) -> None:
+    Without a `solution`, Newton's method is far off, and any matrix leads it back.
+    """
+
+    def __init__(self, term: NonlinearPipes, step: int, variables: Variables, solution: _Walls | None) -> None:
         self._term = term
         self._network = term.network
         self._step = step
-        self._exchange = exchange
-        self._solution = solution
-        self._by_field: dict[str, Any] = {T.value: 1.0}
-        if solution:
-            self._by_field = {name: self._seen_slope(solution, name) for name in term.fields if name != T.value}
-            at_means = term.data.in_solid(term.data.conductivities, solution.variables, solution.means)
-            self._by_field[T.value] = at_means * exchange.coefficients.resistivities
+        self._variables = variables
+        self.solution = solution
+
+    @cached_property
+    def figures(self) -> Figures:
+        if not (solution := self.solution):
+            return {}
+        return _figures(self._network, solution.exchange.taken(solution.water), solution.water, solution.stream)
+
+    @cached_property
+    def _by_bulk(self) -> Stream:
+        assert self.solution
+        return self._term.data.streams.change(self.solution.given, self.solution.water.bulk, None, 1)
+
+    @cached_property
+    def _at_walls(self) -> tuple[WaterExchange, Water]:
+        """The exchange that has the very conductivities of the walls, and its gaps."""
+        solution = self.solution
+        assert solution
+        exchange = _with(solution.typical, solution.conductivities)
+        taken = solution.exchange.taken(solution.water)
+        gaps = np.divide(taken, exchange.conductances, out=np.zeros(len(taken)), where=exchange.conductances > 0)
+        return exchange, solution.water._replace(gaps=gaps)
+
+    @cached_property
+    def _exchange(self) -> WaterExchange:
+        data = self._term.data
+        if not self.solution:
+            return data.exchange(self._variables)
+        by_bulk = data.coefficients(self._variables["t"], self._by_bulk, np.zeros(len(data.bores.areas)))
+        return TangentExchange(*self._at_walls, by_bulk, self.solution.typical.lags_change(by_bulk))
+
+    @cached_property
+    def _by_field(self) -> dict[str, Any]:
+        """The slopes of what the arcs see."""
+        if not (solution := self.solution):
+            return {T.value: 1.0}
+        term = self._term
+        at_means = term.data.in_solid(term.data.conductivities, solution.variables, solution.means)
+        others = {name: self._seen_slope(solution, name) for name in term.fields if name != T.value}
+        return others | {T.value: at_means / solution.conductivities}
 
     def _seen_slope(self, solution: _Walls, name: str) -> Array:
         slopes = [derivative(integral, name) for integral in self._term.integrals]
@@ -164,25 +211,40 @@ class _PipeJacobian:
         at_walls = self._term.data.in_solid(slopes, solution.variables, solution.means | {T.value: solution.walls})
         return np.asarray((at_means - at_walls) / solution.conductivities)
 
+    def _changes(self, solution: _Walls, name: str) -> tuple[Array, Water, Stream]:
+        """Gives the derivatives of q, the water and the stream by a parameter. The last is at a fixed bulk."""
+        data, exchange = self._term.data, self._exchange
+        of_given, resistivities = data.given_slopes(name, solution.variables)
+        stream = data.streams.change(solution.given, solution.water.bulk, of_given, 0)
+        change = data.coefficients(solution.variables["t"], stream, resistivities)
+        lags = solution.typical.lags_change(change)
+        taken, moved = exchange.changes(self._at_walls[1], change._replace(resistivities=0 * resistivities), lags)
+        driven = exchange.solved(self._seen_slope(solution, name), of_given.inlets)
+        return taken + exchange.taken(driven), moved.plus(driven), stream
+
     @cached_property
-    def _by_parameter(self) -> dict[str, Array]:
-        data = self._term.data
-        exchange = self._exchange
-        solution = self._solution
-        if not solution:
-            return {}
-        # The gaps of this exchange, which has the very conductivities of the walls.
-        taken = solution.exchange.taken(solution.water)
-        gaps = np.divide(taken, exchange.conductances, out=np.zeros(len(taken)), where=exchange.conductances > 0)
-        water = solution.water._replace(gaps=gaps)
+    def _by_parameter(self) -> dict[str, tuple[Array, Water, Stream]]:
+        solution = self.solution
+        return {name: self._changes(solution, name) for name in self._term.parameters} if solution else {}
+
+    @cached_property
+    def figures_by_parameter(self) -> dict[str, Figures]:
         slopes = {}
-        for name in self._term.parameters:
-            change = data.slopes(name, solution.variables)
-            lags = solution.typical.lags_change(change)
-            inlets = [evaluate_in_step(derivative(inlet, name), solution.variables, {}) for inlet in data.inlets]
-            slopes[name] = exchange.taken(exchange.solved(self._seen_slope(solution, name), np.array(inlets)))
-            slopes[name] += exchange.taken_change(water, change._replace(resistivities=np.zeros(len(gaps))), lags)
+        for name, (taken, water, stream) in self._by_parameter.items():
+            shares = (fixed + slope * water.bulk for fixed, slope in zip(stream[2:], self._by_bulk[2:], strict=True))
+            slopes[name] = _figures(self._network, taken, water, Stream(*stream[:2], *shares))
         return slopes
+
+    def figure_by_means(self, quantity: str, pipe: int) -> dict[str, Array]:
+        """Gives the derivatives of one figure by each field's means on the arcs."""
+        network, exchange = self._network, self._exchange
+        if not isinstance(exchange, TangentExchange):
+            return {}
+        in_pipe = network.pipe_of_segment == pipe
+        on_taken = (network.pipe_of_arc == pipe) * float(quantity == "heat")
+        on_bulk = in_pipe * self._by_bulk._asdict().get(quantity, 0.0)
+        of_seen = exchange.pulled_back(on_taken, in_pipe * float(quantity == "outlet"), on_bulk)
+        return {name: slope * of_seen for name, slope in self._by_field.items()}
 
     def jvp(self, dx: Array | None, du: Inputs | None) -> Array:
         taken = np.zeros(len(self._exchange.conductances))
@@ -191,7 +253,7 @@ class _PipeJacobian:
             seen = [slope * means(self._term.part(dx, name)) for name, slope in self._by_field.items()]
             taken += self._exchange.core(np.sum(seen, axis=0))
         if du:
-            for name, slope in self._by_parameter.items():
+            for name, (slope, _, _) in self._by_parameter.items():
                 taken += slope * row(du[name], self._step)[0]
         return np.asarray(self._network.spread @ taken)
 
@@ -201,7 +263,7 @@ class _PipeJacobian:
         for name, slope in self._by_field.items():
             self._term.part(bar, name)[:] += network.spread @ (slope * of_seen)
         if gradient:
-            for name, slope in self._by_parameter.items():
+            for name, (slope, _, _) in self._by_parameter.items():
                 row(gradient[name], self._step)[0] += slope @ (network.means @ seed)
 
     @cached_property

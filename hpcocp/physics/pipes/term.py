@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula, Variables
+from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.separated import Course, changing_inputs, moment, tabulate
 from hpcocp.physics.pipes.data import PipeData
@@ -25,11 +25,11 @@ _KEPT = 3  # exchanges: a step may see two
 def pipes(setting: Setting) -> Iterator[Affine | Term | Inflow]:
     if setting.tables.pipe:
         data = PipeData(setting)
-        if any(map(fields_in, data.entries)):
+        if data.streams.has_fluid or any(map(fields_in, data.entries)):
             yield NonlinearPipes(setting, data)
         else:
             yield Pipes(data)
-            if transfers := [pipe.transfer for pipe in setting.tables.pipe if pipe.wall]:
+            if transfers := [f for pipe in setting.tables.pipe if pipe.wall for f in (pipe.transfer, pipe.resistance)]:
                 arrivals = [setting.activation.since(phase) for phase in range(1, setting.activation.count)]
                 yield WallFilms(data, [*transfers, *arrivals])
     yield from (Inflow(pipe.inlet - T) for pipe in setting.tables.pipe)
@@ -68,7 +68,7 @@ class _ExchangeDerivative:
         self._lags = base.lags_change(change)
 
     def _loss(self, water: Water) -> Array:
-        return np.asarray(self._base.spread @ self._base.taken_change(water, self._change, self._lags))
+        return np.asarray(self._base.spread @ self._base.changes(water, self._change, self._lags)[0])
 
     def __matmul__(self, y: Array) -> Array:
         network = self._base.network
@@ -103,13 +103,6 @@ class Pipes:
     def derivative(self, name: str) -> "_PipesDerivative | None":
         slope = _PipesDerivative(self, name)
         return slope if slope.matrix_formulas or slope.load_formulas else None
-
-    def outlets(self, variables: Variables, x: Array) -> dict[str, float]:
-        """Gives the water's temperature as it leaves each pipe. The unknowns x begin with the state."""
-        exchange = self.data.exchange(variables)
-        inlets = np.array([inlet.finite(variables) for inlet in self.data.inlets])
-        means = self.network.arc_means(x[: self.network.means.shape[1]])
-        return self.data.named(exchange.outlets(exchange.solved(means, inlets)))
 
 
 class _PipeTimeline:

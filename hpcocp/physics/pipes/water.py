@@ -62,6 +62,14 @@ class Water(NamedTuple):
     rises: Array
     entering: Array
 
+    @property
+    def bulk(self) -> Array:
+        """The temperature at which each segment takes the water's properties."""
+        return np.asarray(self.entering + self.rises / 2)
+
+    def plus(self, change: "Water") -> "Water":
+        return Water(self.gaps + change.gaps, self.rises + change.rises, self.entering + change.entering)
+
 
 def _lag(units: Array) -> tuple[Array, Array]:
     """Gives 1 / (1 - exp(-a)) - 1 / a for a transfer units, and its slope."""
@@ -100,18 +108,20 @@ class WaterExchange:
         crowding = np.maximum(self.coefficients.resistivities * (self._mutual @ self.conductances), 0)
         return np.asarray(self.conductances / (1 + crowding + (self.lags * self._units)[self.network.bores.segments]))
 
-    @cached_property
-    def _factor(self) -> Any:
-        from scipy.sparse.linalg import splu  # slow to import, and most runs have no pipes
+    def _places(self) -> Water:
+        """Gives the places of the unknowns, which are also those of their equations."""
+        gaps = np.arange(len(self.conductances))
+        rises = len(gaps) + np.arange(self.network.count)
+        return Water(gaps, rises, rises + self.network.count)
 
+    def _blocks(self) -> list[tuple[Array, Array, Array | float]]:
+        """Gives the rows, columns and values of the system's matrix."""
         network = self.network
         segments = network.bores.segments
-        gaps = np.arange(len(segments))
-        rises = len(gaps) + np.arange(network.count)
-        entering = rises + network.count
+        gaps, rises, entering = self._places()
         continued = np.setdiff1d(np.arange(network.count), network.firsts)
         near, far = self._mutual.coords
-        blocks = [
+        return [
             (gaps, gaps, 1.0),
             (near, far, self.coefficients.resistivities[near] * self._mutual.data * self.conductances[far]),
             (gaps, rises[segments], self.lags[segments]),
@@ -122,7 +132,12 @@ class WaterExchange:
             (entering[continued], entering[continued - 1], -1.0),
             (entering[continued], rises[continued - 1], -1.0),
         ]
-        entries = (np.broadcast_arrays(*block) for block in blocks)
+
+    @cached_property
+    def _factor(self) -> Any:
+        from scipy.sparse.linalg import splu  # slow to import, and most runs have no pipes
+
+        entries = (np.broadcast_arrays(*block) for block in self._blocks())
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return splu(sparse.csc_array((values, (rows, columns))))
 
@@ -136,6 +151,15 @@ class WaterExchange:
         balances[:] = gains * self._scales
         entering[network.firsts] = inlets
         return Water(*np.split(self._factor.solve(right), places))
+
+    def defects(self, water: Water, means: Array, inlets: Array) -> tuple[Array, Array, Array]:
+        """Gives what is left of the equations, as `solved` takes it. The `water` must be continuous."""
+        network = self.network
+        taken = self.conductances * water.gaps
+        in_segments = water.entering + self.lags * water.rises
+        drops = water.gaps + self.coefficients.resistivities * (self._mutual @ taken)
+        gains = network.by_segment(taken) - self.coefficients.capacity_rates * water.rises
+        return means - drops - in_segments[network.bores.segments], inlets - water.entering[network.firsts], gains
 
     def core(self, means: Array, transposed: bool = False) -> Array:
         """Applies K, also to several columns."""
@@ -161,9 +185,6 @@ class WaterExchange:
         in_segments = water.entering + self.lags * water.rises
         return np.asarray(in_segments[self.network.bores.segments] + self._in_film * water.gaps)
 
-    def outlets(self, water: Water) -> Array:
-        return np.asarray((water.entering + water.rises)[self.network.bores.ends - 1])
-
     def _conductances_change(self, change: Coefficients) -> Array:
         return np.asarray(change.films * self._in_film**2 - self.conductances**2 * self._local * change.resistivities)
 
@@ -172,11 +193,55 @@ class WaterExchange:
         units = (totals - self._units * change.capacity_rates) / self.coefficients.capacity_rates
         return np.asarray(_lag(self._units)[1] * units)
 
-    def taken_change(self, water: Water, change: Coefficients, lags: Array) -> Array:
-        """Gives the change of q with those of the coefficients and the lags, while the means and the inlets stay."""
+    def _effects(self, water: Water, change: Coefficients, lags: Array) -> tuple[Array, Array, Array]:
+        """Gives what a change of the coefficients and the lags adds to q, to a segment's mean and to its gains."""
         direct = self._conductances_change(change) * water.gaps
-        drops = change.resistivities * (self._mutual @ self.taken(water))
-        drops += self.coefficients.resistivities * (self._mutual @ direct)
-        drops += (lags * water.rises)[self.network.bores.segments]
-        gains = self.network.by_segment(direct) - change.capacity_rates * water.rises
-        return np.asarray(direct + self.taken(self.solved(-drops, gains=gains)))
+        rises = water.rises * (self._totals > 0)  # where standing water takes nothing, round-off would be amplified
+        return direct, lags * water.rises, self.network.by_segment(direct) - change.capacity_rates * rises
+
+    def changes(self, water: Water, change: Coefficients, lags: Array) -> tuple[Array, Water]:
+        """Gives those of q and the water with the coefficients and the lags, while the means and the inlets stay."""
+        direct, in_segments, gains = self._effects(water, change, lags)
+        drops = change.resistivities * (self._mutual @ (self.conductances * water.gaps))
+        drops += self.coefficients.resistivities * (self._mutual @ direct) + in_segments[self.network.bores.segments]
+        moved = self.solved(-drops, gains=gains)
+        return direct + self.taken(moved), moved
+
+
+class TangentExchange(WaterExchange):
+    """The derivative of an exchange at this `water`, where each segment's coefficients follow its bulk temperature.
+
+    `by_bulk` and `lags` are their slopes. All that is solved for here are changes.
+    """
+
+    def __init__(self, exchange: WaterExchange, water: Water, by_bulk: Coefficients, lags: Array) -> None:
+        super().__init__(exchange.network, exchange.coefficients, exchange.resistances, exchange.lags)
+        self._direct, self._in_segments, self._gains = self._effects(water, by_bulk, lags)
+
+    def _blocks(self) -> list[tuple[Array, Array, Array | float]]:
+        segments = self.network.bores.segments
+        gaps, rises, entering = self._places()
+        near, far = self._mutual.coords
+        by_bulk = [
+            (near, segments[far], self.coefficients.resistivities[near] * self._mutual.data * self._direct[far]),
+            (gaps, segments, self._in_segments[segments]),
+            (rises, np.arange(len(rises)), -self._gains * self._scales),
+        ]
+        parts = ((entering, 1.0), (rises, 0.5))  # of the bulk
+        return super()._blocks() + [(i, of[j], share * values) for i, j, values in by_bulk for of, share in parts]
+
+    def taken(self, water: Water) -> Array:
+        bulk = water.bulk[self.network.bores.segments]
+        return np.asarray((water.gaps.T * self.conductances + bulk.T * self._direct).T)
+
+    def pulled_back(self, on_taken: Array, on_rises: Array | float = 0.0, on_bulk: Array | float = 0.0) -> Array:
+        """Gives the derivative by the means of a weighted sum of q, d and the bulk."""
+        on_bulk = on_bulk + self.network.by_segment(on_taken * self._direct)
+        right = np.concatenate([on_taken * self.conductances, on_rises + on_bulk / 2, on_bulk])
+        return np.asarray(self._factor.solve(right, "T")[: len(on_taken)])
+
+    def core(self, means: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return self.pulled_back(means)
+        right = np.concatenate([means, np.zeros((2 * self.network.count, *means.shape[1:]))])
+        return self.taken(Water(*np.split(self._factor.solve(right), (len(means), len(right) - self.network.count))))

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from hpcocp.case.case import keyed
+from hpcocp.case.schema.gauges import gauges_in
 from hpcocp.case.schema.goals import Measurement
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import MECHANICS_FIELDS
@@ -29,7 +30,8 @@ def _allowed_shift(tables: CaseTables) -> float:
 
 def _field_of(table: Measurement) -> str:
     """Gives the field that a measurement looks at, or one of several."""
-    return max((name[:-1] for name in sorted(fields_in(table.of))), key=MECHANICS_FIELDS.__contains__, default=STATE)
+    fields = {name[:-1] for name in fields_in(table.of)} - gauges_in(table.of)
+    return max(sorted(fields), key=MECHANICS_FIELDS.__contains__, default=STATE)
 
 
 def tolerances_of_readings(tables: CaseTables, readings: Mapping[str, Readings]) -> dict[Quantity, float]:

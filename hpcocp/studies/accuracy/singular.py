@@ -151,7 +151,7 @@ class _Places:
             point = probes.points[probes.names.index(name)]
         if point is None or (quantity.kind is Kind.LIMIT and self._limits[quantity.name].kind in _NOWHERE):
             return None
-        return tuple(np.take(point, self._problem.mesh.part.axes).tolist())
+        return None if np.isnan(point).any() else tuple(np.take(point, self._problem.mesh.part.axes).tolist())
 
     def _solid_in(self, phase: int) -> Tips | None:
         stepper = self._problem.stepper

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcocp.case.case import keyed
 from hpcocp.case.schema.accuracy import Tolerance
+from hpcocp.case.schema.gauges import gauges_in, kind_of
 from hpcocp.case.schema.goals import ON_CONTROLS, Constraint, Objective
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import DISPLACEMENTS, STRESSES
@@ -138,8 +139,10 @@ class Tolerances:
         """Gives the field that a goal looks at, or the loosest of several, and tells if the goal has its unit."""
         if goal.type == "crack":
             return "stress_ratio", "stress_ratio" in self._spans
-        field = max(sorted(name[:-1] for name in fields_in(goal.of)), key=self._share, default=STATE)
+        gauges = gauges_in(goal.of)  # these count as the state
+        field = max(sorted({name[:-1] for name in fields_in(goal.of)} - gauges), key=self._share, default=STATE)
         is_plain = goal.of.operation == "symbol" and goal.type not in ("rate", "integral", *ON_CONTROLS)
+        is_plain &= all(kind_of(name).dimension.absolute for name in gauges)
         return field, is_plain and field in self._spans
 
     def _of_limit(self, index: int, key: str) -> tuple[str, float]:

@@ -120,7 +120,7 @@ def has_linear_data(plain: Case) -> bool:
     """
     tables = plain.tables
     radiates = tables.enclosure or any(table.type == "radiation" for table in tables.boundary)
-    if radiates or tables.mixes or tables.equation.latent_heat is not None:
+    if radiates or any(pipe.fluid for pipe in tables.pipe) or tables.mixes or tables.equation.latent_heat is not None:
         return False
     changing = {T.value, *(field(variable.name).value for variable in tables.variable)}
     changing |= {control.name for control in tables.control if control.in_time}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hpcocp.case.case import keyed
+from hpcocp.case.schema.gauges import gauges_in, kind_of
 from hpcocp.case.schema.values import MECHANICS_FIELDS
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.site import where
@@ -47,7 +48,9 @@ def escapes_bubbles(problem: Problem) -> bool:
     is_lowest = mechanics is not None and mechanics.degree == 1
     read = {name[:-1] for table in setting.tables.measurement for name in fields_in(table.of)}
     reads_others = not read <= {STATE, *MECHANICS_FIELDS}  # those fields have no bubbles for a sensor to see
-    of_fields = carries or is_lowest or reads_others
+    gauges = (name for goal in (*setting.tables.objective, *setting.tables.constraint) for name in gauges_in(goal.of))
+    is_gauged = not all(kind_of(name).of_flow for name in gauges)  # a gauge reads the run's own cells
+    of_fields = carries or is_lowest or reads_others or is_gauged
     return problem.stepper.model.second_order or has_layers or has_other_file or lacks_curves or of_fields
 
 

@@ -1,0 +1,50 @@
+"""Friction and heat transfer of developed flow in a smooth round bore. The functions let a complex step pass.
+
+The flow is laminar up to Re = 2300 and turbulent from 4000 on. Between, a weight with two derivatives blends the two.
+"""
+
+import numpy as np
+
+from hpcocp.expr.arrays import Array
+from hpcocp.physics.pipes.fluid import clipped
+
+LAMINAR, TURBULENT = 2300.0, 4000.0
+_AT_REST = 1e-9  # a Graetz number, so that nothing is divided by 0
+
+
+def _blend(reynolds: Array, laminar: Array | float, turbulent: Array) -> Array:
+    s = clipped((reynolds - LAMINAR) / (TURBULENT - LAMINAR), 0, 1)
+    return np.asarray(laminar + s**3 * (10 - 15 * s + 6 * s**2) * (turbulent - laminar))
+
+
+def _petukhov(reynolds: Array) -> Array:
+    """Gives Darcy's friction factor of turbulent flow."""
+    return np.asarray((0.79 * np.log(clipped(reynolds, LAMINAR, np.inf)) - 1.64) ** -2)
+
+
+def poiseuille(reynolds: Array) -> Array:
+    """Gives Darcy's friction factor times the Reynolds number, which is finite at rest."""
+    return _blend(reynolds, 64, _petukhov(reynolds) * reynolds)
+
+
+def _baehr_stephan(graetz: Array) -> Array:
+    """Gives the mean Nusselt number of Graetz's problem, where the wall has one temperature."""
+    root = (graetz + _AT_REST) ** (-1 / 3)
+    return np.asarray(3.657 / np.tanh(2.264 * root + 1.7 * root**2) + 0.0499 * graetz * np.tanh(root**3))
+
+
+def _gnielinski(reynolds: Array, prandtl: Array) -> Array:
+    eighth = _petukhov(reynolds) / 8
+    return np.asarray(eighth * (reynolds - 1000) * prandtl / (1 + 12.7 * np.sqrt(eighth) * (prandtl ** (2 / 3) - 1)))
+
+
+def nusselt(reynolds: Array, prandtl: Array, ends: Array) -> Array:
+    """Gives the mean between two `ends`, which are (2, stretch), in diameters from where the heating begins.
+
+    The correlations give the mean from there to an end. They have no bound at 0, so the first diameter has its mean.
+    """
+    lengths = np.maximum(ends, 1)
+    laminar = _baehr_stephan(reynolds * prandtl / lengths)
+    turbulent = _gnielinski(reynolds, prandtl) * (1 + lengths ** (-2 / 3))
+    first, last = ends * _blend(reynolds, laminar, turbulent)
+    return np.asarray((last - first) / (ends[1] - ends[0]))
