@@ -25,12 +25,13 @@ def _prefers_linear_elements(case: Case) -> bool:
 def first_degree(team: Team, case: Case, source: MeshSource) -> int:
     """Gives the degree that the method or the case names, or else 2 where that suits.
 
-    It suits a mesh that hpcocp makes, and a file with curves, whose nodes are then the file's own.
+    It suits a mesh that hpcocp makes, and a file with curves, whose nodes are then the file's own. It suits a file
+    with layers too: linear elements cannot follow curved ones, so they feel the conductivity along them across as well.
     """
     mesh = case.tables.mesh
     if mesh.given("degree") or _prefers_linear_elements(case):
         return stated_degree(case)
-    return 2 if mesh.is_open or has_curves(team, case, source) else 1
+    return 2 if mesh.is_open or (mesh.file and case.tables.equation.layers) or has_curves(team, case, source) else 1
 
 
 def highest_degree(case: Case) -> int:

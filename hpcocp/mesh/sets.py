@@ -3,7 +3,6 @@
 import numpy as np
 
 from hpcocp.case.case import Case, formulas
-from hpcocp.case.schema.equation import Layers
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import COORDINATES, DISTANCE, FIELD, Formula, number, symbol
 from hpcocp.mesh.distances import Distance, gathered
@@ -13,11 +12,9 @@ from hpcocp.mesh.mesh import Kind, Mesh, Patch
 
 def add_sets(mesh: Mesh, case: Case) -> None:
     _Sets(mesh, case).add_all()
-    conductivity = case.tables.equation.conductivity
-    by_region = conductivity if isinstance(conductivity, dict) else {"": conductivity}
-    for region, layers in by_region.items():
-        if isinstance(layers, Layers) and layers.follows not in mesh.layer_normals:
-            facets = mesh.select(f"equation.conductivity.{region}".rstrip(".") + ".follows", layers.follows, "boundary")
+    for key, layers in case.tables.equation.layers.items():
+        if layers.follows not in mesh.layer_normals:
+            facets = mesh.select(f"{key}.follows", layers.follows, "boundary")
             mesh.layer_normals[layers.follows] = _normal(mesh, facets, str(layers.follows), case.tables.mesh.is_drawing)
 
 

@@ -84,6 +84,13 @@ class Equation(Table):
     temperature_unit: Literal["C", "K"] = key("For radiation, concrete and reports.", "C")
     stabilise: v.Flag = key("Keeps a flow from oscillating in the cells whose Peclet number passes 1.", True)
 
+    @property
+    def layers(self) -> dict[str, Layers]:
+        """The conductivities that are layers, by their keys."""
+        given = self.conductivity
+        by_suffix = {f".{region}": one for region, one in given.items()} if isinstance(given, dict) else {"": given}
+        return {f"equation.conductivity{suffix}": one for suffix, one in by_suffix.items() if isinstance(one, Layers)}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.given("density", "specific_heat"):
