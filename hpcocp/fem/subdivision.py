@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, WRAPS, Formula, Variables
+from hpcocp.expr.formula import COMPARISONS, COORDINATES, WRAPS, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.wraps import flip
 from hpcocp.fem.element import quadrature
@@ -24,6 +24,7 @@ from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.mesh import Patch
+from hpcocp.mesh.nearest import vertex_numbers
 
 _SHARP = (*COMPARISONS, *WRAPS, "exp", "erf", "erfc", "tanh", "cosh", "/", "min", "max", "clip")
 _ROUND_OFF = 1e-9  # of the bound
@@ -123,7 +124,30 @@ class Subdivision:
     def _at(self, pieces: Subcells, points: Array, more: frozenset[str] = frozenset()) -> dict[str, Array]:
         """Gives the formula's symbols of space, and `more`, at barycentric points of each piece, as (piece, point)."""
         patch = Patch(self._kind, pieces.parents)
-        return self._space.mesh.variables_within(self._formula.space_symbols | more, patch, points @ pieces.corners)
+        mesh, names = self._space.mesh, self._formula.space_symbols | more
+        searched = mesh.measured.searched(names)
+        place = mesh.variables_within(names - searched, patch, points @ pieces.corners)
+        return place | (self._distances(searched, pieces, points) if searched else {})
+
+    def _distances(self, names: frozenset[str], pieces: Subcells, points: Array) -> dict[str, Array]:
+        """Measures at each piece's corners, the middles of its edges and its centroid, and interpolates between them.
+
+        The pieces are small where that matters, and a search from every quadrature point would take minutes.
+        """
+        mesh, count = self._space.mesh, self._count
+        nodes = np.unique(np.vstack([curves.lattice(count - 1, 2), np.full(count, 1 / count)]), axis=0)
+        places = mesh.positions(Patch(self._kind, pieces.parents), nodes @ pieces.corners)
+        numbers = vertex_numbers(places) if len(places) else np.zeros(places.shape[:2], int)
+        distinct = np.zeros((numbers.max(initial=-1) + 1, mesh.dimension))
+        distinct[numbers] = places
+
+        def basis(at: Array) -> Array:
+            return np.column_stack([at, curves.bubbles(at), at.prod(axis=1)])[:, : len(nodes)]
+
+        weights = basis(points) @ np.linalg.inv(basis(nodes))
+        coordinates = {COORDINATES[axis]: along for axis, along in zip(mesh.part.axes, distinct.T, strict=True)}
+        measured = mesh.measured.at(names, coordinates)
+        return {name: np.maximum(values[numbers] @ weights.T, 0) for name, values in measured.items()}
 
     def _stretches(self, pieces: Subcells, points: Array) -> Array:
         """Gives the Jacobian at points of each piece, over that of its straight parent."""

@@ -41,12 +41,12 @@ class Distance:
                 if geometry.measures(corners[rows]).sum() >= (1 - 1e-9) * np.delete(high - low, axis).prod():
                     self._rectangles.append((low, high))
                     is_left[rows] = False
-        self._surface = Surface(corners[is_left], bulges[is_left]) if is_left.any() else None
+        self.surface = Surface(corners[is_left], bulges[is_left]) if is_left.any() else None
 
     def __call__(self, points: Array) -> Array:
         nearest = [np.clip(points, low, high) for low, high in self._rectangles]
-        if self._surface:
-            nearest.append(self._surface.places(*self._surface.feet(points)))
+        if self.surface:
+            nearest.append(self.surface.places(*self.surface.feet(points)))
         squares = [np.einsum("pi,pi->p", points - feet, points - feet) for feet in nearest]
         return np.asarray(np.sqrt(np.min(squares, axis=0))[None])
 
@@ -78,6 +78,13 @@ class Measured:
                 self._keep((measure, digest), measure(points.reshape(-1, points.shape[-1])))
             values[name] = self._kept[measure, digest][row].reshape(points.shape[:-1]).copy()
         return values
+
+    def searched(self, names: Iterable[str]) -> frozenset[str]:
+        """Gives those of the `names` that are distances which take a search."""
+        measures = {name: self._measures[name][0] for name in names if name in self._measures}
+        return frozenset(
+            name for name, measure in measures.items() if isinstance(measure, Distance) and measure.surface
+        )
 
     def _keep(self, key: tuple[Measure, bytes], values: Array, most: int = 1000) -> None:
         while len(self._kept) > most or sum(kept.size for kept in self._kept.values()) > _KEPT:

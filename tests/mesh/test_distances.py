@@ -35,6 +35,18 @@ def test_no_point_of_any_facet_is_nearer(dimension):
     assert feet.min() > -1e-12 and (found <= searched + 1e-12).all()
 
 
+def test_far_from_many_facets():
+    """A cylinder's wall of 16,000 triangles is within 2e-4 of the true one, from its axis to far beyond its rim."""
+    angles, heights = np.meshgrid(np.linspace(0, 2 * np.pi, 201), np.linspace(0, 1, 41))
+    grid = np.stack([np.cos(angles), np.sin(angles), heights], axis=2)
+    halves = [np.stack([grid[:-1, :-1], third, grid[1:, 1:]], axis=2) for third in (grid[1:, :-1], grid[:-1, 1:])]
+    surface = Surface(np.reshape(halves, (-1, 3, 3)), np.zeros((16000, 3, 3)))
+    points = np.random.default_rng(2).normal(size=(2000, 3))
+    found = np.linalg.norm(points - surface.places(*surface.feet(points)), axis=1)
+    beyond = points[:, 2] - np.clip(points[:, 2], 0, 1)
+    assert found == approx(np.hypot(np.hypot(*points[:, :2].T) - 1, beyond), abs=3e-4)
+
+
 def test_the_depth_in_a_curved_ball(run, team):
     """The chords are off by 0.03."""
     case = {"mesh": {"file": body(run, BALL, 0.5), "degree": 2}, "equation": {"source": 'distance("boundary")'}}
