@@ -88,9 +88,9 @@ def test_the_laminar_film_solves_the_problem_of_graetz():
 def test_film_and_friction_rise_with_the_flow_from_rest():
     """At rest Nu is 3.657. At Re = 1e5, Prandtl's law for smooth pipes gives f = 0.01799."""
     reynolds = np.linspace(0, 1e4, 2001)
-    for prandtl, ends in ((7.0, [0, 50]), (7.0, [500, 510]), (1.0, [0, 5]), (13.0, [0, 2])):
+    for prandtl, ends in ((7.0, [0, 50]), (7.0, [0, 500]), (1.0, [0, 5]), (13.0, [0, 2])):
         film = nusselt(reynolds, np.array(prandtl), np.array(ends)[:, None])
-        assert film[0] == approx(3.657) and (film > 0.995 * np.maximum.accumulate(film)).all()
+        assert film[0] == approx(3.657) and np.diff(film).min() > -1e-9
     assert np.diff(poiseuille(reynolds)).min() >= 0
     assert poiseuille(np.array([0, 1e5])) == approx([64, 1799], rel=1e-3)
 
