@@ -31,7 +31,7 @@ from hpcocp.discrete.starts import start_of, starts_of
 from hpcocp.discrete.time_axis import TimeAxis
 from hpcocp.errors import InputError, Mistakes, counted
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import symbols_of
+from hpcocp.expr.formula import ZERO, symbols_of
 from hpcocp.fem.assembly import AtNodes, assemble_values
 from hpcocp.fem.separated import Course
 from hpcocp.fem.space import Space
@@ -172,7 +172,9 @@ class Problem:
         mistakes.raise_any()
         unknowns = [block for block in self.blocks if block.name not in case.driven]
         moving = case.moving_times | symbols_of(time for recipe in case.recipes for time in recipe.times)
-        self.controls = Controls(team, unknowns, case.numbers, moving, read_at_knots(self.stepper, unknowns))
+        values = (goal.weight * goal.of for goal in tables.objective if goal.type == "value")
+        value = sum((formula for formula in values if formula.symbols <= case.numbers.keys()), ZERO)
+        self.controls = Controls(team, unknowns, case.numbers, moving, read_at_knots(self.stepper, unknowns), value)
         self.control_constraints = self._control_constraints()
 
     def _control_constraints(self) -> ControlConstraints:

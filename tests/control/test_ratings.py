@@ -198,3 +198,11 @@ def test_a_loop_that_saturates_has_the_slope_by_its_rating(run, period):
 )
 def test_a_wrong_rating_is_named(run, changes, words):
     assert words in run.refusal(lump(), changes)
+
+
+def test_a_step_knows_the_curvature_of_a_price(run):
+    """By hand: the two ratings must add up to 4e4, and r^2 + 3 s^2 is least at r = 3 s. The problem is a quadratic."""
+    case = lump()
+    case["control"] += [case["control"][0] | {"name": "other", "upper": "s"}, number("s", lower=0)]
+    result = run.solve(case, {"parameters.s": 1e5, "objective.0.of": "rating^2 + 3 * s^2"}).summary
+    assert result["controls"]["s"]["value"] == approx(1e4, rel=1e-3) and result["iterations"] <= 2

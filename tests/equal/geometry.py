@@ -105,6 +105,8 @@ def with_a_stage_that_never_comes(case: Case, chance: random.Random, folder: Pat
         return None
     if {"knots", "segments"} & set(case["control"][0]):
         return None  # they would stretch
+    if "controller" in case and isinstance(case["control"][0]["upper"], str):
+        return None  # steps are split where the loop meets its rating, by a range that the hot row widens
     if any("wall" in pipe for pipe in entries(case, "pipe")):
         return None  # it would pass the end of its path
     if {"enclosure", "sheet"} & set(case) or any(entry["on"] == "exposed" for entry in case["boundary"]):
