@@ -29,6 +29,7 @@ def result_table(result: Result, units: Readout) -> str:
     errors = StatedErrors(summary, units)
     chances = StatedChances(summary, units)
     findings = [("stopped early", words)] if (words := errors.early_stop()) else []
+    findings += [("flat optimum", words)] if (words := errors.flat_optimum()) else []
     if chances:
         judged = f"{', '.join(chances.parameters)}, judged on {chances.figures['runs']} runs"
         findings.append(("uncertain", f"{judged}. Figures that say nothing else are for the nominal values."))
@@ -95,6 +96,10 @@ def _controls(summary: dict[str, Any], units: Readout) -> Rows:
             yield f"control {name}", f"{unit.text(control['value'])}{_interval(control, unit.difference)}{at_bound}"
         else:
             yield f"control {name}", f"{unit.span(control['min'], control['max'])}, {control['active']:.0%} at a bound"
+    for name, rating in summary["ratings"].items():
+        if rating["least"] is not None and rating["peak"]:
+            peak, least = (units.control(name).text(rating[key], ".4g") for key in ("peak", "least"))
+            yield f"rating {name}", f"peak {peak}; could fall to {least} for 1 % of the objective"
 
 
 def _energy(summary: dict[str, Any], unit: Shown) -> Rows:

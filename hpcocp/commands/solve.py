@@ -92,6 +92,7 @@ class _Optimum:
         assert optimisation
         self.u = problem.controls.pack(self._solution.controls)
         self.terms = robust.nominal_terms if robust else run.figures["objective_terms"]
+        self._optimisation = optimisation
         self.status = optimisation.status
         self.prices = optimisation.prices
         self.found = optimisation.found
@@ -105,6 +106,7 @@ class _Optimum:
         self._run.figures |= self.results.finish()
         if self._judgement:
             self._judgement.write(self.results.recorder, self.terms, self.scenarios)
+        self._run.figures["ratings"] = self._optimisation.ratings(self._solution.controls)
 
     @cached_property
     def scenarios(self) -> list[Deciding]:

@@ -20,7 +20,7 @@ def verify(team: Team, path: Path, scratch: Path | None = None) -> dict[str, Any
     folder = Folder(team, path, [ACCURACY], may_reuse=True)
     scratch = scratch or path
     with blame(str(path)), team.quietly():
-        problem, u = stored_run(team, path, scratch)
+        problem, u = stored_run(team, path)
         team.units = Readout(problem.case.document, problem.mesh.dimension, problem.mesh.axisymmetric)
         errors = accuracy(*second_opinions(problem, u, summary, scratch), summary, team.units)
     team.on_root(lambda: folder.remove(REPORT))

@@ -18,7 +18,7 @@ class CondensedNewton:
 
     def __init__(self, reduced: ReducedFunctional, hessian: CondensedHessian) -> None:
         self._controls = reduced.controls
-        self._hessian = hessian
+        self.hessian = hessian
 
     def learn(self, before: Iterate, after: Iterate) -> None:
         pass
@@ -36,7 +36,7 @@ class CondensedNewton:
             lower = controls.lower - at.u
             upper = controls.upper - at.u
             cost = controls.times_metric(controls.weights)
-            problem = QuadraticProblem(self._hessian, cost, at.gradient * controls.weights, lower, upper, np.zeros(0))
+            problem = QuadraticProblem(self.hessian, cost, at.gradient * controls.weights, lower, upper, np.zeros(0))
             step = box.minimise(problem, accuracy)  # infinite where a bound holds, so that clipping lands on it exactly
             return controls.clip(at.u + step), -problem.value(np.clip(step, lower, upper))
 

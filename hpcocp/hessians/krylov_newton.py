@@ -66,7 +66,7 @@ class KrylovNewton(CondensedNewton):
     def improve(self, at: Iterate) -> bool:
         if grown := self._krylov.grow():
             self._projection = self._krylov.projection()
-            self._hessian = self._projection.hessian()
+            self.hessian = self._projection.hessian()
         return grown
 
     @classmethod

@@ -33,6 +33,19 @@ class Linearisation(Protocol):
         """Yields a constraint, a time node, its leg, and the wanted excesses' derivatives by that leg's z."""
 
 
+class Unconstrained:
+    """The Linearisation of a problem without state constraints, which is its Hessian alone."""
+
+    def __init__(self, hessian: CondensedHessian) -> None:
+        self.hessian = hessian
+
+    def changes(self, step: Array) -> Callable[[int, slice], Array]:
+        return lambda index, nodes: np.zeros((0, 0))
+
+    def rows(self, wanted: Wanted) -> Iterator[tuple[int, int, int, Array]]:
+        return iter(())
+
+
 def values_per_leg(reduced: ReducedFunctional, vectors: int, per_vector: int = 3, fewest: int = 128) -> int:
     """Balances the cube of a leg's width against the number of legs. It was timed on a plate with seven zones."""
     if IN_STEP in structure_of(reduced).kept:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from hpcocp.errors import Stalled
 from hpcocp.functional.reduced import ReducedFunctional, iterate_at, line_minimum, objective_change
+from hpcocp.hessians.condensed_newton import CondensedNewton
 from hpcocp.hessians.entry import NewtonModel
+from hpcocp.hessians.linearisation import Unconstrained
 from hpcocp.optimize.progress import Progress
 from hpcocp.runtime.policy import ITERATIVE_TOLERANCE
 
@@ -41,6 +43,7 @@ class BoxNewton:
         current = progress.current
         before = progress.optimality
         u, gain = self.model.propose(current, self.margin * progress.tolerance / before)
+        progress.model = Unconstrained(self.model.hessian) if isinstance(self.model, CondensedNewton) else None
         progress.estimate(abs(gain))
         if progress.converged:
             return True

@@ -10,6 +10,7 @@ from hpcocp.errors import Stalled, printable
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
+from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.learnt import Learnt
 from hpcocp.optimize.verdict import GAP, Judge, round_off_of_bounds
 
@@ -40,6 +41,7 @@ class Progress:
     paused: bool = False  # `record` may set this, to take over from the method
     doubted: bool = False  # the probes set this while they cannot confirm what has converged
     has_settled: Callable[["Progress"], bool] | None = None  # tells if the grids' error outweighs what is left to gain
+    model: Linearisation | None = None  # of the latest step, if that was a quadratic program's
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}

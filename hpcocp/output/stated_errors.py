@@ -202,6 +202,14 @@ class StatedErrors:
         left = f"The objective could still gain about {settled['left']:.1g}"
         return f"{left}, and {against}. Give solver.tolerance to go on."
 
+    def flat_optimum(self) -> str | None:
+        """Tells what the calmest of equal controls have cost, if the result has been moved to them."""
+        if not (calmest := self._summary["calmest"]):
+            return None
+        added = f"add {calmest['loss']:.1g}" if calmest["loss"] > 1e-3 * calmest["allowed"] else "add nothing"
+        cost = f"They {added} to the objective, where {calmest['allowed']:.1g} counts as equal."
+        return f"These are the calmest of the equal controls. {cost}"
+
     def against_tolerances(self, outweighs: float = 3) -> str:
         """Judges the errors. Of two given grids, one that is `outweighs` times the better is left alone."""
         if not self.accuracy:

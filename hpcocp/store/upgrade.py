@@ -29,10 +29,10 @@ _COMPUTED_LENGTH = 15  # characters: a number so long is no bound that somebody 
 def summary(stored: Json, folder: Path) -> Json:
     """Fills in the fields that a summary.json lacks. A warning without a severity is a doubt."""
     unknown = ["gap", "settled", "dimension", "axisymmetric", "scale", "scheme", "damped_steps", "accuracy"]
-    unknown += ["uncertain"]
+    unknown += ["uncertain", "calmest"]
     tables = ("safeguards", "fields", "peaks", "energy", "distances", "levels", "measurements", "correlations")
     added: Json = dict.fromkeys(unknown) | {"strategies": [], "lifts": []}
-    added |= {name: {} for name in (*tables, "inputs", "time_columns")}
+    added |= {name: {} for name in (*tables, "inputs", "time_columns", "ratings")}
     added["command"] = ["simulate" if stored["status"] == "simulated" else "solve"]
     added["diagnostics"] = [
         {"code": None, "severity": Severity.DOUBT.value, "text": text} for text in stored["warnings"]

@@ -107,17 +107,22 @@ class Calming:
         numbers = controls.numbers(u)
         return {name: jumps_of(block, values[name], numbers) for name, block in self._blocks.items()}
 
+    def _charges(self, u: Array) -> dict[str, float]:
+        jumps = self._jumps(u) if self.jump_costs else {}
+        return {f"control.{name}": float(jumps[name].squares @ costs) / 2 for name, costs in self.jump_costs.items()}
+
+    def charge(self, u: Array) -> float:
+        """Gives what the prices add to the objective."""
+        return sum(self._charges(u).values())
+
     def unpriced(self, at: Iterate) -> dict[str, float]:
         """Gives the terms of the case's own objective."""
-        terms = dict(at.terms)
-        jumps = self._jumps(at.u) if self.jump_costs else {}
-        for name, costs in self.jump_costs.items():
-            terms[f"control.{name}"] -= float(jumps[name].squares @ costs) / 2
-        return terms
+        charges = self._charges(at.u)
+        return {key: value - charges.get(key, 0.0) for key, value in at.terms.items()}
 
-    def _teeth(self, at: Iterate) -> float:
+    def teeth(self, u: Array) -> float:
         """Gives the severity of all controls' teeth."""
-        return sum(jumps.severity for jumps in self._jumps(at.u).values())
+        return sum(jumps.severity for jumps in self._jumps(u).values())
 
     def _error_of_steps(self, at: Iterate) -> float:
         """Gives what halved steps change in the objective, and in the constraints at their prices."""
@@ -177,7 +182,7 @@ class Calming:
         """
         if len(objectives) < 2 or (len(objectives) - 1) % self.patience:
             return False
-        if not (at.state.feasible and self._may_go_on(at) and self._teeth(at)):
+        if not (at.state.feasible and self._may_go_on(at) and self.teeth(at.u)):
             return False
         recent = objectives[-self.patience - 1 :]
         return self.growth * (max(recent) - min(recent)) < self._error_of_steps(at)
@@ -186,7 +191,7 @@ class Calming:
         """Judges the end of a round. If another is needed, it changes `jump_costs` and gives the start."""
         if not self._may_go_on(at):
             return None
-        teeth = self._teeth(at)
+        teeth = self.teeth(at.u)
         if not teeth and not self._search:
             return None
         schedule = self._schedule(at, teeth, solved)

@@ -40,12 +40,16 @@ class History:
         objective = sum(terms.values())
         row = [len(self.rows), objective, optimality, counts["sweeps"], counts["seconds"]]
         self.rows.append(row)
-        record = {"history": self.rows, "strategies": self.strategies, **record}
-        self._run.save(self._restarts, self._problem, record, arrays)
+        self.save(record, arrays)
         self.note(objective, optimality, objective_terms=terms)
         if not self.quiet:
             self._run.team.on_root(lambda: self._append(row))
             self._run.team.listener.iteration(dict(zip(COLUMNS, row, strict=True)))
+
+    def save(self, record: dict[str, Any], arrays: dict[str, Stored]) -> None:
+        """Saves a restart point without adding a row."""
+        record = {"history": self.rows, "strategies": self.strategies, **record}
+        self._run.save(self._restarts, self._problem, record, arrays)
 
     def _append(self, row: list[float]) -> None:
         with naming(path := self._run.folder.path / HISTORY), path.open("ab", buffering=0) as file:

@@ -21,6 +21,7 @@ from hpcocp.store.restart import RestartPoint, Restarts, Stored
 
 _CURRENT = "control"
 _BEST = "best"
+CALMEST = "calmest"  # the result, where it is not the optimum that the search has found
 _ROWS = "rows"
 _LEARNT = "learnt"
 
@@ -87,6 +88,17 @@ def saved_control(controls: Controls, restarts: Restarts, point: RestartPoint, p
     return controls.pack({block.name: values(f"{prefix}.{block.name}", block) for block in controls.blocks})
 
 
+def has(point: RestartPoint, prefix: str) -> bool:
+    """Tells whether it holds controls under this name."""
+    return any(name.startswith(f"{prefix}.") for name in point.arrays)
+
+
+def result(controls: Controls, restarts: Restarts, point: RestartPoint) -> Array:
+    """Gives the controls that a run would have ended with."""
+    prefix = next(prefix for prefix in (CALMEST, _BEST, _CURRENT) if has(point, prefix))
+    return saved_control(controls, restarts, point, prefix)
+
+
 def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) -> list[Saved]:
     """Gives the best feasible control if that is another one, and then the current one."""
     controls = reduced.controls
@@ -98,7 +110,6 @@ def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) ->
             table = scratch.table(len(constraint.times), constraint.size)
             restarts.load(point, {name: stored(constraint, table)})
             multipliers.append(Multipliers(constraint, table, **point.record["multipliers"].get(name, {})))
-    has_best = f"{_BEST}.{controls.blocks[0].name}" in point.arrays
     control_multipliers = np.empty(point.arrays[_ROWS]["columns"]) if _ROWS in point.arrays else None
     if control_multipliers is not None:
         restarts.load(point, {_ROWS: Stored(control_multipliers[None])})
@@ -106,4 +117,4 @@ def load(reduced: ReducedFunctional, restarts: Restarts, point: RestartPoint) ->
     if entry := point.record.get(_LEARNT):
         learnt = Learnt(entry["numbers"], [control(f"{_LEARNT}{index}") for index in range(entry["vectors"])])
     current = Saved(control(_CURRENT), multipliers, control_multipliers, learnt)
-    return [Saved(control(_BEST)), current] if has_best else [current]
+    return [Saved(control(_BEST)), current] if has(point, _BEST) else [current]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, 
 from hpcocp.functional.scenarios import ScenarioFunctional
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.hessians.entry import NewtonModel
+from hpcocp.hessians.linearisation import Linearisation, Unconstrained
+from hpcocp.hessians.table import linearisations
 from hpcocp.optimize import selector, tao
+from hpcocp.optimize.nearby import Nearby
 from hpcocp.optimize.probing import Probing
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.selector import Strategy
@@ -24,9 +28,10 @@ from hpcocp.optimize.verdict import GAP, SETTLED, Judge, reference_of
 from hpcocp.output.controls import BEST
 from hpcocp.runtime.policy import ITERATIVE_TOLERANCE
 from hpcocp.stepping.solution import Solution
-from hpcocp.store.restart import RestartPoint, Restarts
-from hpcocp.studies import calibration, iterates
+from hpcocp.store.restart import RestartPoint, Restarts, Stored
+from hpcocp.studies import calibration, flat_optimum, iterates
 from hpcocp.studies.calming import Calming
+from hpcocp.studies.derating import Budget, Derating, is_rated, peak_of
 from hpcocp.studies.history import History
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Run
@@ -77,6 +82,8 @@ class Optimisation:
         self._warm = start
         self._start = start.u if start else None if point else first_controls(problem)
         self._latest: Progress | None = None
+        self._model: Linearisation | None = None  # of the last quadratic program
+        self._optimum: Iterate | None = None  # once the search has converged, if more is to be asked of that program
         self.found: WarmStart | None = None  # the result, for another round to begin with
         self.has_iterations_left = True
         self._first_model: NewtonModel | None = None  # that has estimated the first gradient, for the first loop
@@ -113,7 +120,8 @@ class Optimisation:
         if self._reduced.control_constraints and self._start is not None:
             self._reduced.control_constraints.refuse_contradictions(self._start)
         self._run.begin(BEST)
-        self._run.figures.pop("reason", None)  # of an earlier round
+        for key in ("reason", "calmest"):  # of an earlier round
+            self._run.figures.pop(key, None)
         self._history.begin()
         return strategy
 
@@ -129,6 +137,58 @@ class Optimisation:
         if self.smoothness:
             progress, stalled = self._fit_smoothness(method, progress, stalled)
         return self._conclude(*self._calm(method, progress, stalled))
+
+    def ratings(self, controls: Mapping[str, Array]) -> dict[str, dict[str, float | None]]:
+        """Gives each actuator's peak in these `controls`, and the least that would do. No sweep is counted."""
+        team, optimum = self._team, self._optimum
+        rated = [b for b in self._reduced.controls.blocks if is_rated(b) and b.name not in self._problem.case.driven]
+        if not (rated and optimum):
+            return {}
+        peaks = {block: peak_of(controls[block.name]) for block in rated}
+        least = {}
+        sweeps, solves = team.sweeps, team.solves
+        budget = Budget(self._reduced, len(self._history.rows))
+        with team.quietly():
+            if (self._model or budget.buys_a_model()) and (near := self._nearby(optimum)):
+                least = Derating(near, budget).least_ratings(peaks)
+        team.sweeps, team.solves = sweeps, solves
+        return {block.name: {"peak": peak, "least": least.get(block)} for block, peak in peaks.items()}
+
+    def _nearby(self, optimum: Iterate) -> Nearby | None:
+        """A search that has begun at its optimum has no model yet."""
+        if not self._model and (source := linearisations(self._reduced)):
+            self._model = source.at(optimum.state)
+        return self._model and Nearby(self._reduced, optimum, self._model, self._calming.charge)
+
+    def _calmest(self, progress: Progress) -> Iterate | None:
+        """Gives the calmest of the controls that are as good as the optimum, if that is another."""
+        optimum = progress.current
+        error_at = partial(self._settling.priced_error, prices=self.prices) if self._settling else None
+        if not (found := flat_optimum.calmest(progress, lambda: self._nearby(optimum), self._calming, error_at)):
+            return None
+        self._run.figures["calmest"] = {"loss": found.loss, "allowed": found.allowed}
+        return self._reduced.differentiate(found.state, optimum.multipliers, optimum.control_multipliers)
+
+    def _result(self, progress: Progress) -> Iterate:
+        """A restart point holds the calmest controls beside the optimum, from which a resumed run finds them again."""
+        tables = self._problem.case.tables
+        is_told = progress.converged and not (self._history.quiet or self.is_rough or tables.measurement)
+        has_fields = any(block.vertices for block in self._reduced.controls.blocks)
+        calmest = None
+        if is_told and tables.solver.method == "newton" and not has_fields:
+            self._model = progress.model
+            calmest = self._calmest(progress)
+            if tables.output.accuracy and isinstance(self._reduced, SweptFunctional):
+                self._optimum = progress.current
+        if not self._optimum:
+            self._model = None
+        elif self._model and not self._reduced.state_constraints:  # its basis is large
+            self._model = Unconstrained(self._model.hessian)
+        if calmest or (self._point and iterates.has(self._point, iterates.CALMEST)):
+            record, arrays = self._to_save(progress)
+            arrays |= iterates.of_controls(self._reduced.controls, calmest.u, iterates.CALMEST) if calmest else {}
+            self._history.save(record, arrays)
+        return calmest or progress.current
 
     @property
     def continuation(self) -> WarmStart:
@@ -226,16 +286,19 @@ class Optimisation:
             as_good = progress.current.state.violation <= (1 + SETTLED) * progress.best.state.violation
             if not (self.status == "infeasible" and as_good):
                 progress.replace(progress.best)
-        result = progress.current
+        optimum = progress.current
         self.is_rough &= progress.optimality > self._tolerance or progress.gap > GAP or not progress.converged
         self.is_rough &= self.status != "infeasible" and not settled  # no tolerance has a part in those
         self.has_iterations_left = progress.converged or progress.budget > 0
+        result = self._result(progress)
         # The multipliers of an unfinished search may be those of the violation, which are no prices.
         are_prices = progress.converged and isinstance(self._reduced, SweptFunctional)  # and they are the problem's
         duals = (result.multipliers, result.control_multipliers) if are_prices else ((), None)
         scales = {"gradient_scale": progress.judge.reference, "sizes": self._sizes, "smoothness": self.smoothness}
         estimate = settling.estimate_at(result.u) if settling else None
-        self.found = WarmStart(self._problem, result.u, *duals, scales, self.status == "infeasible", estimate)
+        # Finer grids start from the optimum, which the multipliers belong to. A survey must see the result.
+        u = optimum.u if are_prices else result.u
+        self.found = WarmStart(self._problem, u, *duals, scales, self.status == "infeasible", estimate)
         self._latest = self._warm = None  # their iterates are large
         terms = self._calming.unpriced(result)
         self._history.note(sum(terms.values()), progress.optimality, objective_terms=terms)
@@ -294,8 +357,9 @@ class Optimisation:
     def _progress(self, reference: float, first: Iterate, is_resumed: bool = False) -> Progress:
         judge = Judge(self._reduced, reference, self._history.rows[0][1] if self._history.rows else first.objective)
         done = max(len(self._history.rows) - 1, 0)
+        model = self._latest and self._latest.model
         self._latest = Progress(
-            self._reduced, judge, first, self._settings, done, self._record, self._history.strategies
+            self._reduced, judge, first, self._settings, done, self._record, self._history.strategies, model=model
         )
         self._latest.allowed_gap = _ROUGH if self.is_rough else GAP
         if settling := self._settling:
@@ -336,10 +400,13 @@ class Optimisation:
         self._resumed = None
         return progress
 
-    def _record(self, progress: Progress) -> None:
+    def _to_save(self, progress: Progress) -> tuple[dict[str, Any], dict[str, Stored]]:
         record, arrays = iterates.to_save(self._reduced, progress)
         record |= {"sizes": self._sizes, "smoothness": self.smoothness, "calming": self._calming.record, **self._noted}
-        self._history.commit(self._calming.unpriced(progress.current), progress.optimality, record, arrays)
+        return record, arrays
+
+    def _record(self, progress: Progress) -> None:
+        self._history.commit(self._calming.unpriced(progress.current), progress.optimality, *self._to_save(progress))
         objectives = [row[1] for row in self._history.rows[progress.done :]]
         if progress.budget > 0 and not progress.converged:
             progress.paused |= self._calming.is_overdue(progress.current, objectives)

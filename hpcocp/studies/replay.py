@@ -71,7 +71,7 @@ def carried(old: Problem, values: Inputs, new: Problem) -> Array:
     return new.controls.pack(values if same_grids else _carried(old, values, new))
 
 
-def stored_run(team: Team, path: Path, scratch: Path | None = None, stopped: bool = False) -> tuple[Problem, Array]:
+def stored_run(team: Team, path: Path, stopped: bool = False) -> tuple[Problem, Array]:
     """Gives the problem and the controls of the run in a results folder. One that was `stopped` has its best so far."""
     summary = team.on_root(lambda: Result(path).summary)
     command = summary["command"][0]
@@ -90,7 +90,7 @@ def stored_run(team: Team, path: Path, scratch: Path | None = None, stopped: boo
     problem = Problem(team, case, Discretisation.of_point(team, case, point.record, path), lean=True)
     if case.simulated:
         return problem, first_controls(problem)
-    return problem, iterates.load(problem.reduced(scratch), restarts, point)[0].u
+    return problem, iterates.result(problem.controls, restarts, point)
 
 
 def _shapes(problem: Problem) -> dict[str, tuple[object, ...]]:

@@ -6,7 +6,7 @@ a model may be wrong.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -123,6 +123,14 @@ class Settling:
             return True
         again = math.log(progress.distance) / math.log(before / since)  # times the work of those iterations
         return again * count > progress.budget or again * (sweeps[-1] - sweeps[-count - 1]) > self.sweeps_to_go
+
+    def priced_error(self, u: Array, prices: Mapping[str, float]) -> float:
+        """Gives the objective's error, with that of each limit at its price. Both put the optimum's value off."""
+        error, estimate = self._error(u), self._estimate
+        for key, price in prices.items():
+            if estimate and key.startswith("constraint."):
+                error += price * (estimate.of_constraint(key.removeprefix("constraint.")) or 0)
+        return error
 
     def _error(self, u: Array) -> float:
         """Gives the objective's error, or 0 if that is unknown. Controls that gain so little do not change it."""

@@ -120,7 +120,8 @@ class Sqp:
         optimality = progress.optimality
         if self._model is None:
             is_close = (optimality < self.close or self._gains_little) and not self._restoring
-            self._model = self._source.at(before.state, before.adjoints if is_close else None)
+            progress.model = None  # its memory is free before the next is built
+            self._model = progress.model = self._source.at(before.state, before.adjoints if is_close else None)
             self._made_at = self._gathered.gather(before.u)
         try:
             step = self._iterate(self._model)

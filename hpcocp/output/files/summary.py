@@ -21,13 +21,14 @@ from hpcocp.output.result import FORMAT
 def blank_summary() -> dict[str, Any]:
     """Gives the fields that every summary has, in their order."""
     about = dict.fromkeys(("title", "time_unit", "status", "objective"))
-    optimiser: dict[str, Any] = {"objective_terms": {}, "optimality": None, "gap": None, "settled": None}
+    optimiser: dict[str, Any] = {"objective_terms": {}}
+    optimiser |= dict.fromkeys(("optimality", "gap", "settled", "calmest"))
     counts = dict.fromkeys(("iterations", "sweeps", "solves"), 0)
     grids = dict.fromkeys(("ranks", "dimension", "axisymmetric", "scale", "unknowns", "steps", "scheme"))
     run = dict.fromkeys(("damped_steps", "seconds", "peak_memory_mb"))
     blank = {"format": FORMAT, **about, **optimiser, **counts, **grids, **run}
     blank |= {"safeguards": {}, "strategies": [], "versions": _versions()}
-    blank |= {name: {} for name in ("controls", "state", "fields", "probes", "peaks", "energy")}
+    blank |= {name: {} for name in ("controls", "ratings", "state", "fields", "probes", "peaks", "energy")}
     blank |= {name: {} for name in ("distances", "levels", "measurements", "correlations")}
     blank |= {"constraints": [], "lifts": [], **{name: {} for name in ("pipes", *KINDS)}}
     return blank | {"accuracy": None, "uncertain": None, "warnings": [], "diagnostics": []}

@@ -133,6 +133,13 @@ def _interval(control: Entry, unit: Shown) -> str:
     return unit.after(f"{figure(low, digits)} to {figure(high, digits)}")
 
 
+def _rating(study: Study, name: str, unit: Shown) -> str:
+    rating = study.summary["ratings"].get(name)
+    if not rating or rating["least"] is None or not rating["peak"]:
+        return ""
+    return f"from {_roughly(rating['peak'], unit, '.4g')} to {_roughly(rating['least'], unit, '.4g')}"
+
+
 def controls(study: Study) -> ReportTable:
     asked = study.entries("control")
     rows = []
@@ -148,14 +155,23 @@ def controls(study: Study) -> ReportTable:
         sides = (("lower", "at least"), ("upper", "at most"))
         bounds = [f"{words} {amount(asked[name][side], unit)}" for side, words in sides if side in asked[name]]
         words = control_in_words(study, asked[name])
-        rows.append([name, value, _interval(control, unit), ", ".join(bounds) or "none", words])
+        rows.append(
+            [name, value, _interval(control, unit), _rating(study, name, unit), ", ".join(bounds) or "none", words]
+        )
     among = study.summary["correlations"]
     pairs = itertools.combinations(among, 2)
     strong = [f"{a} and {b} ({among[a][b]:+.2f})" for a, b in pairs if abs(among[a][b] or 0) > 0.9]
     note = f"The data hardly tell these apart, as their correlations show: {', '.join(strong)}." if strong else ""
     if study.chances and study.driven:
         note += " What a controller drives is shown for the nominal values."
-    return filled_table(["Control", "Value", "95 % interval", "Bounds", "What it is"], rows, note.lstrip())
+    if any(row[3] for row in rows):
+        note += (
+            " A rating could fall so far, alone and with all controls optimised again, before the objective rises by"
+            " 1 % or a limit fails."
+        )
+    return filled_table(
+        ["Control", "Value", "95 % interval", "Rating could fall", "Bounds", "What it is"], rows, note.lstrip()
+    )
 
 
 def schedule(study: Study) -> ReportTable:

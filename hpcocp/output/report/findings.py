@@ -195,6 +195,8 @@ def work(study: Study) -> Rows:
         yield "Optimiser", f"{method}{iterations}; optimality {summary['optimality']:.1e}"
     if words := study.errors.early_stop():
         yield "Stopped early", words
+    if words := study.errors.flat_optimum():
+        yield "Flat optimum", words
     if terms := summary["objective_terms"]:
         kinds = {"objective": "goals", "measurement": "measurements", "control": "the controls' costs"}
         sums = {words: sum(v for key, v in terms.items() if key.startswith(kind)) for kind, words in kinds.items()}
