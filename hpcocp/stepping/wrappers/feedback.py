@@ -200,13 +200,14 @@ class ControlLoops:
 
     def frame(self, m: int, tuning: Tuning, moves: Inputs | None = None) -> Frame:
         """`moves` are complex steps of the parameter controls, each as (row, 1)."""
-        *fixed, feedforward = (values[m] for values in self._along_steps)
+        weights, place, samples, since, feedforward = (values[m] for values in self._along_steps)
         lower, upper = tuning.bounds[m]
-        for name, slopes in tuning.bound_slopes.items() if moves else ():
-            lower, upper = lower + moves[name] * slopes[m, 0], upper + moves[name] * slopes[m, 1]
+        for name, move in (moves or {}).items():
+            if (slopes := tuning.bound_slopes.get(name)) is not None:
+                lower, upper = lower + move * slopes[m, 0], upper + move * slopes[m, 1]
         if self._ratings:  # other bounds have clipped it already
             feedforward = np.array([np.where(self._is_rated, clipped(f, lower, upper), f) for f in feedforward])
-        return Frame(self.continuous, self._pointwise, *fixed, feedforward, lower, upper)
+        return Frame(self.continuous, self._pointwise, weights, place, samples, since, feedforward, lower, upper)
 
     def law(self, m: int, tuning: Tuning, states: Array, readings: Array) -> PidLaw:
         """Gives the law as it is at the start of step m."""
