@@ -109,11 +109,13 @@ def test_standing_water_takes_no_heat(run):
     summary = run.simulate(block(0)).summary
     assert summary["energy"]["pipes"]["w"] == approx(0, abs=1e-9)
     assert summary["pipes"]["w"] == approx({"outlet": 90, "reynolds": 0, "pressure_drop": 0, "transfer": 410}, rel=0.01)
+    for water in ({}, {"fluid": None, "capacity": 4e6, "transfer": 500}):
+        assert "no stationary state" in run.refusal(block(0, 100, **water), command="simulate")
 
 
 def least_flow(start, watts, **drop):
     return block(start, watts) | {
-        "control": [{"name": "q", "type": "parameter", "varies": "none", "lower": 0.02, "upper": 20}],
+        "control": [{"name": "q", "type": "parameter", "varies": "none", "lower": 0, "upper": 20}],
         "objective": [{"type": "value", "of": "q"}],
         "constraint": [{"type": "maximum", "limit": 70}, {"type": "maximum", "of": "w.pressure_drop"} | drop],
     }

@@ -30,11 +30,17 @@ def refuse_floating_pieces(model: Model) -> None:
             integrands.append(Integrand(ONE, space.mesh.select("enclosure", table.on, "boundary")))
     tied = assemble_load(space, integrands, setting.at_start) != 0
     tied[model.dirichlet.nodes] = True
-    if model.pipes:
-        tied[model.pipes.network.means.indices] = True
     piece = np.rint(space.at_nodes.get(FIELD + PIECE, np.zeros(space.size))).astype(int)
     count = space.team.max(piece.max(initial=0)) + 1
     floating = np.flatnonzero(space.team.sum(np.bincount(piece[tied], minlength=count)) == 0)
+    if model.pipes:
+        network = model.pipes.network
+        arcs, nodes = network.means.nonzero()
+        passes = np.zeros((count, len(tables.pipe)))
+        passes[piece[nodes], network.pipe_of_arc[arcs]] = 1
+        passes = space.team.sum(passes)[floating] > 0
+        model.pipes.data.only_sinks = [np.flatnonzero(pipes) for pipes in passes if pipes.any()]
+        floating = floating[~passes.any(axis=1)]
     if not len(floating):
         return
     corner = space.team.min(space.points[: space.size][piece == floating[0]].min(axis=0, initial=np.inf))

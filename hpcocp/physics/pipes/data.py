@@ -25,6 +25,7 @@ from hpcocp.physics.term import Point
 
 _MOST_HALVINGS = 40
 _MOST_PIECES = 100_000
+_AT_REST = 1e-9  # m/s, about
 
 
 def _across(conductivity: Tensor) -> Formula:
@@ -113,6 +114,7 @@ class PipeData:
         self.conductivities = [_across(materials[index]) for index in touched]
         self.entries = [entry for index in touched for entry in entries(materials[index])]
         self._resistivities = [(ONE / setting.typical(k)).labelled(k.key) for k in self.conductivities]
+        self.only_sinks: list[Array] = []  # the pipes of each piece of a stationary body that nothing else ties
         self.streams = Streams(setting, self.network)
         transfers = [pipe.transfer if isinstance(pipe.transfer, Formula) else ZERO for pipe in self.tables]
         self._transfers = []
@@ -174,6 +176,11 @@ class PipeData:
             for formula, advice in ((pipe.flow, " To turn the flow round, reverse the path."), (pipe.resistance, "")):
                 if formula.finite(variables) < 0:
                     raise InputError(f"{formula.key}: is negative{formula.place(variables, np.array(True))}.{advice}")
+        for pipes in ([self.tables[index] for index in indices] for indices in self.only_sinks):
+            if all(pipe.flow.finite(variables) < _AT_REST * pipe.diameter**2 for pipe in pipes):
+                raise InputError(
+                    f"{pipes[0].flow.key}: is 0, and nothing else carries heat away, so there is no stationary state."
+                )
         return self._evaluated(variables, lambda same: same)
 
     def given_slopes(self, name: str, variables: Variables) -> tuple[Given, Array]:

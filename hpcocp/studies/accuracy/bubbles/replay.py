@@ -50,6 +50,7 @@ def escapes_bubbles(problem: Problem) -> bool:
     reads_others = not read <= {STATE, *MECHANICS_FIELDS}  # those fields have no bubbles for a sensor to see
     gauges = (name for goal in (*setting.tables.objective, *setting.tables.constraint) for name in gauges_in(goal.of))
     is_gauged = not all(kind_of(name).of_flow for name in gauges)  # a gauge reads the run's own cells
+    is_gauged |= any(pipe.is_automatic and not pipe.wall for pipe in setting.tables.pipe)  # and so does such a film
     of_fields = carries or is_lowest or reads_others or is_gauged
     return problem.stepper.model.second_order or has_layers or has_other_file or lacks_curves or of_fields
 
