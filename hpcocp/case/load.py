@@ -18,7 +18,7 @@ from hpcocp.case.corners import with_recipes
 from hpcocp.case.loading.found_numbers import FoundNumbers
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
-from hpcocp.case.loading.messages import reworded
+from hpcocp.case.loading.messages import one_for_each_mistake, reworded
 from hpcocp.case.loading.overrides import override
 from hpcocp.case.loading.parameters import (
     Parameters,
@@ -62,7 +62,7 @@ def load_case(
         path = Path(source)
         with blame(str(path)):
             name, label, folder, document = path.stem, str(path), path.absolute().parent, _read(path)
-    with blame(label):
+    with blame(label), one_for_each_mistake():
         document = _plain(document)
         mistakes = Mistakes()
         for key, value in overrides.items() if isinstance(overrides, Mapping) else overrides:

@@ -158,8 +158,12 @@ class Survey:
         """
         dt = np.diff(nodes).max()
         counts = [self._travel_bins(formula, nodes) for formula in self._travelling]
-        for signal in self._moved:
-            resolved = Resolved(signal, nodes)
+        moved = [Resolved(signal, nodes) for signal in self._moved]
+        for resolved in moved:
+            signal = resolved.signal
+            height = max(np.abs(other.values).max() for other in moved if other.signal.formula == signal.formula)
+            if np.abs(resolved.values).max() < _FAINT * height:  # the far tail of a spot, as its lower envelope
+                continue
             count = dt / (share * resolved.width)
             if count > _MOST_BINS:
                 raise TooFewSteps(

@@ -103,7 +103,8 @@ def test_all_mistakes_come_at_once():
 
 def test_time_has_no_place_in_a_stationary_case():
     message = refusal("stationary-flux", "equation.source=t", "equation.initial=1", "control.heating.varies=time")
-    assert message.count("Add [time]") == 3
+    assert message.count("Add [time]") == 1
+    assert all(key in message for key in ("equation.source", "equation.initial", "control.heating.varies"))
 
 
 def test_parameters_cannot_blow_a_formula_up():

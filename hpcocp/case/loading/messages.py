@@ -1,13 +1,16 @@
-"""Pydantic's findings, reworded with the key as the user wrote it."""
+"""Pydantic's findings, reworded with the key as the user wrote it; and one message for each mistake."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from hpcocp.case.schema.values import BRANCH, Scope, described
-from hpcocp.errors import listing, near_miss, printable
+from hpcocp.errors import InputError, listing, near_miss, printable
 
 _WANTED = {
     "int_type": "a whole number",
@@ -24,6 +27,11 @@ _WANTED = {
     "string_too_short": "a name",
     "string_too_long": "at most {max_length} characters long",
 }
+_UNKNOWN_NAME = re.compile(r'the name "[^"]*" is unknown')
+_NO_TIME = re.compile(r"without \[time\]")
+_DEFINES_NAMES = re.compile(
+    r'(parameters|variable|variable\.\d+|variable\.[^:]*\.name\w*): |.*Did you mean "(parameters|variable)"\?$'
+)
 
 
 def reworded(error: ValidationError, data: Any, scope: Scope, prefix: tuple[str, ...] = ()) -> list[str]:
@@ -34,8 +42,44 @@ def reworded(error: ValidationError, data: Any, scope: Scope, prefix: tuple[str,
     for finding in findings:
         names, holder = _locate(finding, data)
         key = printable(".".join([*prefix, *names]))
-        problems.append(f"{key}: {_sentence(finding, key, scope.keys_of_table.get(id(holder), []))}".removeprefix(": "))
+        siblings = scope.keys_of_table.get(id(holder), [])
+        if not (finding["type"] == "missing" and _is_misspelt(finding["loc"][-1], holder, siblings)):
+            problems.append(f"{key}: {_sentence(finding, key, siblings)}".removeprefix(": "))
     return problems
+
+
+def _is_misspelt(missing: object, table: Any, keys: list[str]) -> bool:
+    """Tells whether the table has an unknown key, whose own message suggests the missing one."""
+    unknown = table.keys() - set(keys) if isinstance(table, dict) and missing in keys else ()
+    return any(near_miss(key, keys) == near_miss(str(missing), keys) for key in unknown)
+
+
+@contextmanager
+def one_for_each_mistake() -> Iterator[None]:
+    """Leaves one message for each mistake in an input error, however many checks have met it."""
+    try:
+        yield
+    except InputError as error:
+        error.problems = _distinct(error.problems)
+        error.args = tuple(error.problems)
+        raise
+
+
+def _distinct(problems: list[str]) -> list[str]:
+    """A key keeps its first message. Keys that suffer from the same lack are named in the first one's."""
+    by_key: dict[str, str] = {}
+    for problem in problems:
+        by_key.setdefault(problem.partition(": ")[0], problem)
+    # While a definition is wrong, nobody knows which names are.
+    lacks_names = any(_DEFINES_NAMES.match(problem) for problem in problems)
+    by_cause: dict[str, list[str]] = defaultdict(list)
+    for key, problem in by_key.items():
+        if not (lacks_names and _UNKNOWN_NAME.search(problem)):
+            lack = _UNKNOWN_NAME.search(problem) or _NO_TIME.search(problem)
+            by_cause[lack[0] if lack else problem].append(key)
+    return [
+        by_key[key] + f" The same holds for {listing(others)}." * bool(others) for key, *others in by_cause.values()
+    ]
 
 
 def _locate(finding: ErrorDetails, data: Any) -> tuple[list[str], Any]:

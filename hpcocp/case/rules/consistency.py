@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -21,8 +21,19 @@ _SPREADSHEET_DAYS = (30_000, 80_000)  # from 1982 to 2119
 
 
 def check(case: Case, mistakes: Mistakes) -> None:
-    """Applies all rules. Each yields the mistakes that it finds as texts, and its warnings as diagnostics."""
-    for rule in (*controls.RULES, *schedules.RULES, *construction.RULES, *state.RULES, *accuracy.RULES, *_RULES):
+    """Applies all rules, as far as they can be right beside the mistakes that are known."""
+    known = len(mistakes.problems)
+    _apply([controls.parameter_controls], case, mistakes)
+    if len(mistakes.problems) == known:  # the others must know which parameters are controls, and of what kind
+        tables = (*controls.RULES, *schedules.RULES, *construction.RULES, *state.RULES, *accuracy.RULES, *_RULES)
+        _apply(tables, case, mistakes)
+    if not mistakes.problems:  # a key with a mistake may be the one that uses a parameter
+        _apply([controls.idle_parameters], case, mistakes)
+
+
+def _apply(rules: Iterable[Callable[[Case], Iterable[str | Diagnostic]]], case: Case, mistakes: Mistakes) -> None:
+    """Each rule yields the mistakes that it finds as texts, and its warnings as diagnostics."""
+    for rule in rules:
         with mistakes.catch():
             for finding in rule(case):
                 if isinstance(finding, Diagnostic):

@@ -1,7 +1,7 @@
 """Checks of parameter controls, constraints and concrete that span tables."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.rules.moving_steps import hides_a_jump, is_event, is_seen, steps_of
@@ -43,6 +43,10 @@ def _symbols(case: Case) -> dict[str, str]:
     return {field(c.name).value if c.in_space or c.name in case.driven else c.name: c.name for c in parameters}
 
 
+def _named(symbols: Iterable[str]) -> str:
+    return listing(sorted("T" if symbol == T.value else symbol.removesuffix(":") for symbol in symbols))
+
+
 def _smooth(case: Case, name: str, formula: Formula) -> str:
     """Gives the remedy for a step in space that a control moves."""
     smooth = f"Smooth the step, as in (1 + tanh((x - {name})/2))/2."
@@ -75,7 +79,7 @@ def parameter_controls(case: Case) -> Iterator[str]:
         elif start := case.parameters.get(name):  # or else its own key has the mistake
             in_space = start.space_symbols if control.in_space else set()
             if others := start.symbols - ({"t"} if control.in_time else in_space):
-                yield f"parameters.{name}: is the start of {key}, so it cannot depend on {listing(sorted(others))}."
+                yield f"parameters.{name}: is the start of {key}, so it cannot depend on {_named(others)}."
         if name in control.ratings:
             yield f"{key}: its bounds cannot name {name} itself. Give the rating a parameter and a control of its own."
 
@@ -117,7 +121,7 @@ def shapes(case: Case) -> Iterator[str]:
     for control in case.tables.control:
         shape = control.shape
         moving = sorted(shape.changing_symbols - {"t"})
-        names = listing("T" if symbol == T.value else symbol.removesuffix(":") for symbol in moving)
+        names = _named(moving)
         if moving and control.type not in ("source", "flux"):
             given = "[[boundary]] value" if control.type == "dirichlet" else "equation.initial"
             remedy = f" The {given} may name parameter controls." * (not fields_in(shape))
@@ -178,4 +182,4 @@ def paths(case: Case) -> Iterator[str]:
             yield f'{key}.path: cannot depend on {name}. It may name parameter controls that have varies = "none".'
 
 
-RULES = (misplaced_parameters, shapes, idle_parameters, paths, parameter_controls, constraints, confidences, concrete)
+RULES = (misplaced_parameters, shapes, paths, constraints, confidences, concrete)

@@ -11,7 +11,7 @@ from hpcocp.case.load import load_case
 from hpcocp.case.schema.thermal import Variable
 from hpcocp.errors import InputError
 from hpcocp.expr.calculus import is_affine
-from hpcocp.expr.formula import ZERO, symbols_of
+from hpcocp.expr.formula import ZERO, Formula, symbols_of
 from hpcocp.expr.parser import names_in
 from hpcocp.expr.pointwise import T, field
 from hpcocp.physics.activation.clock import Numbers
@@ -23,7 +23,12 @@ _OF_AN_ACTUATOR = ("name", "type", "on", "varies", "shape", "normalize", "path",
 
 def _symbols(case: Case, variables: list[Variable]) -> frozenset[str]:
     """Gives all that the heat equation and these variables depend on."""
-    return symbols_of(formulas((*_heat_equation(case.tables), *variables)))
+    return symbols_of(formulas((*_heat_equation(case.tables), *variables, *_places(case))))
+
+
+def _places(case: Case) -> list[Formula]:
+    """Gives the formulas that say where the controls act."""
+    return formulas(tuple((control.shape, control.path) for control in case.tables.control))
 
 
 def _acting_variables(case: Case) -> list[Variable]:
@@ -87,7 +92,8 @@ def open_loop(case: Case, numbers: Numbers, fewest_steps: int = 200) -> Case:
     model["variable"] = [entry for entry in written.get("variable", []) if entry["name"] in names]
     # A parameter that the model does not use may still name a variable that is left out.
     left_out = {variable.name: 0 for variable in case.tables.variable if variable.name not in names}
-    series = [{"name": name, "type": "parameter", "varies": "time"} for name in _series_in(case, model)]
+    shapes = {"shapes": [entry.get("shape") for entry in written.get("control", [])]}
+    series = [{"name": name, "type": "parameter", "varies": "time"} for name in _series_in(case, model | shapes)]
     steps = case.tables.time.steps
     time = {
         **{key: written["time"][key] for key in ("unit", "origin") if key in written["time"]},
@@ -135,5 +141,5 @@ def has_linear_data(plain: Case) -> bool:
     )
     of_loads = {formula.key for formula in loads}
     data = formulas((*_heat_equation(tables), tables.variable))
-    coefficients = [formula for formula in data if formula.key not in of_loads]
+    coefficients = [formula for formula in data if formula.key not in of_loads] + _places(plain)
     return symbols_of(coefficients).isdisjoint(changing) and all(is_affine(load, changing) for load in loads)
