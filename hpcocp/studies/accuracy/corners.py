@@ -5,17 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.case.case import time_nodes
-from hpcocp.stepping.added_nodes import TimeNodes
+from hpcocp.stepping.added_nodes import TimeNodes, split
 from hpcocp.studies.accuracy.rounds import Outcome, Round
-
-_ABOUT_A_CORNER = np.array([0, *(side / 4**level for side in (-1, 1) for level in (1, 2, 3))])  # in steps
 
 
 def follow_recipes(outcome: Outcome) -> Round | None:
     problem = outcome.problem
     if not problem.case.recipes:
         return None
-    return _split_stretched(outcome) or (_nodes_at_corners(outcome) if problem.axis.has_default_scheme else None)
+    return _split_stretched(outcome) or (_about_corners(outcome) if problem.axis.has_default_scheme else None)
 
 
 def _split_stretched(outcome: Outcome, most: float = 1.5) -> Round | None:
@@ -33,26 +31,32 @@ def _split_stretched(outcome: Outcome, most: float = 1.5) -> Round | None:
     return Round(problem.discretisation.split(parts), "some steps have grown with the recipe, and are split: ")
 
 
-def _nodes_at_corners(outcome: Outcome, near: float = 1e-4, short: float = 2e-3) -> Round | None:
-    """Adds nodes until each corner that crosses the steps is `near` one, and between `short` steps.
+def _about_corners(outcome: Outcome, short: float = 4e-3, under_limits: float = 3e-4, most: int = 8) -> Round | None:
+    """Splits the steps about each corner that crosses them, until they are a `short` share of the run.
 
-    Both are shares of the run. A limit could otherwise miss the peak at that corner.
+    An optimiser would hide a peak between two nodes, so `under_limits` they are shorter. A fixed corner gets a node.
     """
     problem = outcome.problem
     case = problem.case
     numbers = problem.controls.numbers(outcome.u)
     nodes = problem.scheme.nodes
+    dt = np.diff(nodes)
     true = problem.clock.true_times(nodes, numbers)
-    crossing = {time for recipe in case.recipes for time in recipe.times} - set(problem.clock.edges)
-    times = np.array([time.evaluate(numbers) for time in crossing])
-    corners = np.interp(times[(times > near * true[-1]) & (times < (1 - near) * true[-1])], true, nodes)
-    distances = np.abs(corners[:, None] - nodes)
-    nearest = distances.argmin(axis=1)
-    dt = np.diff(nodes, prepend=0, append=nodes[-1])
-    beside = np.maximum(dt[nearest], dt[nearest + 1])
-    is_coarse = (distances.min(axis=1) > near * nodes[-1]) | (beside > short * nodes[-1])
-    more = TimeNodes(nodes, nodes)
-    more.add((corners[:, None] + beside[:, None] * _ABOUT_A_CORNER)[is_coarse].ravel())
-    if len(more.nodes) == len(nodes):
+    longest = nodes[-1] * (under_limits if problem.state_constraints and not case.simulated else short)
+    parts = np.ones(len(dt), int)
+    staying = []
+    for time in {time for recipe in case.recipes for time in recipe.times} - set(problem.clock.edges):
+        corner = float(np.interp(time.evaluate(numbers), true, nodes))
+        if case.simulated or not (time.symbols or problem.clock.parameters):
+            staying.append(corner)
+        if not short / 100 < corner / nodes[-1] < 1 - short / 100:
+            continue
+        reach = max(dt[np.searchsorted(nodes, corner) - 1] / 2, longest / 2)
+        beside = (nodes[1:] > corner - reach) & (nodes[:-1] < corner + reach)
+        parts[beside] = np.clip(2 ** np.ceil(np.log2(dt[beside] / longest)), 1, most)
+    finer = TimeNodes(split(nodes, parts), nodes)
+    if parts.max() == 1:
+        finer.add(np.array(staying))
+    if len(finer.nodes) == len(nodes):
         return None
-    return Round(replace(problem.discretisation, nodes=more.nodes), "with nodes at the corners of the recipe: ")
+    return Round(replace(problem.discretisation, nodes=finer.nodes), "with short steps at the recipe's corners: ")
