@@ -102,6 +102,7 @@ class Results:
                 "uncertainty.csv": controls.sigma_columns(sigmas),
                 "measurements.csv": measurements.columns(),
                 "bounds.csv": controls.bound_columns(),
+                "recipes.csv": self._recipes(),
                 **self.recorder.columns(),
             }
             self._team.on_root(lambda: self._write_tables(folder, tables))
@@ -148,6 +149,21 @@ class Results:
             for name, field in fields.items():
                 writer.write(name, frame, field(t))
             self._team.stop_if_asked()
+
+    def _recipes(self, just: float = 1e-9) -> dict[str, Array]:
+        """Gives each recipe at the time nodes, and `just` before and after each corner, where it may jump."""
+        case = self.case
+        if not case.recipes:
+            return {}
+        numbers = {name: self.solution.controls[name][0, 0] for name in case.numbers}
+        nodes = self.watched.true_nodes
+        corners = [time.evaluate(numbers) for recipe in case.recipes for time in recipe.times]
+        times = np.union1d(nodes, np.add.outer(corners, [-just * nodes[-1], just * nodes[-1]]).clip(0, nodes[-1]))
+        columns = {"t": times}
+        for name in (recipe.key.removeprefix("parameters.") for recipe in case.recipes):
+            if name in case.parameters and case.parameters[name].symbols <= {"t", *numbers}:
+                columns[name] = np.broadcast_to(case.parameters[name].evaluate(numbers | {"t": times}), times.shape)
+        return columns
 
     def _write_tables(self, folder: Folder, tables: Mapping[str, Mapping[str, Array]]) -> None:
         if not self.writer:

@@ -99,7 +99,10 @@ def test_the_shortest_recipe_in_units(run):
             {"type": "minimum", "during": ["rise", "rise + hold"], "limit": 50},
         ],
     )
-    assert found(run.solve(case)) == approx({"rate": 120, "top": 80, "hold": 1 / 6}, rel=1e-3)
+    result = run.solve(case)
+    assert found(result) == approx({"rate": 120, "top": 80, "hold": 1 / 6}, rel=1e-3)
+    curve = result.table("recipes")
+    assert curve["air"] == approx((20 + 120 * curve["t"]).clip(max=80), rel=1e-3)
 
 
 @pytest.mark.parametrize(

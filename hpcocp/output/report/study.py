@@ -147,7 +147,8 @@ class Study:
         texts = {key.removeprefix("."): text for key, text in leaves(tables) if isinstance(text, str)}
         for name, entry in tables["parameters"].items():
             points = entry.get("points", []) if isinstance(entry, dict) else []
-            texts |= {f"parameters.{name}.points.{row}": v for row, (_, v) in enumerate(points) if isinstance(v, str)}
+            for row, cells in enumerate(points):
+                texts[f"parameters.{name}.points.{row}"] = ", ".join(cell for cell in cells if isinstance(cell, str))
         return {key: text for key, text in texts.items() if parameter in names_in(text)}
 
     @cached_property
