@@ -34,17 +34,22 @@ def ramp(t: Formula, a: Formula, b: Formula) -> Formula:
     return Formula("series", (t, a, b), Ramp())
 
 
-def mean_of_ramp(first: Formula, last: Formula, a: Formula, b: Formula) -> Formula:
-    """Gives a ramp's mean between two times. Its derivatives by a and b are continuous, and hold at a = b too."""
+def line_of_ramp(first: Formula, last: Formula, t: Formula, a: Formula, b: Formula) -> Formula:
+    """Gives at t a straight line that has a ramp's mean between two times, and is the ramp if that covers both.
 
-    def integral(t: Formula) -> Formula:
-        rising = apply("where", apply(">=", t, b), t - (a + b) / 2, (t - a) ** 2 / ((b - a) * 2))
-        return apply("where", apply("<=", t, a), 0, rising)
+    Its slope fades as the ramp covers less, which keeps it near the ramp's range. Its derivatives by a and b do not
+    jump as those cross the two times, and hold at a = b too.
+    """
 
-    mean = apply(
-        "where", apply(">", last, first), (integral(last) - integral(first)) / (last - first), ramp(last, a, b)
-    )
-    return apply("where", apply(">", first, apply("max", a, b)), 1, apply("clip", mean, 0, 1))
+    def integral(time: Formula) -> Formula:
+        rising = apply("where", apply(">=", time, b), time - (a + b) / 2, (time - a) ** 2 / ((b - a) * 2))
+        return apply("where", apply("<=", time, a), 0, rising)
+
+    mean = apply("clip", (integral(last) - integral(first)) / (last - first), 0, 1)
+    covered = (apply("min", b, last) - apply("max", a, first)) / (last - first)
+    slope = apply("where", apply(">", covered, 0), covered**4 * (covered**2 * -2 + 3) / (b - a), 0)
+    line = apply("where", apply(">", last, first), mean + slope * (t - (first + last) / 2), ramp(t, a, b))
+    return apply("where", apply(">", first, apply("max", a, b)), 1, line)
 
 
 class Recipe(NamedTuple):

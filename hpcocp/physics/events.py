@@ -14,7 +14,7 @@ from hpcocp.case.rules.moving_steps import is_event
 from hpcocp.expr.antiderivative import Primitive
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COMPARISONS, ONE, WRAPS, ZERO, Formula, apply, symbol
-from hpcocp.expr.recipe import Ramp, mean_of_ramp
+from hpcocp.expr.recipe import Ramp, line_of_ramp
 from hpcocp.expr.separate import separate
 from hpcocp.expr.series import Series
 from hpcocp.expr.signals import Resolved, Signal
@@ -54,7 +54,7 @@ class Events:
 
         def of_ramp(node: Formula) -> Formula | None:
             crosses = isinstance(node.value, Ramp) and node.symbols != {"t"} and node.args[0] == self.clock.true
-            return mean_of_ramp(first, last, *node.args[1:]) if crosses else None
+            return line_of_ramp(first, last, *node.args) if crosses else None
 
         return self._split(self.sample(formula), ZERO, ONE).with_parts(of_ramp).labelled(formula.key)
 
