@@ -52,7 +52,7 @@ def _smooth(case: Case, name: str, formula: Formula) -> str:
     smooth = f"Smooth the step, as in (1 + tanh((x - {name})/2))/2."
     if any(formula is control.shape and control.type == "source" for control in case.tables.control):
         return f"{smooth} Or give the heater a path and a diameter in place of the shape."
-    return f"{smooth} Only a step in time, such as t < {name}, can move."
+    return f"{smooth} Only a single step in time, such as t < {name}, can move."
 
 
 def refuse_hidden_jumps(case: Case) -> None:
