@@ -11,6 +11,7 @@ Linearised about a wall temperature, that is the exchange of `water.py` with the
 in place of r. Newton's method repeats it, each time with the water's properties at its latest temperature.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -32,6 +33,7 @@ from hpcocp.runtime.matrix import Matrix
 
 _TOLERANCE = 1e-11  # of the temperatures, for Newton's last step
 _MOST_STEPS = 80
+_KEPT = 6  # the stages of a step ask again for those before them
 
 Figures: TypeAlias = dict[str, Array]  # the numbers of each pipe, by quantity
 
@@ -81,7 +83,7 @@ class NonlinearPipes:
         formulas = (*data.formulas, *data.entries, *data.inlets)
         changing = {name for formula in formulas for name in formula.changing_symbols}
         self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
-        self._latest: _Walls | None = None  # the next first guess
+        self._recent: deque[_Walls] = deque(maxlen=_KEPT)  # first guesses, one for each of the latest times
         self._exchange: WaterExchange | None = None
 
     def part(self, x: Array, name: str) -> Array:
@@ -100,6 +102,17 @@ class NonlinearPipes:
             latest = self._exchange = _with(typical, conductivities)
         return latest
 
+    def _first_guess(self, t: float, means: Array, given: Given) -> tuple[Array, Water]:
+        """Takes the latest solution at this time out of those kept, or else gives the latest of all."""
+        for index, known in enumerate(self._recent):
+            if known.variables["t"] == t:
+                del self._recent[index]
+                return known.walls, known.water
+        if self._recent:
+            return self._recent[-1].walls, self._recent[-1].water
+        network = self.network
+        return means, Water(np.zeros(len(means)), np.zeros(network.count), given.inlets[network.pipe_of_segment])
+
     def _solved(self, variables: Variables, x: Array, full_steps: int = 12) -> _Walls | None:
         """Gives None if the conductivity is not positive on the way, or the state is not finite.
 
@@ -110,18 +123,14 @@ class NonlinearPipes:
         given, resistivities = data.given(variables)
         resistances = data.resistances(t)
         at_means = data.in_solid(self.integrals, variables, means)
-        walls = means[T.value]
-        water = Water(np.zeros(len(walls)), np.zeros(network.count), given.inlets[network.pipe_of_segment])
-        if self._latest:
-            walls, water = self._latest.walls, self._latest.water
-        self._latest = None
+        walls, water = self._first_guess(t, means[T.value], given)
         tolerance = _TOLERANCE * max(np.abs(means[T.value]).max(), np.abs(given.inlets).max(), 1)
         for step in range(_MOST_STEPS):
             at_walls = means | {T.value: walls}
             conductivities = data.in_solid(data.conductivities, variables, at_walls)
             drops = at_means - data.in_solid(self.integrals, variables, at_walls)
             if not ((conductivities > 0).all() and np.isfinite(drops).all() and np.isfinite(water.bulk).all()):
-                return None
+                break
             if data.streams.has_fluid or not step:
                 stream = data.streams.at(given, water.bulk)
                 typical = WaterExchange(network, data.coefficients(t, stream, resistivities), resistances)
@@ -132,9 +141,11 @@ class NonlinearPipes:
             water = water.plus(correction)
             change = exchange.walls(water) - walls
             if np.abs(np.concatenate([change, *correction])).max() <= tolerance:
-                self._latest = _Walls(variables, means, given, stream, typical, exchange, water, walls, conductivities)
-                return self._latest
+                solution = _Walls(variables, means, given, stream, typical, exchange, water, walls, conductivities)
+                self._recent.append(solution)
+                return solution
             walls = walls + change * (1 if step < full_steps else 0.5)
+        self._recent.clear()
         return None
 
     def _taken(self, at: Point) -> Array:
