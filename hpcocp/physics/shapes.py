@@ -7,7 +7,7 @@ A change of g, by the state or by a parameter, gives db = (dl - b dI) / I. Its s
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,14 @@ from hpcocp.expr.formula import ONE, ZERO, Formula, Variables, apply, number
 from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.assembly import Integrand, assemble_load
 from hpcocp.fem.samples import Samples
+from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.checks.temperatures import judged_states
 from hpcocp.physics.nodal_term import finite_or_zero
 from hpcocp.physics.setting import Setting
 
 NO_INTEGRAL = 1e-12  # of the integral of the absolute value: what round-off leaves of one that cancels
+_HOT = (500, 1200)  # degrees above the typical temperature
+_ON_THE_WAY = (-200, -50, 30, 100, 200, *range(300, 1600, 100))
 
 
 def no_integral(shape: Formula, where: str = "") -> InputError:
@@ -40,22 +43,28 @@ def _in_space(shape: Formula) -> Formula:
     return shape if shape.space_symbols else ONE
 
 
-def _guide(setting: Setting, control: Control, hot: float = 500) -> Formula:
+def _in_states(setting: Setting, shape: Formula, rises: Sequence[float]) -> list[Formula]:
+    """Gives a shape in the states that a run may meet: those of its data, and these `rises` above the typical one."""
+    warmer = ({T.value: number(setting.typical_temperature + rise)} for rise in rises)
+    states = (*judged_states(setting, shape), *warmer)
+    return list(dict.fromkeys(setting.typical(shape.substitute(state)) for state in states))
+
+
+def _guide(setting: Setting, shape: Formula, patch: Patch) -> Formula:
     """Gives the formula for which the cells are subdivided. Newton's method needs points that stay as T changes.
 
-    So it is the sum of the shape in a few states, of which one is `hot` degrees above the typical. All count alike.
+    So it is the sum of the shape in a few states, which all count alike.
     """
-    shape = _in_space(control.shape).labelled(control.shape.key)
     if not (fields_in(shape) and shape.space_symbols):
         return shape
-    space, patch = setting.space, setting.control_patches[control.name]
+    space = setting.space
     place = {**setting.at_start, **space.variables_at(space.owned_nodes(patch), shape.space_symbols)}
-    states = (*judged_states(setting, shape), {T.value: number(setting.typical_temperature + hot)})
     total = ZERO
-    for index, one in enumerate(dict.fromkeys(apply("abs", setting.typical(shape.substitute(s))) for s in states)):
+    for index, one in enumerate(_in_states(setting, shape, _HOT)):
         if not (index and space.team.any(~np.isfinite(one.evaluate(place)))):
-            integrand = Integrand(one.labelled(shape.key), patch, subdivided=True)
-            total += one / (space.team.sum(assemble_load(space, [integrand], setting.at_start).sum()) or 1.0)
+            size = apply("abs", one).labelled(shape.key)
+            integral = assemble_load(space, [Integrand(size, patch, subdivided=True)], setting.at_start).sum()
+            total += size / (space.team.sum(integral) or 1.0)
     return total.labelled(shape.key)
 
 
@@ -68,17 +77,25 @@ class Shape:
         self.fields = {name: index for index, name in enumerate(setting.fields) if name in control.shape.symbols}
         self.parameters = sorted(control.shape.changing_symbols - {"t", *self.fields})
         self.derivatives = {name: derivative(control.shape, name) for name in (*self.fields, *self.parameters)}
-        self._parts = list(setting.activation.parts(Integrand(ONE, setting.control_patches[control.name])))
+        patch = setting.control_patches[control.name]
+        self._parts = list(setting.activation.parts(Integrand(ONE, patch)))
         self.formulas: Sequence[Formula] = [control.shape, *(there for _, there in self._parts)]
         self.in_time = any("t" in formula.symbols for formula in self.formulas)
-        self._guide = _guide(setting, control)
+        in_space = _in_space(control.shape).labelled(control.shape.key)
+        starts = (float(setting.at_start[name]) for name in sorted(in_space.symbols & setting.at_start.keys()))
+        self._guide = setting.kept((control.name, in_space, *starts), lambda: _guide(setting, in_space, patch))
+        self._kept = setting.kept
         self._moving = sorted(self._guide.changing_symbols)
+        is_fixed = in_space.changing_symbols == {T.value}
+        self._serves = _in_states(setting, in_space, _ON_THE_WAY) if is_fixed else []
         self._samples = lru_cache(4 if self.fields else 1)(self._sampled)  # a step's stages share a few
 
     def _sampled(self, present: tuple[bool, ...], *values: float) -> Samples:
         patches = [part.patch for (part, _), is_there in zip(self._parts, present, strict=True) if is_there]
         variables = dict(zip(self._moving, values, strict=True))
-        return Samples(self.space, self._guide, patches, variables, self.control.shape.space_symbols)
+        named = self.control.shape.space_symbols
+        make = partial(Samples, self.space, self._guide, patches, variables, named, self._serves)
+        return make() if self._moving else self._kept((self.control.name, self._guide, named, present), make)
 
     def at(self, variables: Variables, x: Array | None = None) -> "ShapeAt":
         """Takes it at one time, with these parameters and the unknowns x."""
