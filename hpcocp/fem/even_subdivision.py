@@ -15,6 +15,7 @@ from hpcocp.mesh.mesh import Patch
 MORE_DEGREES = 2  # of the rule: on a smooth peak that is cheaper than smaller pieces
 _NEGLIGIBLE = 1e-10  # of the integral: a piece that holds less is not halved
 _ACCURATE = 1e-3  # the sum of the pieces' errors, most of which cancel
+_IN_ONE_PIECE = 0.2  # of the integral: on a piece that may hold more, two rules could agree by chance
 _MOST_EVEN = 60_000  # pieces. A jump or a thin layer that takes more gets them where they matter most
 _MOST_HALVINGS = 30  # of the size, which a pole would not end
 
@@ -57,12 +58,13 @@ class EvenSubdivision(Subdivision):
 
     def _is_resolved(self, pool: Subcells, hidden: Array) -> bool:
         """Tells whether two rules agree piece by piece, and no peak can lie between their points."""
-        rules = [quadrature(self._count - 1, degree) for degree in (self._degree, self._degree + 1)]
+        rules = [quadrature(self._count - 1, degree) for degree in (self._degree, self._degree + 2)]
         sums = np.zeros(2)
         for pieces in pool.take(self._matter(hidden)).chunks():
             values = (self._formula.evaluate({**self._variables, **self._at(pieces, points)}) for points, _ in rules)
             one, other = (np.nan_to_num(v, posinf=0, neginf=0) @ w for v, (_, w) in zip(values, rules, strict=True))
             sums += np.abs([one, one - other]) @ pieces.measures
         seen, error, bound, settled = self._space.team.sum([*sums, hidden.sum(), self._settled])
-        is_seen = seen >= self._tuned.seen * bound
+        largest = self._space.team.max(hidden.max(initial=0))
+        is_seen = seen >= self._tuned.seen * bound and largest <= _IN_ONE_PIECE * (settled + seen)
         return bool(bound <= _ACCURATE * settled or (is_seen and error <= _ACCURATE * (settled + seen)))
