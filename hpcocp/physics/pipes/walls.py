@@ -89,6 +89,7 @@ class Wall:
         length = path.length / count
         offsets /= np.where(deviations > 1e-5 * length, deviations, np.inf)[pairs]  # one ring of nodes has no slope
 
+        self._offsets = offsets
         sides = np.array([-1, 1])[:, None, None]
         entries = (weights / areas[pairs] * (1 + sides * offsets))[..., None] * rule.basis
         arcs = 2 * pairs + (sides > 0)
@@ -103,6 +104,21 @@ class Wall:
         # The arcs of a pair share their film, which is that of their piece of the path.
         starts, ends = path.at(pieces * length), path.at((pieces + 1) * length)
         self.middles, self.chords = (starts + ends) / 2, ends - starts
+
+    def unevenness(self, local: Array, means: Array) -> Array:
+        """Gives how far the values on the `local` nodes lie above the lines through the arcs' `means`, at each point."""
+        nodes, basis, _, pairs = self._rule
+        first, second = means[2 * pairs], means[2 * pairs + 1]
+        return np.asarray(local[nodes] @ basis.T - (first + second + self._offsets * (second - first)) / 2)
+
+    def add_losses(self, local: Array, transfers: Array, unevenness: Array) -> None:
+        nodes, basis, weights, pairs = self._rule
+        local += np.bincount(nodes.ravel(), ((weights * transfers[pairs] * unevenness) @ basis).ravel(), len(local))
+
+    def by_films(self, products: Array) -> Array:
+        """Gives this rank's part of the derivative of the integral of transfer * `products` by each arc's film."""
+        by_pair = np.bincount(self._rule.pairs.ravel(), (self._rule.weights * products).ravel(), len(self.areas) // 2)
+        return np.asarray(np.repeat(by_pair, 2) / (2 * self.areas))
 
     def matrix(self, transfers: Array) -> Matrix:
         """Gives H for these transfers of the pairs."""
@@ -135,6 +151,7 @@ class Walls:
 
     def __init__(self, setting: Setting) -> None:
         mesh = setting.space.mesh
+        self._space = setting.space
         self.of_pipe: dict[int, Wall] = {}
         others = mesh.part.exterior
         for patch in setting.walls.values():
@@ -151,12 +168,32 @@ class Walls:
         phases = sum(len(set(wall.phases)) for wall in self.of_pipe.values())
         self._matrices: Recent[Matrix] = Recent(mesh.team, _KEPT * phases)
 
-    def _transfers(self, films: Array) -> Iterator[tuple[Wall, Array]]:
-        """Gives each wall with the mean transfers of its pairs, from the `films` of all arcs."""
-        start = len(films) - self.count
+    def _split(self, of_arcs: Array) -> Iterator[tuple[Wall, Array]]:
+        """Gives each wall with its part of the values of all arcs."""
+        start = len(of_arcs) - self.count
         for wall in self.of_pipe.values():
-            yield wall, (films[start:][: len(wall.areas)] / wall.areas).reshape(-1, 2).mean(axis=1)
+            yield wall, of_arcs[start:][: len(wall.areas)]
             start += len(wall.areas)
+
+    def _transfers(self, films: Array) -> Iterator[tuple[Wall, Array]]:
+        """Gives each wall with the mean transfers of its pairs."""
+        return ((wall, (own / wall.areas).reshape(-1, 2).mean(axis=1)) for wall, own in self._split(films))
+
+    def unevenness(self, y: Array, means: Array) -> list[Array]:
+        local = self._space.with_ghosts(y)
+        return [wall.unevenness(local, own) for wall, own in self._split(means)]
+
+    def losses(self, films: Array, unevenness: list[Array]) -> Array:
+        """Gives L y of `levelling.py`, from the `unevenness` of y."""
+        local = np.zeros(self._space.local_size)
+        for (wall, transfers), of_wall in zip(self._transfers(films), unevenness, strict=True):
+            wall.add_losses(local, transfers, of_wall)
+        return self._space.accumulate(local)
+
+    def by_films(self, left: list[Array], right: list[Array], count: int) -> Array:
+        """Gives this rank's part of the derivative of x' L y by the films of all `count` arcs, from their unevenness."""
+        slopes = [wall.by_films(a * b) for wall, a, b in zip(self.of_pipe.values(), left, right, strict=True)]
+        return np.concatenate([np.zeros(count - self.count), *slopes])
 
     def own(self, of_arcs: Array) -> Array:
         """Gives the values of the walls' arcs, and 0 on the others."""
