@@ -205,7 +205,8 @@ def _skins(case: Case, axis: int, marks: Array, ranges: dict[str, Interval], siz
         return
     tables = case.tables
     heating: tuple[Boundary | Control | Enclosure, ...] = (*tables.boundary, *tables.control, *tables.enclosure)
-    faces = _faces(case, (on for table in heating for on in table.on), axis, ranges)
+    walls = [name for pipe in tables.pipe for name in pipe.wall or ()]
+    faces = _faces(case, [*(on for table in heating for on in table.on), *walls], axis, ranges)
     yield from (_Fine(place, place, depth / 2) for place in (*marks[1:-1], *faces))
 
 

@@ -38,6 +38,7 @@ def _surfaces(space: Space, tables: CaseTables) -> dict[str, Array]:
     entries = (*tables.control, *tables.objective, *tables.constraint, *tables.boundary, *tables.stage, *tables.support)
     names = ["exposed"] if tables.stage else []  # these close the body while a later phase is absent
     names += [name for entry in entries if entry.given("on") for name in entry.on]  # type: ignore[attr-defined]
+    names += [name for pipe in tables.pipe for name in pipe.wall or ()]
     exterior = mesh.part.exterior
     facets = {"": exterior}
     for name in list(dict.fromkeys(names))[:_MOST_SETS]:

@@ -18,12 +18,19 @@ from hpcocp.physics.assembled import diagonal_matrix
 from hpcocp.physics.pipes.kirchhoff import NonlinearPipes, PipeJacobian
 from hpcocp.physics.pipes.stream import Stream
 from hpcocp.physics.pipes.water import TangentExchange
+from hpcocp.physics.pipes.data import PipeData
+from hpcocp.physics.pipes.walls import WallMatrices
+from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Inputs, Point, Projector, row
 from hpcocp.runtime.matrix import Matrix, summed
 
 
 class LevelledPipes(NonlinearPipes):
     """The term of all pipes, of which some have a meshed wall."""
+
+    def __init__(self, setting: Setting, data: PipeData) -> None:
+        super().__init__(setting, data)
+        self.matrices = WallMatrices(data.network.team, data.bores.walls)
 
     def unevenness(self, x: Array) -> list[Array]:
         y = self.part(x, T.value)
@@ -46,6 +53,7 @@ class _LevelledJacobian(PipeJacobian):
         variables = at.when | at.numbers(term.parameters)
         super().__init__(term, at.step, variables, term._solved(variables, at.x))
         self._walls = term.data.bores.walls
+        self._matrices = term.matrices
         self._unevenness = term.unevenness
         self._uneven = term.unevenness(at.x)
 
@@ -99,7 +107,7 @@ class _LevelledJacobian(PipeJacobian):
         """A wall has its whole H in place of the diagonal."""
         diagonal = self._exchange.diagonal * self._by_field[T.value]
         others = diagonal_matrix(self._term.space, np.abs(self._network.spread @ (diagonal - self._walls.own(diagonal))))
-        total = summed([*cast(list[tuple[float, Matrix]], self._walls.matrices(1.0, self._films)), (1.0, others)])
+        total = summed([*self._matrices.terms(1.0, self._films), (1.0, others)])
         self._network.team.release(others)
         return total
 

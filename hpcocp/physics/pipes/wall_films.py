@@ -7,6 +7,7 @@ from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.fem.separated import Course, changing_inputs, moment
 from hpcocp.physics.pipes.data import PipeData
+from hpcocp.physics.pipes.walls import WallMatrices
 from hpcocp.physics.term import Loads
 from hpcocp.runtime.matrix import Combination
 
@@ -21,6 +22,7 @@ class WallFilms:
         self.data = data
         self.by = by
         self.matrix_formulas = formulas
+        self.matrices = WallMatrices(data.network.team, data.bores.walls)
 
     def along(self, course: Course) -> "_FilmsTimeline":
         return _FilmsTimeline(self, course)
@@ -47,7 +49,7 @@ class _FilmsTimeline:
         if key not in self._films:
             variables = moment(self._course, index)
             self._films = {key: (data.slopes(by, variables) if by else data.exchange(variables).coefficients).films}
-        return data.bores.walls.matrices(scale, self._films[key])
+        return self._term.matrices.terms(scale, self._films[key])
 
     def load(self, index: int, scale: float) -> Loads:
         return []

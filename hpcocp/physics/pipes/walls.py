@@ -29,9 +29,10 @@ from hpcocp.fem.space import Space
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.pipes.channel import Channel
 from hpcocp.physics.setting import Setting
-from hpcocp.runtime.matrix import Combination, Matrix
+from hpcocp.runtime.matrix import Matrix
 from hpcocp.runtime.recent import Recent
 from hpcocp.runtime.router import Router
+from hpcocp.runtime.team import Team
 
 _KEPT = 8  # matrices of each wall and phase: the stages of a step may see several, and so may their derivatives
 
@@ -165,8 +166,6 @@ class Walls:
                     self.of_pipe[index] = Wall(setting, channel)
         mistakes.raise_any()
         self.count = sum(len(wall.areas) for wall in self.of_pipe.values())  # of the arcs
-        phases = sum(len(set(wall.phases)) for wall in self.of_pipe.values())
-        self._matrices: Recent[Matrix] = Recent(mesh.team, _KEPT * phases)
 
     def _split(self, of_arcs: Array) -> Iterator[tuple[Wall, Array]]:
         """Gives each wall with its part of the values of all arcs."""
@@ -175,7 +174,7 @@ class Walls:
             yield wall, of_arcs[start:][: len(wall.areas)]
             start += len(wall.areas)
 
-    def _transfers(self, films: Array) -> Iterator[tuple[Wall, Array]]:
+    def transfers(self, films: Array) -> Iterator[tuple[Wall, Array]]:
         """Gives each wall with the mean transfers of its pairs."""
         return ((wall, (own / wall.areas).reshape(-1, 2).mean(axis=1)) for wall, own in self._split(films))
 
@@ -186,7 +185,7 @@ class Walls:
     def losses(self, films: Array, unevenness: list[Array]) -> Array:
         """Gives L y of `levelling.py`, from the `unevenness` of y."""
         local = np.zeros(self._space.local_size)
-        for (wall, transfers), of_wall in zip(self._transfers(films), unevenness, strict=True):
+        for (wall, transfers), of_wall in zip(self.transfers(films), unevenness, strict=True):
             wall.add_losses(local, transfers, of_wall)
         return self._space.accumulate(local)
 
@@ -199,13 +198,22 @@ class Walls:
         """Gives the values of the walls' arcs, and 0 on the others."""
         return np.asarray(of_arcs * (np.arange(len(of_arcs)) >= len(of_arcs) - self.count))
 
-    def matrices(self, scale: float, films: Array) -> Combination:
+
+class WallMatrices:
+    """Keeps the latest matrices H. They end with their model, whereas the walls serve all time grids."""
+
+    def __init__(self, team: Team, walls: Walls) -> None:
+        self._walls = walls
+        self._recent: Recent[Matrix] = Recent(team, _KEPT * sum(len(set(w.phases)) for w in walls.of_pipe.values()))
+
+    def terms(self, scale: float, films: Array) -> list[tuple[float, Matrix]]:
         """Gives scale * H. A film that is the same all along a wall only scales a matrix."""
         terms = []
-        for wall, transfers in self._transfers(films):
+        for wall, transfers in self._walls.transfers(films):
             for phase in np.unique(wall.phases):
-                arrived = wall.phases[::2] == phase
-                if size := scale * np.abs(transfers[arrived]).max():
-                    shape = np.round(scale * arrived * transfers / size, 14)
-                    terms.append((size, self._matrices.get((wall, shape.tobytes()), partial(wall.matrix, shape))))
+                arrived = transfers * (wall.phases[::2] == phase)
+                if scale and (size := np.abs(arrived).max()):
+                    shape = np.round(arrived / size, 14)
+                    matrix = self._recent.get((wall, shape.tobytes()), partial(wall.matrix, shape))
+                    terms.append((scale * size, matrix))
         return terms
