@@ -9,6 +9,7 @@ from round_bodies import body
 
 RATE = 4.18e6 * 2e-6  # W/K
 WATER = {"name": "p", "diameter": 0.01, "transfer": 800, "inlet": 10, "capacity": 4.18e6, "flow": 2e-6}
+AUTOMATIC = {"capacity": None, "fluid": "water", "transfer": "auto"}
 # A tube of 10 and 30 mm, 0.5 m long, about the axis of an axisymmetric mesh.
 TUBE = {
     "mesh": {"box": [[0.005, 0], [0.015, 0.5]], "cells": [8, 20], "axisymmetric": True},
@@ -89,11 +90,12 @@ def test_curved_cells_agree_with_half_of_them_and_with_an_unmeshed_pipe(run):
     assert outlet(run.simulate(filled)) - 10 == approx(rise, rel=0.03)
 
 
-def test_the_hot_side_of_a_wall_gives_more(run):
+@pytest.mark.parametrize("water", [{}, {"capacity": None, "fluid": "water"}])
+def test_the_hot_side_of_a_wall_gives_more(run, water):
     """A consistency check: much water is a Robin condition."""
     case = rod(run) | {"output": {"probes": {"hot": [0.03, 0, 0.0051], "cold": [0.03, 0, -0.0051]}}}
     case["boundary"] = [{"on": "outside", "type": "neumann", "value": "1e6 * max(z, 0)"}]
-    wet = run.simulate(case, {"pipe.p.flow": 1}).summary["probes"]
+    wet = run.simulate(case | {"pipe": [case["pipe"][0] | water | {"flow": 1e-3}]}).summary["probes"]
     case["boundary"].append({"on": "bore", "type": "robin", "transfer": 800, "ambient": 10})
     assert wet == approx(run.simulate(case | {"pipe": []}).summary["probes"], rel=2e-3) and wet["hot"] > wet["cold"] + 9
 
@@ -132,6 +134,44 @@ def test_a_conductivity_in_temperature(run):
     overrides = {"equation.conductivity": "1 + T / 20", "pipe.p.flow": 1, "pipe.p.transfer": 1e8, "mesh.degree": 2}
     heat = 2 * math.pi * 0.5 * (50 + (60**2 - 10**2) / 40) / math.log(3)
     assert run.simulate(TUBE, overrides).summary["energy"]["pipes"]["p"] == approx(-heat, rel=1e-3)
+
+
+def test_water_flows_through_half_of_a_bore_as_through_an_unmeshed_pipe(run):
+    """A consistency check, in turbulent flow."""
+    half = rod(run, ROD + HALF)
+    half["pipe"][0] |= AUTOMATIC | {"flow": 5e-5}
+    with pytest.warns(match="1/2 of its wall"):
+        meshed = run.simulate(half).summary["pipes"]["p"]
+    filled = rod(run, "Cylinder(1) = {0,0,0, 60,0,0, 15};", 4, "x < 1e-6", order=1)
+    filled["pipe"][0] |= AUTOMATIC | {"flow": 1e-4, "wall": None}
+    unmeshed = run.simulate(filled).summary["pipes"]["p"]
+    for name in ("reynolds", "transfer", "pressure_drop"):
+        assert meshed[name] == approx(unmeshed[name], rel=5e-3)
+
+
+def test_a_wall_begins_with_its_stage(run):
+    """Closed form, for a wall at one temperature."""
+    case = TUBE | {"time": {"end": 2, "steps": 4}, "equation": {"conductivity": 2, "capacity": 1e14, "initial": 60}}
+    case |= {"mesh": TUBE["mesh"] | {"regions": {"late": "y > 0.2"}}, "stage": [{"on": "late", "at": 0.5}], "boundary": []}
+    first, second = (RATE * 50 * math.expm1(-800 * math.pi * 0.01 * length / RATE) for length in (0.2, 0.5))
+    assert run.simulate(case).summary["energy"]["pipes"]["p"] == approx(0.5 * first + 1.5 * second, rel=1e-6)
+
+
+@pytest.mark.parametrize("water", [AUTOMATIC, {"transfer": "3000 * q * (1 + 9 * x)"}])
+def test_derivatives_beside_an_unmeshed_pipe(run, water):
+    """A Taylor test, with a wall that is heated from one side. The automatic film is in its transition."""
+    case = rod(run, size=9, MinimumCirclePoints=6) | {
+        "parameters": {"q": 1, "cold": 20},
+        "time": {"end": 9, "steps": 2},
+    }
+    case["equation"] = {"conductivity": 30, "capacity": 1e6, "initial": "50 + 2000 * z"}
+    case["boundary"] = [{"on": "outside", "type": "neumann", "value": "2e7 * z"}]
+    beside = WATER | {"name": "v", "diameter": 0.002, "path": [[0, 0.01, 0], [0.06, 0.01, 0]]}
+    case["pipe"] = [case["pipe"][0] | water | {"flow": "2.5e-5 * q", "inlet": "cold"}, beside]
+    case["control"] = [{"name": name, "type": "parameter", "varies": "time"} for name in ("q", "cold")]
+    case["objective"] = [{"on": "bore", "target": "30 + 1000 * z"}]
+    with run.reduced(case) as f:
+        assert [test["gradient_order"] for test in f.taylor_test().values()] == approx([2, 2], abs=0.05)
 
 
 @pytest.mark.parametrize(

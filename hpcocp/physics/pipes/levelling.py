@@ -72,7 +72,9 @@ class _LevelledJacobian(PipeJacobian):
     def _films_by_parameter(self) -> dict[str, Array]:
         segments = self._network.bores.segments
         changes = self._by_parameter.items()
-        return {name: self._films_of(of) + self._films_by_bulk * water.bulk[segments] for name, (_, water, of) in changes}
+        return {
+            name: self._films_of(of) + self._films_by_bulk * water.bulk[segments] for name, (_, water, of) in changes
+        }
 
     def jvp(self, dx: Array | None, du: Inputs | None) -> Array:
         network = self._network
@@ -106,7 +108,9 @@ class _LevelledJacobian(PipeJacobian):
     def assembled(self, response: Array, symmetric: bool) -> Matrix:
         """A wall has its whole H in place of the diagonal."""
         diagonal = self._exchange.diagonal * self._by_field[T.value]
-        others = diagonal_matrix(self._term.space, np.abs(self._network.spread @ (diagonal - self._walls.own(diagonal))))
+        others = diagonal_matrix(
+            self._term.space, np.abs(self._network.spread @ (diagonal - self._walls.own(diagonal)))
+        )
         total = summed([*self._matrices.terms(1.0, self._films), (1.0, others)])
         self._network.team.release(others)
         return total

@@ -40,8 +40,16 @@ class Stream(NamedTuple):
 
 def _section(setting: Setting, pipe: Pipe, wall: Wall | None, wetted: float, off: float = 0.1) -> float:
     """Gives the area that the flow passes. At best, the share `wetted` of the bore's girth lies in the mesh."""
-    if wall and not (pipe.share and wall.channel.is_round):
+    if wall and not wall.channel.is_round:
+        if pipe.fluid:
+            setting.space.team.warn(
+                Code.SUSPECT_DATA,
+                f"pipe.{pipe.name}: is not round, but takes the film and the friction of a round bore of its diameter. "
+                "That holds to about 10 % if it is turbulent; if it is laminar, they may be off by half.",
+            )
         return wall.channel.section
+    if wall:
+        wetted = wall.channel.section / (math.pi * pipe.diameter**2 / 4)
     parts = round(1 / wetted)
     share = pipe.share or (1 / parts if parts and abs(parts * wetted - 1) < off else 1)
     if pipe.fluid and share < 1 and not pipe.share:

@@ -12,6 +12,7 @@ from hpcocp.expr.pointwise import T, fields_in
 from hpcocp.fem.separated import Course, changing_inputs, moment, tabulate
 from hpcocp.physics.pipes.data import PipeData
 from hpcocp.physics.pipes.kirchhoff import NonlinearPipes
+from hpcocp.physics.pipes.levelling import LevelledPipes
 from hpcocp.physics.pipes.wall_films import WallFilms
 from hpcocp.physics.pipes.water import Coefficients, Water, WaterExchange
 from hpcocp.physics.setting import Setting
@@ -26,7 +27,7 @@ def pipes(setting: Setting) -> Iterator[Affine | Term | Inflow]:
     if setting.tables.pipe:
         data = PipeData(setting)
         if data.streams.has_fluid or any(map(fields_in, data.entries)):
-            yield NonlinearPipes(setting, data)
+            yield (LevelledPipes if data.bores.walls.count else NonlinearPipes)(setting, data)
         else:
             yield Pipes(data)
             if transfers := [f for pipe in setting.tables.pipe if pipe.wall for f in (pipe.transfer, pipe.resistance)]:

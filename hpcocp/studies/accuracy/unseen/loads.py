@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from hpcocp.case.case import keyed
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
@@ -68,6 +69,9 @@ def loads_of(problem: Problem, u: Inputs) -> Iterator[Load]:
     for condition in setting.conditions:
         if (table := condition.table).type != "dirichlet":
             given.append((table.value - setting.events.mean(exchanged(setting, table)), condition.patch, ones))
+    for key, pipe in keyed("pipe", setting.tables.pipe):
+        if pipe.wall:  # water that has not warmed draws the most
+            given.append((pipe.typical_transfer * (pipe.inlet - T), setting.walls[key], ones))
     for actuator in model.actuators:
         control = actuator.control
         if actuator.is_load and not (control.in_space or actuator.profile) and control.name not in problem.case.driven:
