@@ -74,6 +74,20 @@ def test_layout(run):
     assert found == approx(0.5 / 1.6e-3 / (4 * (0.3 + 390 * 70 / 1600 * 0.3)), rel=3e-3)
 
 
+@pytest.mark.one_rank
+def test_battery(run):
+    """By hand: the water's mean, then the film, the pad, and a cell that is cooled from below.
+
+    The plate's own resistance and the film's fall along the channel are left out, and add less than 1 K.
+    """
+    summary = run.solve(job("battery"), NO_FIELDS | {"mesh.cells": [6, 8, 17], "mesh.degree": 1}).summary
+    water = summary["pipes"]["coolant"]
+    rise = 180 / (4.17e6 * summary["controls"]["litres"]["value"] / 6e4)
+    film = 180 / (math.pi * 0.006 * 1.323 * water["transfer"])
+    pad_and_cell = 180 / (0.324 * 0.148) * (1 / 1500 + 0.091 / (2 * 25))
+    assert water["outlet"] == approx(25 + rise, abs=0.01) and 39 < 25 + rise / 2 + film + pad_and_cell < 40
+
+
 def test_wire(run):
     """The target is the closed form for a flux of 4000."""
     summary = run.solve(job("wire")).summary

@@ -140,8 +140,9 @@ def test_water_flows_through_half_of_a_bore_as_through_an_unmeshed_pipe(run):
     """A consistency check, in turbulent flow."""
     half = rod(run, ROD + HALF)
     half["pipe"][0] |= AUTOMATIC | {"flow": 5e-5}
-    with pytest.warns(match="1/2 of its wall"):
-        meshed = run.simulate(half).summary["pipes"]["p"]
+    summary = run.simulate(half).summary
+    meshed = summary["pipes"]["p"]
+    assert "1/2 of its wall" in summary["warnings"][0]
     filled = rod(run, "Cylinder(1) = {0,0,0, 60,0,0, 15};", 4, "x < 1e-6", order=1)
     filled["pipe"][0] |= AUTOMATIC | {"flow": 1e-4, "wall": None}
     unmeshed = run.simulate(filled).summary["pipes"]["p"]
@@ -152,7 +153,11 @@ def test_water_flows_through_half_of_a_bore_as_through_an_unmeshed_pipe(run):
 def test_a_wall_begins_with_its_stage(run):
     """Closed form, for a wall at one temperature."""
     case = TUBE | {"time": {"end": 2, "steps": 4}, "equation": {"conductivity": 2, "capacity": 1e14, "initial": 60}}
-    case |= {"mesh": TUBE["mesh"] | {"regions": {"late": "y > 0.2"}}, "stage": [{"on": "late", "at": 0.5}], "boundary": []}
+    case |= {
+        "mesh": TUBE["mesh"] | {"regions": {"late": "y > 0.2"}},
+        "stage": [{"on": "late", "at": 0.5}],
+        "boundary": [],
+    }
     first, second = (RATE * 50 * math.expm1(-800 * math.pi * 0.01 * length / RATE) for length in (0.2, 0.5))
     assert run.simulate(case).summary["energy"]["pipes"]["p"] == approx(0.5 * first + 1.5 * second, rel=1e-6)
 

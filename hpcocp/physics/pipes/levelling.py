@@ -15,11 +15,11 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.pointwise import T
 from hpcocp.physics.assembled import diagonal_matrix
+from hpcocp.physics.pipes.data import PipeData
 from hpcocp.physics.pipes.kirchhoff import NonlinearPipes, PipeJacobian
 from hpcocp.physics.pipes.stream import Stream
-from hpcocp.physics.pipes.water import TangentExchange
-from hpcocp.physics.pipes.data import PipeData
 from hpcocp.physics.pipes.walls import WallMatrices
+from hpcocp.physics.pipes.water import TangentExchange
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Inputs, Point, Projector, row
 from hpcocp.runtime.matrix import Matrix, summed

@@ -107,7 +107,7 @@ class Wall:
         self.middles, self.chords = (starts + ends) / 2, ends - starts
 
     def unevenness(self, local: Array, means: Array) -> Array:
-        """Gives how far the values on the `local` nodes lie above the lines through the arcs' `means`, at each point."""
+        """Gives at each point how far the `local` nodal values lie above the lines through the arcs' `means`."""
         nodes, basis, _, pairs = self._rule
         first, second = means[2 * pairs], means[2 * pairs + 1]
         return np.asarray(local[nodes] @ basis.T - (first + second + self._offsets * (second - first)) / 2)
@@ -190,7 +190,7 @@ class Walls:
         return self._space.accumulate(local)
 
     def by_films(self, left: list[Array], right: list[Array], count: int) -> Array:
-        """Gives this rank's part of the derivative of x' L y by the films of all `count` arcs, from their unevenness."""
+        """Gives this rank's part of the derivative of x' L y by all `count` films, from the unevenness of x and y."""
         slopes = [wall.by_films(a * b) for wall, a, b in zip(self.of_pipe.values(), left, right, strict=True)]
         return np.concatenate([np.zeros(count - self.count), *slopes])
 
