@@ -64,6 +64,16 @@ def step_map(held: int, boundary: Array, stages: Sequence[DenseStage]) -> tuple[
     return last[:, : len(last)], last[:, len(last) :]
 
 
+def step_inputs(held: int, boundary: Array, stages: Sequence[DenseStage], inverses: Sequence[Array]) -> Array:
+    """Gives a step's inputs alone, from the `inverses` of its Jacobians on the free coefficients."""
+    values = [np.zeros_like(boundary)]
+    for (jacobian, couplings, loads, reach), inverse in zip(stages, inverses, strict=True):
+        lift = reach * boundary[:held]
+        right = sum((couplings[j] @ values[j] for j in couplings.keys() - {0}), loads) - jacobian[:, :held] @ lift
+        values.append(np.vstack([lift, inverse @ right[held:]]))
+    return values[-1]
+
+
 def stage_maps(held: int, boundary: Array, stages: Sequence[DenseStage]) -> list[Array]:
     """Gives the maps from (a[m], u[m]) to X_0 and to each stage, by solving the stages for all of those at once.
 

@@ -1,6 +1,7 @@
 """The tangent equation of a nonlinear model along one trajectory, projected. It takes no solve, and lies on disk."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,16 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import ReducedFunctional, State
 from hpcocp.functional.structure import structure_of
 from hpcocp.hessians.linear_steps import unit_changes
-from hpcocp.hessians.pieces import ProjectedPieces, step_map
+from hpcocp.hessians.pieces import DenseStage, ProjectedPieces, step_inputs, step_map
 from hpcocp.physics.term import Inputs
+from hpcocp.stepping.tangent_equation import TangentStage
 
 _MOST_PATTERNS = 48  # that are kept, each with a dense matrix
 _MOST_PIECES = 64  # likewise
 _AT_ONCE = 1024  # nodes, whose part of the basis stays in the cache
 _QUICK = 2e6  # multiplications: a product of no more is as quick as the patterns
+
+_Terms = list[tuple[float, object]]  # each a coefficient and its matrix
 
 
 class _Patterns:
@@ -73,6 +77,25 @@ class TermProjector:
         self._kept.clear()
 
 
+def _affine_terms(stages: Sequence[TangentStage]) -> _Terms:
+    """Lists all that a step's propagator is made from; or nothing, if it has a nonlinear term."""
+    terms: _Terms = []
+    for stage in stages:
+        if any(stage.terms()):
+            return []
+        terms += [(stage.reach, None), *stage.jacobian]
+        for j, coupling in stage.couplings.items():
+            terms += [(j, None), *coupling]
+    return terms
+
+
+def _are_alike(terms: _Terms, others: _Terms) -> bool:
+    """The lengths of equal steps differ by round-off."""
+    if not terms or len(terms) != len(others):
+        return False
+    return all(a is b and math.isclose(c, d) for (c, a), (d, b) in zip(terms, others, strict=True))
+
+
 class TangentSteps:
     """The ProjectedSteps of a model whose only unknown is the state."""
 
@@ -87,6 +110,8 @@ class TangentSteps:
         self._units = unit_changes(reduced.controls)
         self._size = size = len(pieces.basis)
         self._latest: dict[Hashable, tuple[Array, Array]] = {}
+        self._affine: _Terms = []  # of the last step whose propagator was made
+        self._last: tuple[list[DenseStage], Array, list[Array]] = [], np.zeros(0), []
         self.start = self._columns("start", self._tangents.start)
         steps = structure.tangent_equation.steps
         self.keys: Sequence[Hashable] = range(steps)
@@ -107,15 +132,34 @@ class TangentSteps:
         basis = self.pieces.basis
         vectors = np.array([change(du)[: basis.shape[1]] for du in self._units])
         if kind not in self._latest or not np.array_equal(vectors, self._latest[kind][0]):  # as in the last step
-            self._latest[kind] = (vectors, basis @ vectors.T)
+            nodes = np.flatnonzero(vectors.any(axis=0))
+            loaded = nodes if 4 * len(nodes) < basis.shape[1] else slice(None)
+            self._latest[kind] = (vectors, basis[:, loaded] @ vectors[:, loaded].T)
         return np.asarray(self.pieces.team.sum(self._latest[kind][1]))
 
     def _step_map(self, m: int) -> tuple[Array, Array]:
-        passing = self._passing
+        """Where only the loads are not linear, as when heaters move, equal steps have the same propagator."""
+        passing, held = self._passing, self.pieces.held
         passing.forget_beyond(_MOST_PIECES)
+        given = list(self._tangents.stages(m))
+        loads = [self._columns(stage.index, stage.load) for stage in given]
+        boundary = self._columns("boundary", partial(self._tangents.boundary, m))
+        affine = _affine_terms(given)
+        if not _are_alike(affine, self._affine):
+            stages = list(self._stages(given, loads))
+            propagator, inputs = step_map(held, boundary, stages)
+            self._affine, self._last = affine, (stages, propagator, [])
+            return propagator, inputs
+        stages, propagator, inverses = self._last
+        if not inverses:
+            inverses += [np.linalg.inv(jacobian[held:, held:]) for jacobian, *_ in stages]
+        stages = [(*stage[:2], load, stage[3]) for stage, load in zip(stages, loads, strict=True)]
+        return propagator, step_inputs(held, boundary, stages, inverses)
+
+    def _stages(self, given: Sequence[TangentStage], loads: Sequence[Array]) -> Iterator[DenseStage]:
+        passing = self._passing
         projected: dict[Hashable, Array] = {}
-        stages = []
-        for stage in self._tangents.stages(m):
+        for stage, load in zip(given, loads, strict=True):
             jacobian = passing.matrix(passing.key(stage.jacobian))
             couplings = {j: passing.matrix(passing.key(matrix)) for j, matrix in stage.couplings.items()}
             for term in stage.terms():
@@ -127,5 +171,4 @@ class TangentSteps:
                 # A stage solves for X_i - X_0, so what acts on X_i acts on X_0 too.
                 j = 0 if implicit else term.stage
                 couplings[j] = couplings.get(j, 0) - matrix
-            stages.append((jacobian, couplings, self._columns(stage.index, stage.load), stage.reach))
-        return step_map(self.pieces.held, self._columns("boundary", partial(self._tangents.boundary, m)), stages)
+            yield jacobian, couplings, load, stage.reach
