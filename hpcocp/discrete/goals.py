@@ -9,6 +9,7 @@ from hpcocp.case.case import Case, keyed
 from hpcocp.case.rules.schedules import within_run
 from hpcocp.case.schema.controls import Control
 from hpcocp.case.schema.goals import AS_LIMITS, ON_CONTROLS, Constraint, Measurement, Objective
+from hpcocp.discrete.bore_limits import with_bores
 from hpcocp.discrete.site import Site, Where
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import FIELD, Formula, apply, number, symbol
@@ -104,6 +105,8 @@ def _state_constraint(site: Site, goal: Constraint | Objective, limit: Formula, 
         window = window.rates(stepper.scheme)
         formula = formula / site.clock.stretch
     observable = site.observable(formula, _WORST.get(goal.type, Pick.MEAN))
+    if goal.type in ("maximum", *AS_LIMITS):
+        observable = with_bores(stepper, site.place, formula) or observable
     if goal.type == "difference" and isinstance(pair := site.place, Sums):
         site.place = Sums(space, pair.matrix[[0]] - pair.matrix[[1]], pair.points[:1], {})
     phases, first, last = site.phases()

@@ -130,15 +130,27 @@ class Projection:
         matrix[self._stepwise, len(seen) + np.arange(len(self._stepwise))] = 1
         return np.append(first_lasting + np.array(seen, int), first_stepwise + np.arange(len(self._stepwise))), matrix
 
+    def controls(self, values: Array) -> Array:
+        """Lays these values of all controls along the steps, as (step, control)."""
+        lasting = values[self._lasting]
+        controls = np.zeros((len(self._steps), len(self._names)))
+        for m, (_, mix) in enumerate(self._steps):
+            controls[m, self._stepwise] = values[self._firsts + m]
+            for control, column, share in mix:
+                controls[m, control] += share * lasting[column]
+        return controls
+
+    def control_map(self, m: int, width: int) -> Array:
+        """Gives the map from the z of its leg, which has this `width`, to the controls of step m."""
+        columns, to_controls = self._inputs(self._steps[m][1], m % self.leg_length, m < self.leg_length)
+        matrix = np.zeros((len(self._names), width))
+        matrix[:, columns] = to_controls
+        return matrix
+
     def levels(self, values: Array) -> Array:
         """Gives the coefficients under these values of all controls, as (level, vector)."""
-        lasting = values[self._lasting]
         levels = []
-        for m, (key, mix) in enumerate(self._steps):
-            u = np.zeros(len(self._names))
-            u[self._stepwise] = values[self._firsts + m]
-            for control, column, share in mix:
-                u[control] += share * lasting[column]
+        for m, ((key, _), u) in enumerate(zip(self._steps, self.controls(values), strict=True)):
             propagator, inputs = self._maps(key)
             if m == 0:
                 levels.append(self._start @ u)

@@ -9,11 +9,12 @@ from hpcocp.physics.gauges import Gauge
 from hpcocp.physics.model import Model
 from hpcocp.physics.pipes.gauges import pipe_gauges
 from hpcocp.physics.term import Point
+from hpcocp.stepping.sheaths import sheath_of
 
 
 def gauges_of(model: Model) -> dict[str, Gauge]:
     """Gives the gauges of all equipment, by the names that `case/schema/gauges.py` admits."""
-    gauges: dict[str, Gauge] = {}
+    gauges: dict[str, Gauge] = {f"{each.control.name}.sheath": sheath_of(model, each) for each in model.heaters}
     if model.pipes:
         gauges |= pipe_gauges(model.setting, model.pipes.data)
     return gauges
@@ -51,14 +52,14 @@ class EachPlace:
 
     def __init__(self, space: Space, gauge: Gauge) -> None:
         self._team = space.team
-        self._gauge = gauge
+        self.gauge = gauge
         self._rows = first_nodes(space, gauge.count)
 
     def value(self, at: Point) -> Array:
-        return np.asarray(self._gauge.value(at) @ self._rows)
+        return np.asarray(self.gauge.value(at) @ self._rows)
 
     def jvp(self, at: Point, change: Point) -> Array:
-        return np.asarray(self._gauge.jvp(at, change) @ self._rows)
+        return np.asarray(self.gauge.jvp(at, change) @ self._rows)
 
     def vjp(self, at: Point, seed: Array, total: Point) -> None:
-        self._gauge.vjp(at, self._team.sum(self._rows @ seed), total)
+        self.gauge.vjp(at, self._team.sum(self._rows @ seed), total)

@@ -22,6 +22,7 @@ class Kind(NamedTuple):
 
 
 GAUGES = {
+    "sheath": Kind("control", d.TEMPERATURE, needs="path"),
     "outlet": Kind("pipe", d.TEMPERATURE),
     "heat": Kind("pipe", d.POWER),
     "transfer": Kind("pipe", d.TRANSFER, needs="fluid", of_flow=True),

@@ -69,6 +69,8 @@ def _use_in_words(study: Study, key: str) -> str:
         return "a term of the objective"
     if kind in ("pipe", "variable", "controller"):
         return f"the {noun} of the {kind} {entry.get('name') or 'for ' + entry.get('drives', '')}"
+    if kind == "control" and "path" in rest:
+        return f"the place of the heater {entry['name']}"
     if kind == "sheet":
         return f"the {noun} of the sheet {_lies(entry)}"
     if kind == "interface":
@@ -87,6 +89,9 @@ def control_in_words(study: Study, control: Entry) -> str:
         "initial": f"a {'drop' if lowers else 'rise'} of the initial {study.state_name} in {place(control)}",
         "parameter": f"it sets {', '.join(uses) or 'a knot or a window in time'}",
     }
+    if "path" in control:
+        diameter = amount(control["diameter"], study.units.key(f"control.{control['name']}.diameter"))
+        kinds["source"] = f"the power of a heater along a path, {diameter} thick"
     shape = f", times {amount(control['shape'])}" if "shape" in control and not lowers else ""
     varies = "driven by a controller" if control["name"] in study.driven else _VARIES[control["varies"]]
     return f"{kinds[control['type']]}{shape}; {varies}"

@@ -68,7 +68,7 @@ class Sheath:
         self.heater = heater
         self.count = heater.wall.count
         self._team = heater.space.team
-        self._slot = slot
+        self.slot = slot
         self._fit = 1 / (2 * np.pi * heater.axis.radius * control.transfer) if fit and control.transfer else 0.0
         means = (_mean_conductivity(tensor) for tensor, _ in setting.materials.conductivity)
         self._conductivities = [setting.typical(k, T) for k in means]
@@ -86,7 +86,7 @@ class Sheath:
         return self._places(*at.numbers(self.heater.axis.names).values())  # type: ignore[no-any-return]
 
     def _power(self, at: Point) -> float:
-        return float(row(at.u[self.heater.control.name], at.step)[0] if self._slot is None else at.x[self._slot])
+        return float(row(at.u[self.heater.control.name], at.step)[0] if self.slot is None else at.x[self.slot])
 
     def _conductivity(self, place: _Place, shares: Array, variables: dict[str, Any]) -> Array:
         """Gives each slab's mean. Formulas take real numbers, so their slopes carry the complex step."""
@@ -117,29 +117,34 @@ class Sheath:
             wall = means + power * table[:, -2] / self._conductivity(place, table[:, size:-2], variables)
         return np.asarray(wall + power * table[:, -1] * self._fit)
 
-    def _means(self, place: _Place, x: Array) -> Array:
-        return np.asarray(self._team.sum(place.table[:, : len(place.nodes)] @ x[place.nodes]))
+    def means(self, at: Point, states: Array) -> Array:
+        """Gives r for one state, or for each row of several."""
+        place = self.place(at)
+        return np.asarray(self._team.sum(states[..., place.nodes] @ place.table[:, : len(place.nodes)].T))
 
     def value(self, at: Point) -> Array:
-        return self._stepped(at, self._means(self.place(at), at.x), self._power(at), {}).real
+        return self._stepped(at, self.means(at, at.x), self._power(at), {}).real
+
+    def partials(self, at: Point) -> tuple[Array, dict[str, Array]]:
+        """Gives each slab's derivative by its own r, and by each control."""
+        means, power = self.means(at, at.x), self._power(at)
+        stepped = {name: self._stepped(at, means, power, {name: 1.0}) for name in self.parameters}
+        stepped[self.heater.control.name] = self._stepped(at, means, power + 1j * STEP, {})
+        by_means = self._stepped(at, means + 1j * STEP, power, {})
+        return by_means.imag / STEP, {name: values.imag / STEP for name, values in stepped.items()}
 
     def jvp(self, at: Point, change: Point) -> Array:
-        place = self.place(at)
         change = change._replace(step=at.step)
-        means = self._means(place, at.x) + 1j * STEP * self._means(place, change.x)
+        means = self.means(at, at.x) + 1j * STEP * self.means(at, change.x)
         power = self._power(at) + 1j * STEP * self._power(change)
         return self._stepped(at, means, power, change.numbers(self.parameters)).imag / STEP
 
     def vjp(self, at: Point, seed: Array, total: Point) -> None:
         place = self.place(at)
-        means, power = self._means(place, at.x), self._power(at)
-        by_means = self._stepped(at, means + 1j * STEP, power, {}).imag / STEP
+        by_means, by_controls = self.partials(at)
         total.x[place.nodes] += (seed * by_means) @ place.table[:, : len(place.nodes)]
-        weights = seed * (self._team.rank == 0) / STEP
-        by_power = weights @ self._stepped(at, means, power + 1j * STEP, {}).imag
-        if self._slot is None:
-            row(total.u[self.heater.control.name], at.step)[0] += by_power
-        else:
-            total.x[self._slot] += by_power
-        for name in self.parameters:
-            row(total.u[name], at.step)[0] += weights @ self._stepped(at, means, power, {name: 1.0}).imag
+        for name, slopes in by_controls.items() if self._team.rank == 0 else ():
+            if self.slot is not None and name == self.heater.control.name:
+                total.x[self.slot] += seed @ slopes
+            else:
+                row(total.u[name], at.step)[0] += seed @ slopes
