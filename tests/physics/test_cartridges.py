@@ -1,0 +1,169 @@
+"""Heaters along paths: their load, their sheath, and how they are kept inside the body."""
+
+import numpy as np
+import pytest
+from derivatives import check_derivatives
+from pytest import approx
+from round_bodies import ANNULUS, DISC, body
+
+NUMBER = {"type": "parameter", "varies": "none"}
+
+
+def heater(path, name="h", diameter=0.02, **keys):
+    return {"name": name, "type": "source", "varies": "none", "path": path, "diameter": diameter, "start": 1} | keys
+
+
+def slab(*cells, path, **keys):
+    """The unit square or cube, which is held at 0 below and above."""
+    return {
+        "mesh": {"box": [[0] * len(cells), [1] * len(cells)], "cells": list(cells)},
+        "equation": {"conductivity": 1},
+        "boundary": [{"on": ["ymin", "ymax"], "type": "dirichlet", "value": 0}],
+        "control": [heater(path, **keys)],
+    }
+
+
+def in_slab(source, x, y):
+    """The field of 1 W/m there: that of a line between two held planes, mirrored in the insulated sides."""
+    images = np.add.outer([source[0], -source[0]], 2 * np.arange(-6, 7)).reshape(-1, 1)
+    along = np.cosh(np.pi * (np.atleast_1d(x) - images))
+    ratios = (along - np.cos(np.pi * (y + source[1]))) / (along - np.cos(np.pi * (y - source[1])))
+    return np.log(ratios).mean(axis=1).sum() / (4 * np.pi)
+
+
+def on_wall(source, radius=0.01):
+    angles = np.arange(16) * np.pi / 8
+    return in_slab(source, source[0] + radius * np.cos(angles), source[1] + radius * np.sin(angles))
+
+
+def sheath(result, name="h"):
+    return result.summary["heaters"][name]["sheath"]
+
+
+@pytest.mark.parametrize(
+    "cells, degree, at",
+    [((4, 4), 1, (0.55, 0.43)), ((4, 4), 1, (0.03, 0.04)), ((5, 5), 2, (0.43, 0.03)), ((4, 4), 3, (0.5, 0.5))]
+    + [((4, 4, 3), 1, (0.43, 0.06)), ((3, 3, 2), 2, (0.55, 0.43))],
+)
+def test_the_sheath_in_cells_of_ten_diameters(run, cells, degree, at):
+    """In 3D the heater enters from outside, and ends flush with the far face."""
+    path = [[*at, -0.2], [*at, 1]] if len(cells) == 3 else [list(at)]
+    summary = run.simulate(slab(*cells, path=path), {"mesh.degree": degree}).summary
+    assert summary["heaters"]["h"]["sheath"] == approx(on_wall(at), rel=0.015)
+    assert summary["state"]["max"] == approx(on_wall(at), rel=0.015)
+    assert summary["energy"]["controls"]["h"] == approx(1, rel=1e-12)
+    assert summary["heaters"]["h"]["path"] == path
+
+
+def test_a_plane_of_symmetry_a_fit_and_a_conductivity_in_t(run):
+    """Kirchhoff's transform T + 2 T^2 has the field of the whole heater, of which the mesh has half."""
+    case = slab(5, 5, path=[[0, 0.43]], transfer=40)
+    summary = run.simulate(case, {"equation.conductivity": "1 + 4*T"}).summary
+    bore = (np.sqrt(1 + 8 * on_wall((0, 0.43))) - 1) / 4
+    assert summary["state"]["max"] == approx(bore, rel=0.015)
+    assert summary["heaters"]["h"]["sheath"] - summary["state"]["max"] == approx(2 / (np.pi * 0.02 * 40))
+    assert "plane of symmetry" in summary["warnings"][0]
+
+
+def test_a_heater_between_two_materials(run):
+    """On the plane between them it has the field of their mean conductivity."""
+    overrides = {"mesh.regions": {"top": "y > 0.5"}, "equation.conductivity": {"domain": 1, "top": 0.01}}
+    result = run.simulate(slab(6, 6, path=[[0.43, 0.5]]), overrides)
+    assert sheath(result) == approx(on_wall((0.43, 0.5)) / 0.505, rel=0.015)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_far_field_has_the_order_of_the_elements(run, degree):
+    """The mean on the far side, of a heater one diameter below a held face. In 1D its closed form is y (1 - y0)."""
+    case = slab(4, 4, path=[[0.37, 0.97]]) | {"output": {"probes": {"p": [0.75, 0.25]}}}
+    grids = ({"mesh.cells": [n, n], "mesh.degree": degree} for n in (8, 32))
+    coarse, fine = (
+        run.simulate(case, grid).summary["probes"]["p"] / in_slab((0.37, 0.97), 0.75, 0.25) for grid in grids
+    )
+    assert abs(fine - 1) < 0.5 * 32.0 ** -(degree + 1) * 8**degree and abs(fine - 1) < abs(coarse - 1) / 4**degree
+
+
+def test_an_eccentric_heater_in_curved_cells(run):
+    """A line at e in a disc that is held has its image at 1/e, so its wall is at ln((1 - e^2) / radius) / 2 pi."""
+    case = slab(4, 4, path=[[0.6, 0.6]]) | {"mesh": {"file": body(run, DISC, 0.35), "degree": 2}}
+    case["boundary"][0]["on"] = "boundary"
+    assert sheath(run.simulate(case)) == approx(np.log(0.28 / 0.01) / (2 * np.pi), rel=0.02)
+
+
+def test_a_ring(run):
+    """Far from the axis a ring is a straight heater."""
+    case = slab(4, 4, path=[[200.55, 0.43]], start=2 * np.pi * 200.55)
+    case["mesh"] |= {"box": [[200, 0], [201, 1]], "axisymmetric": True}
+    assert sheath(run.simulate(case)) == approx(on_wall((0.55, 0.43)), rel=0.01)
+
+
+def placed(case, **starts):
+    case["parameters"] = starts
+    case["control"] += [NUMBER | {"name": name, "lower": -3, "upper": 3} for name in starts]
+    return case
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_derivatives_of_a_bent_heater(run, degree):
+    path = [["a", 0.3, -0.1], ["a + b/9", "b", 0.6], [0.8, "b", "c"]]
+    case = placed(slab(3, 3, 3, path=path, diameter=0.15, varies="time", transfer=9), a=0.4, b=0.45, c=0.66)
+    case |= {"time": {"end": 0.1, "steps": 2}, "objective": [{"target": "x / 9"}, {"of": "h.sheath", "target": 0}]}
+    case["equation"] |= {"conductivity": [["1 + T + c", 0.2, 0], [0.2, 2, 0], [0, 0, "1 + x"]]}
+    check_derivatives(run, case, {"mesh.degree": degree})
+
+
+@pytest.mark.parametrize("limit", [{"of": "h.sheath"}, {}])
+def test_the_most_power_under_a_limit(run, limit):
+    """A limit in the body sees the bore, which is twice as hot as any node."""
+    case = slab(4, 4, path=[[0.55, 0.43]], price=-1, cost=1e-3, upper=100)
+    case["constraint"] = [{"type": "maximum", "limit": 3} | limit]
+    summary = run.solve(case).summary
+    assert summary["controls"]["h"]["value"] == approx(3 / on_wall((0.55, 0.43)), rel=0.01)
+    assert summary["constraints"][0]["value"] == approx(3, rel=1e-4)
+
+
+def test_heaters_stop_at_the_surface_and_at_each_other(run):
+    """Both are drawn to the same corner, and one starts outside the body."""
+    case = placed(slab(4, 4, path=[["a", "b"]], diameter=0.1, lower=1, upper=1), a=0.5, b=0.6, c=1.2)
+    case["control"].append(heater([["c", 0.05]], "g", 0.1, lower=1, upper=1))
+    case["objective"] = [{"type": "value", "of": "(a + 1)^2 + 9 * (b + 1)^2 + (c - 0.2)^2 / 9"}]
+    assert run.solve(case, {"objective.0.of": "(a + 1)^2 + (b + 1)^2 + (c - 2)^2"}).summary["heaters"]["h"]["path"] == [
+        approx([0.05, 0.05], abs=2e-5)
+    ]
+    heaters = run.solve(case, {"objective.0.of": "(a + 1)^2 + 9 * (b + 1)^2 + (c + 1)^2"}).summary["heaters"]
+    assert [heaters[name]["path"][0] for name in "hg"] == [approx([x, 0.05], abs=2e-5) for x in (0.05, 0.15)]
+    assert heaters["h"]["touches"] == ["the surface", "control.g"]
+
+
+def test_a_heater_stops_at_a_bore(run):
+    case = placed(slab(4, 4, path=[["a", "b"]], diameter=0.2, lower=1, upper=1), a=1.2, b=0.9)
+    case |= {"mesh": {"file": body(run, ANNULUS, 0.4)}, "objective": [{"type": "value", "of": "a^2 + (b - 0.5)^2"}]}
+    case["boundary"][0]["on"] = "rim"
+    assert run.solve(case).summary["heaters"]["h"]["path"][0] == approx([0, 1.1], abs=0.06)
+
+
+def test_a_blind_end_may_come_flush(run):
+    case = placed(
+        slab(2, 2, 2, path=[["a", 0.5, 0], ["b", 0.5, "c"]], diameter=0.2, lower=1, upper=1), a=0.4, b=0.5, c=0.6
+    )
+    case["objective"] = [{"type": "value", "of": "(a - 2)^2 + (b - 2)^2 + (c - 2)^2"}]
+    found = run.solve(case).summary["heaters"]["h"]["path"]
+    assert found == [approx([0.9, 0.5, 0], abs=1e-4), approx([0.9, 0.5, 1], abs=1e-4)]
+
+
+@pytest.mark.parametrize(
+    "overrides, words",
+    [
+        ({"control.h.path": [[0.5, 0.995]]}, "control.h.path: the heater sticks out of the body by 0.005 m"),
+        ({"control.h.path": [[0.5, 0]]}, "control.h.path: the heater sticks out of the body by 0.01 m"),
+        ({"control.h.path": [[50, 50]]}, "control.h.path: the heater sticks out of the body"),
+        ({"control.h.path": [[0.5, 0.5, 0.5]]}, "control.h.path: a point on this mesh has the coordinates x, y."),
+        ({"control.h.path": [[0.5, "t"]]}, "control.h.path: cannot depend on t."),
+        ({"control.h.on": "domain"}, "a control with a path takes no on"),
+        ({"control.h.shape": "x"}, "a control with a path takes no shape"),
+        ({"control": [heater([[0.5, 0.5]]), heater([[0.51, 0.5]], "g")]}, "the heater overlaps control.h by 0.01 m"),
+    ],
+)
+def test_one_mistake_has_one_message(run, overrides, words):
+    message = run.refusal(slab(2, 2, path=[[0.5, 0.5]]), overrides, "simulate")
+    assert words in message and "\n" not in message.strip(), message
