@@ -176,6 +176,24 @@ def meshed_bore(case):
     case["pipe"] = [{"name": "loop", "wall": "xmin", "path": [[0, 0], [0, 0.1]]} | keys]
 
 
+def _heater(case, name, x, y, **keys):
+    path = [[x, y, 0], [x, y, 0.04]] if len(case["mesh"]["box"][0]) == 3 else [[x, y]]
+    power = {"varies": "time", "lower": 0, "upper": 300, "cost": 1e-3, "start": 30}
+    case["control"].append({"name": name, "type": "source", "path": path, "diameter": 0.006} | power | keys)
+
+
+@feature()
+def cartridge(case):
+    _heater(case, "rod", 0.022, 0.031, transfer=3e3)
+    case["constraint"].append({"type": "maximum", "of": "rod.sheath", "limit": 90})
+
+
+@feature()
+def placed_cartridge(case):
+    unknown(case, "across", 0.068)
+    _heater(case, "wire", "across", 0.028)
+
+
 @feature()
 def variable(case):
     case["variable"] = [{"name": "cure", "rate": "(1 - cure) * 1e-3 * exp((T - 40) / 30)", "heat": 2e7}]

@@ -132,6 +132,10 @@ def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors, chance
             error = f"; the band may be off by {band.error}" if band.error else ""
             yield "  band", f"{band.span}{at_end}, for {chances.band}; mean {band.mean}, sigma {band.sigma}{error}"
             yield from _shares(chances, chances.probes[name])
+    for name, heater in summary["heaters"].items():
+        words = errors.told(heater["sheath"], unit, "heaters", name, "sheath")
+        touches = f"; it touches {' and '.join(heater['touches'])}" if heater["touches"] else ""
+        yield f"heater {name}", f"sheath up to {words}{_at_time(summary, heater['time'], 'at t =')}{touches}"
     yield from _energy(summary, units.heat)
     for name, pipe in summary["pipes"].items():
         yield f"pipe {name}", f"outlet {errors.told(pipe['outlet'], unit, 'pipes', name, 'outlet')}{at_end}"

@@ -11,6 +11,7 @@ from hpcocp.functional.structure import structure_of
 from hpcocp.goals.places import Nodes
 from hpcocp.goals.state_constraints import StateConstraint
 from hpcocp.hessians.projection import Projection
+from hpcocp.hessians.sheath_rows import SheathRows, sheaths_in
 from hpcocp.qp.condensed import CondensedHessian
 from hpcocp.stepping.observables import Composed
 
@@ -70,7 +71,7 @@ def goal_obstacle(reduced: ReducedFunctional) -> str | None:
     seen += [(goal.name, goal.observable) for goal in structure.integrals if goal.observable.bends]
     for name, observable in seen:
         formula_in_state = isinstance(observable, Composed) and observable.of_state_alone
-        if not (formula_in_state or structure.tangent_equation.is_state(observable)):
+        if not (formula_in_state or structure.tangent_equation.is_state(observable) or sheaths_in(observable)):
             return f"{name} looks at more than the state"
     return None
 
@@ -103,7 +104,7 @@ class _Seen:
         derivatives = self._table[2 * node + end]
         return np.asarray(self._picked * derivatives if self._by_node else derivatives.reshape(self._picked.shape))
 
-    def changes(self, nodes: slice, levels: Array) -> Array:
+    def changes(self, nodes: slice, levels: Array, controls: Array) -> Array:
         steps = self._constraint.steps[nodes]
         mix = self._constraint.mix[nodes]
         if self._table is None:
@@ -113,7 +114,7 @@ class _Seen:
             changes[row] += mix[row, end] * levels[steps[row] + end] @ self._matrix(nodes.start + row, end)
         return changes
 
-    def rows(self, node: int, entries: Array, maps: tuple[Array, Array]) -> Array:
+    def rows(self, node: int, entries: Array, maps: tuple[Array, Array], controls: Array) -> Array:
         shares = enumerate(self._constraint.mix[node])
         return np.asarray(
             sum(share * self._matrix(node, end)[:, entries].T @ maps[end] for end, share in shares if share)
@@ -127,11 +128,14 @@ class ProjectedLinearisation:
         self._constraints = reduced.state_constraints
         self._projection = projection
         self.hessian = projection.hessian()
-        self._seen = [_Seen(reduced, constraint, basis, state) for constraint in self._constraints]
+        self._seen = [
+            (SheathRows if sheaths_in(constraint.observable) else _Seen)(reduced, constraint, basis, state)
+            for constraint in self._constraints
+        ]
 
     def changes(self, step: Array) -> Callable[[int, slice], Array]:
-        levels = self._projection.levels(step)
-        return lambda index, nodes: self._seen[index].changes(nodes, levels)
+        levels, controls = self._projection.levels(step), self._projection.controls(step)
+        return lambda index, nodes: self._seen[index].changes(nodes, levels, controls)
 
     def rows(self, wanted: Wanted) -> Iterator[tuple[int, int, int, Array]]:
         length = self._projection.leg_length
@@ -140,7 +144,8 @@ class ProjectedLinearisation:
             last_steps[m // length] = m
         for leg, last in last_steps.items():
             for m, maps in enumerate(self._projection.level_maps(leg * length, last), leg * length):
+                controls = self._projection.control_map(m, maps[0].shape[1])
                 for index, constraint in enumerate(self._constraints):
                     for node in constraint.within(m):
                         if (index, node) in wanted:
-                            yield index, node, leg, self._seen[index].rows(node, wanted[index, node], maps)
+                            yield index, node, leg, self._seen[index].rows(node, wanted[index, node], maps, controls)

@@ -40,7 +40,8 @@ class SheathRows:
         self._constraint = constraint
         self._picked = constraint.picked(basis)  # as (vector, entry)
         self._slabs: dict[tuple[int, int], _Slabs] = {}  # by time node and level
-        assert isinstance(observable := constraint.observable, Composed)
+        observable = constraint.observable
+        assert isinstance(observable, Composed)
         sheaths, place = sheaths_in(observable), constraint.place
         trajectory = structure_of(reduced).tangents(state)
         names = [block.name for block in reduced.controls.blocks]
@@ -63,7 +64,7 @@ class SheathRows:
         changes = np.zeros((nodes.stop - nodes.start, constraint.size))
         for total, node in zip(changes, range(nodes.start, nodes.stop), strict=True):
             m = constraint.steps[node]
-            for end in np.flatnonzero(constraint.mix[node]):
+            for end in np.flatnonzero(constraint.mix[node]).tolist():
                 entries, slabs, by_means, by_controls = self._slabs[node, end]
                 change = levels[m + end] @ self._picked
                 change[entries] = by_means * (self._means[slabs] @ levels[m + end]) + by_controls @ controls[m]
@@ -73,7 +74,7 @@ class SheathRows:
     def rows(self, node: int, wanted: Array, maps: tuple[Array, Array], controls: Array) -> Array:
         """`maps` take a leg's z to the two levels, and `controls` takes it to the step's controls."""
         total = np.zeros((len(wanted), controls.shape[1]))
-        for end in np.flatnonzero(self._constraint.mix[node]):
+        for end in np.flatnonzero(self._constraint.mix[node]).tolist():
             entries, slabs, by_means, by_controls = self._slabs[node, end]
             rows = self._picked[:, wanted].T @ maps[end]
             _, here, there = np.intersect1d(wanted, entries, return_indices=True)

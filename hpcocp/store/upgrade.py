@@ -32,7 +32,7 @@ def summary(stored: Json, folder: Path) -> Json:
     unknown += ["uncertain", "calmest"]
     tables = ("safeguards", "fields", "peaks", "energy", "distances", "levels", "measurements", "correlations")
     added: Json = dict.fromkeys(unknown) | {"strategies": [], "lifts": []}
-    added |= {name: {} for name in (*tables, "inputs", "time_columns", "ratings")}
+    added |= {name: {} for name in (*tables, "heaters", "inputs", "time_columns", "ratings")}
     added["command"] = ["simulate" if stored["status"] == "simulated" else "solve"]
     added["diagnostics"] = [
         {"code": None, "severity": Severity.DOUBT.value, "text": text} for text in stored["warnings"]

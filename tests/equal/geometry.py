@@ -16,6 +16,10 @@ AXES = "xyz"
 BY_REGION = ("capacity", "conductivity", "source", "initial", "latent_heat", "solidus", "liquidus")
 
 
+def _heaters(case: Case) -> list[dict]:
+    return [control for control in case["control"] if "path" in control]
+
+
 def _placed(case: Case, rotation: np.ndarray, shift: np.ndarray) -> Case:
     """Takes every point p of a case, but for its mesh, to rotation @ p + shift."""
     offsets = [f"({axis} - {offset})" for axis, offset in zip(AXES, shift.tolist(), strict=False)]
@@ -27,6 +31,14 @@ def _placed(case: Case, rotation: np.ndarray, shift: np.ndarray) -> Case:
     twin["output"]["probes"] = {name: move(point) for name, point in case["output"]["probes"].items()}
     for pipe in entries(twin, "pipe"):
         pipe["path"] = move(pipe["path"])
+    for heater in _heaters(twin):
+        heater["path"] = [
+            [
+                " + ".join([*map("{} * ({})".format, row, point), str(by)])
+                for row, by in zip(rotation, shift, strict=True)
+            ]
+            for point in heater["path"]
+        ]
     if "velocity" in twin["equation"]:
         twin["equation"]["velocity"] = (rotation @ twin["equation"]["velocity"]).tolist()
     return twin
@@ -139,6 +151,8 @@ def _slab(case: Case, dimension: int) -> Case:
 
 def _slabs(case: Case, dimension: int) -> Twins | None:
     if {"pipe", "enclosure", "mechanics"} & set(case) or {"axisymmetric", "boundaries"} & set(case["mesh"]):
+        return None
+    if _heaters(case):
         return None
     # A joint's node mixes its sides by the cells around it, whose shares differ from corner to corner.
     tolerance = 5e-3 if "stage" in case else Twins.tolerance

@@ -95,7 +95,7 @@ def in_kelvin(case: Case, chance: random.Random, folder: Path) -> Twins:
     places += [(entry, "value") for entry in twin["boundary"] if entry["type"] == "dirichlet"]
     places += [(entry, "target") for entry in twin["objective"] if "target" in entry and "of" not in entry]
     bounds = [entry for entry in twin["constraint"] if entry["type"] in ("maximum", "minimum")]
-    places += [(entry, "limit") for entry in bounds if "of" not in entry]
+    places += [(entry, "limit") for entry in bounds if "of" not in entry or entry["of"].endswith(".sheath")]
     places += [(reading, 1) for entry in entries(twin, "measurement") for reading in entry["points"]]
     held = [entry for entry in twin["control"] if entry["type"] == "dirichlet"]
     places += [(entry, key) for entry in held for key in ("lower", "upper", "reference")]

@@ -72,15 +72,13 @@ def test_a_heater_between_two_materials(run):
     assert sheath(result) == approx(on_wall((0.43, 0.5)) / 0.505, rel=0.015)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, 2, 3])
 def test_the_far_field_has_the_order_of_the_elements(run, degree):
-    """The mean on the far side, of a heater one diameter below a held face. In 1D its closed form is y (1 - y0)."""
+    """The heater is one diameter below a held face. The error's constant depends on where it lies in its cell."""
     case = slab(4, 4, path=[[0.37, 0.97]]) | {"output": {"probes": {"p": [0.75, 0.25]}}}
-    grids = ({"mesh.cells": [n, n], "mesh.degree": degree} for n in (8, 32))
-    coarse, fine = (
-        run.simulate(case, grid).summary["probes"]["p"] / in_slab((0.37, 0.97), 0.75, 0.25) for grid in grids
-    )
-    assert abs(fine - 1) < 0.5 * 32.0 ** -(degree + 1) * 8**degree and abs(fine - 1) < abs(coarse - 1) / 4**degree
+    results = (run.simulate(case, {"mesh.cells": [n, n], "mesh.degree": degree}) for n in (4, 32))
+    coarse, fine = (abs(result.summary["probes"]["p"] - in_slab((0.37, 0.97), 0.75, 0.25)) for result in results)
+    assert np.log(coarse / fine) / np.log(8) > degree + 0.7
 
 
 def test_an_eccentric_heater_in_curved_cells(run):
@@ -122,6 +120,15 @@ def test_the_most_power_under_a_limit(run, limit):
     assert summary["constraints"][0]["value"] == approx(3, rel=1e-4)
 
 
+@pytest.mark.parametrize("limit", [{"of": "h.sheath"}, {}])
+def test_a_reduced_model_sees_the_limit(run, limit):
+    """The verdict rests on the adjoint, so false rows would not converge. Exact tangents take over 100 sweeps."""
+    case = placed(slab(11, 11, path=[["a", "b"]], varies="time", lower=0, cost=1e-4), a=0.4, b=0.45)
+    case |= {"time": {"end": 0.2, "steps": 36, "scheme": "euler"}, "objective": [{"target": "2 * x * y"}]}
+    summary = run.solve(case | {"constraint": [{"type": "maximum", "limit": 2} | limit]}).summary
+    assert summary["heaters"]["h"]["sheath"] == approx(2, rel=1e-3) and summary["sweeps"] < 70
+
+
 def test_heaters_stop_at_the_surface_and_at_each_other(run):
     """Both are drawn to the same corner, and one starts outside the body."""
     case = placed(slab(4, 4, path=[["a", "b"]], diameter=0.1, lower=1, upper=1), a=0.5, b=0.6, c=1.2)
@@ -158,7 +165,7 @@ def test_a_blind_end_may_come_flush(run):
         ({"control.h.path": [[0.5, 0]]}, "control.h.path: the heater sticks out of the body by 0.01 m"),
         ({"control.h.path": [[50, 50]]}, "control.h.path: the heater sticks out of the body"),
         ({"control.h.path": [[0.5, 0.5, 0.5]]}, "control.h.path: a point on this mesh has the coordinates x, y."),
-        ({"control.h.path": [[0.5, "t"]]}, "control.h.path: cannot depend on t."),
+        ({"control.h.path": [[0.5, "t"]], "time.end": 1}, "control.h.path: cannot depend on t."),
         ({"control.h.on": "domain"}, "a control with a path takes no on"),
         ({"control.h.shape": "x"}, "a control with a path takes no shape"),
         ({"control": [heater([[0.5, 0.5]]), heater([[0.51, 0.5]], "g")]}, "the heater overlaps control.h by 0.01 m"),

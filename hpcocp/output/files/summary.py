@@ -30,7 +30,7 @@ def blank_summary() -> dict[str, Any]:
     blank |= {"safeguards": {}, "strategies": [], "versions": _versions()}
     blank |= {name: {} for name in ("controls", "ratings", "state", "fields", "probes", "peaks", "energy")}
     blank |= {name: {} for name in ("distances", "levels", "measurements", "correlations")}
-    blank |= {"constraints": [], "lifts": [], **{name: {} for name in ("pipes", *KINDS)}}
+    blank |= {"constraints": [], "lifts": [], **{name: {} for name in ("heaters", "pipes", *KINDS)}}
     return blank | {"accuracy": None, "uncertain": None, "warnings": [], "diagnostics": []}
 
 

@@ -178,6 +178,12 @@ def outcomes(study: Study) -> Rows:
         )
         yield study.state_name.capitalize(), words + (f", highest at {study.moment(peak[0])}" if peak else "")
     yield from _fields(study)
+    for name, heater in summary["heaters"].items():
+        place = " to ".join(study.length.point(point, ".4g") for point in heater["path"])
+        touches = f", where it touches {' and '.join(heater['touches'])}" if heater["touches"] else ""
+        sheath = study.errors.told(heater["sheath"], study.state, "heaters", name, "sheath")
+        when = f" at {study.moment(heater['time'])}" if summary["steps"] else ""
+        yield f"Heater {name}", f"lies at {place}{touches}; its sheath reaches {sheath}{when}"
     yield from _energy(study)
     for name, pipe in summary["pipes"].items():
         outlet = study.errors.told(pipe["outlet"], study.state, "pipes", name, "outlet")

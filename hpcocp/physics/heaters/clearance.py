@@ -65,7 +65,8 @@ class Clearance:
             lies_in &= np.abs(surface.heights(axis.nominal[index])) <= surface.tolerance
             lies_in &= axis.stays(index, surface.normals)
         facets = np.flatnonzero(lies_in)
-        touches = len(facets) and surface.gaps(*axis.nominal[leg : leg + 2], facets).distances.min() < axis.radius
+        start, end = axis.nominal[leg : leg + 2]
+        touches = len(facets) and surface.gaps(start, end, facets).distances.min() < axis.radius
         return facets if touches or axis.names else facets[:0]
 
     def drawn_back(self, points: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.case.schema.controls import Control
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Variables
+from hpcocp.expr.formula import Formula, Variables
 from hpcocp.physics.heaters.axis import Axis, lengths, summed
 from hpcocp.physics.heaters.clearance import Clearance
 from hpcocp.physics.heaters.surface import Surface
@@ -22,7 +22,7 @@ class Heater:
         self.control = control
         self.space = setting.space
         self.axis = Axis(self.space.mesh, control, setting.numbers)
-        self.formulas = self.axis.formulas
+        self.formulas: Sequence[Formula] = self.axis.formulas
         self.surface = setting.kept("the surface about heaters", lambda: Surface(setting))
         self.solid = setting.kept("the solid about heaters", lambda: Solid(setting, self.surface.held))
         self.wall = Wall(self.axis, self.solid)

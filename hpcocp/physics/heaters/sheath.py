@@ -5,6 +5,7 @@
 r is the mean of T on the slab's strands. The conductivity k is taken halfway between r and the wall.
 """
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -40,8 +41,8 @@ class _Place:
         space, axis = heater.space, heater.axis
         points = axis.points(numbers)
         cells = heater.solid.near(points, axis.radius, reach_of(space.degree))
-        self.table = np.zeros((heater.wall.count, 2))  # of a trial outside the body
-        self.slopes = lambda: np.zeros((len(axis.names), *self.table.shape))
+        self.table: Array = np.zeros((heater.wall.count, 2))  # of a trial outside the body
+        self.slopes: Callable[[], Array] = lambda: np.zeros((len(axis.names), *self.table.shape))
         nodes = kept = np.zeros(0, int)
         if len(heater.wall.pieces(points, cells).cells):
             index = WellIndex(heater, cells)
@@ -107,7 +108,7 @@ class Sheath:
         place = self.place(at)
         table, size = place.table, len(place.nodes)
         if steps := [(index, moves[name]) for index, name in enumerate(self.heater.axis.names) if moves.get(name)]:
-            change = sum(move * place.slopes()[index] for index, move in steps)
+            change = np.sum([move * place.slopes()[index] for index, move in steps], axis=0)
             means = means + 1j * STEP * self._team.sum(change[:, :size] @ at.x[place.nodes])
             table = table + 1j * STEP * change
         numbers = {name: value + 1j * STEP * moves.get(name, 0) for name, value in at.numbers(self.parameters).items()}

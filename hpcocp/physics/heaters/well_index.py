@@ -13,6 +13,8 @@ A cell or two from the axis, w is the interpolant of S. So w = I S + e, where on
 The diagonal D grows from 0 to infinity with the distance, so no node joins or leaves with a jump.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -112,7 +114,7 @@ class WellIndex:
         self._steps = heater.solid.of_materials[cells.materials]  # K and the loads have one number for each material
         self._facets = self._outer_facets()
         self._stiffness = self._assembled(np.eye(dimension)) if self._is_isotropic else None
-        self._factor = None
+        self._factor: Any = None
 
     def _outer_facets(self, order: int = 6) -> tuple[Array, Array, Array, Array]:
         """Gives nodes, points, normals and weighted basis functions on the facets where a material ends."""
