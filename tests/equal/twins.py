@@ -48,7 +48,7 @@ def slots(case: Case, keys: dict[str, tuple[str, ...]]) -> Iterator[tuple[dict[s
         for entry in entries(case, table):
             for key in (name for name in names if name in entry):
                 if isinstance(entry[key], dict):
-                    yield from ((entry[key], region) for region in entry[key])
+                    yield from ((entry[key], region) for region in entry[key] if region != "follows")
                 else:
                     yield entry, key
 
