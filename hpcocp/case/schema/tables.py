@@ -51,8 +51,8 @@ class MeshTable(Table):
     touching: Literal["joined", "insulated"] | None = key("For parts of a file that touch but share no nodes.", None)
     refine: v.Count = key("How often every edge is halved.", 0, ge=0, le=limits.REFINEMENTS)
     degree: v.Count = key(
-        "The degree of the Lagrange elements. Without it, a mesh file with curves or layers has 2, and on a mesh that it "
-        "chooses, hpcocp chooses it too.",
+        "The degree of the Lagrange elements. Without it, a mesh file with curves or layers has 2, and on a mesh that "
+        "it chooses, hpcocp chooses it too.",
         1,
         ge=1,
         le=3,

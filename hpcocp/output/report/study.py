@@ -13,6 +13,7 @@ from hpcocp.case.case import leaves
 from hpcocp.case.loading.key_dimensions import named_entries
 from hpcocp.case.loading.parameters import key_dimensions
 from hpcocp.case.readout import Readout
+from hpcocp.case.schema.equation import is_layers
 from hpcocp.errors import InputError
 from hpcocp.expr.formula import Formula, number, symbol
 from hpcocp.expr.parser import names_in, parse
@@ -30,7 +31,7 @@ _NO_UNIT = Shown()
 _CONDITIONS = ("boundary", "interface", "sheet", "pipe")
 _GOALS = ("objective", "measurement")
 _MAY_USE_A_CONTROL = (*_CONDITIONS, *_GOALS, "enclosure", "variable", "concrete", "stage", "controller")
-_TEXT_KEYS = {"name", "on", "between", "probes", "file", "column", "field"}
+_TEXT_KEYS = {"name", "on", "between", "follows", "probes", "file", "column", "field"}
 _TEXT_KEYS |= {"type", "varies", "of", "model", "method", "strategy", "scheme", "unit", "loads", "interpolation"}
 _TEXT_KEYS |= {"probe", "drives", "controls", "material", "fixed", "plane", "sets", "time_column", "sheet"}
 
@@ -65,6 +66,10 @@ def figure(value: float | None, digits: int = 4) -> str:
 
 def amount(value: Any, unit: Shown = _NO_UNIT) -> str:
     """Prints a number, or whatever else a case may hold in its place. A formula cannot be converted."""
+    if is_layers(value):
+        along, across = amount(value["along"], unit), amount(value["across"], unit)
+        followed = value["follows"] if isinstance(value["follows"], list) else [value["follows"]]
+        return f"{along} along and {across} across layers that follow {' and '.join(map(str, followed))}"
     if isinstance(value, dict):
         return ", ".join(f"{amount(entry, unit)} in {name}" for name, entry in value.items())
     if isinstance(value, list):
