@@ -13,7 +13,7 @@ from hpcocp.discrete.bore_limits import with_bores
 from hpcocp.discrete.site import Site, Where
 from hpcocp.errors import InputError, Mistakes
 from hpcocp.expr.formula import FIELD, Formula, apply, number, symbol
-from hpcocp.expr.pointwise import field
+from hpcocp.expr.pointwise import field, fields_in
 from hpcocp.expr.series import Series
 from hpcocp.goals.integral import Integral
 from hpcocp.goals.places import GoalTimes, Sums
@@ -55,6 +55,9 @@ def _integral(site: Site, table: Objective, weight: Formula) -> Integral:
 def _value(site: Site, table: Objective, weight: Formula) -> Integral:
     """It is the same at all places and times, so it is its own mean over the body at the end."""
     stepper = site.stepper
+    for formula in (table.of, weight):
+        if not fields_in(formula):  # no sweep would say which key has no value
+            formula.finite({name: stepper.starts[name] for name in formula.symbols})
     masses = [masses / (site.space.team.sum(masses.sum()) or 1) for masses in site.masses()]
     end = stepper.scheme.nodes[-1]
     return Integral(

@@ -193,6 +193,7 @@ def test_a_loop_that_saturates_has_the_slope_by_its_rating(run, period):
     [
         ({"control.rating.upper": "2 * rating"}, "control.rating: its bounds cannot name rating itself"),
         ({"control.rating.varies": "time", "objective": []}, "control.q.upper: cannot depend on rating"),
+        ({"objective.0.of": "sqrt(rating - 2e5)"}, "objective.0.of: is not a finite number at rating = 100000"),
         ({"control.q.upper": "1e5 * (t < rating / 1e4)"}, "moves a step in control.q.upper"),
     ],
 )
