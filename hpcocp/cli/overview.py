@@ -10,6 +10,7 @@ from hpcocp.errors import counted, printable
 from hpcocp.output.result import Result
 from hpcocp.output.stated_chances import NO_SOLUTION, StatedChances, distribution, is_surveyed, matters_most
 from hpcocp.output.stated_errors import COMPONENTS, StatedErrors, size, unit_of
+from hpcocp.output.stated_pipes import flow_in_words
 from hpcocp.units.display import Shown
 
 Rows = Iterator[tuple[str, str]]
@@ -138,7 +139,8 @@ def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors, chance
         yield f"heater {name}", f"sheath up to {words}{_at_time(summary, heater['time'], 'at t =')}{touches}"
     yield from _energy(summary, units.heat)
     for name, pipe in summary["pipes"].items():
-        yield f"pipe {name}", f"outlet {errors.told(pipe['outlet'], unit, 'pipes', name, 'outlet')}{at_end}"
+        outlet = errors.told(pipe["outlet"], unit, "pipes", name, "outlet")
+        yield f"pipe {name}", f"outlet {outlet}{at_end}{flow_in_words(pipe, units.display)}"
 
 
 def _accuracy(errors: StatedErrors) -> Rows:

@@ -11,6 +11,7 @@ from hpcocp.output.report.asked import Rows
 from hpcocp.output.report.study import Study, amount, figure, span
 from hpcocp.output.stated_chances import is_surveyed
 from hpcocp.output.stated_errors import Standing, with_error
+from hpcocp.output.stated_pipes import flow_in_words
 from hpcocp.units.display import Shown
 
 
@@ -187,7 +188,7 @@ def outcomes(study: Study) -> Rows:
     yield from _energy(study)
     for name, pipe in summary["pipes"].items():
         outlet = study.errors.told(pipe["outlet"], study.state, "pipes", name, "outlet")
-        yield f"Pipe {name}", f"the water leaves at {outlet}{at_end}"
+        yield f"Pipe {name}", f"the water leaves at {outlet}{at_end}{flow_in_words(pipe, study.units.display)}"
     if errors := summary["errors"]:
         figures = ", ".join(f"{name} {figure(value, 3)}" for name, value in errors.items())
         yield "L2 errors", figures + study.units.unconverted
