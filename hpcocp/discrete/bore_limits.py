@@ -6,7 +6,7 @@ from hpcocp.expr.formula import Formula
 from hpcocp.expr.pointwise import T, field, fields_in
 from hpcocp.goals.places import Nodes, Sums
 from hpcocp.mesh.locate import locate
-from hpcocp.physics.heaters.axis import from_legs, lengths
+from hpcocp.physics.heaters.axis import from_path, lengths
 from hpcocp.physics.heaters.heater import Heater
 from hpcocp.physics.heaters.sheath import Sheath
 from hpcocp.stepping.observables import Composed
@@ -25,8 +25,7 @@ def _hosts(heater: Heater, place: Nodes, taken: list[int]) -> list[int]:
         depths = locate(mesh.part.points[:, mesh.part.axes], mesh.part.cells[place.patch.members], middles)[1]
         is_in = mesh.team.max(depths.min(axis=1)) > -1e-6
     places = space.points[place.nodes][:, mesh.part.axes]
-    legs = zip(points[:-1], points[1:], strict=True)
-    distances = np.min([lengths(from_legs(places, start, end)) for start, end in legs], axis=0)
+    distances = np.sqrt(from_path(places, points))
     few = 10 * len(middles) + len(taken)
     nearest = np.sort(np.concatenate(mesh.team.comm.allgather(np.sort(distances)[:few])))[:few]
     near = np.flatnonzero(distances <= nearest[-1] + mesh.tolerance)
@@ -40,7 +39,7 @@ def _hosts(heater: Heater, place: Nodes, taken: list[int]) -> list[int]:
     return hosts
 
 
-def with_bores(stepper: Stepper, place: Nodes | Sums, formula: Formula) -> Composed | None:
+def with_bores(stepper: Stepper, place: Nodes | Sums, formula: Formula, one_sided: bool) -> Composed | None:
     """Gives a formula in T on a region with heaters. The nodes that stand for one that moves lose their points."""
     if not isinstance(place, Nodes) or place.patch.kind != "region" or fields_in(formula) != {T.value}:
         return None
@@ -56,4 +55,4 @@ def with_bores(stepper: Stepper, place: Nodes | Sums, formula: Formula) -> Compo
     if not walls:
         return None
     raised = formula.substitute({T.value: field(_NAME)}).labelled(formula.key)
-    return Composed(stepper.space, raised, {_NAME: WithBores(walls, np.array(hosts))}, place.nodes)
+    return Composed(stepper.space, raised, {_NAME: WithBores(walls, np.array(hosts), one_sided)}, place.nodes)

@@ -65,6 +65,15 @@ def test_a_plane_of_symmetry_a_fit_and_a_conductivity_in_t(run):
     assert "plane of symmetry" in summary["warnings"][0]
 
 
+def test_what_rings_within_a_bore_is_no_extreme(run):
+    """A node on the axis of this heater is hotter than its wall."""
+    case = slab(16, 16, path=[[0.5, 0.5]], diameter=0.025) | {"constraint": [{"type": "maximum", "limit": 1}]}
+    summary = run.simulate(case, {"mesh.degree": 2}).summary
+    assert (
+        summary["state"]["max"] == summary["constraints"][0]["value"] == approx(on_wall((0.5, 0.5), 0.0125), rel=3e-3)
+    )
+
+
 def test_a_heater_between_two_materials(run):
     """On the plane between them it has the field of their mean conductivity."""
     overrides = {"mesh.regions": {"top": "y > 0.5"}, "equation.conductivity": {"domain": 1, "top": 0.01}}

@@ -8,7 +8,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.physics.heaters.gaps import gaps_of
 from hpcocp.physics.term import Point, row
 from hpcocp.stepping.recurrence import Recurrence
-from hpcocp.stepping.sheaths import sheath_of
+from hpcocp.stepping.sheaths import sheath_of, without_bores
 
 
 class Heaters:
@@ -20,6 +20,10 @@ class Heaters:
         self._times = times
         self._sheaths = [(sheath_of(model, heater), sheath_of(model, heater, fit=False)) for heater in model.heaters]
         self.table = np.zeros((len(times), len(model.heaters)))
+
+    def outside_bores(self, at: Point) -> Array:
+        """Gives the state of which the greatest value counts."""
+        return without_bores([wall for _, wall in self._sheaths], at, self._model.space.size)
 
     def record(self, node: int, at: Point) -> Array:
         """Gives the temperatures along the walls of all bores, which belong to the body's range."""

@@ -23,10 +23,11 @@ class Ranges:
         self._table = np.zeros((len(stepper.scheme.nodes), 3))
         self.tables = {"range": self._table}
 
-    def record(self, node: int, fields: Mapping[str, Array], present: Array) -> None:
-        """The stress is NaN at a node whose `fields` leave it out."""
+    def record(self, node: int, fields: Mapping[str, Array], present: Array, for_greatest: Array) -> None:
+        """The greatest state is that of `for_greatest`. The stress is NaN at a node whose `fields` leave it out."""
         stress = fields[self._stress][present].max(initial=0) if self._stress in fields else 0
-        *sides, stress = self._team.max([*extremes(fields["state"][present]), stress])
+        ends = extremes(fields["state"][present])[0], extremes(for_greatest[present])[1]
+        *sides, stress = self._team.max([*ends, stress])
         self._table[node, :2] = SIDES * sides
         self._table[node, 2] = np.nan if self._stress and self._stress not in fields else stress
 

@@ -177,7 +177,7 @@ class Recorder:
         activation = self._stepper.model.setting.activation
         phase = activation.at(self._nodes[node])
         present = activation.of_all_nodes <= phase
-        self._ranges.record(node, fields, present)
+        self._ranges.record(node, fields, present, self._heaters.outside_bores(at))
         self._ranges.record_between(node, self._heaters.record(node, at))
         self.fields.record(node, fields, present)
         ratio = fields.get("stress_ratio")

@@ -46,6 +46,16 @@ def from_legs(points: Array, starts: Array, ends: Array) -> Array:
     return np.asarray(points - starts - shares[..., None] * along)
 
 
+def from_path(places: Array, points: Array) -> Array:
+    """Gives the squares of the places' distances from a polyline."""
+    least = np.full(len(places), np.inf, points.dtype)
+    for start, end in zip(points[:-1], points[1:], strict=True):
+        vectors = from_legs(places, start, end)
+        squares = dot(vectors, vectors)
+        least = np.where(squares.real < least.real, squares, least)
+    return least
+
+
 class Axis:
     """A polyline in the mesh's own axes. In 2D it has one leg, whose two ends are the same point.
 

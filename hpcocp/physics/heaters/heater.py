@@ -31,6 +31,15 @@ class Heater:
     def clearance(self) -> Clearance:
         return Clearance(self.axis, self.surface)
 
+    @cached_property
+    def resistance(self) -> float:
+        """One over its length and the conductivity about it, where the case declares it, in K/W."""
+        points = self.axis.nominal
+        cells = self.wall.cells(points)
+        around = self.solid.of_materials[cells.materials[self.wall.pieces(points, cells).cells]]
+        conductivity = around.max() if len(around) else self.solid.of_materials.max()
+        return float(1 / (conductivity * self.wall.lengths(points).sum()))
+
     def _load(self, points: Array, cells: Cells) -> Array:
         space = self.space
         pieces = self.wall.pieces(points, cells)

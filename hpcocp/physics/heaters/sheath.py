@@ -15,7 +15,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, Variables, symbols_of
 from hpcocp.expr.pointwise import T
-from hpcocp.physics.heaters.axis import STEP, summed
+from hpcocp.physics.heaters.axis import STEP, from_path, summed
 from hpcocp.physics.heaters.heater import Heater
 from hpcocp.physics.heaters.wall import Cells
 from hpcocp.physics.heaters.well_index import WellIndex, reach_of
@@ -54,6 +54,17 @@ class _Place:
             self.table = table[:, is_used]
             self.slopes = cache(lambda: axis.slopes(lambda moved: index.table(moved)[:, is_used], numbers, axis.names))
         self.nodes = nodes - space.start
+        near = np.unique(cells.nodes) - space.start
+        near = near[(near >= 0) & (near < space.size)]
+        places = space.points[near][:, space.mesh.part.axes]
+        is_inside = from_path(places, points) < axis.radius**2
+        self.inside = near[is_inside]
+
+        def depths(moved: Array) -> Array:
+            return np.asarray((1 - from_path(places[is_inside], moved) / axis.radius**2) ** 2)
+
+        self.depths = depths(points)  # of the nodes `inside` the bore: 1 on the axis, and 0 on the wall
+        self.depth_slopes = cache(lambda: dict(zip(axis.names, axis.slopes(depths, numbers, axis.names), strict=True)))
         self.cells = Cells(*(column[kept] for column in cells))
         self.slabs, self.hosts = np.nonzero(self.table[:, len(nodes) : -2])
 
@@ -86,7 +97,7 @@ class Sheath:
     def place(self, at: Point) -> _Place:
         return self._places(*at.numbers(self.heater.axis.names).values())  # type: ignore[no-any-return]
 
-    def _power(self, at: Point) -> float:
+    def power(self, at: Point) -> float:
         return float(row(at.u[self.heater.control.name], at.step)[0] if self.slot is None else at.x[self.slot])
 
     def _conductivity(self, place: _Place, shares: Array, variables: dict[str, Any]) -> Array:
@@ -124,11 +135,11 @@ class Sheath:
         return np.asarray(self._team.sum(states[..., place.nodes] @ place.table[:, : len(place.nodes)].T))
 
     def value(self, at: Point) -> Array:
-        return self._stepped(at, self.means(at, at.x), self._power(at), {}).real
+        return self._stepped(at, self.means(at, at.x), self.power(at), {}).real
 
     def partials(self, at: Point) -> tuple[Array, dict[str, Array]]:
         """Gives each slab's derivative by its own r, and by each control."""
-        means, power = self.means(at, at.x), self._power(at)
+        means, power = self.means(at, at.x), self.power(at)
         stepped = {name: self._stepped(at, means, power, {name: 1.0}) for name in self.parameters}
         stepped[self.heater.control.name] = self._stepped(at, means, power + 1j * STEP, {})
         by_means = self._stepped(at, means + 1j * STEP, power, {})
@@ -137,15 +148,20 @@ class Sheath:
     def jvp(self, at: Point, change: Point) -> Array:
         change = change._replace(step=at.step)
         means = self.means(at, at.x) + 1j * STEP * self.means(at, change.x)
-        power = self._power(at) + 1j * STEP * self._power(change)
+        power = self.power(at) + 1j * STEP * self.power(change)
         return self._stepped(at, means, power, change.numbers(self.parameters)).imag / STEP
+
+    def add_to_controls(self, total: Point, step: int, slopes: dict[str, float]) -> None:
+        """Adds this rank's parts of derivatives by the controls."""
+        for name, slope in slopes.items():
+            if self.slot is not None and name == self.heater.control.name:
+                total.x[self.slot] += slope
+            else:
+                row(total.u[name], step)[0] += slope
 
     def vjp(self, at: Point, seed: Array, total: Point) -> None:
         place = self.place(at)
         by_means, by_controls = self.partials(at)
         total.x[place.nodes] += (seed * by_means) @ place.table[:, : len(place.nodes)]
-        for name, slopes in by_controls.items() if self._team.rank == 0 else ():
-            if self.slot is not None and name == self.heater.control.name:
-                total.x[self.slot] += seed @ slopes
-            else:
-                row(total.u[name], at.step)[0] += seed @ slopes
+        if self._team.rank == 0:
+            self.add_to_controls(total, at.step, {name: seed @ slopes for name, slopes in by_controls.items()})

@@ -108,7 +108,9 @@ class Surface:
         first, last = self.heights(start), self.heights(end)
         facets = np.flatnonzero((first * last < 0) & (np.abs(first - last) > self.tolerance))
         shares = first[facets] / (first[facets] - last[facets])
-        hits = np.flatnonzero(self._are_over(start + shares[:, None] * (end - start), facets)) if len(facets) else []
+        hits: Array | list[int] = (
+            np.flatnonzero(self._are_over(start + shares[:, None] * (end - start), facets)) if len(facets) else []
+        )
         order = np.argsort(shares[hits], kind="stable")
         return facets[hits][order], shares[hits][order]
 

@@ -197,7 +197,7 @@ class Wall:
             first = first / (lengths(first)[:, None] + 1e-300)
             frames = np.stack([first, np.cross(along, first)], axis=1)
         circles = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) @ frames * np.reshape(_WITHIN * radii, (-1, 1, 1))
-        return slabs[:, None] + np.stack([circles[:, :-1], circles[:, 1:]], axis=2)
+        return np.asarray(slabs[:, None] + np.stack([circles[:, :-1], circles[:, 1:]], axis=2))
 
     def middles(self, points: Array) -> Array:
         """Gives the point of the true wall that lies beside the middle of each strand."""

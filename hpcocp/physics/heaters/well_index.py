@@ -22,7 +22,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.fem.element import quadrature
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.rows import group_rows, renumbered
-from hpcocp.physics.heaters.axis import clipped, dot, from_legs, lengths, summed
+from hpcocp.physics.heaters.axis import clipped, dot, from_path, lengths, summed
 from hpcocp.physics.heaters.heater import Heater
 from hpcocp.physics.heaters.wall import Cells, basis_values
 
@@ -146,11 +146,7 @@ class WellIndex:
 
     def _freedom(self, points: Array) -> Array:
         """Gives each node a number f that falls from 1 to 0 with its distance. D is K's diagonal times 1/f^2 - 1."""
-        nearest = np.full(len(self.nodes), np.inf, points.dtype)
-        for start, end in zip(points[:-1], points[1:], strict=True):
-            distances = lengths(from_legs(self._places, start, end))
-            nearest = np.where(distances.real < nearest.real, distances, nearest)
-        edges = (nearest - self._heater.axis.radius) / self._sizes
+        edges = (np.sqrt(from_path(self._places, points)) - self._heater.axis.radius) / self._sizes
         shares = clipped((edges - _FREE) / (reach_of(self._element.degree) - _FREE), 0, 1)
         return np.asarray((1 - shares**2) ** 2 * (1 - self._is_held))
 

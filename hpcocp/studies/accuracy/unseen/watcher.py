@@ -10,11 +10,12 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO
 from hpcocp.expr.intervals import bounds
 from hpcocp.goals.places import GoalTimes, Nodes
-from hpcocp.goals.state_constraints import StateConstraint
+from hpcocp.goals.state_constraints import ABSENT, StateConstraint
 from hpcocp.physics.checks.maximum_principle import SIDES
 from hpcocp.physics.invariants import place_ranges
-from hpcocp.physics.term import STATE
+from hpcocp.physics.term import STATE, Point
 from hpcocp.stepping.scheme import midpoints
+from hpcocp.stepping.sheaths import sheath_of
 from hpcocp.studies.accuracy.figures import ENDS, Figures, Worst
 from hpcocp.studies.accuracy.refinement.cell_data import CellData
 from hpcocp.studies.accuracy.unseen.held_faces import MissedLayers
@@ -58,6 +59,11 @@ class Unseen:
         size, probes = problem.space.size, problem.probes
         self._state = problem.recurrence(u).start()[:size].copy()
         self._rises = Rises(np.zeros(size), np.zeros(size), np.zeros(len(probes.names)), np.zeros(len(probes.names)))
+        start = Point(self._state, problem.controls.inputs(u))
+        places = [sheath_of(problem.stepper.model, heater).place(start) for heater in problem.stepper.model.heaters]
+        self._at_heaters = np.zeros(size, bool)  # where the figures have the bores, and the polynomials ring
+        for place in places:
+            self._at_heaters[np.append(place.nodes, place.inside)] = True
         self._at_probes = [(self._rises.at_probes, self._rises.halvings_at_probes)]
         # A limit at probes sees the least nodal function that has their rises. Probes that are very close share one.
         rows = probes.sample.matrix
@@ -90,7 +96,10 @@ class Unseen:
             shifts = before.at_nodes, after.at_nodes
             if not isinstance(peak.bound.place, Nodes):
                 shifts = rows.T @ (self._from_probes @ before.at_probes), rows.T @ (self._from_probes @ after.at_probes)
-            peak.record(index - 1, states, shifts if self._parts else None, after.halvings)
+            seen = states
+            if peak.bound.key == f"{STATE}.max" and self._at_heaters.any():
+                seen = np.where(self._at_heaters, ABSENT, states[0]), np.where(self._at_heaters, ABSENT, states[1])
+            peak.record(index - 1, seen, shifts if self._parts else None, after.halvings)
         self._state, self._rises = states[1], after
 
     def completed(self, figures: Figures) -> Figures:
