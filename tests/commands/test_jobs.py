@@ -99,13 +99,38 @@ def test_wire(run):
     [
         ("furnace", 90, "core", [15, 45, 90], [411.50, 727.90, 929.29]),
         ("quench", 240, "core", [60, 120, 240], [704.75, 346.16, 89.99]),
-        ("cure", 240, "core.cure", [60, 120], [0.22725, 0.5726]),
     ],
 )
 def test_nonlinear_examples(run, name, steps, probe, times, expected):
     """The values are an independent finite volume solver's."""
     table = run.simulate(job(name), NO_FIELDS | {"time.steps": steps}).table("probes")
     assert np.interp(times, table["t"], table[probe]) == approx(expected, rel=5e-3)
+
+
+def test_a_flat_laminate_cures(run):
+    """The values are an independent finite volume solver's."""
+    table = run.simulate(ROOT / "tests/data/cure.toml", NO_FIELDS | {"time.steps": 240}).table("probes")
+    assert np.interp([60, 120], table["t"], table["core.cure"]) == approx([0.22725, 0.5726], rel=5e-3)
+
+
+@pytest.mark.one_rank
+def test_laminate(run):
+    """A consistency check: the best recipe just reaches its limits, as it does with the closed form of the layers."""
+    best = {
+        "ramp1": "47.37 min",
+        "hold1": "39.61 min",
+        "ramp2": "22.89 min",
+        "hold2": "44.89 min",
+        "dwell": "162.1 degC",
+    }
+    recipe = NO_FIELDS | {f"parameters.{name}": value for name, value in best.items()} | {"time.steps": 32}
+    nx, ny = (f"max({axis}, 0) / sqrt(max(x, 0)^2 + max(y, 0)^2 + 1e-20)" for axis in "xy")
+    matrix = [[f"4 - 3.36 * ({nx})^2", f"-3.36 * {nx} * {ny}"], [f"-3.36 * {nx} * {ny}", f"4 - 3.36 * ({ny})^2"]]
+    layered = run.simulate(job("laminate"), recipe)
+    by_hand = run.simulate(job("laminate"), recipe | {"equation.conductivity.laminate": matrix})
+    assert layered.table("probes")["corner"] == approx(by_hand.table("probes")["corner"], abs=0.01)
+    assert layered.summary["state"]["max"] == approx(185, abs=0.5)
+    assert layered.summary["probes"]["corner.cure"] == approx(0.815, abs=0.003)
 
 
 def test_platen_takes_few_sweeps(run):

@@ -1,5 +1,7 @@
 """Layers that follow a boundary, against closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -10,6 +12,7 @@ import hpcocp
 from hpcocp.mesh import curves
 from hpcocp.mesh.build import mesh_of
 from hpcocp.mesh.layers import Normals, rounded
+from hpcocp.studies.accuracy import companions
 
 WOUND = {
     "equation": {"conductivity": {"along": 100, "across": 1, "follows": "bore"}},
@@ -33,6 +36,14 @@ def test_a_wound_ring_feels_only_the_conductivity_across(run, order, tolerance):
     """T = ln(2 / r). The polygon of flat facets is a little smaller than the ring."""
     result = run.simulate({"mesh": {"file": body(run, ANNULUS, 0.3, order=order), "degree": 2, "scale": 1}, **WOUND})
     assert result.summary["state"]["max"] == approx(np.log(2), rel=tolerance)
+
+
+def test_bubbles_see_that_linear_elements_lock(run, monkeypatch):
+    monkeypatch.setattr(companions, "Settings", partial(companions.Settings, cheap=0, bearable=0, unbearable=0))
+    mesh = {"file": body(run, ANNULUS, 0.1, order=1), "degree": 1, "scale": 1}
+    summary = run.simulate({"mesh": mesh, "output": {"accuracy": True}, **WOUND}).summary
+    error = np.log(2) - summary["state"]["max"]
+    assert summary["accuracy"]["companion"] == "bubbles" and 0.8 < summary["accuracy"]["state"]["max"] / error < 2
 
 
 def test_heat_that_goes_round_feels_only_the_conductivity_along(run):

@@ -36,7 +36,7 @@ class _Cells(NamedTuple):
     conductivity: Tensor
     there: Formula
     nodes: Array  # (node, cell)
-    metric: Array  # (coordinate, coordinate, cell): grad l_i . k grad l_j, over the trace of k
+    metric: Array  # (coordinate, coordinate, point, cell): grad l_i . k grad l_j / trace of k. One point may serve all.
     weights: Array  # (point, cell): the quadrature's, times that trace
 
 
@@ -71,7 +71,7 @@ class Conduction:
         with space.team.together():
             for index, cells in enumerate(self._chunks):
                 self._chunks[index] = cells = self._frozen(cells, fields, at)
-                factors = (cells.weights[:, None, None] * cells.metric).reshape(squares.shape[1], -1)
+                factors = (cells.weights[:, None, None] * np.moveaxis(cells.metric, 2, 0)).reshape(squares.shape[1], -1)
                 np.add.at(diagonal, cells.nodes.ravel(), (squares @ factors).ravel())
         self.diagonal = space.accumulate(diagonal)
 
@@ -87,12 +87,16 @@ class Conduction:
             variables |= {name: (basis @ fields[name][cells.nodes]).T for name in formula.symbols & {*fields}}
             return np.broadcast_to(evaluate_in_step(formula, variables, {}), weights.shape)
 
-        gradients = fluxes = geometry.gradients(corners)
+        gradients = geometry.gradients(corners)
+        fluxes = gradients[:, None]
         trace, *_ = values = [at_points(k) for k in entries(cells.conductivity)]
-        if len(values) > 1:  # its shape counts as constant in a cell
+        if len(values) > 1:
             trace = np.sum(values[:: dimension + 1], axis=0)
-            fluxes = gradients @ np.mean(values / trace, axis=2).T.reshape(-1, dimension, dimension)
-        metric = np.einsum("cki,cli->klc", gradients, fluxes, order="C")
+            shapes = np.moveaxis(values / trace, 0, 2).reshape(*weights.shape, dimension, dimension)
+            # The mean of a matrix that turns within a cell would conduct across its layers.
+            turns = any(k.space_symbols for k in entries(cells.conductivity))
+            fluxes = fluxes @ (shapes if turns else shapes.mean(axis=1, keepdims=True))
+        metric = np.einsum("cki,cqli->klqc", gradients, fluxes, order="C")
         return cells._replace(metric=metric, weights=(weights * trace * at_points(cells.there)).T.copy())
 
     def __matmul__(self, x: Array) -> Array:
@@ -101,7 +105,7 @@ class Conduction:
         slopes = self._slopes.reshape(-1, self._slopes.shape[2])
         for cells in self._chunks:
             along = (slopes @ local.take(cells.nodes)).reshape(self._dimension, *cells.weights.shape)
-            fluxes = np.einsum("klc,lqc->kqc", cells.metric, along)
+            fluxes = np.einsum("klqc,lqc->kqc", cells.metric, along)
             fluxes *= cells.weights
             np.add.at(total, cells.nodes.ravel(), (slopes.T @ fluxes.reshape(len(slopes), -1)).ravel())
         return self._space.accumulate(total)
