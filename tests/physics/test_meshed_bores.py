@@ -150,6 +150,13 @@ def test_water_flows_through_half_of_a_bore_as_through_an_unmeshed_pipe(run):
         assert meshed[name] == approx(unmeshed[name], rel=5e-3)
 
 
+def test_water_boils_on_the_hot_side(run):
+    case = rod(run) | {"boundary": [{"on": "bore", "type": "dirichlet", "value": "60 + 1e4 * z"}]}
+    case["pipe"][0] |= AUTOMATIC
+    (warning,) = run.simulate(case).summary["warnings"]
+    assert float(warning.split("reaches ")[1].split()[0]) == approx(110, abs=0.5)
+
+
 def test_a_wall_begins_with_its_stage(run):
     """Closed form, for a wall at one temperature."""
     case = TUBE | {"time": {"end": 2, "steps": 4}, "equation": {"conductivity": 2, "capacity": 1e14, "initial": 60}}

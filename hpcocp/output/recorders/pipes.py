@@ -7,6 +7,7 @@ import numpy as np
 from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.pointwise import T
 from hpcocp.physics.model import Model
 from hpcocp.physics.pipes.fluid import COLDEST, HOTTEST, water_at
 from hpcocp.physics.pipes.gauges import OF_A_FLUID, Latest
@@ -44,13 +45,17 @@ class PipeRecords:
         if "wetted" not in self.tables or not (solution := self._latest.at(at).solution):
             return
         network, water, given = data.network, solution.water, solution.given
-        fluxes = solution.exchange.taken(water) / data.bores.areas
-        wetted = solution.walls - fluxes * given.resistances[network.pipe_of_arc]
+        exchange, walls = solution.exchange, data.bores.walls
+        resistances = given.resistances[network.pipe_of_arc] / data.bores.areas
+        wetted = np.where(exchange.conductances > 0, solution.walls - exchange.taken(water) * resistances, np.nan)
+        uneven = walls.unevenness(at.x[: network.means.shape[1]], solution.means[T.value])
+        meshed = walls.ranges(wetted, 1 - exchange.conductances * resistances, uneven)
         for index, pipe in enumerate(self._pipes):
             if pipe.fluid and given.flows[index] > 0:
                 bulk = np.append(given.inlets[index], (water.entering + water.rises)[network.pipe_of_segment == index])
                 self._refuse_beyond_range(pipe.name, bulk)
-                seen = np.append(bulk, wetted[(network.pipe_of_arc == index) & (solution.exchange.conductances > 0)])
+                seen = np.append(bulk, meshed.get(index, wetted[network.pipe_of_arc == index]))
+                seen = seen[np.isfinite(seen)]
                 self.tables["wetted"][index] = np.maximum(self.tables["wetted"][index], [-seen.min(), seen.max()])
 
     def _refuse_beyond_range(self, name: str, bulk: Array) -> None:

@@ -108,9 +108,12 @@ class Wall:
 
     def unevenness(self, local: Array, means: Array) -> Array:
         """Gives at each point how far the `local` nodal values lie above the lines through the arcs' `means`."""
-        nodes, basis, _, pairs = self._rule
-        first, second = means[2 * pairs], means[2 * pairs + 1]
-        return np.asarray(local[nodes] @ basis.T - (first + second + self._offsets * (second - first)) / 2)
+        return np.asarray(local[self._rule.nodes] @ self._rule.basis.T - self.at_points(means))
+
+    def at_points(self, of_arcs: Array) -> Array:
+        """Gives at each point the line through the values of its pair of arcs."""
+        first, second = of_arcs[2 * self._rule.pairs], of_arcs[2 * self._rule.pairs + 1]
+        return np.asarray((first + second + self._offsets * (second - first)) / 2)
 
     def add_losses(self, local: Array, transfers: Array, unevenness: Array) -> None:
         nodes, basis, weights, pairs = self._rule
@@ -181,6 +184,19 @@ class Walls:
     def unevenness(self, y: Array, means: Array) -> list[Array]:
         local = self._space.with_ghosts(y)
         return [wall.unevenness(local, own) for wall, own in self._split(means)]
+
+    def ranges(self, wetted: Array, shares: Array, unevenness: list[Array]) -> dict[int, Array]:
+        """Gives for each pipe the least and the greatest temperature that its water touches, round the whole bore.
+
+        `wetted` has its mean on each arc, or NaN before the arc is there. These `shares` of the unevenness reach it.
+        """
+        ranges = {}
+        parts = zip(self.of_pipe, self._split(wetted), self._split(shares), unevenness, strict=True)
+        for index, (wall, means), (_, reaching), uneven in parts:
+            touched = wall.at_points(means) + wall.at_points(reaching) * uneven
+            greatest = [np.nanmax(sign * touched, initial=-np.inf) for sign in (-1, 1)]
+            ranges[index] = self._space.team.max(np.array(greatest)) * [-1, 1]
+        return ranges
 
     def losses(self, films: Array, unevenness: list[Array]) -> Array:
         """Gives L y of `levelling.py`, from the `unevenness` of y."""
