@@ -65,12 +65,16 @@ class Nearby:
         if (rows := optimum.state.control_excesses) and optimum.control_multipliers is not None:
             self.worth += float(optimum.control_multipliers @ rows.scales)
 
-    @property
-    def rows(self) -> int:
-        """The number of those that the program holds now."""
-        of_controls = self.at.state.control_excesses
-        of_state = self.reduced.team.sum(len(self._subproblem.working_set.members))
-        return int(of_state) + (len(of_controls.excesses) if of_controls else 0)
+    def seconds(self, usual_rounds: int = 4) -> float:
+        """Predicts the time of the latest solve from its sizes. Before any, a row is taken to bind for each value.
+
+        It was timed on programs of 50 to 1,200 values and up to 3,000 rows.
+        """
+        values, state = self.gathered.size, self.at.state
+        rounds = self._subproblem.rows_by_round or ([values] * usual_rounds if state.excesses else [0])
+        of_controls = len(state.control_excesses.excesses) if state.control_excesses else 0
+        width = max(len(leg.hessian) for leg in self.model.hessian.legs)
+        return sum(5e-3 + 6e-5 * (values + rows + of_controls) for rows in rounds) * max(width / 300, 1) ** 2
 
     def move_to(self, at: Iterate) -> None:
         """Makes the program about another iterate, whose true gradient and excesses correct the model's error."""

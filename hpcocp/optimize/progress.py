@@ -42,6 +42,7 @@ class Progress:
     doubted: bool = False  # the probes set this while they cannot confirm what has converged
     has_settled: Callable[["Progress"], bool] | None = None  # tells if the grids' error outweighs what is left to gain
     model: Linearisation | None = None  # of the latest step, if that was a quadratic program's
+    modelled_at: Array | None = None  # the control about which it is linearised
 
     def __post_init__(self) -> None:
         self._running: dict[str, Any] = {"name": "none", "iterations": 0}

@@ -44,7 +44,7 @@ class Budget:
         self._work = Work(reduced, 1.0)
         self.sweep = (4 if reduced.nonlinearity else 1) / self._work.in_sweeps(1.0)
         self.programs = share * 2 * iterations  # the run's own
-        self.seconds = free + share * 2 * reduced.team.sweeps * self.sweep  # the estimate takes as long again
+        self.seconds = free + share * reduced.team.sweeps * self.sweep
 
     def spend(self, seconds: float) -> bool:
         """Tells whether so much was left."""
@@ -57,12 +57,6 @@ class Budget:
         return self.spend(
             self.sweep * (Plan.of(reduced).sweeps if KRYLOV.objection(reduced) else self._work.krylov().begin)
         )
-
-
-def _seconds_of_program(near: Nearby) -> float:
-    """It was timed on programs of 60 to 1,200 values and up to 3,000 rows."""
-    width = max(len(leg.hessian) for leg in near.model.hessian.legs)
-    return 5e-3 + (6e-5 * near.gathered.size + 1.5e-4 * near.rows) * max(width / 300, 1) ** 2
 
 
 class _Point(NamedTuple):
@@ -95,16 +89,11 @@ class Derating:
         self._price = self.dear * (near.size + near.worth)
         self._found = near.gathered.gather(near.optimum.u)
 
-    def least_ratings(
-        self, peaks: Mapping[ControlBlock, float], fewest_programs: int = 3
-    ) -> dict[ControlBlock, float | None]:
-        """Gives none if the budget is far too small for all."""
-        program = _seconds_of_program(self.near)
-        self.budget.seconds += self.budget.programs * program
-        if fewest_programs * len(peaks) * program > self.budget.seconds:
-            return {}
-        self.budget.seconds *= 2  # what is begun should be finished
-        return {block: self._least_rating(block, peak) for block, peak in peaks.items()}
+    def least_ratings(self, peaks: Mapping[ControlBlock, float]) -> dict[ControlBlock, float | None]:
+        """Takes the largest first, as the budget may not last for all."""
+        self.budget.seconds += self.budget.programs * self.near.seconds()
+        in_order = sorted(peaks, key=lambda block: -abs(peaks[block]))
+        return {block: self._least_rating(block, peaks[block]) for block in in_order}
 
     def _least_rating(self, block: ControlBlock, peak: float) -> float | None:
         """Gives the peak that would do, or None if the model cannot tell."""
@@ -114,6 +103,8 @@ class Derating:
         room = abs(peak) - max((near.lower if peak > 0 else -near.upper)[places].max(), 0)
         if room <= self.least * abs(peak):
             return peak
+        if self.budget.seconds < 2 * near.seconds():  # a root seldom takes fewer
+            return None
         near.move_to(near.optimum)
         fall = self.first_fall * abs(peak)
         for _ in range(self.most_checks):
@@ -145,6 +136,7 @@ class Derating:
         capped = places[sign * bound[places] >= sign * rating]
         bound[capped] = np.clip(rating, lower[capped], upper[capped])
         answer = near.solve(lower, upper, 1e-4 * self._rise, self._price)
+        self.budget.seconds -= near.seconds()
         loss = answer.loss + self._price * answer.step.violation
         slope = np.maximum(-sign * answer.slope[capped], 0).sum()
         return _Point(fall, loss / self._rise, slope / self._rise), answer
@@ -155,7 +147,7 @@ class Derating:
         most = room
         has_failed = False  # a limit
         for _ in range(self.most_programs):
-            if not self.budget.spend(_seconds_of_program(self.near)):
+            if self.budget.seconds < 0:
                 return None
             point, answer = self._at(places, peak, min(fall, room))
             has_failed |= not answer.step.meets_the_limits

@@ -123,8 +123,7 @@ class _Search:
     def _affordable(self, allowed: float) -> tuple[float, Answer] | None:
         """Gives a weight that the model can afford, unless nothing moves then.
 
-        The loss goes with the weight, or its square, or stays for a while. Weights are powers of 2, so that round-off
-        changes none.
+        The loss goes with the weight, or its square, or stays for a while.
         """
         near = self.near
         if not (allowed and (unrest := self._unrest.value(self._found))):
@@ -132,13 +131,12 @@ class _Search:
         near.move_to(near.optimum)
         weight = min(self.heaviest * near.size, self.most_allowances * allowed) / unrest
         for count in range(self.most_weights):
-            weight = 2.0 ** math.floor(math.log2(weight))
             answer = self._minimum(weight, allowed)
             if self._unrest.moved(self._found, answer.u) < self.visible or not answer.step.meets_the_limits:
                 return None
             if answer.loss <= self.aim * allowed:
                 return weight, answer
-            weight *= min((self.aim * allowed / answer.loss) ** 0.75, 0.25**count)
+            weight *= min(0.7 * (self.aim * allowed / answer.loss) ** 0.75, 0.25**count)
         return None
 
     def within(self, allowed: float) -> tuple[State, float] | None:

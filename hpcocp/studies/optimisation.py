@@ -10,14 +10,14 @@ import numpy as np
 
 from hpcocp.discrete.methods import Method, method_to_solve
 from hpcocp.discrete.problem import Problem
-from hpcocp.errors import Breakdown, Stalled
+from hpcocp.errors import Breakdown, InputError, Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional import scaling
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, iterate_at
 from hpcocp.functional.scenarios import ScenarioFunctional
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.hessians.entry import NewtonModel
-from hpcocp.hessians.linearisation import Linearisation, Unconstrained
+from hpcocp.hessians.linearisation import Linearisation, Unconstrained, relative_move
 from hpcocp.hessians.table import linearisations
 from hpcocp.optimize import selector, tao
 from hpcocp.optimize.nearby import Nearby
@@ -40,6 +40,7 @@ from hpcocp.studies.warm_start import WarmStart
 
 _SOLVES_BETWEEN = (ITERATIVE_TOLERANCE, 1e-7)  # a linear problem's gradient is as exact as its solves
 _ROUGH = 1e-3  # the optimality and the gap that will do on grids that are not the last
+_STALE = 0.1  # of a control's size: a linearisation from further off tells little of the optimum
 _ASKED_FOR = "solver.method asks for it"
 
 
@@ -148,14 +149,14 @@ class Optimisation:
         least = {}
         sweeps, solves = team.sweeps, team.solves
         budget = Budget(self._reduced, len(self._history.rows))
-        with team.quietly():
+        with team.quietly(), suppress(InputError, Breakdown):  # which must not cost the result
             if (self._model or budget.buys_a_model()) and (near := self._nearby(optimum)):
                 least = Derating(near, budget).least_ratings(peaks)
         team.sweeps, team.solves = sweeps, solves
         return {block.name: {"peak": peak, "least": least.get(block)} for block, peak in peaks.items()}
 
     def _nearby(self, optimum: Iterate) -> Nearby | None:
-        """A search that has begun at its optimum has no model yet."""
+        """The search may have left no model, as when it has begun at its optimum."""
         if not self._model and (source := linearisations(self._reduced)):
             self._model = source.at(optimum.state)
         return self._model and Nearby(self._reduced, optimum, self._model, self._calming.charge)
@@ -176,7 +177,11 @@ class Optimisation:
         has_fields = any(block.vertices for block in self._reduced.controls.blocks)
         calmest = None
         if is_told and tables.solver.method == "newton" and not has_fields:
-            self._model = progress.model
+            reduced = self._reduced
+            is_stale = (
+                reduced.nonlinearity and relative_move(reduced, progress.current.u, progress.modelled_at) > _STALE
+            )
+            self._model = None if is_stale else progress.model
             calmest = self._calmest(progress)
             if tables.output.accuracy and isinstance(self._reduced, SweptFunctional):
                 self._optimum = progress.current
@@ -357,10 +362,12 @@ class Optimisation:
     def _progress(self, reference: float, first: Iterate, is_resumed: bool = False) -> Progress:
         judge = Judge(self._reduced, reference, self._history.rows[0][1] if self._history.rows else first.objective)
         done = max(len(self._history.rows) - 1, 0)
-        model = self._latest and self._latest.model
+        last = self._latest
         self._latest = Progress(
-            self._reduced, judge, first, self._settings, done, self._record, self._history.strategies, model=model
+            self._reduced, judge, first, self._settings, done, self._record, self._history.strategies
         )
+        if last:  # a linearisation holds no regularisation, which is all that has changed
+            self._latest.model, self._latest.modelled_at = last.model, last.modelled_at
         self._latest.allowed_gap = _ROUGH if self.is_rough else GAP
         if settling := self._settling:
             since = 0 if is_resumed else done  # the few steps after a resume are no witness

@@ -122,6 +122,7 @@ class Sqp:
             is_close = (optimality < self.close or self._gains_little) and not self._restoring
             progress.model = None  # its memory is free before the next is built
             self._model = progress.model = self._source.at(before.state, before.adjoints if is_close else None)
+            progress.modelled_at = before.u
             self._made_at = self._gathered.gather(before.u)
         try:
             step = self._iterate(self._model)

@@ -75,6 +75,7 @@ class Subproblem:
         controls = self.reduced.controls
         gather = self.gathered.gather
         self.working_set = WorkingSet(self.reduced, at, self.linearisation, self.members)
+        self.rows_by_round: list[int] = []  # of the latest solve, which tell its work
         weights = controls.weights
         # The rows may be a reduced model's. The true gradient is the Lagrangian's, so only their change is the model's.
         self._first_rows = rows = self.working_set.gathered()
@@ -162,8 +163,10 @@ class Subproblem:
         working_set = self.working_set
         goal = elastic.Target(size_of(self.at), self.accuracy, urgency, self.reduced.controls.costless, self.price)
         allowance = ROOM
+        self.rows_by_round = []
         for count in range(self.most_rounds):
             rows = working_set.gathered()
+            self.rows_by_round.append(len(rows.offsets))
             proposal = team.on_root(partial(self.formulation.solve, hessian, rows, (lower, upper), allowance, goal))
             team.stop_if_asked()
             step = self._step(hessian, rows, proposal, allowance)
