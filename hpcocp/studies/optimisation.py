@@ -159,7 +159,7 @@ class Optimisation:
         """The search may have left no model, as when it has begun at its optimum."""
         if not self._model and (source := linearisations(self._reduced)):
             self._model = source.at(optimum.state)
-        return self._model and Nearby(self._reduced, optimum, self._model, self._calming.charge)
+        return Nearby(self._reduced, optimum, self._model, self._calming.charge) if self._model else None
 
     def _calmest(self, progress: Progress) -> Iterate | None:
         """Gives the calmest of the controls that are as good as the optimum, if that is another."""
