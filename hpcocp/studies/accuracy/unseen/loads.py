@@ -11,15 +11,17 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcocp.case.case import keyed
+from hpcocp.case.schema.values import changed
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import Formula
+from hpcocp.expr.formula import Formula, number
 from hpcocp.expr.pointwise import T
 from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.fem.assembly import Integrand
 from hpcocp.fem.subdivision import sharp_parts
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.heat.boundary_flux import exchanged
+from hpcocp.physics.shapes import Shape
 from hpcocp.physics.term import Inputs, row
 from hpcocp.studies.accuracy.refinement.cell_data import CellData
 from hpcocp.studies.accuracy.unseen.modes import bands, missed_modes, true_modes
@@ -54,10 +56,23 @@ class Rises(NamedTuple):
 
 
 class Load(NamedTuple):
-    """Heat that enters. It is the integrand's formula times a factor in each step."""
+    """Heat that enters. It is the integrand's formula times a factor in each step, over the integral of its `shape`."""
 
     integrand: Integrand
     factors: Array
+    shape: Shape | None = None  # if that is normalised anew at every moment
+
+
+def _shaped_loads(problem: Problem, u: Inputs) -> Iterator[tuple[Formula, Patch, Array, Shape | None]]:
+    """Yields the controls whose shapes have controls or fields. They lie where the controls `u` have put them."""
+    setting = problem.stepper.model.setting
+    numbers = {name: number(u[name][0, 0]) for name in problem.case.numbers}
+    for control in setting.tables.control:
+        if control.shape.changing_symbols - {"t"} and control.name not in problem.case.driven:
+            placed = setting.typical(control.shape.substitute(numbers), T)
+            values = np.array([row(u[control.name], m)[0] for m in range(problem.stepper.steps)])
+            shape = Shape(setting, changed(control, shape=placed)) if control.normalize else None
+            yield placed, setting.control_patches[control.name], values, shape
 
 
 def loads_of(problem: Problem, u: Inputs) -> Iterator[Load]:
@@ -77,10 +92,10 @@ def loads_of(problem: Problem, u: Inputs) -> Iterator[Load]:
         if actuator.is_load and not (control.in_space or actuator.profile) and control.name not in problem.case.driven:
             values = [scale * row(u[control.name], m)[0] for m, scale in enumerate(actuator.scales(setting.course))]
             given.append((control.shape, actuator.patch, np.array(values)))
-    for formula, patch, factors in given:
+    for formula, patch, factors, shape in (*((*load, None) for load in given), *_shaped_loads(problem, u)):
         if patch.kind == "boundary" or sharp_parts(formula):
             parts = setting.activation.switched([Integrand(setting.typical(formula, T), patch)])
-            yield from (Load(part, factors) for part in parts)
+            yield from (Load(part, factors, shape) for part in parts)
 
 
 def _tangents(normals: Array) -> Array:
@@ -225,6 +240,8 @@ class MissedLoads:
             if T.value in formula.symbols:
                 variables[T.value] = (local[response.nodes] * response.basis).sum(axis=1) + np.array([[0], [1]])
             values = response.load.factors[m] * evaluate_in_step(formula, variables, {})
+            if shape := response.load.shape:
+                values = values / shape.at(now, state).integral
             own, if_warmer = np.broadcast_to(np.where(np.isfinite(values), values, 0), (2, len(response.rows)))
             sums[:, response.rows] += *response.step(own, scheme.weights[m]), own, own - if_warmer
         damping = np.maximum(transfer, 0) * np.abs(missed)
