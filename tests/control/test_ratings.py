@@ -207,3 +207,8 @@ def test_a_step_knows_the_curvature_of_a_price(run):
     case["control"] += [case["control"][0] | {"name": "other", "upper": "s"}, number("s", lower=0)]
     result = run.solve(case, {"parameters.s": 1e5, "objective.0.of": "rating^2 + 3 * s^2"}).summary
     assert result["controls"]["s"]["value"] == approx(1e4, rel=1e-3) and result["iterations"] <= 2
+
+
+def test_a_value_that_falls_without_end_is_named(run):
+    case = two_numbers(objective=[{"type": "value", "of": "a"}], control=[number("a")])
+    assert "control.a: the objective falls without end" in run.refusal(case)

@@ -141,7 +141,9 @@ class Sqp:
         if self.reduced.controls.costless and after.state.feasible and progress.judge.is_round_off(after):
             progress.reconsider()
         moved = not self._linear and abs(after.objective - before.objective) > 0.1 * GAP * size_of(after)
-        helped = moved or progress.distance < self.idle * self._least_distance
+        # An objective that falls without end comes no nearer to an optimum, and goes on until it is told as such.
+        plunges = after.state.feasible and before.objective - after.objective > self.far * size_of(after)
+        helped = moved or plunges or progress.distance < self.idle * self._least_distance
         self._idle_steps = 0 if helped else self._idle_steps + 1
         self._least_distance = min(self._least_distance, progress.distance)
         # Far from its optimum, a nonlinear problem's steps are poor with any model.
