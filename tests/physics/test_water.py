@@ -67,6 +67,10 @@ def channel(litres, wall, resistance=0.0):
     return integrate.solve_ivp(slopes, (0, LENGTH), [20, 0, 0], rtol=1e-6, atol=1e-8).y[:, -1]
 
 
+def warned(run, case, overrides=None):
+    return " ".join(map(str, run.simulate(case, overrides).summary["warnings"]))
+
+
 def test_the_properties_are_those_of_iapws():
     assert np.transpose(water_at(IAPWS[:, 0])) == approx(IAPWS[:, 1:], rel=5e-4)
 
@@ -113,6 +117,14 @@ def test_standing_water_takes_no_heat(run):
         assert "no stationary state" in run.refusal(block(0, 100, **water), command="simulate")
 
 
+@pytest.mark.parametrize("water", [{}, {"fluid": None, "capacity": 998.21 * 4190, "transfer": 500}])
+def test_the_first_drop_of_water_leaves_at_the_temperature_of_the_wall(run, water):
+    """Closed form. By IAPWS-95, water at 20 degrees has 998.21 kg/m^3, and takes 293 kJ/kg up to 90 degrees."""
+    case = block(0, **water) | {"objective": [{"type": "value", "of": "w.heat"}]}
+    with run.reduced(case | {"control": [{"name": "q", "type": "parameter", "varies": "none"}]}) as f:
+        assert run.gathered(f.gradient(f.start))[0] == approx(998.21 * 293e3 * LITRES, rel=3e-3)
+
+
 def least_flow(start, watts, **drop):
     return block(start, watts) | {
         "control": [{"name": "q", "type": "parameter", "varies": "none", "lower": 0, "upper": 20}],
@@ -144,8 +156,9 @@ def test_the_pump_limits_the_cooling(run):
 def test_half_a_pipe_on_a_plane_of_symmetry_has_the_film_of_the_whole(run):
     """Against the integration along the whole bore."""
     path = [[0, 0, 0.016], [LENGTH, 0, 0.016]]
-    with pytest.warns(match="1/2 of the whole"):
-        half = run.simulate(block(1, path=path)).summary["pipes"]["w"]
+    summary = run.simulate(block(1, path=path)).summary
+    half = summary["pipes"]["w"]
+    assert "1/2 of the whole" in str(summary["warnings"])
     outlet, _, drop = channel(2, 90)
     assert (half["outlet"] - 20, half["pressure_drop"]) == approx((outlet - 20, drop), rel=3e-3)
     in_a_groove = run.simulate(block(1, path=path, share=1, inlet=47), {"boundary.0.value": 47}).summary["pipes"]["w"]
@@ -176,11 +189,9 @@ def test_water_that_is_no_liquid_is_told(run):
     """Water boils at 120 degrees under 1.99 bar."""
     assert "the water reaches" in run.refusal(block(0.01, 300), command="simulate")
     assert "the water reaches -5" in run.refusal(block(1, inlet=-5), command="simulate")
-    with pytest.warns(match="above 1.99 bar"):
-        run.simulate(block(1), {"boundary.0.value": 120})
-    assert not run.simulate(block(1, pressure="3 bar"), {"boundary.0.value": 120}).summary["warnings"]
-    with pytest.warns(match="ice would form"):
-        run.simulate(block(1), {"boundary.0.value": -10})
+    assert "above 1.99 bar" in warned(run, block(1), {"boundary.0.value": 120})
+    assert not warned(run, block(1, pressure="3 bar"), {"boundary.0.value": 120})
+    assert "ice would form" in warned(run, block(1), {"boundary.0.value": -10})
 
 
 @pytest.mark.parametrize(
