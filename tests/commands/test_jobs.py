@@ -130,7 +130,7 @@ def test_laminate(run):
     by_hand = run.simulate(job("laminate"), recipe | {"equation.conductivity.laminate": matrix})
     assert layered.table("probes")["corner"] == approx(by_hand.table("probes")["corner"], abs=0.01)
     assert layered.summary["state"]["max"] == approx(185, abs=0.5)
-    assert layered.summary["probes"]["corner.cure"] == approx(0.815, abs=0.003)
+    assert layered.table("probes")["corner.cure"][-1] == approx(0.815, abs=0.003)
 
 
 def test_platen_takes_few_sweeps(run):
