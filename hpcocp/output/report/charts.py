@@ -44,8 +44,8 @@ def _over_time(study: Study, caption: str, lines: list[Line], unit: Shown) -> It
 
 
 def controls(study: Study) -> Iterator[Image]:
-    for name, curve in study.curves("recipes").items():
-        yield from _over_time(study, f"Recipe {name}", [Line(name, curve)], study.units.parameter(name))
+    for name, recipe in study.curves("recipes").items():
+        yield from _over_time(study, f"Recipe {name}", [Line(name, recipe)], study.units.parameter(name))
     schedules = study.curves("control")
     bounds = study.curves("bounds")
     zones = [name for name in study.zones if name in schedules] if len(study.zones) > 1 else []
