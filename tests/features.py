@@ -82,6 +82,20 @@ def free_end(case):
 
 
 @feature()
+def recipe(case):
+    unknown(case, "rise", 410)
+    unknown(case, "top", 3e3)
+    points = [[0, 0], ["rise", "top"], ["rise + 210", "top"], ["rise + 210", 500]]
+    case["parameters"]["lamp"] = {"points": points}
+    case["boundary"].append({"name": "lamp", "on": "ymax", "type": "neumann", "value": "lamp"})
+
+
+@feature()
+def cycle(case):
+    case["boundary"].append({"name": "cycle", "on": "xmax", "type": "neumann", "value": "2e3 * (mod(t, 500) < 130)"})
+
+
+@feature()
 def conductivity_in_t(case):
     case["equation"]["conductivity"] = "20 - 0.05 * T"
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.case.case import Case, formulas
-from hpcocp.case.schema.roles import marked
+from hpcocp.case.schema.roles import Role, marked
 from hpcocp.expr.formula import COMPARISONS, WRAPS, ZERO, Formula, apply, symbols_of
 from hpcocp.expr.intervals import bounds
 from hpcocp.expr.recipe import Recipe
@@ -62,6 +62,7 @@ def _fixed_times(case: Case, corners: tuple[Formula, ...]) -> Iterator[object]:
             yield instant not in (ZERO, *corners, case.end) and instant.symbols in (frozenset(), case.end.symbols)
     if not case.end.symbols:  # other data that jump or bend would lose their nodes
         rises = {rise for recipe in case.recipes for rise in recipe.rises}
-        data = [*(formula for formula, _ in marked(tables)), *case.starts.values()]
+        # The starts have no say, so that best.toml gets the steps of its run.
+        data = (formula for formula, marks in marked(tables) if not marks.isdisjoint(Role))
         for node in {node for formula in data for node in formula.nodes()} - rises:
             yield "t" in node.symbols and node.operation in ("series", *COMPARISONS, *WRAPS)

@@ -24,7 +24,7 @@ from hpcocp.stepping.recurrence import opening_values
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.folder import Folder
 
-_OF_CONTROLS = ("control.csv", "bounds.csv", "schedule.csv", "uncertainty.csv")
+_OF_CONTROLS = ("control.csv", "bounds.csv", "schedule.csv", "recipes.csv", "uncertainty.csv")
 _OF_THE_STATE = ("probes.csv", "range.csv", "sets.csv", "tracking.csv", "constraints.csv", "measurements.csv")
 TABLES = (*_OF_CONTROLS, *_OF_THE_STATE)
 
@@ -132,7 +132,7 @@ class Results:
         document = {key: table for key, table in document.items() if key not in ("safeguards", "accuracy")}
         if self.case.tables.has_open_mesh or space.mesh.part.bulges is not None:
             document["mesh"] = document["mesh"] | {"degree": space.degree}
-        if self.case.tables.has_open_steps:
+        if self.case.tables.has_open_steps or self.case.recipes:
             document["time"] = _on_nodes(document["time"], self.watched.recurrence.stepper.scheme.nodes)
         if entries := self.watched.recurrence.stepper.model.setting.safeguards.entries:
             document["safeguards"] = entries

@@ -117,6 +117,8 @@ def with_a_stage_that_never_comes(case: Case, chance: random.Random, folder: Pat
         return None
     if {"knots", "segments"} & set(case["control"][0]):
         return None  # they would stretch
+    if "lamp" in case["parameters"]:
+        return None  # a stage keeps the steps from moving with a recipe
     if "controller" in case and isinstance(case["control"][0]["upper"], str):
         return None  # steps are split where the loop meets its rating, by a range that the hot row widens
     if any("wall" in pipe for pipe in entries(case, "pipe")):

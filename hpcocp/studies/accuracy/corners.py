@@ -21,7 +21,7 @@ def _split_stretched(outcome: Outcome, most: float = 1.5) -> Round | None:
     problem = outcome.problem
     time = problem.case.tables.time
     assert time
-    if time.steps == "auto" or not problem.case.corners:
+    if time.steps == "auto" or problem.case.simulated or not problem.case.corners:
         return None
     true = problem.clock.true_times(problem.scheme.nodes, problem.controls.numbers(outcome.u))
     growth = np.diff(true) / true[-1] / (np.diff(time_nodes(time)).max() / time.end)
