@@ -189,12 +189,14 @@ class TimeAxis:
             return False
         if not any(name in formula.symbols for formula, _ in marked(self._case.tables)):
             return False
-        samples = (midpoints(scheme.nodes)[None], np.diff(scheme.nodes)[None])
-        signals = self._signals_of_start(name, scheme)
+        starts = {n: start.value for n in self.clock.parameters if (start := self._starts[n]).is_number}
+        nodes = self.clock.true_times(scheme.nodes, self._case.numbers | starts)
+        samples = (midpoints(nodes)[None], np.diff(nodes)[None])
+        signals = self._signals_of_start(name, nodes)
         return any((signal.rough_steps() | signal.missed_by(*samples)).any() for signal in signals)
 
-    def _signals_of_start(self, name: str, scheme: Scheme) -> list[Resolved]:
-        return [signal for signal, _ in survey_of(self._applied[name], self._space).resolved(scheme.nodes)]
+    def _signals_of_start(self, name: str, nodes: Array) -> list[Resolved]:
+        return [signal for signal, _ in survey_of(self._applied[name], self._space).resolved(nodes)]
 
     def _refuse_pulses_between_moving_nodes(self, scheme: Scheme) -> None:
         for signal, roles in self._survey.resolved(scheme.nodes) if self.clock.parameters else ():
@@ -334,5 +336,5 @@ class TimeAxis:
                 # A formula holds from t = 0 on, as a boundary's does. A ramp may be a control that was found.
                 if not ramps_in(self._applied[control.name]):
                     yield 0
-                for signal in self._signals_of_start(control.name, scheme):
+                for signal in self._signals_of_start(control.name, scheme.nodes):
                     yield from np.flatnonzero(signal.jumps_at_edges).tolist()

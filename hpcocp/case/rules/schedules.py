@@ -43,6 +43,8 @@ def knots(case: Case) -> Iterator[str]:
 
 def recipes(case: Case) -> Iterator[str]:
     for recipe in case.recipes:
+        if case.tables.time and case.tables.time.scheme == "pg":
+            yield f"{recipe.key}.points: times that are controls cannot go with the scheme pg. Leave time.scheme out."
         if wrong := [problem for time in recipe.times for problem in _fixed_in_time(case, time)]:
             yield wrong[0]
             continue

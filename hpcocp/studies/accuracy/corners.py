@@ -10,10 +10,7 @@ from hpcocp.studies.accuracy.rounds import Outcome, Round
 
 
 def follow_recipes(outcome: Outcome) -> Round | None:
-    problem = outcome.problem
-    if not problem.case.recipes:
-        return None
-    return _split_stretched(outcome) or (_about_corners(outcome) if problem.axis.has_default_scheme else None)
+    return (_split_stretched(outcome) or _about_corners(outcome)) if outcome.problem.case.recipes else None
 
 
 def _split_stretched(outcome: Outcome, most: float = 1.5) -> Round | None:
