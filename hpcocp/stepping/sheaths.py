@@ -11,7 +11,7 @@ from hpcocp.physics.model import Model
 from hpcocp.physics.term import Point
 from hpcocp.stepping.wrappers.pid import STATES
 
-_SUNK = 0.2  # of power / (length * conductivity). Elements ring by up to 0.015 of that within a bore
+_SUNK = 0.2  # of power / (length * conductivity), on the axis
 
 
 def sheath_of(model: Model, heater: Heater, fit: bool = True) -> Sheath:
@@ -24,11 +24,14 @@ def sheath_of(model: Model, heater: Heater, fit: bool = True) -> Sheath:
 
 
 def without_bores(walls: Sequence[Sheath], at: Point, size: int) -> Array:
-    """Gives T, but lowers it within the bores, where there is no body. It does so smoothly, as those may move."""
+    """Gives T, but lowers it smoothly in and around the bores, so that their walls stand for the greatest T there.
+
+    The elements ring there, and a node peaks as a wall passes it. A limit on such nodes would trap a heater.
+    """
     state = at.x[:size].copy()
     for wall in walls:
         place = wall.place(at)
-        state[place.inside] -= _SUNK * wall.heater.resistance * wall.power(at) * place.depths
+        state[place.around] -= _SUNK * wall.heater.resistance * wall.power(at) * place.depths
     return state
 
 
@@ -62,12 +65,12 @@ class WithBores:
     def jvp(self, at: Point, change: Point) -> Array:
         nodes, slabs, _ = self.raised(at)
         changes = change.x[: self._space.size].copy()
-        change = change._replace(step=at.step)
+        change = change._replace(step=at.step, t=at.t)
         for wall in self._sunk:
             place = wall.place(at)
             moved = sum(slope * change.numbers([name])[name] for name, slope in place.depth_slopes().items())
             sunk = wall.power(change) * place.depths + wall.power(at) * moved
-            changes[place.inside] -= _SUNK * wall.heater.resistance * sunk
+            changes[place.around] -= _SUNK * wall.heater.resistance * sunk
         changes[nodes] = np.concatenate([wall.jvp(at, change) for wall in self.walls])[slabs]
         return changes
 
@@ -78,7 +81,7 @@ class WithBores:
         total.x[: self._space.size] += of_state
         for wall in self._sunk:
             place = wall.place(at)
-            weights = -_SUNK * wall.heater.resistance * of_state[place.inside]
+            weights = -_SUNK * wall.heater.resistance * wall.has_acted(at) * of_state[place.around]
             slopes = {name: wall.power(at) * weights @ slope for name, slope in place.depth_slopes().items()}
             wall.add_to_controls(total, at.step, slopes | {wall.heater.control.name: weights @ place.depths})
         seeds = self._space.team.sum(np.bincount(slabs, seed[nodes], self._ends[-1]).astype(float))

@@ -138,6 +138,24 @@ def test_a_reduced_model_sees_the_limit(run, limit):
     assert summary["heaters"]["h"]["sheath"] == approx(2, rel=1e-3) and summary["sweeps"] < 70
 
 
+def test_a_limit_in_the_body_traps_no_heater_between_nodes(run):
+    """A consistency check: on cells as wide as the heaters, it is the same as limits on their sheaths."""
+    case = {
+        "mesh": {"box": [[0, 0], [0.3, 0.045]], "cells": [37, 7], "degree": 2},
+        "equation": {"conductivity": 30},
+        "boundary": [{"on": "ymax", "type": "robin", "transfer": 150, "ambient": 20}],
+        "objective": [{"on": "ymax", "target": 150}],
+        "control": [heater([[f"x{i}", f"y{i}"]], f"h{i}", 0.008, lower=0, start=1500) for i in range(4)],
+    }
+    placed(case, **{f"x{i}": 0.06 + 0.055 * i for i in range(4)}, **{f"y{i}": 0.02 for i in range(4)})
+    limits = [{}], [{"of": f"h{i}.sheath"} for i in range(4)]
+    results = (
+        run.solve(case, {"constraint": [{"type": "maximum", "limit": 178} | of for of in each]}) for each in limits
+    )
+    in_body, on_sheaths = (result.summary["objective"] for result in results)
+    assert in_body == approx(on_sheaths, rel=1e-3)
+
+
 def test_heaters_stop_at_the_surface_and_at_each_other(run):
     """Both are drawn to the same corner, and one starts outside the body."""
     case = placed(slab(4, 4, path=[["a", "b"]], diameter=0.1, lower=1, upper=1), a=0.5, b=0.6, c=1.2)

@@ -23,6 +23,8 @@ from hpcocp.physics.materials import Tensor
 from hpcocp.physics.setting import Setting
 from hpcocp.physics.term import Point, row
 
+_SURROUNDINGS = 3  # radii
+
 
 def _mean_conductivity(k: Tensor) -> Formula:
     """Gives the geometric mean of a tensor's eigenvalues."""
@@ -54,16 +56,14 @@ class _Place:
             self.table = table[:, is_used]
             self.slopes = cache(lambda: axis.slopes(lambda moved: index.table(moved)[:, is_used], numbers, axis.names))
         self.nodes = nodes - space.start
-        near = np.unique(cells.nodes) - space.start
-        near = near[(near >= 0) & (near < space.size)]
-        places = space.points[near][:, space.mesh.part.axes]
-        is_inside = from_path(places, points) < axis.radius**2
-        self.inside = near[is_inside]
+        places, reach = space.points[: space.size, space.mesh.part.axes], _SURROUNDINGS * axis.radius
+        self.around = np.flatnonzero(from_path(places, points) < reach**2)
+        places = places[self.around]
 
         def depths(moved: Array) -> Array:
-            return np.asarray((1 - from_path(places[is_inside], moved) / axis.radius**2) ** 2)
+            return np.asarray((1 - from_path(places, moved) / reach**2) ** 2)
 
-        self.depths = depths(points)  # of the nodes `inside` the bore: 1 on the axis, and 0 on the wall
+        self.depths = depths(points)  # of the nodes `around` the heater: 1 on the axis, and 0 at the last of them
         self.depth_slopes = cache(lambda: dict(zip(axis.names, axis.slopes(depths, numbers, axis.names), strict=True)))
         self.cells = Cells(*(column[kept] for column in cells))
         self.slabs, self.hosts = np.nonzero(self.table[:, len(nodes) : -2])
@@ -81,6 +81,7 @@ class Sheath:
         self.count = heater.wall.count
         self._team = heater.space.team
         self.slot = slot
+        self._is_stationary = setting.tables.time is None
         self._fit = 1 / (2 * np.pi * heater.axis.radius * control.transfer) if fit and control.transfer else 0.0
         means = (_mean_conductivity(tensor) for tensor, _ in setting.materials.conductivity)
         self._conductivities = [setting.typical(k, T) for k in means]
@@ -97,8 +98,13 @@ class Sheath:
     def place(self, at: Point) -> _Place:
         return self._places(*at.numbers(self.heater.axis.names).values())  # type: ignore[no-any-return]
 
+    def has_acted(self, at: Point) -> bool:
+        """The first step's power has not yet warmed the initial state."""
+        return self._is_stationary or at.t > 0
+
     def power(self, at: Point) -> float:
-        return float(row(at.u[self.heater.control.name], at.step)[0] if self.slot is None else at.x[self.slot])
+        power = row(at.u[self.heater.control.name], at.step)[0] if self.slot is None else at.x[self.slot]
+        return float(power * self.has_acted(at))
 
     def _conductivity(self, place: _Place, shares: Array, variables: dict[str, Any]) -> Array:
         """Gives each slab's mean. Formulas take real numbers, so their slopes carry the complex step."""
@@ -141,12 +147,12 @@ class Sheath:
         """Gives each slab's derivative by its own r, and by each control."""
         means, power = self.means(at, at.x), self.power(at)
         stepped = {name: self._stepped(at, means, power, {name: 1.0}) for name in self.parameters}
-        stepped[self.heater.control.name] = self._stepped(at, means, power + 1j * STEP, {})
+        stepped[self.heater.control.name] = self._stepped(at, means, power + 1j * STEP * self.has_acted(at), {})
         by_means = self._stepped(at, means + 1j * STEP, power, {})
         return by_means.imag / STEP, {name: values.imag / STEP for name, values in stepped.items()}
 
     def jvp(self, at: Point, change: Point) -> Array:
-        change = change._replace(step=at.step)
+        change = change._replace(step=at.step, t=at.t)
         means = self.means(at, at.x) + 1j * STEP * self.means(at, change.x)
         power = self.power(at) + 1j * STEP * self.power(change)
         return self._stepped(at, means, power, change.numbers(self.parameters)).imag / STEP

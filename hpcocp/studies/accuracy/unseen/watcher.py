@@ -63,7 +63,7 @@ class Unseen:
         places = [sheath_of(problem.stepper.model, heater).place(start) for heater in problem.stepper.model.heaters]
         self._at_heaters = np.zeros(size, bool)  # where the figures have the bores, and the polynomials ring
         for place in places:
-            self._at_heaters[np.append(place.nodes, place.inside)] = True
+            self._at_heaters[np.append(place.nodes, place.around)] = True
         self._at_probes = [(self._rises.at_probes, self._rises.halvings_at_probes)]
         # A limit at probes sees the least nodal function that has their rises. Probes that are very close share one.
         rows = probes.sample.matrix
