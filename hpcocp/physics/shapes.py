@@ -155,7 +155,7 @@ class ShapeAt:
             self._slopes[name] = np.broadcast_to(values / self.integral, self.samples.weights.shape)
         return self._slopes[name]
 
-    def change(self, relative: Array) -> Array:
+    def change(self, relative: Array | float) -> Array:
         """Gives db, for dg / I at the points."""
         total = self.samples.load(relative)
         return total - self.load * self._team.sum(total.sum()) if self.normalizes else total
