@@ -6,6 +6,9 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import hpcocp
+from hpcocp.discrete.problem import Problem
+from hpcocp.hessians.tangent_steps import TermProjector
+from hpcocp.physics.term import Jacobian, Point
 
 SPOT = "exp(-((x - a)^2 + (y - 0.03)^2) / s^2)"
 WIDENING = "exp(-((x - a)^2 + (y - 0.01)^2) / (s * (1 + T / 100))^2)"
@@ -130,3 +133,13 @@ def test_one_mistake_gives_one_message(overrides, words):
 def test_a_spot_that_has_left_the_body_is_refused(run):
     overrides = {"parameters.a": 0.9, "control.a.upper": 1}
     assert "integrates to 0 at a = 0.9" in run.refusal(block(SPOT), overrides)
+
+
+def test_the_projected_jacobian_is_that_of_its_products(team):
+    """A consistency check, of the sparse part and the part of rank one."""
+    problem = Problem(team, hpcocp.load_case(block(WIDENING)))
+    (term,) = problem.stepper.model.nonlinear_fluxes
+    state, *basis = np.random.default_rng(team.rank).uniform(20, 90, (4, problem.space.size))
+    jacobian = term.linearised(Point(state, problem.controls.inputs(problem.start())))
+    projector = TermProjector(np.array(basis), 0.0)
+    assert team.sum(jacobian.projected(projector)) == approx(team.sum(Jacobian.projected(jacobian, projector)))
