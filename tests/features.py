@@ -208,6 +208,22 @@ def placed_cartridge(case):
     _heater(case, "wire", "across", 0.028)
 
 
+def _shaped(case, name, shape):
+    keys = {"shape": shape, "normalize": True, "lower": 0, "upper": 900, "cost": 1e-5, "start": 200}
+    case["control"].append({"name": name, "type": "source", "on": "low", "varies": "time"} | keys)
+
+
+@feature()
+def moved_shape(case):
+    unknown(case, "height", 0.02)
+    _shaped(case, "lamp", "exp(-((y - height) / 0.04)^2)")
+
+
+@feature()
+def shape_in_t(case):
+    _shaped(case, "coil", "exp(-y / (0.03 + 2e-4 * T))")
+
+
 @feature()
 def variable(case):
     case["variable"] = [{"name": "cure", "rate": "(1 - cure) * 1e-3 * exp((T - 40) / 30)", "heat": 2e7}]

@@ -154,8 +154,8 @@ def _slab(case: Case, dimension: int) -> Case:
 def _slabs(case: Case, dimension: int) -> Twins | None:
     if {"pipe", "enclosure", "mechanics"} & set(case) or {"axisymmetric", "boundaries"} & set(case["mesh"]):
         return None
-    if _heaters(case):
-        return None
+    if _heaters(case) or any(control.get("normalize") for control in case["control"]):
+        return None  # their watts would spread over another section
     # A joint's node mixes its sides by the cells around it, whose shares differ from corner to corner.
     tolerance = 5e-3 if "stage" in case else Twins.tolerance
     return Twins(_slab(case, 1), _slab(case, dimension), same_goals=False, tolerance=tolerance)
