@@ -36,7 +36,11 @@ def meshed(shape, size, name="body.msh", order=2, **options):
 
 
 def read(name):
-    return tidy(read_raw(Path(name)))
+    try:
+        return tidy(read_raw(Path(name)))
+    finally:
+        if gmsh.isInitialized():  # the reader counts on a process of its own, and leaves its model behind
+            gmsh.finalize()
 
 
 def stored(part, name="body"):

@@ -66,6 +66,13 @@ def test_under_a_uniform_flux_the_wall_converges_with_second_order(run):
     assert abs(fine) < 1e-3 * (water + 22.5) and coarse / fine == approx(4, rel=0.25)
 
 
+@pytest.mark.parametrize("feed", [0, 0.02])
+def test_a_film_that_changes_along_the_wall(run, feed):
+    """Closed form, for a wall at one temperature."""
+    overrides = {"equation.conductivity": 1e9, "pipe.p.transfer": "2000 * y", "pipe.p.path": [[0, -feed], [0, 0.5]]}
+    assert outlet(run.simulate(TUBE, overrides)) == approx(60 - 50 * math.exp(-250 * math.pi * 0.01 / RATE), abs=5e-3)
+
+
 @pytest.mark.parametrize("flow", [0, 1e-9, 1e-7])
 def test_slow_water_stays_between_its_inlet_and_the_wall(run, flow):
     case = TUBE | {"boundary": [{"on": "xmax", "type": "dirichlet", "value": "where(y < 0.25, 60, 10)"}]}

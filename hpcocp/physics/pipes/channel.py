@@ -104,7 +104,8 @@ class Channel:
         tangents = chords[:, mesh.part.axes] / np.linalg.norm(chords, axis=1, keepdims=True).clip(mesh.tolerance)
         extents = np.ptp(np.einsum("fci,fi->fc", mesh.corners(facets), tangents), axis=1)
         self.spacing = float(team.sum(areas @ extents)) / self._area
-        wetted = self._wetted_length(extents)
+        self._extents = extents
+        wetted = self._wetted_length()
         self.gains, self.is_round = self._measure_sections()
         girth = float(team.sum(areas @ self.gains)) / wetted
         self._refuse_other_wall(others)
@@ -114,6 +115,25 @@ class Channel:
         """Cuts the path into equal pieces of about this `length`. Gives the piece of each place, and their number."""
         count = max(math.ceil(self.path.length / length - _OFF_THE_NODES), 1)
         return np.clip((along / self.path.length * count + _OFF_THE_NODES).astype(int), 0, count - 1), count
+
+    def _spread(self, amounts: Array, span: float = 1.0, bins: int = 20_000) -> Array:
+        """Spreads an amount for each facet over `span` times its extent. Gives the sums in equal parts of the path."""
+        ends = self._middles + np.outer([-span / 2, span / 2], self._extents)
+        first, last = np.rint(ends / self.path.length * bins).astype(int)
+        first = first.clip(0, bins - 1)
+        last = last.clip(first + 1, bins)
+        changes = [np.bincount(end, amounts / (last - first), bins + 1) for end in (first, last)]
+        sums = np.cumsum(self._mesh.team.sum(1.0 * (changes[0] - changes[1])))[:-1]
+        return np.where(sums > 1e-9 * sums.max(), sums, 0)
+
+    def reached(self, shares: Array) -> Array:
+        """Gives the distances from the inlet at which these shares of the wall's area have been passed."""
+        areas = self._spread(self._weights.sum(axis=1) * self.gains)
+        first, last = np.flatnonzero(areas)[[0, -1]]
+        passed = np.append(0, np.cumsum(areas[first : last + 1]))
+        return np.asarray(
+            np.interp(shares, passed / passed[-1], np.arange(first, last + 2) / len(areas)) * self.path.length
+        )
 
     def _told(self, length: float) -> str:
         unit = self._mesh.team.units.length
@@ -138,14 +158,10 @@ class Channel:
                 f"to {point(high)}. Name the bore alone, and let the path follow its axis from end to end."
             )
 
-    def _wetted_length(self, extents: Array, bins: int = 20_000) -> float:
+    def _wetted_length(self) -> float:
         """Gives the length of the path along which there is a wall. The rest may be a short feed."""
         length = self.path.length
-        first, last = np.rint(np.clip((self._middles + np.outer([-2, 2], extents) / 3) / length, 0, 1) * bins).astype(
-            int
-        )
-        changes = np.bincount(first, minlength=bins + 1) - np.bincount(last, minlength=bins + 1)
-        dry = float((np.cumsum(self._mesh.team.sum(changes))[:-1] == 0).mean())
+        dry = float((self._spread(np.ones(len(self._middles)), span=4 / 3) == 0).mean())
         if dry > 0.5:
             raise InputError(
                 f"{self._key}.path: is {self._told(length)} long, but its wall lies along only "

@@ -99,12 +99,15 @@ class Wall:
         self.means = _owned_columns(space, rows[used], nodes[used], entries[used], 2 * len(present))
 
         pieces, self.phases = np.divmod(np.repeat(present, 2), phases)
-        self.lengths = np.full(2 * count, length / 2)  # of the segments
-        self.segments = 2 * pieces + np.tile([0, 1], len(present))
+        pieces = np.unique(pieces, return_inverse=True)[1]  # some have no points
         self.areas = np.repeat(areas / 2, 2)
-        # The arcs of a pair share their film, which is that of their piece of the path.
-        starts, ends = path.at(pieces * length), path.at((pieces + 1) * length)
+        # A piece stands for that stretch of the path which has its area. The arcs of a pair share their film.
+        edges = channel.reached(np.append(0, np.cumsum(np.bincount(pieces, self.areas))) / areas.sum())
+        starts, ends = path.at(edges[pieces]), path.at(edges[pieces + 1])
         self.middles, self.chords = (starts + ends) / 2, ends - starts
+        before, after = ([dry] if dry > 1e-9 * length else [] for dry in (edges[0], path.length - edges[-1]))
+        self.lengths = np.concatenate([before, np.repeat(np.diff(edges) / 2, 2), after])  # of the segments
+        self.segments = len(before) + 2 * pieces + np.tile([0, 1], len(present))
 
     def unevenness(self, local: Array, means: Array) -> Array:
         """Gives at each point how far the `local` nodal values lie above the lines through the arcs' `means`."""
