@@ -24,7 +24,7 @@ class PipeRecords:
         self._zero = model.setting.zero_celsius
         self._unit = model.space.team.units.state
         self._latest = Latest(model.setting, model.pipes.data) if model.pipes else None
-        self.tables = {"outlets": np.zeros(len(pipes))}
+        self.tables: dict[str, Array] = {"outlets": np.zeros(len(pipes))}
         if any(pipe.fluid for pipe in pipes):
             self.tables["fluids"] = np.zeros((len(pipes), len(OF_A_FLUID)))
             self.tables["wetted"] = np.full((len(pipes), 2), -np.inf)
@@ -69,9 +69,7 @@ class PipeRecords:
             )
 
     def doubts(self) -> Iterator[Diagnostic]:
-        for pipe, (below, highest) in zip(
-            self._pipes, self.tables.get("wetted", np.zeros((0, 2))).tolist(), strict=False
-        ):
+        for pipe, (below, highest) in zip(self._pipes, self.tables.get("wetted", ()), strict=False):
             needed = water_at(np.array([highest - self._zero])).vapour_pressure[0]
             if needed > pipe.pressure:
                 yield Diagnostic(
