@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcocp.case.case import Case, formulas
-from hpcocp.errors import InputError, Mistakes
-from hpcocp.expr.formula import COORDINATES, DISTANCE, FIELD, Formula, number, symbol
+from hpcocp.errors import InputError, Mistakes, TooCoarse
+from hpcocp.expr.formula import COORDINATES, DISTANCE, FIELD, Formula, apply, number, symbol
 from hpcocp.mesh.distances import Distance, gathered
 from hpcocp.mesh.layers import Normals, common_normal, original_facets, rounded
 from hpcocp.mesh.mesh import Kind, Mesh, Patch
@@ -54,6 +54,20 @@ class _Sets:
         for formula in (*formulas(self._case.tables), *self._case.starts.values()):
             self._measure(formula, ())
         self._mistakes.raise_any()
+        if self._case.tables.has_open_mesh and self._case.tables.mesh.file:  # a box has grid lines at the depths
+            for name, formula in self._case.tables.mesh.regions_by_depth.items():
+                self._require_finer_cells(name, formula)
+
+    def _require_finer_cells(self, name: str, formula: Formula, most: float = 1.5) -> None:
+        """Refuses a region by depth if the cells that its edge cuts measure over `most` times itself.
+
+        Such a shell is full of holes, and is about as wrong with halved edges, so the estimate would miss its error.
+        """
+        mesh = self._mesh
+        cut = mesh.cells_of_changes(apply("!=", formula, 0), mesh.everywhere, {})
+        if mesh.measure(Patch("region", cut)) > most * mesh.measure(Patch("region", mesh.sets["region"][name])):
+            fault = f"{formula.key}: is thinner than the mesh's cells. Make it a region of the mesh file."
+            raise TooCoarse(fault, mesh=mesh, cells=cut)
 
     def _add(self, kind: Kind, name: str, waiting: tuple[str, ...]) -> bool:
         """Tells whether the set could be made. The boundaries that are `waiting` need it."""

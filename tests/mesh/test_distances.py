@@ -76,6 +76,20 @@ def test_a_skin_thinner_than_the_bulge_of_its_facets(run):
     assert heat(run, mesh, 'exp(-distance("bore") / 0.005)') == approx(2 * np.pi * 0.005 * 1.005, rel=3e-3)
 
 
+def test_a_region_by_depth_on_an_open_mesh(run):
+    """Its resistance is in series with the rest of the ring, and the first cells are twelve times as thick."""
+    case = {
+        "mesh": {"file": body(run, ANNULUS, 0.5), "scale": 1, "regions": {"case": 'distance("bore") < 0.04'}},
+        "accuracy": {"T": "6 %"},
+        "equation": {"conductivity": {"domain": 1, "case": 0.2}},
+        "boundary": [{"on": "bore", "type": "neumann", "value": 1}, {"on": "rim", "type": "dirichlet", "value": 0}],
+    }
+    summary = run.simulate(case).summary
+    assert summary["state"]["max"] == approx(
+        5 * np.log(1.04) + np.log(2 / 1.04), abs=summary["accuracy"]["state"]["max"]
+    )
+
+
 def test_regions_by_depth_in_an_open_box_are_exact(team):
     regions = {"case": 'distance("top") < 2[mm]', "core": 'distance("boundary") > 0.01'}
     table = {"box": [[0, 0], [0.3, 0.1]], "regions": regions, "boundaries": {"top": 'distance("ymax") < 1e-9'}}

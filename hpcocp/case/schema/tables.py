@@ -21,7 +21,7 @@ from hpcocp.case.schema.thermal import Enclosure, Variable
 from hpcocp.case.schema.uncertain import Uncertain
 from hpcocp.case.schema.values import Table, key
 from hpcocp.errors import InputError
-from hpcocp.expr.formula import ZERO
+from hpcocp.expr.formula import DISTANCE, ZERO, Formula
 from hpcocp.units import dimensions as d
 from hpcocp.units.display import chosen_unit
 
@@ -67,6 +67,10 @@ class MeshTable(Table):
     @property
     def is_drawing(self) -> bool:
         return self.file is not None and self.file.suffix.lower() in DRAWINGS
+
+    @property
+    def regions_by_depth(self) -> dict[str, Formula]:
+        return {name: f for name, f in self.regions.items() if any(each.startswith(DISTANCE) for each in f.symbols)}
 
     @property
     def is_open(self) -> bool:

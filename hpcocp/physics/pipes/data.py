@@ -13,6 +13,7 @@ from hpcocp.expr.pointwise import T
 from hpcocp.expr.separate import separate
 from hpcocp.expr.windows import evaluate_in_step
 from hpcocp.fem.subdivision import sharp_parts
+from hpcocp.mesh.mesh import Mesh
 from hpcocp.physics.lumping import by_step
 from hpcocp.physics.materials import Tensor, entries
 from hpcocp.physics.nodal_term import with_means
@@ -41,14 +42,15 @@ def _across(conductivity: Tensor) -> Formula:
     return apply("sqrt", between(0, 0) * between(1, 1) - mixed * mixed).labelled(conductivity[0][0].key)
 
 
-def _means(formula: Formula, middles: Variables, chords: Array, hidden: float = 1e-4) -> Array:
+def _means(mesh: Mesh, formula: Formula, middles: Variables, chords: Array, hidden: float = 1e-4) -> Array:
     """Halves each piece on which, by interval arithmetic, the midpoint rule may miss `hidden` of the whole integral."""
     count = len(chords)
     segments, centres, widths = np.arange(count), np.zeros(count), np.ones(count)
 
     def at(shares: Array) -> dict[str, Array]:
         place = {name: np.broadcast_to(values, count)[segments] for name, values in middles.items()}
-        return place | {name: place[name] + shares * chords[segments, axis] for axis, name in enumerate(COORDINATES)}
+        place |= {name: place[name] + shares * chords[segments, axis] for axis, name in enumerate(COORDINATES)}
+        return place | mesh.measured.at(formula.symbols, place)
 
     for _ in range(_MOST_HALVINGS):
         first, last = at(centres - widths / 2), at(centres + widths / 2)
@@ -78,21 +80,23 @@ def _by_segment(
     The arrays have a row for each arc. `chords` lead from a segment's start to its end.
     What does not split is taken at the middles, and refused if that misses more than `missable` of the integral.
     """
+    mesh = setting.space.mesh
+    middles = {**middles, **mesh.measured.at(formula.symbols, middles)}
     place = dict(middles)
     if not sharp_parts(formula):
         return formula, place
     rest = separate(formula)[1]
     if sharp_parts(rest):
         variables = {**setting.at_start, **middles}
-        missed = areas @ (_means(rest, variables, chords) - rest.finite(variables))
-        if abs(missed) > missable * (areas @ _means(formula, variables, chords)):
+        missed = areas @ (_means(mesh, rest, variables, chords) - rest.finite(variables))
+        if abs(missed) > missable * (areas @ _means(mesh, formula, variables, chords)):
             raise _too_coarse(
                 setting,
                 middles,
                 f"{formula.key}: changes too sharply along the pipe for its segments, which are a cell long. "
                 "Refine the mesh there, or make the place a factor of its own.",
             )
-    return with_means(formula, place, lambda factor: _means(factor, middles, chords)), place
+    return with_means(formula, place, lambda factor: _means(mesh, factor, middles, chords)), place
 
 
 class PipeData:

@@ -71,6 +71,7 @@ class Settings:
     # From the degrees p = 1, 2 and 3. q is 0.1 or less if the solution is smooth, and (p / (p + 1))^(8/3) at a corner.
     next_degree: tuple[float, ...] = (1.25, 1.5, 1.9)
     halved_edges: float = 1.55  # q = 1/4
+    halved_shell: float = 2.5  # the staircase of a region by depth errs alike all along, and at first order
     halved_steps: float = 1.5  # q = 1/4
     halved_euler_steps: float = 2.3  # q = 1/2
     doubled_edges: float = 1.3  # times the rule's own factor
@@ -350,7 +351,9 @@ class Companions:
 
     def _halved_edges(self, keep: bool) -> Differences:
         grids = aligned(self._with_safeguards.refined(), self._case)
-        return self._finer("halved edges", self._case, grids, self._settings.halved_edges, keep)
+        has_shell = self._case.tables.mesh.regions_by_depth and has_staircase(self.problem.mesh, self._case)
+        factor = self._settings.halved_shell if has_shell else self._settings.halved_edges
+        return self._finer("halved edges", self._case, grids, factor, keep)
 
     @property
     def _with_safeguards(self) -> Discretisation:
