@@ -1,6 +1,6 @@
 """Controls whose shape depends on the state, as an induction coil's does: F = -u b(x). `shapes.py` has b."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,7 @@ class ShapedLoad:
         self.shape = shape
         self.name = shape.control.name
         self.account: Account | None = ("controls", self.name)
-        self.parameters = [self.name, *shape.parameters]
+        self.parameters: Sequence[str] = [self.name, *shape.parameters]
         self.complete = not shape.control.normalize and shape.fields.keys() == {T.value}
 
     def moments(self, at: Point) -> list[tuple[float, ShapeAt]]:
