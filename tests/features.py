@@ -95,7 +95,26 @@ def cycle(case):
     case["boundary"].append({"name": "cycle", "on": "xmax", "type": "neumann", "value": "2e3 * (mod(t, 500) < 130)"})
 
 
+@feature("conductivity")
+def layers(case):
+    """They meet on the diagonal from the corner."""
+    case["equation"]["conductivity"] = {"along": 60, "across": 12, "follows": ["xmin", "ymin"]}
+
+
+@feature("conductivity")
+def unknown_layers_in_t(case):
+    unknown(case, "fibres", 60)
+    across = "fibres * (400 - T) / 1200"
+    case["equation"]["conductivity"] = {"along": "fibres", "across": across, "follows": ["xmin", "ymin"]}
+
+
 @feature()
+def depth(case):
+    case["mesh"]["regions"]["low"] = 'distance("ymin") < 0.05'
+    case["equation"]["source"] = '5e4 * exp(-distance("ymin") / 0.08)'
+
+
+@feature("conductivity")
 def conductivity_in_t(case):
     case["equation"]["conductivity"] = "20 - 0.05 * T"
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 from equal.twins import Case, Twins, entries, replaced
+from hpcocp.case.schema.equation import is_layers
 
 AXES = "xyz"
 BY_REGION = ("capacity", "conductivity", "source", "initial", "latent_heat", "solidus", "liquidus")
@@ -62,8 +63,11 @@ def _simplices(cells: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(list(np.ndindex(*shape))) / cells, np.array(simplices)
 
 
-def turned(case: Case, chance: random.Random, folder: Path) -> Twins:
+def turned(case: Case, chance: random.Random, folder: Path) -> Twins | None:
     """Turns the body, or mirrors it along its axis, and numbers its nodes and cells anew."""
+    is_square = case["mesh"]["box"] == [[0, 0], [0.1, 0.1]]
+    if is_layers(case["equation"]["conductivity"]) and not is_square:
+        return None  # the layers would meet within cells, whose quadrature points follow the numbering
     named = copy.deepcopy(case)
     (low, high), cells = np.array(named["mesh"].pop("box")), named["mesh"].pop("cells")
     for axis, *ends in zip(AXES, low, high, strict=False):
@@ -74,7 +78,7 @@ def turned(case: Case, chance: random.Random, folder: Path) -> Twins:
     if case["mesh"].get("axisymmetric"):
         rotation = np.diag([1.0, -1.0])
     twin = _placed(named, rotation, np.zeros(len(cells)))
-    twin["mesh"]["file"] = str(folder / "turned.vtu")
+    twin["mesh"] = {"degree": 1} | twin["mesh"] | {"file": str(folder / "turned.vtu")}  # layers in a file take 2
 
     points, simplices = _simplices(cells)
     points = np.pad((low + points * (high - low)) @ rotation.T, [(0, 0), (0, 3 - len(cells))])

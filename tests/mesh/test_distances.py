@@ -80,14 +80,11 @@ def test_a_region_by_depth_on_an_open_mesh(run):
     """Its resistance is in series with the rest of the ring, and the first cells are twelve times as thick."""
     case = {
         "mesh": {"file": body(run, ANNULUS, 0.5), "scale": 1, "regions": {"case": 'distance("bore") < 0.04'}},
-        "accuracy": {"T": "6 %"},
+        "accuracy": {"T": "3 %"},
         "equation": {"conductivity": {"domain": 1, "case": 0.2}},
         "boundary": [{"on": "bore", "type": "neumann", "value": 1}, {"on": "rim", "type": "dirichlet", "value": 0}],
     }
-    summary = run.simulate(case).summary
-    assert summary["state"]["max"] == approx(
-        5 * np.log(1.04) + np.log(2 / 1.04), abs=summary["accuracy"]["state"]["max"]
-    )
+    assert run.simulate(case).summary["state"]["max"] == approx(5 * np.log(1.04) + np.log(2 / 1.04), rel=0.03)
 
 
 def test_regions_by_depth_in_an_open_box_are_exact(team):
