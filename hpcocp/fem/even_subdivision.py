@@ -47,8 +47,8 @@ class EvenSubdivision(Subdivision):
             pool, hidden = self._pooled([(pool.take(~split), hidden[~split]), *halves])
         return pool, hidden
 
-    def _matter(self, hidden: Array) -> Array:
-        return np.asarray(hidden > _NEGLIGIBLE * self._space.team.sum(self._settled + hidden.sum()))
+    def _matter(self, hidden: Array, share: float = _NEGLIGIBLE) -> Array:
+        return np.asarray(hidden > share * self._space.team.sum(self._settled + hidden.sum()))
 
     def _are_larger(self, pool: Subcells, hidden: Array, size: float) -> Array:
         larger = self._matter(hidden)
@@ -60,7 +60,7 @@ class EvenSubdivision(Subdivision):
         """Tells whether two rules agree piece by piece, and no peak can lie between their points."""
         rules = [quadrature(self._count - 1, degree) for degree in (self._degree, self._degree + 2)]
         sums = np.zeros(2)
-        for pieces in pool.take(self._matter(hidden)).chunks():
+        for pieces in pool.take(self._matter(hidden, _ACCURATE**2)).chunks():
             values = (self._formula.evaluate({**self._variables, **self._at(pieces, points)}) for points, _ in rules)
             one, other = (np.nan_to_num(v, posinf=0, neginf=0) @ w for v, (_, w) in zip(values, rules, strict=True))
             sums += np.abs([one, one - other]) @ pieces.measures
