@@ -193,6 +193,7 @@ def test_a_blind_end_may_come_flush(run):
         ({"control.h.path": [[50, 50]]}, "control.h.path: the heater sticks out of the body"),
         ({"control.h.path": [[0.5, 0.5, 0.5]]}, "control.h.path: a point on this mesh has the coordinates x, y."),
         ({"control.h.path": [[0.5, "t"]], "time.end": 1}, "control.h.path: cannot depend on t."),
+        ({"control.h.path": [[0, 0.5]], "mesh.axisymmetric": True}, "control.h.path: is a ring, which must clear"),
         ({"control.h.on": "domain"}, "a control with a path takes no on"),
         ({"control.h.shape": "x"}, "a control with a path takes no shape"),
         ({"control": [heater([[0.5, 0.5]]), heater([[0.51, 0.5]], "g")]}, "the heater overlaps control.h by 0.01 m"),

@@ -80,6 +80,8 @@ class Axis:
         self._slopes = {name: [derivative(formula, name) for formula in self.formulas] for name in self.names}
         self._defaults = defaults
         self.nominal = self.points(defaults)
+        if mesh.axisymmetric and self.nominal[0, 0] < 0.95 * self.radius and self.stays(0, np.array([1.0, 0])):
+            raise InputError(f"{key}: is a ring, which must clear the axis. Mesh a heater on the axis as a region.")
         legs = np.diff(self.nominal, axis=0)
         if mesh.dimension == 3 and lengths(legs).min() <= mesh.tolerance:
             raise InputError(f"{key}: has the same point twice in a row. Remove one.")

@@ -5,7 +5,7 @@
 r is the mean of T on the slab's strands. The conductivity k is taken halfway between r and the wall.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from typing import Any
 
@@ -157,7 +157,7 @@ class Sheath:
         power = self.power(at) + 1j * STEP * self.power(change)
         return self._stepped(at, means, power, change.numbers(self.parameters)).imag / STEP
 
-    def add_to_controls(self, total: Point, step: int, slopes: dict[str, float]) -> None:
+    def add_to_controls(self, total: Point, step: int, slopes: Mapping[str, Any]) -> None:
         """Adds this rank's parts of derivatives by the controls."""
         for name, slope in slopes.items():
             if self.slot is not None and name == self.heater.control.name:

@@ -13,7 +13,7 @@ A cell or two from the axis, w is the interpolant of S. So w = I S + e, where on
 The diagonal D grows from 0 to infinity with the distance, so no node joins or leaves with a jump.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,10 +35,21 @@ def reach_of(degree: int) -> float:
     return _FREE + 1 / degree
 
 
-class LineField:
-    """S for 1 W/m along the heater at these points, where the conductivity is a `tensor` of determinant 1."""
+class _Image(NamedTuple):
+    """The image of some legs in one or two mirrors, each a point and a normal."""
 
-    def __init__(self, heater: Heater, points: Array, tensor: Array, conductivity: Array) -> None:
+    strength: Array
+    mirrors: list[tuple[Array, Array]]
+    legs: Array
+
+
+class LineField:
+    """S for 1 W/m along the heater at these points, where the conductivity is a `tensor` of determinant 1.
+
+    A leg that stays `far` from a side has no image there, as the mesh shows that well.
+    """
+
+    def __init__(self, heater: Heater, points: Array, tensor: Array, conductivity: Array, far: float) -> None:
         self._tensor = tensor
         self._inverse = np.linalg.inv(tensor)
         self._core = heater.axis.radius**2 / np.trace(tensor)  # a square, within which S is rounded off
@@ -48,7 +59,7 @@ class LineField:
             if len(entry) and axis.stays(end, axis.tangents[end]):  # beyond an open end, its image continues it
                 self._points[end] += 10 * (points[end] - points[inner])
         passed = np.concatenate([*clearance.entries, *clearance.mirrors])
-        self._images: list[tuple[Array, list[tuple[Array, Array]]]] = []  # their strengths, and their mirrors
+        self._images: list[_Image] = []
         for side in surface.flat_sides:
             if not np.isin(side, passed).any():
                 middle = points.mean(axis=0)
@@ -57,35 +68,43 @@ class LineField:
                 biot = 2 * depth * np.minimum(surface.films[side], 1e20) / conductivity
                 strength = weights @ ((1 - biot) / (1 + biot)) / weights.sum()
                 mirror = surface.centres[side[0]], surface.normals[side[0]]
-                square = [i for i in self._images if len(i[1]) == 1 and abs(i[1][0][1] @ mirror[1]) < 1e-6]
-                self._images += [(strength, [mirror]), *((strength * other, [*at, mirror]) for other, at in square)]
+                is_near = (surface.heights(axis.nominal, side[:1]) > -far) | bool(axis.names)
+                legs = is_near[:-1] | is_near[1:]
+                square = [i for i in self._images if len(i.mirrors) == 1 and abs(i.mirrors[0][1] @ mirror[1]) < 1e-6]
+                self._images.append(_Image(strength, [mirror], legs))
+                self._images += [_Image(strength * i.strength, [*i.mirrors, mirror], legs & i.legs) for i in square]
 
     def _rounded(self, squares: Array) -> Array:
-        return np.asarray(squares + clipped(self._core - squares, 0) ** 3 / (3 * self._core**2))
+        is_within = squares.real < self._core
+        rounded = squares.copy()
+        rounded[is_within] += (self._core - squares[is_within]) ** 3 / (3 * self._core**2)
+        return rounded
 
-    def _direct(self, places: Array) -> Array:
+    def _direct(self, places: Array, legs: Array | slice) -> Array:
         total = np.zeros(places.shape[:-1], np.result_type(places, self._points))
-        for start, end in zip(self._points[:-1], self._points[1:], strict=True):
-            squares = dot((places - start) @ self._inverse, places - start)
+        for start, end in zip(self._points[:-1][legs], self._points[1:][legs], strict=True):
+            offsets = places - start
+            squares = dot(offsets @ self._inverse, offsets)
             if len(start) == 2:
                 return np.asarray(-np.log(self._rounded(squares)) / (4 * np.pi))
             direction = self._inverse @ (end - start)
             length = np.sqrt((end - start) @ direction) + 1e-300
-            along = (places - start) @ direction / length
+            along = offsets @ direction / length
             across = np.sqrt(self._rounded(squares - along**2))
             potential = np.arcsinh(along / across) + np.arcsinh((length - along) / across)
             total += potential * lengths(end - start) / (4 * np.pi * length)
         return total
 
     def __call__(self, places: Array) -> Array:
-        total = self._direct(places)
-        for strength, mirrors in self._images:
+        shape, places = places.shape[:-1], places.reshape(-1, places.shape[-1])
+        total = self._direct(places, slice(None))
+        for strength, mirrors, legs in (image for image in self._images if image.legs.any()):
             seen = places
             for centre, normal in mirrors:
                 conormal = self._tensor @ normal / (normal @ self._tensor @ normal)
                 seen = seen - 2 * ((seen - centre) @ normal)[..., None] * conormal
-            total = total + strength * self._direct(seen)
-        return total
+            total = total + strength * self._direct(seen, legs)
+        return total.reshape(shape)
 
     def fluxes(self, places: Array, normals: Array) -> Array:
         """Gives normal . tensor grad S."""
@@ -193,7 +212,7 @@ class WellIndex:
         if not self._is_isotropic:
             tensor = np.tensordot(of_cells, self._tensors, 1)
             tensor = tensor / np.linalg.det(tensor) ** (1 / len(tensor))
-        field = LineField(heater, points, tensor, of_cells @ self._conductivities)
+        field = LineField(heater, points, tensor, of_cells @ self._conductivities, 2 * self._sizes.max())
 
         spans = wall.lengths(points)
         loads = basis * (self._steps[pieces.cells] * (spans[pieces.slabs] if len(tensor) == 3 else 1))[:, None]
