@@ -202,6 +202,15 @@ def pipe(case):
 
 
 @feature("shape")
+def water(case):
+    FEATURES["pipe"][0](case)
+    del case["pipe"][0]["capacity"]
+    case["pipe"][0] |= {"fluid": "water", "transfer": "auto", "resistance": 1e-3, "pressure": 1e6}
+    case["objective"].append({"type": "integral", "of": "litres * loop.pressure_drop", "weight": 1e-4})
+    case["constraint"].append({"type": "maximum", "of": "loop.pressure_drop", "limit": 2e3})
+
+
+@feature("shape")
 def meshed_bore(case):
     case["mesh"] |= {"box": [[0.004, 0], [0.1, 0.1]], "axisymmetric": True}
     unknown(case, "litres", 0.05)

@@ -46,7 +46,7 @@ def slots(case: Case, keys: dict[str, tuple[str, ...]]) -> Iterator[tuple[dict[s
     """Yields each place where the case has one of these tables' keys. A table by region has one for each region."""
     for table, names in keys.items():
         for entry in entries(case, table):
-            for key in (name for name in names if name in entry):
+            for key in (name for name in names if entry.get(name, "auto") != "auto"):
                 if isinstance(entry[key], dict):
                     yield from ((entry[key], region) for region in entry[key] if region != "follows")
                 else:
