@@ -69,7 +69,8 @@ class PipeRecords:
             )
 
     def doubts(self) -> Iterator[Diagnostic]:
-        for pipe, (below, highest) in zip(self._pipes, self.tables.get("wetted", np.zeros((0, 2))).tolist(), strict=False):
+        wetted = self.tables["wetted"].tolist() if "wetted" in self.tables else []
+        for pipe, (below, highest) in zip(self._pipes, wetted, strict=False):
             needed = water_at(np.array([highest - self._zero])).vapour_pressure[0]
             if needed > pipe.pressure:
                 yield Diagnostic(
