@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ from hpcocp.store.raw import partial
 from hpcocp.store.restart import RestartPoint, Stored
 from hpcocp.store.trajectory import Recording, Scratch
 from hpcocp.studies.accuracy.judged import Care
+from hpcocp.studies.accuracy.quantities import Prices
 from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Options, Run, running
@@ -59,6 +60,7 @@ class _Simulation:
     is_rough: bool = False
     has_iterations_left: bool = True
     error_of_rule: float = 0.0
+    worth: Prices = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         run = self.run

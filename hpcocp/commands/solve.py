@@ -22,6 +22,7 @@ from hpcocp.studies.accuracy.cycles import follow_cycles
 from hpcocp.studies.accuracy.judged import Care
 from hpcocp.studies.accuracy.rounds import Round
 from hpcocp.studies.accuracy.scenarios import Deciding
+from hpcocp.studies.accuracy.worth import counting
 from hpcocp.studies.optimisation import Optimisation
 from hpcocp.studies.replay import carried
 from hpcocp.studies.run import Options, Run, running
@@ -95,6 +96,7 @@ class _Optimum:
         self._optimisation = optimisation
         self.status = optimisation.status
         self.prices = optimisation.prices
+        self.worth = counting(run.case.tables, self.terms, optimisation.prices_in_time)
         self.found = optimisation.found
         self.is_rough = optimisation.is_rough
         self.has_iterations_left = optimisation.has_iterations_left

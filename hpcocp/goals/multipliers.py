@@ -29,6 +29,7 @@ class Multipliers(StepSum):
         sums, ranks = constraint.team.sum(np.hstack(parts))
         self._binding = (ranks > 0).tolist()  # at each time node
         self.binds = any(self._binding)
+        self.by_time: Array = sums
         self.price = float(sums.sum())  # what the objective gains if the limit is eased by 1
 
     def complementarity(self, excess: Excess) -> float:

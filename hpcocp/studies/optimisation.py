@@ -30,6 +30,7 @@ from hpcocp.runtime.policy import ITERATIVE_TOLERANCE
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint, Restarts, Stored
 from hpcocp.studies import calibration, flat_optimum, iterates
+from hpcocp.studies.accuracy.quantities import Prices
 from hpcocp.studies.calming import Calming
 from hpcocp.studies.derating import Budget, Derating, is_rated, peak_of
 from hpcocp.studies.history import History
@@ -90,6 +91,7 @@ class Optimisation:
         self._first_model: NewtonModel | None = None  # that has estimated the first gradient, for the first loop
         self.status = "not converged"
         self.prices: dict[str, float] = {}
+        self.prices_in_time: Prices = {}
         self._sizes: dict[str, float] = record.get("sizes", {})  # of `scaling.py`
         self.smoothness: dict[str, float] = record.get("smoothness", {})  # where it is "auto"
         self._calming = Calming(problem, run.scratch, record.get("calming"))
@@ -283,6 +285,7 @@ class Optimisation:
         if progress.converged:
             self.status = "converged"
             self.prices = _prices(self._reduced, progress.current)
+            self.prices_in_time = _prices_in_time(progress.current)
         else:
             self._run.figures["reason"] = str(stalled)
             if isinstance(stalled, Infeasible):
@@ -428,3 +431,13 @@ def _prices(reduced: ReducedFunctional, at: Iterate) -> dict[str, float]:
         multipliers = 0 * rows.excesses if at.control_multipliers is None else at.control_multipliers
         prices |= {key: float(part.sum()) for key, part in rows.by_key(multipliers).items()}
     return prices
+
+
+def _prices_in_time(at: Iterate, slight: float = 1e-6) -> Prices:
+    """Leaves out the times that have a `slight` share of a limit's price, and a minimax or a spread objective."""
+    rows: dict[str, list[Array]] = {}
+    for given in at.multipliers:
+        if given.price > 0 and not given.constraint.weight:
+            table = np.column_stack([given.constraint.times, given.by_time])
+            rows.setdefault(given.constraint.case_key, []).append(table[given.by_time > slight * given.price])
+    return {key: np.vstack(of_scenarios) for key, of_scenarios in rows.items()}

@@ -41,7 +41,9 @@ class Accuracy(Table):
         "The error of the probes, the extremes and what limits look at; by default 0.5 % of the state's range.", None
     )
     objective: Annotated[_Bound | None, Like.TOLERANCE] = key(
-        "The error of the objective of the controls that were found; by default 1 %.", None
+        "The error of the objective; by default 1 %. A least rating, flow, time or cost includes what the errors of "
+        "its limits are worth.",
+        None,
     )
     unknowns: Annotated[v.Count, Field(ge=2, le=limits.UNKNOWNS)] | None = key(
         "The size of the mesh at which to give up; by default what memory allows.", None

@@ -22,17 +22,19 @@ from hpcocp.studies.accuracy.rounds import Round
 from hpcocp.studies.accuracy.safeguarding import refuse_out_of_range
 from hpcocp.studies.accuracy.scenarios import Estimators, name_of, with_error_of_rule
 from hpcocp.studies.accuracy.singular import Sighting, advice
+from hpcocp.studies.accuracy.worth import with_worth
 from hpcocp.studies.run import SCENARIOS, Run
 
 INACCURATE = "inaccurate"  # the status of a run that has given up
 
 
 class _Estimated(NamedTuple):
-    """The grids and the controls of an outcome, and the values of its scenarios in their widths."""
+    """The grids and the controls of an outcome, the values of its scenarios in their widths, and if limits count."""
 
     grids: Discretisation
     u: Array
     scenarios: Array
+    has_worth: bool
 
     @classmethod
     def of(cls, outcome: Judged) -> Self:
@@ -42,6 +44,7 @@ class _Estimated(NamedTuple):
             outcome.problem.discretisation,
             outcome.u,
             values / uncertain.widths if uncertain and len(values) else values,
+            bool(outcome.worth),
         )
 
 
@@ -84,7 +87,8 @@ class Choice:
     def __call__(self, outcome: Judged) -> Round | None:
         rough, self._rough = self._rough, None
         self._error_of_rule = outcome.error_of_rule
-        rough = rough if rough and self._has_controls_of(rough, outcome) else None
+        is_alike = rough and rough.has_worth == bool(outcome.worth) and self._has_controls_of(rough, outcome)
+        rough = rough if is_alike else None
         if rough and self._has_scenarios_of(rough, outcome):
             following = None
         else:
@@ -188,12 +192,12 @@ class Choice:
             if not is_told:
                 return None
             if outcome.found and (known := outcome.found.estimate):
-                self._estimate = known
+                self._estimate = with_worth(known, outcome.problem, outcome.terms, outcome.worth)
                 self._sweeps_apart += known.sweeps
                 return None
         sightings = [Sighting(*row) for row in self._memory.sightings]
         estimator = Estimators(
-            outcome, outcome.scenarios, self._run.scratch, sightings, self._error_of_rule, of_nominal
+            outcome, outcome.scenarios, self._run.scratch, sightings, self._error_of_rule, of_nominal, outcome.worth
         )
         self.next_grids.gains = None
         if self.has_open_grids and tables.time:

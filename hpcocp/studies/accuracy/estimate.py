@@ -11,7 +11,7 @@ import numpy as np
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.term import STATE
 from hpcocp.studies.accuracy.companions import Companions, Difference, Differences, differences
-from hpcocp.studies.accuracy.figures import COMPARED, Figures, NumberAt, Replay, Worst
+from hpcocp.studies.accuracy.figures import COMPARED, Figures, NumberAt, Replay, Worst, change_about
 from hpcocp.studies.accuracy.quantities import READINGS_AT, Kind, Quantity, QuantityError
 from hpcocp.studies.accuracy.readings import by_node, root_mean_square, tolerances_of_readings
 from hpcocp.studies.accuracy.rounds import Outcome
@@ -43,6 +43,7 @@ class Estimate:
     seen: Sequence[QuantityError] = ()
     unseen: Unseen | None = None
     halved: Figures | None = None  # on halved steps
+    unnoticed: Mapping[str, float] = field(default_factory=dict)  # the limits' tolerances, at most the default ones
 
     @property
     def excess(self) -> float:
@@ -84,10 +85,11 @@ class Estimate:
             "objective": self._totals(Kind.OBJECTIVE)["objective"],
             "extremes": None if None in state.values() else max(error or 0.0 for error in state.values()),
             "probes": self._totals(Kind.PROBE),
-            "probes_at_end": {e.quantity.name: _joined(e.in_space, e.in_time)[-1] for e in probes},
+            "probes_at_end": {e.quantity.name: joined(e.in_space, e.in_time)[-1] for e in probes},
             "state": state,
             "fields": fields,
             "levels": {key: {"value": error} for key, error in limits.items() if not key.startswith("constraint.")},
+            "prices": {},
             **self.others,
             "tolerances": dict(self.tolerances),
             "quantities": [_entry(error) for error in self.errors],
@@ -104,7 +106,7 @@ def _entry(error: QuantityError) -> dict[str, Any]:
     return named | {"error": error.total, **parts, "tolerance": error.tolerance}
 
 
-def _joined(in_space: Array, in_time: Array, least: float = 0.6) -> Array:
+def joined(in_space: Array, in_time: Array, least: float = 0.6) -> Array:
     """Gives the size of the sum. Neither part is exact, so the share `least` of the larger one never cancels."""
     return np.asarray(np.maximum(np.abs(in_space + in_time), least * np.maximum(np.abs(in_space), np.abs(in_time))))
 
@@ -132,15 +134,9 @@ class _Comparison:
         before, after = (np.interp(self._run.nodes, f.nodes, getattr(f, table)[name]) for f in (coarser, finer))
         return np.asarray(np.nan_to_num(after - before))
 
-    def _at_nodes(self, figures: Figures, worst: Worst) -> Array:
-        """A time between two of the run's nodes stands at the later."""
-        heights = np.full(len(self._run.nodes), -np.inf)
-        np.fmax.at(heights, np.searchsorted(self._run.nodes[:-1], figures.nodes), worst.heights)
-        return heights
-
     def _of_worst(self, table: str, name: str, coarser: Figures, finer: Figures) -> Array:
         """Gives how far the higher of the two histories rises above the peak of the other, with the change's sign."""
-        before, after = (self._at_nodes(f, getattr(f, table)[name]) for f in (coarser, finer))
+        before, after = (getattr(f, table)[name].gathered(f.nodes, self._run.nodes) for f in (coarser, finer))
         if np.isneginf([before.max(), after.max()]).any():
             return np.zeros(len(before))
         return np.asarray(np.maximum(after - before.max(), 0) - np.maximum(before - after.max(), 0))
@@ -184,19 +180,19 @@ class _Comparison:
 
         parts = self._parts(change)
         in_space, in_time = (by_node(part, times[taken], self._run.nodes) for part in parts)
-        total = root_mean_square(_joined(*parts))
+        total = root_mean_square(joined(*parts))
         return QuantityError(quantity, tolerance, total, in_space, in_time, model[taken].max())
 
     def error(self, quantity: Quantity, tolerance: float) -> QuantityError:
         run, name = self._run, quantity.name
         if quantity.kind is Kind.OBJECTIVE:
             parts = self._of_objective()
-            return QuantityError(quantity, tolerance, _joined(*parts).item(), *parts, run.objective)
+            return QuantityError(quantity, tolerance, joined(*parts).item(), *parts, run.objective)
         if quantity.kind is Kind.READINGS:
             return self._of_readings(quantity, tolerance)
         if quantity.kind is Kind.PROBE:
             parts = self._parts(partial(self._of_history, "probes", name))
-            sizes = _joined(*parts)
+            sizes = joined(*parts)
             node = sizes.argmax()
             return QuantityError(quantity, tolerance, sizes[node], *parts, run.probes[name][node], self._times[node])
         table = "limits" if quantity.kind is Kind.LIMIT else "extremes"
@@ -205,7 +201,7 @@ class _Comparison:
         rises = self._parts(partial(self._of_worst, table, name))
         rises = self._with_unseen(table, name, rises[0]), rises[1]
         of_space, of_time = (part[np.abs(part).argmax()] for part in rises)
-        total = _joined(of_space, of_time).item()
+        total = joined(of_space, of_time).item()
         # Either companion may take back the same overshoot, but no peak falls below the initial value.
         if max(of_space, of_time) < 0 and worst.heights[0] < worst.height:
             total = min(total, max(-of_space, -of_time, worst.height - worst.heights[0]))
@@ -213,7 +209,8 @@ class _Comparison:
         finer = [getattr(part.finer, table)[name] for part in self._in_space]
         highest = max([worst, *finer], key=lambda each: each.height)
         time = self._times[np.nanargmax(worst.heights)]
-        return QuantityError(quantity, tolerance, total, in_space, in_time, worst.value, time, highest.point)
+        about = self._parts(partial(change_about, run.nodes, name)) if quantity.kind is Kind.LIMIT else ()
+        return QuantityError(quantity, tolerance, total, in_space, in_time, worst.value, time, highest.point, about)
 
     def _numbers(self) -> Iterator[tuple[NumberAt, float]]:
         places = list(self._run.numbers())
@@ -222,9 +219,9 @@ class _Comparison:
             before, after = coarser.numbers(), finer.numbers()
             return np.array([after.get(place, np.nan) - before.get(place, np.nan) for place in places])
 
-        yield from zip(places, _joined(*self._parts(change)), strict=True)
+        yield from zip(places, joined(*self._parts(change)), strict=True)
         for name in self._run.sets:
-            yield ("sets", *name.rsplit(".", 1)), _joined(*self._parts(partial(self._of_history, "sets", name))).max()
+            yield ("sets", *name.rsplit(".", 1)), joined(*self._parts(partial(self._of_history, "sets", name))).max()
 
     def others(self) -> dict[str, Any]:
         """Gives the errors of the summary's numbers, nested as those are."""
@@ -285,7 +282,7 @@ class Estimator:
         whole = Estimate(
             errors, tolerances.by_field, others, found.way, self._sweeps, found.companion, singular, sightings
         )
-        whole = replace(whole, halved=found.in_time.finer if found.in_time else None)
+        whole = replace(whole, halved=found.in_time.finer if found.in_time else None, unnoticed=tolerances.unnoticed())
         watcher, companions.watcher = companions.watcher, None
         if not found.companion:
             return whole

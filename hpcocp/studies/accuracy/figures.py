@@ -45,6 +45,12 @@ class Worst(NamedTuple):
     def value(self) -> float:
         return float((self.offsets + self.sign * self.heights)[np.nanargmax(self.heights)])
 
+    def gathered(self, own: Array, nodes: Array) -> Array:
+        """Moves the heights from its `own` nodes to others. A time between two of those stands at the later."""
+        heights = np.full(len(nodes), -np.inf)
+        np.fmax.at(heights, np.searchsorted(nodes[:-1], own), self.heights)
+        return heights
+
     def rounded(self, nodes: Array, even: float = 2.0) -> "Worst":
         """Raises a smooth peak to the vertex of its parabola, which lies between two nodes.
 
@@ -129,6 +135,17 @@ class Figures:
             sets=sets,
             summary={**self.summary, "peaks": peaks},
         )
+
+
+def change_about(nodes: Array, limit: str, coarser: Figures, finer: Figures) -> Array:
+    """Gives the change of a limit's worst excess about each of the `nodes`. A peak may move to the next one."""
+
+    def worst(figures: Figures) -> Array:
+        heights = np.pad(figures.limits[limit].gathered(figures.nodes, nodes), 1, mode="edge")
+        return np.asarray(np.max([heights[:-2], heights[1:-1], heights[2:]], axis=0))
+
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nan_to_num(worst(finer) - worst(coarser), posinf=0, neginf=0))
 
 
 def _numbers(value: Any, keys: NumberAt) -> Iterator[tuple[NumberAt, float]]:

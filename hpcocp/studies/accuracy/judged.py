@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Protocol
 
+from hpcocp.studies.accuracy.quantities import Prices
 from hpcocp.studies.accuracy.rounds import Outcome
 from hpcocp.studies.accuracy.scenarios import Deciding
 from hpcocp.studies.warm_start import WarmStart
@@ -25,6 +26,10 @@ class Judged(Outcome, Protocol):
     found: WarmStart | None  # the optimum with its multipliers, which the next round may start from
     is_unsurveyed: bool  # its data are uncertain, and it has not looked at all that they may be
     error_of_rule: float  # by which its scenarios or runs may miss the objective's mean
+
+    @property
+    def worth(self) -> Prices:
+        """The prices at which the limits' errors count in the objective's."""
 
     @property
     def scenarios(self) -> Sequence[Deciding]: ...

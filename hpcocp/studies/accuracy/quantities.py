@@ -1,6 +1,7 @@
 """The quantities whose errors are estimated, and the error of one."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -10,6 +11,7 @@ from hpcocp.expr.arrays import Array
 
 OBJECTIVE = "objective"
 READINGS_AT = "the model at "  # before a probe whose state is measured, or the key of another measurement
+Prices = Mapping[str, Array]  # of the limits that bind, by key: rows of a time and the sum of its multipliers
 
 
 class Kind(Enum):
@@ -40,6 +42,9 @@ class QuantityError:
     attained. For a limit they are errors of the excess, so a positive one is on the unsafe side.
 
     A probe's `value` and `time` are those at its largest error. The `point` has all three coordinates.
+
+    A limit's errors `about_nodes`, in space and in time, are those of its worst excess about each time node.
+    The objective's error includes what those of its `limits` are worth.
     """
 
     quantity: Quantity
@@ -50,6 +55,8 @@ class QuantityError:
     value: float
     time: float | None = None
     point: Array | None = None
+    about_nodes: Sequence[Array] = ()
+    limits: Sequence["QuantityError"] = ()
 
     def _over_tolerance(self, error: Array | float) -> float:
         largest = float(np.abs(error).max())

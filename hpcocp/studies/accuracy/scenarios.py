@@ -16,14 +16,16 @@ from hpcocp.case.load import in_scenario
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.discrete.problem import Problem
 from hpcocp.discrete.scenarios import for_figures, problem_at
+from hpcocp.expr.arrays import Array
 from hpcocp.runtime.activity import shown_as
 from hpcocp.runtime.groups import Groups
 from hpcocp.store.trajectory import Recording
 from hpcocp.studies.accuracy.estimate import Estimate, Estimator
 from hpcocp.studies.accuracy.figures import Figures, Replay
-from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, QuantityError
+from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, Prices, QuantityError
 from hpcocp.studies.accuracy.rounds import ControlsOn, Outcome
 from hpcocp.studies.accuracy.singular import Sighting
+from hpcocp.studies.accuracy.worth import listed, with_worth
 
 
 class Deciding:
@@ -116,16 +118,26 @@ def with_error_of_rule(estimate: Estimate, of_rule: float) -> Estimate:
     return replace(estimate, errors=errors)
 
 
-def _of_mean(errors: Sequence[QuantityError]) -> QuantityError:
-    """The scenarios are few, and no rule for the mean. So their errors do not cancel."""
-    in_space, in_time = np.abs([(error.in_space, error.in_time) for error in errors]).mean(axis=0)
-    return replace(errors[0], total=fmean(error.total for error in errors), in_space=in_space, in_time=in_time)
+def over_scenarios(errors: Sequence[Any], prices: Prices) -> Array:
+    """Joins the objective's errors. The scenarios are few, and no rule for the mean, so their errors do not cancel.
+
+    If limits count at their `prices`, the worst case sets the objective, and so it has the largest of the errors.
+    """
+    sizes = np.abs(errors)
+    return np.asarray(sizes.max(axis=0) if prices else sizes.mean(axis=0))
+
+
+def _of_mean(errors: Sequence[QuantityError], prices: Prices) -> QuantityError:
+    in_space, in_time = over_scenarios([(error.in_space, error.in_time) for error in errors], prices)
+    total = over_scenarios([error.total for error in errors], prices).item()
+    return replace(errors[0], total=total, in_space=in_space, in_time=in_time)
 
 
 class Estimators:
     """An Estimator of the nominal `outcome` and its `scenarios` together.
 
     `of_rule` is the error of the mean's rule. The estimate of the nominal values may be `known` already.
+    The limits' errors count in the objective's at their `prices`.
     """
 
     def __init__(
@@ -136,6 +148,7 @@ class Estimators:
         earlier: Sequence[Sighting],
         of_rule: float,
         known: Estimate | None,
+        prices: Prices,
     ) -> None:
         self._outcomes: dict[str, Outcome] = {"": outcome, **{scenario.name: scenario for scenario in scenarios}}
         self._estimators = {name: Estimator(each, scratch, earlier) for name, each in self._outcomes.items()}
@@ -143,6 +156,7 @@ class Estimators:
         self._worst = {key: scenario.name for scenario in scenarios for key in scenario.limits}
         self._of_rule = of_rule
         self._known = known
+        self._prices = prices
 
     def in_time(self) -> Estimate:
         return self._joint(Estimator.in_time)
@@ -150,28 +164,34 @@ class Estimators:
     def whole(self, keep: bool) -> Estimate:
         return self._joint(lambda estimator: estimator.whole(keep))
 
+    def _priced(self, name: str, estimate: Callable[[Estimator], Estimate]) -> Estimate:
+        outcome = self._outcomes[name]
+        return with_worth(estimate(self._estimators[name]), outcome.problem, outcome.terms, self._prices)
+
     def _joint(self, estimate: Callable[[Estimator], Estimate]) -> Estimate:
         if len(self._outcomes) == 1:
-            return self._known or estimate(self._estimators[""])
+            return self._known or self._priced("", estimate)
         whole = {"": self._known} if self._known else {}
         for name in [name for name in self._outcomes if name not in whole]:
             with self._outcomes[name].problem.body.on_trial():  # one companion lives at a time
-                whole[name] = replace(estimate(self._estimators[name]), companion=None, unseen=None)
+                whole[name] = replace(self._priced(name, estimate), companion=None, unseen=None)
         self._nominal = nominal = whole[""]
         self._of_objective = fmean(part.tolerances[OBJECTIVE] for part in whole.values())
         parts = {name: self._counting(name, part) for name, part in whole.items()}
         errors = [error for part in parts.values() for error in part.errors]
         of_objective = [error for error in errors if error.quantity.kind is Kind.OBJECTIVE]
-        errors = [_of_mean(of_objective)] * bool(of_objective) + [e for e in errors if e not in of_objective]
+        errors = ([_of_mean(of_objective, self._prices)] if of_objective else []) + [
+            e for e in errors if e not in of_objective
+        ]
         terms = [part.others["objective_terms"] for part in whole.values()]
-        of_terms = {key: fmean(each[key] for each in terms) for key in terms[0]}
+        of_terms = {key: over_scenarios([each[key] for each in terms], self._prices).item() for key in terms[0]}
         singular = {each.quantity: each for part in reversed(parts.values()) for each in part.singular}
         joint = JointEstimate(**vars(nominal), parts=parts)
         return replace(
             joint,
             errors=errors,
             tolerances={**nominal.tolerances, OBJECTIVE: self._of_objective},
-            others={**nominal.others, "objective_terms": of_terms},
+            others={**nominal.others, "objective_terms": of_terms, "prices": listed(self._prices)},
             sweeps=sum(part.sweeps for part in whole.values()),
             singular=list(singular.values()),
         )
@@ -208,7 +228,7 @@ class Estimators:
         name = max(parts, key=lambda name: parts[name].excess_in_space)
         if parts[name].companion:
             return self._outcomes[name], parts[name]
-        again = self._estimators[name].whole(keep=True)
+        again = self._priced(name, lambda estimator: estimator.whole(keep=True))
         return self._outcomes[name], self._counting(name, again) if len(parts) > 1 else again
 
     def parts(self, estimate: Estimate) -> list[tuple[Outcome, Estimate]]:

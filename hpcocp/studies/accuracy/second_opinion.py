@@ -19,14 +19,15 @@ from hpcocp.runtime import machine
 from hpcocp.store.trajectory import Recording
 from hpcocp.studies import needs
 from hpcocp.studies.accuracy.companions import Companions
-from hpcocp.studies.accuracy.figures import ENDS, Figures, Replay, Worst
+from hpcocp.studies.accuracy.figures import ENDS, Figures, Replay, Worst, change_about
 from hpcocp.studies.accuracy.neighbours import aligned
-from hpcocp.studies.accuracy.quantities import Kind, Quantity
+from hpcocp.studies.accuracy.quantities import OBJECTIVE, Kind, Prices, Quantity
 from hpcocp.studies.accuracy.rounds import Round, Rule, in_rounds
 from hpcocp.studies.accuracy.safeguarding import Safeguarding
 from hpcocp.studies.accuracy.splitting import finer_steps
 from hpcocp.studies.accuracy.tolerances import Tolerances, unnoticed
 from hpcocp.studies.accuracy.watchers import ShiftedIntegrals, SideBySide
+from hpcocp.studies.accuracy.worth import at_nodes, tolerance_with
 from hpcocp.studies.replay import carried, first_controls
 
 Entry = dict[str, Any]
@@ -66,9 +67,10 @@ def _margins(replay: Replay, clipped: Figures) -> Iterator[Entry]:
 
 
 class SecondOpinion:
-    """Replays the controls `u` on the problem's grids, and on each of them halved."""
+    """Replays the controls `u` on the problem's grids, and on each of them halved. Limits count at their `prices`."""
 
-    def __init__(self, problem: Problem, u: Array, scratch: Path) -> None:
+    def __init__(self, problem: Problem, u: Array, scratch: Path, prices: Prices) -> None:
+        self._prices = prices
         self._problem = problem = problem.on(problem.discretisation, lean=False)
         self._u = u
         self._scratch = scratch
@@ -132,7 +134,11 @@ class SecondOpinion:
         if kind is Kind.PROBE:
             return self._of_history(finer, run.probes[name], other.probes[name])
         if kind is Kind.OBJECTIVE:
-            return np.array([finer.factor * (other.objective - run.objective)])
+            worth = sum(
+                at_nodes(prices, run.nodes) @ change_about(run.nodes, key, run, other)
+                for key, prices in self._prices.items()
+            )
+            return np.array([finer.factor * (other.objective - run.objective + worth)])
         before, after = ((each.limits if kind is Kind.LIMIT else each.extremes)[name].height for each in (run, other))
         return np.asarray(np.nan_to_num([finer.factor * (after - before)]))
 
@@ -163,6 +169,8 @@ class SecondOpinion:
         """Gives the errors of all that has a tolerance, as `accuracy.quantities` of the summary does."""
         truer = [finer.figures for finer in self._finer.values()]
         bounds = Tolerances(self._problem, self._companions.recorder, self._run, truer, self._least_integrals)
+        tables, own = self._problem.case.tables, bounds.by_field[OBJECTIVE]
+        bounds.by_field[OBJECTIVE] = tolerance_with(tables, own, self._prices, bounds.unnoticed())
         return [self._entry(quantity) | {"tolerance": bound} for quantity, bound in bounds.by_quantity().items()]
 
     def _entry(self, quantity: Quantity) -> Entry:

@@ -152,6 +152,14 @@ class Tolerances:
         below, highest = self._recorder.tables["ranges"][:, index, :2].max(axis=0)
         return field, self._share(field) * max(highest + below, abs(highest), abs(below))
 
+    def unnoticed(self) -> dict[str, float]:
+        """Gives the error of each limit that the objective need not see: its tolerance, but at most the default one."""
+        errors = {}
+        for index, limit in enumerate(self._problem.state_constraints):
+            field, tolerance = self._of_limit(index, limit.key)
+            errors[limit.key] = tolerance * min(1, _default(field) / self._share(field))
+        return errors
+
     def _size_of_objective(self, least_integrals: Mapping[str, float]) -> float:
         """Each term counts as at least what an error of one tolerance would make of it.
 
@@ -171,11 +179,10 @@ class Tolerances:
                 field, has_its_unit = self._field_of(self._goals[key])
                 distance = share(field) * (self._spans[field] if has_its_unit else mean / weight)
                 floors[key] = weight * distance**2 / 2
-        for index, limit in enumerate(self._problem.state_constraints):
+        of_limits = self.unnoticed()
+        for limit in self._problem.state_constraints:
             if limit.weight:
-                field, tolerance = self._of_limit(index, limit.key)
-                of_range = limit.weight * tolerance * share(field) / self._share(field)
-                floors[limit.key] = max(of_range, floors.get(limit.key, 0.0))
+                floors[limit.key] = max(limit.weight * of_limits[limit.key], floors.get(limit.key, 0.0))
         return float(sum(max(abs(term), floors.get(key, 0.0)) for key, term in self._run.terms.items()))
 
     def _each(self) -> Iterator[tuple[Quantity, float]]:

@@ -8,7 +8,7 @@ where I interpolates at the run's degree, and a is the equation's form over all 
 u - I u stands for u - u_h. A cell's indicator is then the product of the two surpluses in its energy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from hpcocp.physics.mechanics.spaces import spaces_of
 from hpcocp.physics.variables import variables_of
 from hpcocp.stepping.sweeps import Pair
 from hpcocp.studies.accuracy.estimate import Estimate
+from hpcocp.studies.accuracy.quantities import QuantityError
 from hpcocp.studies.accuracy.refinement.cell_data import CellData, chord_shares
 from hpcocp.studies.accuracy.refinement.missed import Missed
 from hpcocp.studies.accuracy.refinement.surplus import Norms, Polynomials
@@ -176,16 +177,20 @@ def _watching_the_solid(run: Problem, fine: Problem, of_state: Polynomials, tall
         watchers.remove(watch)
 
 
+def _priced(errors: Sequence[QuantityError]) -> list[QuantityError]:
+    return [limit for error in errors for limit in error.limits]
+
+
 def _ratios_for_unseen(estimate: Estimate, cellwise: Polynomials, aim: float) -> Array:
     """No adjoint finds what the companion misses too. That may take half of the `aim`."""
     assert estimate.unseen
-    seen = {error.quantity: error for error in estimate.seen}
-    allowed = {
-        error.quantity.name: aim * error.tolerance / 2
-        for error in estimate.errors
-        if error.excess_in_space > aim
-        and np.abs(error.in_space - seen[error.quantity].in_space).max() > aim * error.tolerance / 2 > 0
-    }
+    allowed: dict[str, float] = {}
+    for errors, shown in ((estimate.errors, estimate.seen), (_priced(estimate.errors), _priced(estimate.seen))):
+        seen = {error.quantity: error.in_space for error in shown}
+        for error in errors:
+            name, half = error.quantity.name, aim * error.tolerance / 2
+            if error.excess_in_space > aim and np.abs(error.in_space - seen.get(error.quantity, 0)).max() > half > 0:
+                allowed[name] = min(half, allowed.get(name, half))
     halvings = cellwise(estimate.unseen.halvings(allowed)).max(axis=1)
     return np.asarray(2.0 ** -np.where(halvings > 0.1, halvings, 0))
 

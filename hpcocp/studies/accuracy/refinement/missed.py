@@ -58,17 +58,19 @@ class Missed:
         self._objectives: list[StepSum] = []
         self._objective_weight = 0.0
         as_objectives: dict[str, float] = {}  # a minimax or a spread must meet the objective's tolerance too
+        priced: list[QuantityError] = []  # and so must the limits that count in it
         for error in estimate.errors:
             if error.quantity.kind is Kind.OBJECTIVE and error.excess_in_space > aim:
                 self._objectives = [objective.bind(self._u) for objective in fine.objectives]
                 self._objective_weight = np.sign(error.in_space[0]) / error.tolerance
                 as_objectives = {b.key: error.tolerance / b.weight for b in fine.state_constraints if b.weight}
+                priced = list(error.limits)
         others = (
             replace(error, tolerance=min(error.tolerance, as_objectives.get(error.quantity.name, math.inf)))
             for error in estimate.errors
             if error.quantity.kind is not Kind.OBJECTIVE
         )
-        self._looks = [self._look(error) for error in others if error.excess_in_space > aim]
+        self._looks = [self._look(error) for error in (*others, *priced) if error.excess_in_space > aim]
         steps = [look.bound.steps[look.weights != 0].max(initial=0) for look in self._looks]
         self.last_step = fine.stepper.steps if self._objectives else max(steps, default=0)
 
