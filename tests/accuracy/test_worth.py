@@ -36,7 +36,7 @@ def least_rating():
 
 
 def film_for(limit, ambient=0):
-    """Closed form: -T'' + 9 T = 900 has T(0) = 100 - (100 - ambient) h / (3 sinh 3 + h cosh 3) under the film h at 1."""
+    """Closed form: -T'' + 9 T = 900 has T(0) = 100 - (100 - ambient) h / (3 sinh 3 + h cosh 3) for a film h at 1."""
     drop = (100 - limit) / (100 - ambient)
     return 3 * np.sinh(3) * drop / (1 - drop * np.cosh(3))
 

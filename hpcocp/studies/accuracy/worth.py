@@ -62,7 +62,7 @@ def tolerance_with(tables: CaseTables, tolerance: float, prices: Prices, unnotic
 def _summed(parts: Array) -> Array:
     """The gains and the losses cancel no further than the errors in space and in time do."""
     losses, gains = parts[parts > 0].sum(), parts[parts < 0].sum()
-    return np.copysign([joined(losses, gains)], losses + gains)
+    return np.array([np.copysign(joined(losses, gains), losses + gains)])
 
 
 def _to_refine(limits: list[tuple[QuantityError, Array]], tolerance: float) -> Iterator[QuantityError]:
