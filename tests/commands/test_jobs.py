@@ -12,9 +12,9 @@ NO_FIELDS = {"output.every": 0}
 
 
 @pytest.mark.three_ranks
-def test_mould(run):
+def test_bracket(run):
     """The values are an independent solver's."""
-    result = run.solve(job("mould"))
+    result = run.solve(job("bracket"))
     assert result.summary["objective"] == approx(586.203, rel=1e-5) and result.summary["sweeps"] <= 6
     control = result.table("control")
     assert np.interp([1, 5], control["t"], control["left"]) == approx([467.3, 601.5], rel=0.02)
