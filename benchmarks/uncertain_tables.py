@@ -50,7 +50,8 @@ def _work(run: Run) -> list[object]:
 
 def uncertain_linear() -> str:
     rows = []
-    for name, case, overrides in (("`heaters`, five normal", _HEATERS, ()), ("`bracket`, three ranges", "bracket", _BRACKET)):
+    cases = ("`heaters`, five normal", _HEATERS, ()), ("`bracket`, three ranges", "bracket", _BRACKET)
+    for name, case, overrides in cases:
         solve = partial(ours, case, *overrides, "output.every=0")
         # A tolerance below the default keeps the scenarios off the basis, and takes no more steps here.
         contenders = partial(solve, "uncertain={}"), solve, partial(solve, "solver.tolerance=9e-7")

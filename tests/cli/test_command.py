@@ -72,7 +72,8 @@ def test_a_solver_that_cannot_solve_is_caught():
 
 
 def test_check_prints_one_object():
-    found = json.loads(hpcocp("check", job("bracket"), "--json", "--derivatives", *sets("time.steps=4"), ranks=2).stdout)
+    done = hpcocp("check", job("bracket"), "--json", "--derivatives", *sets("time.steps=4"), ranks=2)
+    found = json.loads(done.stdout)
     assert found["boundaries"]["sides"] == approx(2 * (0.3 + 0.2) * 0.04)
     assert found["derivatives"]["left"]["gradient_order"] == approx(2, abs=0.05)
     assert "region heater2" in hpcocp("check", ROOT / "meshes/bracket.msh").stdout
