@@ -74,9 +74,20 @@ def test_the_least_thickness_of_a_fin(run):
     assert found == approx(20 / 400 * (0.1 / np.arccosh(8 / 7)) ** 2, rel=2e-3)
 
 
+CLADDING = {  # under a flux, its face would be 500 K above the body
+    "equation.conductivity": 200,
+    "sheet.0.conductivity": 0.2,
+    "boundary": [
+        {"on": "ymax", "type": "neumann", "value": 1e5},
+        {"on": "ymin", "type": "robin", "transfer": 1e4, "ambient": 20},
+    ],
+}
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
+        (CLADDING, "is not thin"),
         ({"equation.conductivity": 50, "sheet.0.thickness": 0.01, "sheet.0.conductivity": 0.04}, "is not thin"),
         ({"time": {"end": 1, "steps": 2}}, "needs capacity"),
         ({"time": {"end": 1, "steps": 2}, "sheet.0.capacity": 4e6, "sheet.0.thickness": 0.02}, "to soak through"),

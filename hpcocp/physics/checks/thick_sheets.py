@@ -1,11 +1,13 @@
 """Refuses a sheet that is not thin: it has one temperature through its thickness, so it cannot insulate."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import Formula
+from hpcocp.expr.formula import ZERO, Formula
 from hpcocp.expr.pointwise import T
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.heat.boundary_flux import exchanged
@@ -24,9 +26,14 @@ def _greatest(setting: Setting, formula: Formula, patch: Patch, where: Array | b
     return np.asarray(np.where(where, np.broadcast_to(values, patch.members.shape), 0))
 
 
+def _among(facets: Patch, patches: Iterable[Patch]) -> Array:
+    return np.isin(facets.members, np.concatenate([[], *(patch.members for patch in patches)]))
+
+
 def _films(setting: Setting, facets: Patch) -> Array:
-    """Gives the slope in T of the heat that each facet loses. It is infinite where the temperature is held."""
-    films = np.zeros(len(facets.members))
+    """Gives the slope in T of the heat that each facet loses. It is infinite if that is held, or wet by a pipe."""
+    held = [setting.control_patches[control.name] for control in setting.tables.control if control.type == "dirichlet"]
+    films = np.where(_among(facets, [*held, *setting.walls.values()]), np.inf, 0)
     for condition in setting.conditions:
         acts = np.isin(facets.members, condition.patch.members)
         if condition.table.type == "dirichlet":
@@ -39,6 +46,8 @@ def _films(setting: Setting, facets: Patch) -> Array:
 
 def _conductance_of_body(setting: Setting) -> float:
     """Gives the power that keeps the whole body one degree warmer, or makes it so within the run."""
+    if setting.tables.pipe:  # a guess on the safe side
+        return np.inf
     mesh = setting.space.mesh
     surface = Patch("boundary", mesh.part.exterior)
     parts = [(_films(setting, surface), surface)]
@@ -50,12 +59,22 @@ def _conductance_of_body(setting: Setting) -> float:
     return float(mesh.team.sum(total))
 
 
-def _resistances_outside(setting: Setting, facets: Patch) -> Array:
-    """Gives 1 / film on each facet. Heat that crosses a buried sheet leaves through all films, or is stored."""
+def _fed_surfaces(setting: Setting) -> list[Patch]:
+    """Gives where heat enters that no film governs: from given fluxes, and from other surfaces."""
     mesh = setting.space.mesh
-    buried = _conductance_of_body(setting) / mesh.measure(facets)
+    fed = [each.patch for each in setting.conditions if each.table.type == "neumann" and each.table.value != ZERO]
+    fed += [setting.control_patches[control.name] for control in setting.tables.control if control.type == "flux"]
+    return fed + [mesh.select("enclosure", table.on, "boundary") for table in setting.tables.enclosure]
+
+
+def _resistances_outside(setting: Setting, facets: Patch) -> Array:
+    """Gives 1 / film on each facet. Heat that crosses a buried or a fed sheet leaves by all films, or is stored."""
+    mesh = setting.space.mesh
+    films = _films(setting, facets)
+    is_crossed = ~np.isin(facets.members, mesh.part.exterior) | _among(facets, _fed_surfaces(setting))
+    of_body = _conductance_of_body(setting) / mesh.measure(facets)
     with np.errstate(divide="ignore"):
-        return np.asarray(1 / np.where(np.isin(facets.members, mesh.part.exterior), _films(setting, facets), buried))
+        return np.asarray(1 / np.where(is_crossed, np.maximum(films, of_body), films))
 
 
 def _resistances_inside(setting: Setting, facets: Patch) -> Array:
@@ -78,11 +97,11 @@ def _refuse_if_thick(setting: Setting, sheet: LaidSheet, most: float) -> None:
     facets = sheet.patch
     across = _greatest(setting, sheet.table.thickness / sheet.table.conductivity, facets)
     others = _resistances_outside(setting, facets) + _resistances_inside(setting, facets)
-    if (share := team.max((across / others).max(initial=0))) > most:
+    if team.any(across > most * others):
         raise InputError(
-            f"{sheet.key}: is not thin. Its resistance across, thickness / conductivity, is {100 * share:.0f} % of "
-            "that of the body and the film, and a sheet has none. Make it a region of the mesh; or leave it out, and "
-            "put that resistance into a boundary's transfer or an [[interface]]."
+            f"{sheet.key}: is not thin. Its resistance across, thickness / conductivity, is not small beside the "
+            "body's, and a sheet has none. Make it a region of the mesh; or leave it out, and put that resistance "
+            "into a boundary's transfer, a pipe's resistance or an [[interface]]."
         )
     if setting.tables.time:
         delays = across * _greatest(setting, sheet.capacity, facets) / 3  # of its mean temperature behind its face's
