@@ -129,6 +129,18 @@ def test_a_flat_duct_needs_its_hydraulic_diameter(run):
     assert outlet(result) == approx(60 - 50 * math.exp(-800 * 0.048 * 0.06 / RATE), abs=1e-3)
 
 
+@pytest.mark.parametrize(("half", "share"), [("", 1), (HALF, 0.5)])
+def test_laminar_water_in_a_flat_duct_has_the_film_and_friction_of_its_shape(run, half, share):
+    """Sides of 1 to 5 have f Re = 76.28 by the series solution, and Nu = 4.83 by finite volumes. Water is at 22 degC."""
+    bore = "(abs(y) < 0.01001) * (abs(z) < 0.003) * (abs(x - 0.03) < 0.03 - 1e-6)"
+    case = rod(run, DUCT + half, 8, bore, order=1)
+    case["boundary"][0]["value"] = 22
+    case["pipe"][0] |= AUTOMATIC | {"diameter": 0.02 / 3, "inlet": 22, "flow": 1e-10 * share}
+    found = run.simulate(case).summary["pipes"]["p"]
+    drop = 76.28 * 954.4e-6 * (1e-10 / 8e-5) * 0.06 / (2 * (0.02 / 3) ** 2)
+    assert (found["pressure_drop"], found["transfer"]) == approx((drop, 4.83 * 0.6015 / (0.02 / 3)), rel=0.01)
+
+
 def test_a_condition_on_the_whole_boundary_ends_at_the_wall(run):
     """A consistency check."""
     air = {"type": "robin", "transfer": 50, "ambient": 60}

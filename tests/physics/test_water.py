@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from scipy import integrate, interpolate, linalg, optimize
 
-from hpcocp.physics.pipes.film import nusselt, poiseuille
+from hpcocp.physics.pipes.film import nusselt, poiseuille, shape_of
 from hpcocp.physics.pipes.fluid import water_at
 
 # IAPWS-95, with the viscosity of 2008 and the conductivity of 2011, from the package iapws.
@@ -87,6 +87,25 @@ def test_the_laminar_film_solves_the_problem_of_graetz():
     bulk = np.exp(-np.outer(lengths / 5000, rates)) @ (flows @ modes) ** 2 / flows.sum()
     mean = nusselt(np.array(1000.0), np.array(5.0), np.array([0 * lengths, lengths]))
     assert mean == approx(-np.log(bulk) * 5000 / (4 * lengths), rel=0.015)
+
+
+@pytest.mark.parametrize("ratio", [1, 0.5, 0.2, 0.05])
+def test_a_rectangle_has_the_laminar_flow_of_its_section(ratio):
+    """By finite volumes in a quarter of it: -lap u = 1, and u dT/dx = lap T with x in diameters over Re Pr."""
+    edges = np.sin(np.linspace(0, math.pi / 2, 21))
+    differences = np.eye(20) - np.eye(20, k=1)
+    line = differences.T / np.diff(np.append((edges[1:] + edges[:-1]) / 2, 1)) @ differences
+    widths = np.diag(np.diff(edges))
+    stiffness = np.kron(line, widths) * ratio + np.kron(widths, line) / ratio
+    areas, diameter = np.diag(np.kron(widths, widths)) * ratio, 4 * ratio / (1 + ratio)
+    flows = areas * np.linalg.solve(stiffness, areas)
+    rates, modes = linalg.eigh(stiffness * diameter**2 * flows.sum() / ratio, np.diag(flows))
+    shape = shape_of((1 + ratio) ** 2 / ratio)
+    assert shape == approx((rates[0] / 4, 2 * diameter**2 * ratio / flows.sum()), rel=0.015)
+    lengths = np.array([5, 50, 500, 5000])
+    bulk = np.exp(-np.outer(lengths / 5000, rates)) @ (flows @ modes) ** 2 / flows.sum()
+    mean = nusselt(np.array(1000.0), np.array(5.0), np.array([0 * lengths, lengths]), shape)
+    assert mean == approx(-np.log(bulk) * 5000 / (4 * lengths), rel=0.08)
 
 
 def test_film_and_friction_rise_with_the_flow_from_rest():

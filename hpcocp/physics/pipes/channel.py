@@ -111,6 +111,20 @@ class Channel:
         self._refuse_other_wall(others)
         self.section = self._section(girth)
 
+    def slenderness(self, share: float | None) -> float:
+        """Gives the girth of the whole channel in hydraulic diameters, of which the mesh has this `share`.
+
+        By default, each side of the mesh's box in which the path lies is a plane of symmetry. For a rectangle about
+        its axis the number is also 4 mean((d . n)^2) / mean(d . n)^2. That is less for a shape whose sharp corners
+        add to the girth without making it flat, such as a triangle.
+        """
+        mesh, depths = self._mesh, self._feet.depths
+        sides = np.array([mesh.low, mesh.high])[:, None, mesh.part.axes]
+        planes = int((np.abs(self.path.points - sides).max(axis=1) < 0.01 * self._diameter).sum())
+        by_girth = 4 * self.section / (share or 0.5**planes) / self._diameter**2
+        first, second = mesh.team.sum(np.array([(self._weights * depths**power).sum() for power in (1, 2)]))
+        return float(min(by_girth, 4 * second * self._area / first**2))
+
     def pieces(self, along: Array, length: float) -> tuple[Array, int]:
         """Cuts the path into equal pieces of about this `length`. Gives the piece of each place, and their number."""
         count = max(math.ceil(self.path.length / length - _OFF_THE_NODES), 1)

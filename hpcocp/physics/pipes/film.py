@@ -1,7 +1,11 @@
-"""Friction and heat transfer of developed flow in a smooth round bore. The functions let a complex step pass.
+"""Friction and heat transfer of developed flow in a smooth channel. The functions let a complex step pass.
 
 The flow is laminar up to Re = 2300 and turbulent from 4000 on. Between, a weight with two derivatives blends the two.
+Turbulent flow sees only the hydraulic diameter, and laminar flow the shape too.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +14,30 @@ from hpcocp.physics.pipes.fluid import clipped
 
 LAMINAR, TURBULENT = 2300.0, 4000.0
 _AT_REST = 1e-9  # a Graetz number, so that nothing is divided by 0
+
+
+class Shape(NamedTuple):
+    """Developed laminar flow in a section: its Nusselt number at a wall of one temperature, and Darcy's f times Re."""
+
+    nusselt: Array | float
+    poiseuille: Array | float
+
+
+ROUND = Shape(3.657, 64.0)
+
+
+def aspect_ratio(slenderness: float) -> float:
+    """Gives the ratio a <= 1 of the sides of the rectangle whose girth is (1 + a)^2 / a hydraulic diameters."""
+    half = max(slenderness, 4) / 2 - 1
+    return half - math.sqrt(half**2 - 1)
+
+
+def shape_of(slenderness: float) -> Shape:
+    """Gives Shah and London's fits for a rectangle. A girth below 4 diameters lies between a circle and a square."""
+    powers = aspect_ratio(slenderness) ** np.arange(6)
+    film = 7.541 * powers @ [1, -2.610, 4.970, -5.119, 2.702, -0.548]
+    friction = 96 * powers @ [1, -1.3553, 1.9467, -1.7012, 0.9564, -0.2537]
+    return Shape(*(np.interp(slenderness, [math.pi, 4], ends) for ends in zip(ROUND, (film, friction), strict=True)))
 
 
 def _blend(reynolds: Array, laminar: Array | float, turbulent: Array) -> Array:
@@ -22,9 +50,9 @@ def _petukhov(reynolds: Array) -> Array:
     return np.asarray((0.79 * np.log(clipped(reynolds, LAMINAR, np.inf)) - 1.64) ** -2)
 
 
-def poiseuille(reynolds: Array) -> Array:
+def poiseuille(reynolds: Array, shape: Shape = ROUND) -> Array:
     """Gives Darcy's friction factor times the Reynolds number, which is finite at rest."""
-    return _blend(reynolds, 64, _petukhov(reynolds) * reynolds)
+    return _blend(reynolds, shape.poiseuille, _petukhov(reynolds) * reynolds)
 
 
 def _baehr_stephan(graetz: Array) -> Array:
@@ -38,13 +66,15 @@ def _gnielinski(reynolds: Array, prandtl: Array) -> Array:
     return np.asarray(eighth * (reynolds - 1000) * prandtl / (1 + 12.7 * np.sqrt(eighth) * (prandtl ** (2 / 3) - 1)))
 
 
-def nusselt(reynolds: Array, prandtl: Array, ends: Array) -> Array:
+def nusselt(reynolds: Array, prandtl: Array, ends: Array, shape: Shape = ROUND) -> Array:
     """Gives the mean between two `ends`, which are (2, stretch), in diameters from where the heating begins.
 
     The correlations give the mean from there to an end. They have no bound at 0, so the first diameter has its mean.
     """
     lengths = np.maximum(ends, 1)
-    laminar = _baehr_stephan(reynolds * prandtl / lengths)
+    # The round bore's curve is scaled to the shape's two limits: its own number far on, and Leveque's (f Re Gz)^(1/3).
+    gain = shape.nusselt / ROUND.nusselt
+    laminar = gain * _baehr_stephan(reynolds * prandtl / lengths * (shape.poiseuille / ROUND.poiseuille / gain**3))
     turbulent = _gnielinski(reynolds, prandtl) * (1 + lengths ** (-2 / 3))
     first, last = ends * _blend(reynolds, laminar, turbulent)
     return np.asarray((last - first) / (ends[1] - ends[0]))

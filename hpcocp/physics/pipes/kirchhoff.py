@@ -33,7 +33,7 @@ from hpcocp.runtime.matrix import Matrix
 
 _TOLERANCE = 1e-11  # of the temperatures, for Newton's last step
 _MOST_STEPS = 80
-_KEPT = 6  # the stages of a step ask again for those before them
+_KEPT = 6  # moments: the stages of a step ask again for those before them
 
 Figures: TypeAlias = dict[str, Array]  # the numbers of each pipe, by quantity
 
@@ -44,12 +44,14 @@ class _Walls(NamedTuple):
     variables: Variables
     means: dict[str, Array]  # of each field, on the arcs
     given: Given
+    resistivities: Array  # at a typical temperature
     stream: Stream
     typical: WaterExchange  # it gives the lags
     exchange: WaterExchange
     water: Water
     walls: Array
     conductivities: Array  # there
+    jacobians: dict[int, "PipeJacobian"]  # by step, once they have been asked for
 
 
 def _with(typical: WaterExchange, conductivities: Array) -> WaterExchange:
@@ -83,69 +85,91 @@ class NonlinearPipes:
         formulas = (*data.formulas, *data.entries, *data.inlets)
         changing = {name for formula in formulas for name in formula.changing_symbols}
         self.parameters: Sequence[str] = sorted(changing - {"t", *setting.fields})
-        self._recent: deque[_Walls] = deque(maxlen=_KEPT)  # first guesses, one for each of the latest times
+        self._follows_fields = any(map(fields_in, data.entries))  # the conductivity
+        self._recent: deque[_Walls] = deque(maxlen=_KEPT)  # one for each of the latest times
         self._exchange: WaterExchange | None = None
 
     def part(self, x: Array, name: str) -> Array:
         """Gives a view of one field of the unknowns."""
         return x[self.fields[name] * self.space.size :][: self.space.size]
 
-    def _near(self, typical: WaterExchange, conductivities: Array, off: float = 0.01) -> WaterExchange:
+    def _near(self, wanted: WaterExchange, off: float = 0.01) -> WaterExchange:
         """Gives an exchange whose coefficients are `off` by a share at most. It is kept, as its factor is dear."""
         latest = self._exchange
-        wanted = typical.coefficients._replace(resistivities=1 / conductivities)
-        if not (
-            latest
-            and latest.resistances is typical.resistances
-            and all((np.abs(a - b) <= off * b).all() for a, b in zip(latest.coefficients, wanted, strict=True))
-        ):
-            latest = self._exchange = _with(typical, conductivities)
-        return latest
+        if latest and latest.resistances is wanted.resistances:
+            kept, new = np.concatenate(latest.coefficients), np.concatenate(wanted.coefficients)
+            if (np.abs(kept - new) <= off * new).all():
+                return latest
+        self._exchange = wanted
+        return wanted
 
-    def _first_guess(self, t: float, means: Array, given: Given) -> tuple[Array, Water]:
-        """Takes the latest solution at this time out of those kept, or else gives the latest of all."""
-        for index, known in enumerate(self._recent):
-            if known.variables["t"] == t:
-                del self._recent[index]
-                return known.walls, known.water
-        if self._recent:
-            return self._recent[-1].walls, self._recent[-1].water
-        network = self.network
-        return means, Water(np.zeros(len(means)), np.zeros(network.count), given.inlets[network.pipe_of_segment])
+    def _solved(self, variables: Variables, x: Array) -> _Walls | None:
+        """Gives a kept solution if it is for these very data, and else starts from the one that is nearest in time."""
+        means = {name: self.network.arc_means(self.part(x, name)) for name in self.fields}
+        same_time = [index for index, known in enumerate(self._recent) if known.variables["t"] == variables["t"]]
+        start = self._recent[-1] if self._recent else None
+        for index in same_time:
+            start = self._recent[index]
+            del self._recent[index]
+        if start and start.variables == variables and all((start.means[name] == means[name]).all() for name in means):
+            solution: _Walls | None = start
+        else:
+            solution = self._iterated(variables, means, start)
+        if solution:
+            self._recent.append(solution)
+        else:
+            self._recent.clear()
+        return solution
 
-    def _solved(self, variables: Variables, x: Array, full_steps: int = 12) -> _Walls | None:
+    def _iterated(
+        self, variables: Variables, means: dict[str, Array], start: _Walls | None, full_steps: int = 12
+    ) -> _Walls | None:
         """Gives None if the conductivity is not positive on the way, or the state is not finite.
 
         After the `full_steps` the walls take halves, as a jump in the conductivity can make them cycle.
         """
         data, network, t = self.data, self.network, variables["t"]
-        means = {name: network.arc_means(self.part(x, name)) for name in self.fields}
-        given, resistivities = data.given(variables)
-        resistances = data.resistances(t)
-        at_means = data.in_solid(self.integrals, variables, means)
-        walls, water = self._first_guess(t, means[T.value], given)
-        tolerance = _TOLERANCE * max(np.abs(means[T.value]).max(), np.abs(given.inlets).max(), 1)
+        walls = seen = means[T.value]
+        same_data = start and start.variables == variables
+        if start and same_data:
+            given, resistivities, stream, typical = start.given, start.resistivities, start.stream, start.typical
+            resistances = typical.resistances
+        else:
+            (given, resistivities), resistances = data.given(variables), data.resistances(t)
+        if start:
+            walls, water = start.walls, start.water
+        else:
+            water = Water(np.zeros(len(walls)), np.zeros(network.count), given.inlets[network.pipe_of_segment])
+        if self._follows_fields:
+            at_means = data.in_solid(self.integrals, variables, means)
+        conductivities = 1 / resistivities
+        tolerance = _TOLERANCE * max(np.abs(seen).max(), np.abs(given.inlets).max(), 1)
         for step in range(_MOST_STEPS):
-            at_walls = means | {T.value: walls}
-            conductivities = data.in_solid(data.conductivities, variables, at_walls)
-            drops = at_means - data.in_solid(self.integrals, variables, at_walls)
-            if not ((conductivities > 0).all() and np.isfinite(drops).all() and np.isfinite(water.bulk).all()):
-                break
-            if data.streams.has_fluid or not step:
+            if data.streams.has_fluid if step else not same_data:
                 stream = data.streams.at(given, water.bulk)
                 typical = WaterExchange(network, data.coefficients(t, stream, resistivities), resistances)
-            near = self._near(typical, conductivities)
-            exchange = _with(typical, 1 / near.coefficients.resistivities)
-            seen = walls + drops * exchange.coefficients.resistivities
+            if self._follows_fields:
+                at_walls = means | {T.value: walls}
+                conductivities = data.in_solid(data.conductivities, variables, at_walls)
+                drops = at_means - data.in_solid(self.integrals, variables, at_walls)
+                if not (conductivities > 0).all():
+                    break
+                near = self._near(_with(typical, conductivities))
+                exchange = _with(typical, 1 / near.coefficients.resistivities)
+                seen = walls + drops * exchange.coefficients.resistivities
+            else:
+                near, exchange = self._near(typical), typical
             correction = near.solved(*exchange.defects(water, seen, given.inlets))
             water = water.plus(correction)
             change = exchange.walls(water) - walls
-            if np.abs(np.concatenate([change, *correction])).max() <= tolerance:
-                solution = _Walls(variables, means, given, stream, typical, exchange, water, walls, conductivities)
-                self._recent.append(solution)
-                return solution
+            size = np.abs(np.concatenate([change, *correction])).max()
+            if not np.isfinite(size):
+                break
+            # The first step may have had the properties of the start, which would else be handed on for ever.
+            if size <= tolerance and (step or not same_data):
+                found = (stream, typical, exchange, water, walls, conductivities)
+                return _Walls(variables, means, given, resistivities, *found, {})
             walls = walls + change * (1 if step < full_steps else 0.5)
-        self._recent.clear()
         return None
 
     def _taken(self, at: Point) -> Array:
@@ -161,7 +185,9 @@ class NonlinearPipes:
 
     def linearised(self, at: Point) -> "PipeJacobian":
         variables = at.when | at.numbers(self.parameters)
-        return PipeJacobian(self, at.step, variables, self._solved(variables, at.x))
+        solution = self._solved(variables, at.x)
+        jacobian = PipeJacobian(self, at.step, variables, solution)
+        return solution.jacobians.setdefault(at.step, jacobian) if solution else jacobian
 
 
 class PipeJacobian:

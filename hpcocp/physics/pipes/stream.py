@@ -7,8 +7,9 @@ import numpy as np
 
 from hpcocp.case.schema.pipes import Pipe
 from hpcocp.diagnostics import Code
+from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.physics.pipes.film import nusselt, poiseuille
+from hpcocp.physics.pipes.film import ROUND, Shape, aspect_ratio, nusselt, poiseuille, shape_of
 from hpcocp.physics.pipes.fluid import water_at
 from hpcocp.physics.pipes.walls import Wall
 from hpcocp.physics.pipes.water import PipeNetwork
@@ -41,12 +42,6 @@ class Stream(NamedTuple):
 def _section(setting: Setting, pipe: Pipe, wall: Wall | None, wetted: float, off: float = 0.1) -> float:
     """Gives the area that the flow passes. At best, the share `wetted` of the bore's girth lies in the mesh."""
     if wall and not wall.channel.is_round:
-        if pipe.fluid:
-            setting.space.team.warn(
-                Code.SUSPECT_DATA,
-                f"pipe.{pipe.name}: is not round, but takes the film and the friction of a round bore of its diameter. "
-                "That holds to about 10 % if it is turbulent; if it is laminar, they may be off by half.",
-            )
         return wall.channel.section
     if wall:
         wetted = wall.channel.section / (math.pi * pipe.diameter**2 / 4)
@@ -59,6 +54,23 @@ def _section(setting: Setting, pipe: Pipe, wall: Wall | None, wetted: float, off
             f"as 1/{parts} of the whole pipe's. If it is all of that, set share = 1.",
         )
     return share * math.pi * pipe.diameter**2 / 4
+
+
+def _shape(setting: Setting, pipe: Pipe, wall: Wall | None) -> Shape:
+    if not (pipe.fluid and wall) or wall.channel.is_round:
+        return ROUND
+    slenderness = wall.channel.slenderness(pipe.share)
+    if slenderness < 0.9 * math.pi:
+        raise InputError(
+            f"pipe.{pipe.name}.wall: is too short in girth to go round a channel of its diameter, so its laminar film "
+            "and friction are unknown. If planes of symmetry cut the channel, give the part that is left as `share`."
+        )
+    setting.space.team.warn(
+        Code.INPUT_READ_AS,
+        f"pipe.{pipe.name}: is not round, so laminar flow takes the film and the friction of a rectangle with sides "
+        f"of 1 to {1 / aspect_ratio(slenderness):.2g}.",
+    )
+    return shape_of(slenderness)
 
 
 class Streams:
@@ -80,6 +92,8 @@ class Streams:
         walls = network.bores.walls.of_pipe
         sections = [_section(setting, pipe, walls.get(i), wetted[pipes == i].max()) for i, pipe in enumerate(tables)]
         self._sections = np.array(sections)[pipes]
+        shapes = [_shape(setting, pipe, walls.get(i)) for i, pipe in enumerate(tables)]
+        self._shapes = Shape(*np.array(shapes)[pipes].T)
         # The heating begins where a pipe enters the solid.
         starts = np.cumsum(lengths) - lengths
         entries = np.minimum.reduceat(np.where(wetted > 0, starts, np.inf), network.firsts)
@@ -98,11 +112,12 @@ class Streams:
             rates = rates + self._is_fluid * masses * water.specific_heat
             reynolds = masses / self._sections * self._diameters / water.viscosity
             prandtl = water.viscosity * water.specific_heat / water.conductivity
-            automatic = self._is_auto * nusselt(reynolds, prandtl, self._ends) * water.conductivity / self._diameters
-            transfers = transfers + automatic[segments]
+            automatic = nusselt(reynolds, prandtl, self._ends, self._shapes) * water.conductivity / self._diameters
+            transfers = transfers + (self._is_auto * automatic)[segments]
             # Darcy and Weisbach's f L / D rho v^2 / 2, written with f Re.
             speeds = masses / (water.density * self._sections)
-            drops = poiseuille(reynolds) * water.viscosity * speeds * self._lengths / (2 * self._diameters**2)
+            friction = poiseuille(reynolds, self._shapes)
+            drops = friction * water.viscosity * speeds * self._lengths / (2 * self._diameters**2)
         films = network.bores.areas * transfers / (1 + transfers * given.resistances[network.pipe_of_arc])
         totals = np.zeros(network.count, films.dtype)
         np.add.at(totals, segments, films)

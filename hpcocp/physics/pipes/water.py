@@ -34,6 +34,7 @@ class PipeNetwork:
         self.spread = sparse.csr_array(bores.means.T)
         self.count = int(bores.ends[-1])
         self.firsts = np.append(0, bores.ends[:-1])
+        self.continued = np.setdiff1d(np.arange(self.count), self.firsts)
         self.pipe_of_segment = np.repeat(np.arange(len(bores.ends)), bores.ends - self.firsts)
         self.pipe_of_arc = self.pipe_of_segment[bores.segments]
 
@@ -108,18 +109,20 @@ class WaterExchange:
         crowding = np.maximum(self.coefficients.resistivities * (self._mutual @ self.conductances), 0)
         return np.asarray(self.conductances / (1 + crowding + (self.lags * self._units)[self.network.bores.segments]))
 
+    def _parts(self, unknowns: Array) -> Water:
+        arcs, segments = len(self.conductances), self.network.count
+        return Water(unknowns[:arcs], unknowns[arcs:-segments], unknowns[-segments:])
+
     def _places(self) -> Water:
         """Gives the places of the unknowns, which are also those of their equations."""
-        gaps = np.arange(len(self.conductances))
-        rises = len(gaps) + np.arange(self.network.count)
-        return Water(gaps, rises, rises + self.network.count)
+        return self._parts(np.arange(len(self.conductances) + 2 * self.network.count))
 
     def _blocks(self) -> list[tuple[Array, Array, Array | float]]:
         """Gives the rows, columns and values of the system's matrix."""
         network = self.network
         segments = network.bores.segments
         gaps, rises, entering = self._places()
-        continued = np.setdiff1d(np.arange(network.count), network.firsts)
+        continued = network.continued
         near, far = self._mutual.coords
         return [
             (gaps, gaps, 1.0),
@@ -137,7 +140,7 @@ class WaterExchange:
     def _factor(self) -> Any:
         from scipy.sparse.linalg import splu  # slow to import, and most runs have no pipes
 
-        entries = (np.broadcast_arrays(*block) for block in self._blocks())
+        entries = ((i, j, np.full(len(i), values)) for i, j, values in self._blocks())
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return splu(sparse.csc_array((values, (rows, columns))))
 
@@ -145,12 +148,11 @@ class WaterExchange:
         """Solves for the arcs' `means` r, the pipes' `inlets`, and other `gains` of each segment's water."""
         network = self.network
         right = np.zeros(len(self.conductances) + 2 * network.count)
-        places = (len(self.conductances), len(right) - network.count)
-        at_arcs, balances, entering = np.split(right, places)
+        at_arcs, balances, entering = self._parts(right)
         at_arcs[:] = means
         balances[:] = gains * self._scales
         entering[network.firsts] = inlets
-        return Water(*np.split(self._factor.solve(right), places))
+        return self._parts(self._factor.solve(right))
 
     def defects(self, water: Water, means: Array, inlets: Array) -> tuple[Array, Array, Array]:
         """Gives what is left of the equations, as `solved` takes it. The `water` must be continuous."""
@@ -244,4 +246,4 @@ class TangentExchange(WaterExchange):
         if transposed:
             return self.pulled_back(means)
         right = np.concatenate([means, np.zeros((2 * self.network.count, *means.shape[1:]))])
-        return self.taken(Water(*np.split(self._factor.solve(right), (len(means), len(right) - self.network.count))))
+        return self.taken(self._parts(self._factor.solve(right)))
