@@ -133,6 +133,8 @@ def _gradient_orders(
     # A step across a kink has a large remainder, so h may have settled on one. Shorter steps leave it behind.
     while len(orders) < most and max(map(_error, orders[-count:])) > _DOUBTFUL:
         if (last := remainder(h / 2 ** len(remainders))) <= _ROUND_OFF * goal:
+            if orders[-1] > 2:  # it has just left a kink behind, and is straight from there on
+                return []
             break
         orders.append(np.log2(remainders[-1] / last))
         remainders.append(last)

@@ -131,7 +131,7 @@ def test_a_flat_duct_needs_its_hydraulic_diameter(run):
 
 @pytest.mark.parametrize(("half", "share"), [("", 1), (HALF, 0.5)])
 def test_laminar_water_in_a_flat_duct_has_the_film_and_friction_of_its_shape(run, half, share):
-    """Sides of 1 to 5 have f Re = 76.28 by the series solution, and Nu = 4.83 by finite volumes. Water is at 22 degC."""
+    """By Shah and London, sides of 1 to 5 have f Re = 76.28 and Nu = 4.83. The water is at 22 degrees."""
     bore = "(abs(y) < 0.01001) * (abs(z) < 0.003) * (abs(x - 0.03) < 0.03 - 1e-6)"
     case = rod(run, DUCT + half, 8, bore, order=1)
     case["boundary"][0]["value"] = 22

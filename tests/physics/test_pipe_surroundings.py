@@ -105,6 +105,12 @@ def test_just_below_a_hot_surface(run, condition):
     assert heat(run, below_a_surface(condition)) == approx(watts(below(0.03)), rel=0.02)
 
 
+def test_just_below_a_sheet(run):
+    """A sheet that conducts well has one temperature, so the film on all of it is in series with the shape factor."""
+    case = below_a_surface(film(10), sheet=[{"on": "zmin", "thickness": 1e-3, "conductivity": 1e7}])
+    assert heat(run, case) == approx(100 / (100 / watts(below(0.03)) + 1 / 10), rel=0.01)
+
+
 def test_a_film_that_is_a_control_counts_as_it_starts(run):
     control = {"name": "h", "type": "parameter", "varies": "none", "start": 1e6}
     case = below_a_surface(film("h"), parameters={"h": 1}, control=[control])

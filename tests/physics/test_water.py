@@ -172,6 +172,14 @@ def test_the_pump_limits_the_cooling(run):
     assert summary["objective"] == approx(-channel(litres, 90)[1], rel=3e-3)
 
 
+def test_an_extreme_at_a_bore_that_is_not_resolved_states_no_error(run):
+    case = block(1.5, 500) | {"output": {"accuracy": True}}
+    case["mesh"]["cells"] = [20, 4, 4]
+    case["equation"]["conductivity"] = 200
+    errors = run.simulate(case).summary["accuracy"]["state"]
+    assert errors["min"] is None and errors["max"] > 0
+
+
 def test_half_a_pipe_on_a_plane_of_symmetry_has_the_film_of_the_whole(run):
     """Against the integration along the whole bore."""
     path = [[0, 0, 0.016], [LENGTH, 0, 0.016]]
@@ -208,6 +216,7 @@ def test_water_that_is_no_liquid_is_told(run):
     """Water boils at 120 degrees under 1.99 bar."""
     assert "the water reaches" in run.refusal(block(0.01, 300), command="simulate")
     assert "the water reaches -5" in run.refusal(block(1, inlet=-5), command="simulate")
+    assert "Does it lack a unit" in run.refusal(block(1, flow=2), command="simulate")
     assert "above 1.99 bar" in warned(run, block(1), {"boundary.0.value": 120})
     assert not warned(run, block(1, pressure="3 bar"), {"boundary.0.value": 120})
     assert "ice would form" in warned(run, block(1), {"boundary.0.value": -10})

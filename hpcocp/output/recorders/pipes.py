@@ -9,6 +9,7 @@ from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.pointwise import T
 from hpcocp.physics.model import Model
+from hpcocp.physics.pipes.film import FASTEST
 from hpcocp.physics.pipes.fluid import COLDEST, HOTTEST, water_at
 from hpcocp.physics.pipes.gauges import OF_A_FLUID, Latest
 from hpcocp.physics.term import Point
@@ -52,11 +53,19 @@ class PipeRecords:
         meshed = walls.ranges(wetted, 1 - exchange.conductances * resistances, uneven)
         for index, pipe in enumerate(self._pipes):
             if pipe.fluid and given.flows[index] > 0:
+                self._refuse_too_fast(pipe.name, given.flows[index], self._latest.at(at).figures["reynolds"][index])
                 bulk = np.append(given.inlets[index], (water.entering + water.rises)[network.pipe_of_segment == index])
                 self._refuse_beyond_range(pipe.name, bulk)
                 seen = np.append(bulk, meshed.get(index, wetted[network.pipe_of_arc == index]))
                 seen = seen[np.isfinite(seen)]
                 self.tables["wetted"][index] = np.maximum(self.tables["wetted"][index], [-seen.min(), seen.max()])
+
+    def _refuse_too_fast(self, name: str, flow: float, reynolds: float) -> None:
+        if reynolds > FASTEST:
+            raise InputError(
+                f"pipe.{name}.flow: {flow:.3g} in the case's units gives a Reynolds number of {reynolds:.2g}, and film "
+                f'and friction are known up to {FASTEST:.0e}. Does it lack a unit, as in "2 L/min"?'
+            )
 
     def _refuse_beyond_range(self, name: str, bulk: Array) -> None:
         low, high = COLDEST + self._zero, HOTTEST + self._zero

@@ -93,7 +93,7 @@ def _check_wetting(setting: Setting, lengths: Array, pipes: Array, wet: Array) -
             mistakes.add(f"{key}.path: its bore's wall lies outside the mesh, which spans {span}. Move it inside.")
         elif dry.any():
             unit = mesh.team.units.length
-            length = f"{unit(lengths[pipes == index][dry].sum()):.3g} {unit.symbol or 'm'}"
+            length = f"{float(unit.number(lengths[pipes == index][dry].sum(), '.3g')):g} {unit.symbol or 'm'}"
             mesh.team.warn(Code.SUSPECT_DATA, f"{key}.path: {length} of it lie outside the mesh, and exchange no heat.")
     mistakes.raise_any()
 

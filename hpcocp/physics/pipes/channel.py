@@ -151,7 +151,7 @@ class Channel:
 
     def _told(self, length: float) -> str:
         unit = self._mesh.team.units.length
-        return f"{unit(length):.3g} {unit.symbol or 'm'}"
+        return f"{float(unit.number(length, '.3g')):g} {unit.symbol or 'm'}"
 
     def _refuse_stray_wall(self, most: float = 0.03) -> None:
         """A wall may be half of its girth from the path, as that of a flat channel is, and may not pass its ends."""

@@ -5,6 +5,7 @@ Turbulent flow sees only the hydraulic diameter, and laminar flow the shape too.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.physics.pipes.fluid import clipped
 
 LAMINAR, TURBULENT = 2300.0, 4000.0
+FASTEST = 5e6  # the end of the range of the turbulent correlations
 _AT_REST = 1e-9  # a Graetz number, so that nothing is divided by 0
 
 
@@ -37,12 +39,18 @@ def shape_of(slenderness: float) -> Shape:
     powers = aspect_ratio(slenderness) ** np.arange(6)
     film = 7.541 * powers @ [1, -2.610, 4.970, -5.119, 2.702, -0.548]
     friction = 96 * powers @ [1, -1.3553, 1.9467, -1.7012, 0.9564, -0.2537]
-    return Shape(*(np.interp(slenderness, [math.pi, 4], ends) for ends in zip(ROUND, (film, friction), strict=True)))
+    return Shape(*(np.interp(slenderness, [math.pi, 4], ends) for ends in np.transpose([ROUND, (film, friction)])))
 
 
-def _blend(reynolds: Array, laminar: Array | float, turbulent: Array) -> Array:
+def _blend(reynolds: Array, laminar: Callable[[], Array], turbulent: Callable[[], Array]) -> Array:
+    """Evaluates only the regimes that occur."""
+    if reynolds.real.max() <= LAMINAR:
+        return laminar()
+    if reynolds.real.min() >= TURBULENT:
+        return turbulent()
     s = clipped((reynolds - LAMINAR) / (TURBULENT - LAMINAR), 0, 1)
-    return np.asarray(laminar + s**3 * (10 - 15 * s + 6 * s**2) * (turbulent - laminar))
+    weight = s * s * s * (10 - 15 * s + 6 * s * s)
+    return np.asarray((1 - weight) * laminar() + weight * turbulent())
 
 
 def _petukhov(reynolds: Array) -> Array:
@@ -52,7 +60,7 @@ def _petukhov(reynolds: Array) -> Array:
 
 def poiseuille(reynolds: Array, shape: Shape = ROUND) -> Array:
     """Gives Darcy's friction factor times the Reynolds number, which is finite at rest."""
-    return _blend(reynolds, shape.poiseuille, _petukhov(reynolds) * reynolds)
+    return _blend(reynolds, lambda: shape.poiseuille + 0 * reynolds, lambda: _petukhov(reynolds) * reynolds)
 
 
 def _baehr_stephan(graetz: Array) -> Array:
@@ -74,7 +82,10 @@ def nusselt(reynolds: Array, prandtl: Array, ends: Array, shape: Shape = ROUND) 
     lengths = np.maximum(ends, 1)
     # The round bore's curve is scaled to the shape's two limits: its own number far on, and Leveque's (f Re Gz)^(1/3).
     gain = shape.nusselt / ROUND.nusselt
-    laminar = gain * _baehr_stephan(reynolds * prandtl / lengths * (shape.poiseuille / ROUND.poiseuille / gain**3))
-    turbulent = _gnielinski(reynolds, prandtl) * (1 + lengths ** (-2 / 3))
-    first, last = ends * _blend(reynolds, laminar, turbulent)
+    graetz = reynolds * prandtl / lengths * (shape.poiseuille / ROUND.poiseuille / gain**3)
+    first, last = ends * _blend(
+        reynolds,
+        lambda: gain * _baehr_stephan(graetz),
+        lambda: _gnielinski(reynolds, prandtl) * (1 + lengths ** (-2 / 3)),
+    )
     return np.asarray((last - first) / (ends[1] - ends[0]))

@@ -1,9 +1,9 @@
 """The part of the temperature about a bore that the mesh is too coarse to show.
 
 On a few sections across the pipe, steady conduction from the bore is solved twice: on triangles that are graded
-down to the bore, and with the mesh's own basis functions. Both see the true surfaces, materials and contacts, and
-both give their heat to the same weak sink, a few cells wide. The difference hardly depends on that sink. At the
-bore it is the resistance that the mesh lacks. This is Peaceman's well index, computed for the cells at hand.
+down to the bore, and with the mesh's own basis functions. Both see the true surfaces, materials, contacts and
+sheets, and give their heat to the same weak sink, a few cells wide. The difference hardly depends on that sink. At
+the bore it is the resistance that the mesh lacks. This is Peaceman's well index, computed for the cells at hand.
 """
 
 from functools import cached_property
@@ -27,6 +27,13 @@ def _mass(shape: Element) -> Array:
     points, weights = quadrature(shape.dimension, 2 * shape.degree)
     basis = shape.values(points)
     return np.asarray(basis.T @ (weights[:, None] * basis))
+
+
+def _stiffness(shape: Element) -> Array:
+    """Gives the integrals of the products of the slopes, as (axis, axis, node, node) on the reference cell."""
+    points, weights = quadrature(shape.dimension, 2 * shape.degree - 2)
+    slopes = shape.derivatives(points)
+    return np.asarray(np.einsum("q,qka,qlb->klab", weights, slopes, slopes))
 
 
 class GradedField:
@@ -76,9 +83,7 @@ class GradedField:
     def _in_triangles(self) -> Array:
         """The element matrices of conduction and of the sink."""
         disc = self._disc
-        points, weights = quadrature(2, 2 * self._fine.degree - 2)
-        slopes = self._fine.derivatives(points)
-        stiffness = np.einsum("q,qka,qlb->klab", weights, slopes, slopes).reshape(4, -1)
+        stiffness = _stiffness(self._fine).reshape(4, -1)
         gradients = geometry.gradients(self._corners)
         metrics = gradients @ self._solid.conductivities[self._parents, :2, :2] @ gradients.swapaxes(1, 2)
         # The sink keeps a cell away from the bore, where the mesh's error in it would pass for a resistance.
@@ -90,10 +95,10 @@ class GradedField:
         return np.asarray(local * geometry.measures(self._corners)[:, None])
 
     def _on_edges(self, there: Array, biot: float = 1e5) -> sparse.csr_array:
-        """Gives the matrix of the surfaces' transfer and of the contacts, for the triangles that are `there`."""
+        """Gives the matrix of the films, the sheets and the contacts, for the triangles that are `there`."""
         solid = self._solid
         total = sparse.csr_array((self._size, self._size))
-        if not solid.transfers.any() and not np.ptp(solid.sides):
+        if not (solid.transfers.any() or solid.sheets.any() or np.ptp(solid.sides)):
             return total
         ends, edges = edges_of(self._triangles[there])
         edges = edges.ravel()
@@ -109,6 +114,9 @@ class GradedField:
         is_open = np.bincount(edges)[edges] == 1
         cooled = np.flatnonzero((transfers > 0) & (is_open | np.isinf(transfers)))
         total += summed(nodes[cooled], np.outer((np.minimum(transfers, held) * lengths)[cooled], mass), self._size)
+        clad = np.flatnonzero((depths.min(axis=1) < _ON_A_FACET) & (solid.sheets[facets] > 0))
+        along = _stiffness(element(1, self._fine.degree))
+        total += summed(nodes[clad], np.outer((solid.sheets[facets] / lengths)[clad], along), self._size)
         order = np.argsort(edges, kind="stable")
         near, far = order[:-1], order[1:]
         across = (edges[near] == edges[far]) & (solid.sides[cells[near]] != solid.sides[cells[far]])

@@ -33,6 +33,7 @@ class CellMaterials(NamedTuple):
     conductivities: Array  # 3 by 3
     transfers: Array  # through each facet; infinite where it is held
     contacts: Array  # the same for a contact, and infinite where there is none
+    sheets: Array  # the conductance along each facet
     materials: Array  # the first entry of the conductivity that has their formula
     phases: Array
     sides: Array  # of the contacts
@@ -44,7 +45,7 @@ class CellMaterials(NamedTuple):
 
 
 class Ground:
-    """The materials, films and contacts of this rank's cells."""
+    """The materials, films, contacts and sheets of this rank's cells."""
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -63,11 +64,12 @@ class Ground:
         self.symbols = sorted({*COORDINATES}.union(*(self.typical(datum).space_symbols for datum in formulas)))
         self.films = list(_films(setting))
         self.contacts = [(contact.formula, contact.patch) for contact in setting.interfaces.contacts(space)]
+        self.sheets = [(sheet.conductance, sheet.patch) for sheet in setting.sheets]
         self._first = self
         self._variables: Variables | None = None
         self._fields: dict[str, Array] = {}
         self._temperature: float | None = None
-        self._on_facets: tuple[Array, Array] | None = None
+        self._on_facets: tuple[Array, Array, Array] | None = None
 
     def at(self, variables: Variables, fields: Variables | None = None, temperature: float | None = None) -> "Ground":
         """Gives the same cells and zones at another moment, with these nodal `fields` or else with the typical ones.
@@ -118,6 +120,12 @@ class Ground:
             contacts[patch.members] = self.film(formula, patch)
         return contacts.reshape(-1, 4)
 
+    def _sheets(self) -> Array:
+        conductances = np.zeros(self.mesh.part.cells.size)
+        for formula, patch in self.sheets:
+            conductances[patch.members] += self.film(formula, patch)
+        return conductances.reshape(-1, 4)
+
     def conductivities_in(self, cells: Array) -> list[Formula]:
         """Gives the formulas that hold in these cells of any rank."""
         counts = self.mesh.team.sum(np.bincount(self._materials[cells], minlength=len(self._conductivities)))
@@ -152,7 +160,8 @@ class Ground:
         materials = self._materials[cells]
         conductivities = self.conductivities(cells)
         at_first = conductivities if self is self._first else self._first.conductivities(cells)
-        transfers, contacts = self._on_facets = self._on_facets or (self._transfers(), self._contacts())
+        self._on_facets = self._on_facets or (self._transfers(), self._contacts(), self._sheets())
+        transfers, contacts, sheets = self._on_facets
         octaves = np.floor(np.log2(np.linalg.det(at_first)) / 3 + _OFF_ROUND_NUMBERS).astype(int)
         phases = setting.activation.phases.of_cell[cells].astype(int)
         cut = setting.interfaces.cut
@@ -167,6 +176,7 @@ class Ground:
             conductivities,
             transfers[cells],
             contacts[cells],
+            sheets[cells],
             materials,
             phases,
             sides,

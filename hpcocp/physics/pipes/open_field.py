@@ -1,4 +1,4 @@
-"""The field about a bore that is clear of surfaces and of other materials, where the true one is a logarithm.
+"""The field about a bore that is clear of surfaces, sheets and other materials, where the true one is a logarithm.
 
 It serves in place of `graded_field.py`, at a tenth of the cost. The mesh's functions get the logarithm's flux on
 the edge of the disc.
@@ -47,7 +47,7 @@ class OpenField:
         disc = sections.disc
         if disc.radius > slender * disc.width and not np.allclose(self._inverses, np.eye(2), atol=0.05):
             return False
-        if not self._in_zone[probes.cells].all():
+        if not self._in_zone[probes.cells].all() or sections.solid.sheets.any():
             return False
         starts, ends = (self._rim @ disc.metric).swapaxes(0, 1)
         along = np.clip(-(starts * (ends - starts)).sum(axis=1) / lengths_of(ends - starts) ** 2, 0, 1)

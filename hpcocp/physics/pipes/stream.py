@@ -10,7 +10,7 @@ from hpcocp.diagnostics import Code
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.pipes.film import ROUND, Shape, aspect_ratio, nusselt, poiseuille, shape_of
-from hpcocp.physics.pipes.fluid import water_at
+from hpcocp.physics.pipes.fluid import Properties, water_at
 from hpcocp.physics.pipes.walls import Wall
 from hpcocp.physics.pipes.water import PipeNetwork
 from hpcocp.physics.setting import Setting
@@ -107,8 +107,9 @@ class Streams:
         rates = (given.capacities * given.flows)[pipes]
         reynolds = drops = np.zeros(network.count)
         if self.has_fluid:
-            water = water_at(bulk - self._zero)
-            masses = (given.flows * water_at(given.inlets - self._zero).density)[pipes]  # per second
+            both = water_at(np.concatenate([bulk, given.inlets]) - self._zero)
+            water = Properties(*(values[: len(bulk)] for values in both))
+            masses = (given.flows * both.density[len(bulk) :])[pipes]  # per second
             rates = rates + self._is_fluid * masses * water.specific_heat
             reynolds = masses / self._sections * self._diameters / water.viscosity
             prandtl = water.viscosity * water.specific_heat / water.conductivity

@@ -26,7 +26,10 @@ class Surroundings:
         ground = bores.ground
         self._cells = bores.crowded_cells()
         self._films = []
-        for formula, patch in (*ground.films, *ground.contacts):
+        # A sheet levels the field about a bore much as a film of this transfer does.
+        radius, width = bores.sizes
+        sheets = [((g / (radius * width)).labelled(g.key), patch) for g, patch in ground.sheets if width]
+        for formula, patch in (*ground.films, *ground.contacts, *sheets):
             near = patch.members[np.isin(patch.members // 4, self._cells)]
             if team.any(len(near)):
                 self._films.append((formula, Patch("boundary", near)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.term import STATE
+from hpcocp.studies.accuracy.bores import extremes_at_bores
 from hpcocp.studies.accuracy.companions import Companions, Difference, Differences, differences
 from hpcocp.studies.accuracy.figures import COMPARED, Figures, NumberAt, Replay, Worst, change_about
 from hpcocp.studies.accuracy.quantities import READINGS_AT, Kind, Quantity, QuantityError
@@ -43,6 +44,7 @@ class Estimate:
     seen: Sequence[QuantityError] = ()
     unseen: Unseen | None = None
     halved: Figures | None = None  # on halved steps
+    unstated: Sequence[str] = ()  # the extremes whose errors no companion shows
     unnoticed: Mapping[str, float] = field(default_factory=dict)  # the limits' tolerances, at most the default ones
 
     @property
@@ -76,7 +78,7 @@ class Estimate:
         fields: dict[str, dict[str, float | None]] = {}
         for name, error in self._totals(Kind.EXTREME).items():
             of, end = name.rsplit(".", 1)
-            fields.setdefault(of, {})[end] = error
+            fields.setdefault(of, {})[end] = None if name in self.unstated else error
         state = fields.pop(STATE)
         limits = self._totals(Kind.LIMIT)
         probes = (error for error in self.errors if error.quantity.kind is Kind.PROBE)
@@ -283,6 +285,7 @@ class Estimator:
             errors, tolerances.by_field, others, found.way, self._sweeps, found.companion, singular, sightings
         )
         whole = replace(whole, halved=found.in_time.finer if found.in_time else None, unnoticed=tolerances.unnoticed())
+        whole = replace(whole, unstated=list(extremes_at_bores(problem, errors)))
         watcher, companions.watcher = companions.watcher, None
         if not found.companion:
             return whole
