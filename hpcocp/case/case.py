@@ -17,6 +17,7 @@ from hpcocp.case.uncertain import Distribution
 from hpcocp.diagnostics import Diagnostic
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.recipe import Recipe
 from hpcocp.expr.series import Series
 from hpcocp.units.conversion import SECONDS, CaseUnits
@@ -97,6 +98,16 @@ class Case:
         """The parameter controls that are one number, as [parameters] has them."""
         names = (c.name for c in self.unknowns if c.type == "parameter" and c.varies == "none")
         return {n: self.parameters[n].value for n in names if n in self.parameters and self.parameters[n].is_number}
+
+    @property
+    def ranges(self) -> dict[str, Interval]:
+        """What encloses the values of each parameter control, and the time."""
+        ranges = {
+            c.name: (bounds(c.lower or ZERO - np.inf, {})[0], bounds(c.upper or ZERO + np.inf, {})[1])
+            for c in self.tables.control
+            if c.type == "parameter"
+        }
+        return ranges | {"t": (0.0, bounds(self.end, ranges)[1])}
 
     @property
     def placing(self) -> set[str]:

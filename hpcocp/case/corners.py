@@ -8,8 +8,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from hpcocp.case.case import Case, formulas
 from hpcocp.case.schema.roles import Role, marked
 from hpcocp.expr.formula import COMPARISONS, WRAPS, ZERO, Formula, apply, symbols_of
@@ -34,11 +32,7 @@ def _is_surely_by(case: Case, time: Formula, later: Formula) -> bool:
     """Tells whether time <= later within the controls' bounds. Terms that both have cancel."""
     one, other = (Counter(f.args if f.operation == "+" else [f]) for f in (time, later))
     gap = apply("+", 0, *(other - one).elements()) - apply("+", 0, *(one - other).elements())
-    box = {
-        control.name: (bounds(control.lower or ZERO - np.inf, {})[0], bounds(control.upper or ZERO + np.inf, {})[1])
-        for control in case.unknowns
-    }
-    return bool(bounds(gap, box)[0] >= 0)
+    return bool(bounds(gap, case.ranges)[0] >= 0)
 
 
 def _within_run(case: Case, times: tuple[Formula, ...]) -> tuple[Formula, ...]:

@@ -1,10 +1,11 @@
 """The unit on display of each thing that a case names. It needs the case's text alone, and none of its files."""
 
+from dataclasses import replace
 from typing import Any
 
 from hpcocp.case.loading.key_dimensions import named_entries
 from hpcocp.case.loading.parameters import key_dimensions
-from hpcocp.units.dimensions import ENERGY, LENGTH, POWER, Dimension
+from hpcocp.units.dimensions import ENERGY, LENGTH, POWER, Dimension, natural
 from hpcocp.units.display import Display, Shown, chosen_unit
 
 
@@ -39,10 +40,18 @@ class Readout:
         return self.display.unit(self._dimensions.observed(of))
 
     def control(self, name: str) -> Shown:
-        return self.display.unit(self._dimensions.control(self._entry("control", name)))
+        entry = self._entry("control", name)
+        return (
+            self.parameter(name) if entry["type"] == "parameter" else self.display.unit(self._dimensions.control(entry))
+        )
 
     def parameter(self, name: str) -> Shown:
-        return self.key(f"parameters.{name}")
+        """An angle is a pure number, so only its own unit tells how to show it."""
+        shown = self.key(f"parameters.{name}")
+        if not (unit := self._dimensions.angle(name)):
+            return shown
+        dimension = self._dimensions.parameters.get(name) or natural(unit.powers)
+        return Shown(unit.symbol, shown.bare, unit.size / self.display.case.size(dimension))
 
     def goal(self, name: str) -> Shown:
         """Gives the unit of what an objective looks at."""
@@ -68,4 +77,5 @@ class Readout:
     @property
     def heat(self) -> Shown:
         """The unit of the energy balance. A flat mesh has it per length or per area."""
-        return self.display.unit((ENERGY if "time" in self._document else POWER) / LENGTH ** (3 - self._extent))
+        labelled = replace(self.display, labelled=True)
+        return labelled.unit((ENERGY if "time" in self._document else POWER) / LENGTH ** (3 - self._extent))

@@ -123,9 +123,10 @@ class ReducedObjective(AbstractContextManager["ReducedObjective"]):
                 raise InputError('time.loads: a ReducedObjective cannot handle "exact". Use "nodal".')
             if any(objective.type in AS_LIMITS for objective in loaded.tables.objective):
                 raise InputError("objective: minimax and spread have no gradient, so a ReducedObjective takes neither.")
-            refuse_hidden_jumps(loaded)
+            refuse_hidden_jumps(loaded, {})
             refuse_open_mesh(loaded)
             problem = Problem(team, loaded, lean=True)
+            refuse_hidden_jumps(loaded, problem.mesh.ranges)
             if loaded.tables.has_open_steps:
                 problem = problem.on(ControlSteps().at_first(problem, first_steps(problem, first_controls)))
             self.start: Array = first_controls(problem)

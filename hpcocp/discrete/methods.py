@@ -146,7 +146,7 @@ METHODS = {
 
 def method_for(case: Case, model: Model | None = None) -> Method:
     """Gives the case's method, or refuses it. Without the `model`, it refuses only what the tables show."""
-    refuse_hidden_jumps(case)
+    refuse_hidden_jumps(case, model.space.mesh.ranges if model else {})
     solver = case.tables.solver
     time = case.tables.time
     name = solver.method

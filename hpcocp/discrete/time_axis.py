@@ -19,7 +19,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import Formula
 from hpcocp.expr.signals import Resolved
 from hpcocp.fem.space import Space
-from hpcocp.physics.activation.clock import Clock
+from hpcocp.physics.activation.clock import Clock, Numbers
 from hpcocp.physics.events import Events
 from hpcocp.runtime.machine import require_memory
 from hpcocp.stepping.added_nodes import (
@@ -209,8 +209,11 @@ class TimeAxis:
 
     # The nodes.
 
-    def fixed_nodes(self) -> Array:
-        """Gives the nodes that any choice of steps must have: of phases, knots, samples, and the data's breaks."""
+    def fixed_nodes(self, numbers: Numbers | None = None) -> Array:
+        """Gives the nodes that any choice of steps must have: of phases, knots, samples, and the data's breaks.
+
+        Steps that move can meet the breaks only at certain `numbers` of the controls.
+        """
         assert self.given is not None
         edges = self.clock.nominal_edges
         nodes = TimeNodes(edges, edges)
@@ -220,8 +223,17 @@ class TimeAxis:
             nodes.add(sample_times(self._case))
             for signal, roles in self._survey_with_starts().resolved(self.given):
                 nodes.add(breaks_of(signal, roles))
+        elif numbers is not None:
+            nodes.add(self._breaks_at(numbers))
         self._cut_ramps(nodes)
         return nodes.nodes
+
+    def _breaks_at(self, numbers: Numbers) -> Array:
+        """Gives the data's breaks in the time of steps that move, while the controls have these `numbers`."""
+        assert self.given is not None
+        true = self.clock.true_times(self.given, numbers)
+        breaks = np.concatenate([[], *(breaks_of(*pair) for pair in self._survey_with_starts().resolved(true))])
+        return np.asarray(np.interp(breaks, true, self.given))
 
     def blurred(self) -> Blurred:
         """Tells which steps do not follow the data. Those that move with a control cannot be made to."""

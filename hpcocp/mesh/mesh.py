@@ -69,6 +69,11 @@ class Mesh:
         self.measured = Measured(part.axes)
         self.layer_normals: dict[tuple[str, ...], list[Formula]] = {}  # along the axes, by what the layers follow
 
+    @property
+    def ranges(self) -> dict[str, Interval]:
+        """What encloses each symbol of space."""
+        return {name: (self.low[axis], self.high[axis]) for axis, name in enumerate(COORDINATES)} | self.measured.ranges
+
     def _box(self, points: Array) -> tuple[Array, Array]:
         low = self.team.min([along.min(initial=np.inf) for along in points.T])
         return low, self.team.max([along.max(initial=-np.inf) for along in points.T])

@@ -6,10 +6,12 @@ from typing import Any
 
 from hpcocp.case.case import Case
 from hpcocp.case.fingerprint import file_tables
+from hpcocp.case.readout import Readout
 from hpcocp.mesh.adapt import write_mesh
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.sources import MeshSource, made
 from hpcocp.store.folder import Folder
+from hpcocp.units.dimensions import LENGTH
 
 _IN_THE_FILE = ("file", "box", "cells", "size", "refine", "encoding")
 
@@ -31,4 +33,7 @@ def on_made_mesh(case: Case, folder: Path, scale: float) -> dict[str, Any]:
         kept["touching"] = "insulated"  # what Gmsh has not joined stays apart
     # The scale is stated, lest a box of many metres be taken for a file in millimetres.
     document["mesh"] = {"file": path, "scale": scale} | kept
+    if case.has_units and "box" in case.document["mesh"]:  # the box may have had the only length with a unit
+        length = next((unit for unit in Readout(case.document).display.written if unit.powers == LENGTH.powers), None)
+        document["mesh"]["scale"] = f"{float(scale) / length.size!r}[{length.text}]" if length else scale
     return document

@@ -71,8 +71,7 @@ class Survey:
         self, space: Space | None, data: Iterable[tuple[Formula, Marks]], starts: Mapping[str, float], moving: bool
     ) -> None:
         self._space = space
-        corners = zip(space.mesh.low, space.mesh.high, strict=True) if space else ()
-        self._box = dict(zip(COORDINATES, corners, strict=False)) | (space.mesh.measured.ranges if space else {})
+        self._box = space.mesh.ranges if space else {}
         self._starts = starts
         self._moving = moving
         self.signals: dict[Signal, set[Role]] = defaultdict(set)

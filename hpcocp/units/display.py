@@ -92,10 +92,11 @@ class Display:
             return Shown(unit.symbol, bare, unit.size)
         if "mol" in factors:  # activation energies are in J/mol in every system
             return Shown(bare, bare)
+        is_datum = len(factors) > 1 and not factors.keys().isdisjoint(("W", "J", "kg"))
         size = 1.0
         shown: dict[str, float] = {}
         for base, exponent in factors.items():
-            unit = self._in_place_of(base, is_thermal_datum=len(factors) > 1 and not factors.keys().isdisjoint("WJ"))
+            unit = self._in_place_of(base, is_datum)
             size *= unit.size**exponent if unit else 1
             for name, power in _factors(unit.text if unit else base).items():
                 shown[name] = shown.get(name, 0) + power * exponent
@@ -125,7 +126,7 @@ class Display:
             return read_unit("psi") if self._writes(r"psi|ksi|msi|psf|lbf") else _MEGAPASCAL
         return self._written(KINDS[kind]) or (read_unit("BTU/h") if kind == "power" and self._writes("btu") else None)
 
-    def _in_place_of(self, base: str, is_thermal_datum: bool) -> Unit | None:
+    def _in_place_of(self, base: str, is_datum: bool) -> Unit | None:
         """Gives what stands for an SI symbol within a derived unit, or None if the symbol stays."""
         if base in ("kg", "N") and (length := self._base("length")) and _CUSTOMARY.fullmatch(length.text):
             return read_unit("lb" if base == "kg" else "lbf")
@@ -133,8 +134,8 @@ class Display:
             return None
         if base == "K":
             return Unit(_degree(unit), unit.size, unit.powers) if unit.size != 1 else None
-        if is_thermal_datum and kind not in self.chosen and not _CUSTOMARY.fullmatch(unit.text):
-            return None  # a drawing in mm and a heater in kW leave a conductivity in W/mK
+        if is_datum and kind not in self.chosen and not _CUSTOMARY.fullmatch(unit.text):
+            return None  # a drawing in mm and a heater in kW leave a conductivity in W/mK, and a density in kg/m³
         return _energy(unit) if base == "J" else unit
 
 

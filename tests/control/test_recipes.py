@@ -168,3 +168,46 @@ def test_a_parameter_may_have_the_name_of_a_newer_function(run):
 def test_one_mistake_gives_one_message(run, q, words):
     message = run.refusal(ramp([]), {"parameters.q": q})
     assert words in message and "\n" not in message
+
+
+@pytest.mark.parametrize(
+    ("q", "lower", "upper", "best"),
+    [
+        ("atan2(0.1, p)", -1, 1, 0.1 / math.tan(0.5)),
+        ("p + atan2(x + 0.1, p) + atan2(-x - 0.1, p)", -1, 1, 0.5),
+        ("mod(p, 1)", 2.1, 2.9, 2.5),
+        ("p + floor(t / 200 + p / 10)", 0.1, 0.9, 0.5),
+    ],
+)
+def test_a_jump_is_refused_only_if_the_bounds_and_the_mesh_let_it_be_met(run, q, lower, upper, best):
+    """q = 0.5 ends at T = 50. Wider bounds, or a longer body, reach the jump."""
+    control = number("p", lower=lower, upper=upper)
+    case = lump(parameters={"p": upper, "q": q}, control=[control], objective=[{"type": "terminal", "target": 50}])
+    assert found(run.solve(case, {"mesh.box": [[0], [0.5]]}))["p"] == approx(best, rel=1e-4)
+    wider = {"mesh.box": [[-1], [1]]} if "x" in q else {"control.p.upper": 9}
+    assert q == "atan2(0.1, p)" or "moves a step" in run.refusal(case, wider)
+
+
+def test_steps_that_move_with_the_end_meet_the_jumps_of_pulses(run):
+    """A flux of 1 is on for 1 of every 3. The body holds 3.5 in the middle of the fourth pulse."""
+    case = {
+        "mesh": {"box": [[0], [1]], "cells": [16], "degree": 2},
+        "parameters": {"end": 9.2, "q": {"points": [[0, 1], [1, 0]], "interpolation": "hold", "repeat": 3}},
+        "time": {"end": "end"},
+        "boundary": [{"on": "xmin", "type": "neumann", "value": "q"}],
+        "control": [number("end", lower=1, upper=30)],
+        "objective": [{"type": "value", "of": "end"}],
+        "constraint": [{"type": "integral", "of": "-T", "at": "end", "limit": -3.5}],
+        "output": {"probes": {"p": [0]}},
+    }
+    result = run.solve(case)
+    times = result.table("probes")["t"]
+    assert found(result)["end"] == approx(9.5, rel=1e-5)
+    assert max(abs(times - jump).min() for jump in (1, 3, 4, 6, 7, 9)) < 1e-4 and len(times) < 500
+
+
+def test_an_uncertain_number_may_not_shift_a_moving_corner_under_a_limit(run):
+    parameters = {"s": 0, "rise": 20, "q": {"points": [[0, 0], ["rise + s", 1], ["rise + s + 1", 0]]}}
+    case = lump(parameters=parameters, control=[number("rise", lower=5, upper=50)], uncertain={"s": {"range": [-1, 1]}})
+    message = run.refusal(case | {"constraint": [{"type": "maximum", "limit": 10}]})
+    assert "uncertain.s: shifts the times of parameters.q" in message

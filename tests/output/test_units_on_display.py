@@ -171,3 +171,37 @@ def test_messages_quote_places_in_the_units_and_a_wrong_dimension_is_refused(run
     assert "(2, 0, 0) ft lies outside the mesh, which spans x from 0 to 1 ft" in message
     message = run.refusal(CUBE, {"output.units.power": "BTU"}, "simulate")
     assert not missing(message, "output.units.power", "a power", "an energy")
+
+
+def test_terms_of_a_sum_angles_and_densities_have_their_units():
+    numbers = [
+        {"name": name, "type": "parameter", "varies": "none"} for name in ("rise", "hold", "rest", "phi", "turn")
+    ]
+    numbers[-1]["upper"] = "90 rpm"
+    air = {"points": [[0, 20], ["rise", 80], ["rise + hold", 80]]}
+    case = {
+        "mesh": {"box": [[0], ["50 mm"]]},
+        "parameters": {"rise": 1, "hold": 2, "rest": 3, "phi": "30 deg", "turn": 1, "air": air},
+        "time": {"unit": "min", "end": "rise + 60 - rest"},
+        "control": numbers,
+    }
+    units = Readout(case)
+    assert units.control("hold").text(2) == units.control("rest").text(2) == "2 min"
+    assert units.control("phi").text(np.pi) == "180 deg" and units.control("turn").text(2 * np.pi) == "1 rpm"
+    assert units.display.unit(dimensions.DENSITY).text(1580) == "1580 kg/m³"
+    assert Readout({}, 1).heat.symbol == "W/m²"
+
+
+def test_a_replay_on_the_mesh_that_was_made_keeps_the_units_of_the_box(run):
+    """1000 W/m² through 50 mm of conductivity 10 take 5 K."""
+    case = {
+        "mesh": {"box": [[0], ["50 mm"]]},
+        "equation": {"conductivity": 10},
+        "boundary": [{"on": "xmax", "type": "dirichlet", "value": 20}],
+        "control": [{"name": "q", "type": "flux", "on": "xmin", "varies": "none"}],
+        "objective": [{"on": "xmin", "target": 25}],
+    }
+    best = run.solve(case).folder / "best.toml"
+    document = hpcocp.load_case(best).document
+    assert "file" in document["mesh"] and Readout(document).length.symbol == "mm"
+    assert not missing(console(document, run.simulate(best)), "control q 1000 W/m²", "25 °C")

@@ -24,6 +24,7 @@ from hpcocp.units import dimensions as d
 from hpcocp.units.conversion import SECONDS, CaseUnits
 from hpcocp.units.converter import Converter
 from hpcocp.units.dimensions import Dimension, natural
+from hpcocp.units.inference import alike_operands
 from hpcocp.units.quantity import Written, has_units, number_and_rest, quantity
 from hpcocp.units.reading import Unit, read_unit
 
@@ -36,6 +37,7 @@ _FIELDS = {
     **dict.fromkeys(("stress", *STRENGTHS, *STRESSES, "von_mises", "principal"), d.STRESS),
     "maturity": d.HOURS,
 }
+_ANGLES = ("deg", "°", "rad", "deg/s", "rad/s", "rpm")
 _BY_NAME = ("parameters", "uncertain")  # these tables are converted on their own
 _VARIABLES = {"grading": ("s",), "relaxation": ("age",)}
 
@@ -86,6 +88,7 @@ class KeyDimensions:
         self._converter = Converter(self.units, self._symbols)
         self.parameters: dict[str, Dimension] = {}  # of those that have a unit, or stand alone for a key
         self.texts: dict[str, set[Dimension]] = defaultdict(set)  # of all keys, with the dimensions asked of them
+        self._as_terms: dict[str, set[Dimension]] = defaultdict(set)  # what the controls are as terms of sums
         self.written: dict[Unit, None] = {}  # the units that have been converted, in their order
         self._controls = {str(entry.get("name")): entry for entry in entries(document, "control")}
 
@@ -129,6 +132,7 @@ class KeyDimensions:
     def _parameter(self, name: str, value: Formula, mistakes: Mistakes) -> Dimension | None:
         uses = self._converter.uses[name]
         if not has_units(value):
+            uses = uses or self._as_terms[name]
             return next(iter(uses)) if len(uses) == 1 else None
         guess = self._converter.dimension(value)
         guessed = guess.dimension if guess else d.NUMBER
@@ -186,6 +190,14 @@ class KeyDimensions:
 
         self._rewritten(self._document, note)
         return dimensions
+
+    def angle(self, name: str) -> Unit | None:
+        """Gives the unit of an angle or a turning rate in which a parameter is written, or else its control."""
+        control = self._controls.get(name, {})
+        texts = [_table(self._document, "parameters").get(name), *map(control.get, ("upper", "lower", "start"))]
+        typed = (self._typed("", text) for text in texts)
+        units = (first_unit(formula) for formula in typed if formula and formula.operation == "quantity")
+        return next((unit for unit in units if unit.text in _ANGLES), None)
 
     def _written(self, entry: Entry, *keys: str) -> Dimension | None:
         """Gives the dimension of the first of these keys that has a unit."""
@@ -267,7 +279,19 @@ class KeyDimensions:
             self._converter.uses[name].add(dimension)
             if not is_assumed(mark, entry):
                 required.add(dimension)
+        elif isinstance(mark, Dimension) and not self._is_wave and not is_assumed(mark, entry):
+            self._note_terms(self._parsed(key, value) if self._controls else None, mark)
         self._convert(Mistakes(), key, value, mark, entry)
+
+    def _note_terms(self, formula: Formula | None, dimension: Dimension) -> None:
+        """A term has the dimension of its sum. In degrees that leaves open whether it is a difference."""
+        if formula is None or dimension.powers == d.DIFFERENCE.powers:
+            return
+        if formula.operation == "symbol":
+            self._as_terms[formula.value].add(dimension)
+        is_negated = formula.operation == "*" and formula.args[:-1] == (number(-1),)
+        for term in formula.args[-1:] if is_negated else alike_operands(formula):
+            self._note_terms(term, dimension)
 
     def _convert(self, mistakes: Mistakes, key: str, value: Any, mark: Dimension | Like, entry: Entry) -> Any:
         if not (formula := self._typed(key, value)):
@@ -326,6 +350,7 @@ class KeyDimensions:
         if isinstance(written, str):
             self._converter.uses[written.strip()].add(d.TIME)
             self.texts[written.strip()].add(d.TIME)
+            self._note_terms(self._parsed("", written), d.TIME)
 
     def time(self, written: Any) -> Formula:
         """Converts the delay or the period of a parameter's series."""

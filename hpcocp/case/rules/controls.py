@@ -1,7 +1,7 @@
 """Checks of parameter controls, constraints and concrete that span tables."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from hpcocp.case.case import Case, formulas, keyed
 from hpcocp.case.rules.moving_steps import hides_a_jump, is_event, is_seen, steps_of
@@ -10,6 +10,7 @@ from hpcocp.diagnostics import Code, Diagnostic
 from hpcocp.errors import InputError, listing, near_miss, quoted
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import ZERO, Formula, symbols_of
+from hpcocp.expr.intervals import Interval
 from hpcocp.expr.pointwise import T, field, fields_in
 
 
@@ -55,17 +56,22 @@ def _smooth(case: Case, name: str, formula: Formula) -> str:
     return f"{smooth} Only a single step in time, such as t < {name}, can move."
 
 
-def refuse_hidden_jumps(case: Case) -> None:
-    """A simulation is right with them, but an optimiser would stop where there is no optimum."""
+def refuse_hidden_jumps(case: Case, place: Mapping[str, Interval]) -> None:
+    """A simulation is right with them, but an optimiser would stop where there is no optimum.
+
+    `place` has the ranges of the symbols of space over the mesh. It is empty until that is known.
+    """
+    ranges = {**place, **case.ranges}
+    ranges |= {symbol: ranges[name] for symbol, name in _symbols(case).items()}
     for key, control in keyed("control", case.tables.control):
         name = control.name
         symbol = field(name).value if control.in_space else name
         for formula in _acting_formulas(case) if control.type == "parameter" else ():
-            if hides_a_jump(formula, symbol, case.tables.equation, case.numbers):
+            if hides_a_jump(formula, symbol, case.tables.equation, case.numbers, ranges):
                 fault = f"moves a step in {formula.key}, which its gradient does not see."
                 raise InputError(f"{key}: {fault} {_smooth(case, name, formula)}")
         for bound in _bounds(case) if name in case.numbers else ():
-            if hides_a_jump(bound, name, case.tables.equation, ()):
+            if hides_a_jump(bound, name, case.tables.equation, (), ranges):
                 raise InputError(f"{key}: moves a step in {bound.key}, which its gradient does not see. Smooth it.")
 
 

@@ -1,14 +1,14 @@
 """Steps in formulas that a parameter control moves. A gradient sees only those in time, and those in a material."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from hpcocp.case.case import formulas
 from hpcocp.case.schema.equation import Equation
 from hpcocp.expr.calculus import derivative, is_affine
-from hpcocp.expr.formula import COMPARISONS, ONE, WRAPS, ZERO, Formula
-from hpcocp.expr.intervals import bounds
+from hpcocp.expr.formula import COMPARISONS, ONE, WRAPS, ZERO, Formula, apply
+from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.pointwise import T
 
 
@@ -25,7 +25,17 @@ def _wraps(formula: Formula) -> bool:
 
 def _is_wrap(node: Formula) -> bool:
     """Tells whether it is a floor, a mod, or an angle that may pass its cut."""
-    return node.operation in WRAPS and not (node.operation == "atan2" and bounds(node.args[1], {})[0] >= 0)
+    return node.operation in WRAPS and _can_jump(node, {})
+
+
+def _can_jump(step: Formula, ranges: Mapping[str, Interval]) -> bool:
+    """Tells whether a step may be met while its symbols keep within their `ranges`."""
+    if step.operation == "atan2":  # its cut is the negative x axis
+        y, x = (bounds(arg, ranges) for arg in step.args)
+        return bool(x[0] < 0 and y[0] <= 0 <= y[1])
+    level = apply("floor", step.args[0] / step.args[1]) if step.operation == "mod" else step
+    low, high = bounds(level, ranges)
+    return bool(low != high)
 
 
 def _is_continuous(formula: Formula, step: Formula, name: str, trials: int = 8) -> bool:
@@ -58,7 +68,14 @@ def is_seen(step: Formula, formula: Formula, equation: Equation, numbers: Collec
     return is_event(step, numbers) or is_integrated
 
 
-def hides_a_jump(formula: Formula, name: str, equation: Equation, numbers: Collection[str]) -> bool:
-    """Tells whether the control moves a jump of which the derivative knows nothing."""
-    unseen = [step for step in steps_of(formula, name) if not is_seen(step, formula, equation, numbers)]
+def hides_a_jump(
+    formula: Formula, name: str, equation: Equation, numbers: Collection[str], ranges: Mapping[str, Interval]
+) -> bool:
+    """Tells whether the control moves a jump of which the derivative knows nothing, within these `ranges`.
+
+    A floor, a mod or an angle of the place is judged only once those have the mesh's.
+    """
+    known = (s for s in steps_of(formula, name) if s.operation in COMPARISONS or s.space_symbols <= ranges.keys())
+    met = (step for step in known if _can_jump(step, ranges))
+    unseen = [step for step in met if not is_seen(step, formula, equation, numbers)]
     return not all(_is_continuous(formula, step, name) for step in unseen)

@@ -80,6 +80,13 @@ def _check_shared(case: Case, scenario: Case, name: str) -> None:
     if keys := _differences(_shared(case), _shared(scenario)):
         remedy = "Use a number or another parameter there."
         raise InputError(f"changes {keys[0]}, which must be the same in all scenarios. {remedy}")
+    is_limited = not all(map(case.is_on_controls, case.tables.constraint))
+    for recipe, own in zip(case.recipes, scenario.recipes, strict=False) if is_limited else ():
+        if recipe.times != own.times:  # a scenario would have no node at such a corner, wherever the controls put it
+            raise InputError(
+                f"shifts the times of {recipe.key}, which controls move too. A peak at such a corner could pass a "
+                "limit between two steps. Fix those times, or make the levels uncertain in their place."
+            )
     for other in case.tables.uncertain:
         if other != name and scenario.parameters[other] != case.parameters[other]:
             remedy = f"Give {other} a factor or a term of its own, and make that uncertain in its place."

@@ -102,7 +102,7 @@ def first_steps(
         share = sketch
     # In 1D the first mesh is mostly the last.
     floor = _ON_A_FIRST_MESH * (problem.case.tables.has_open_mesh and problem.mesh.dimension > 1)
-    fixed = problem.axis.fixed_nodes()
+    fixed = problem.axis.fixed_nodes(problem.controls.numbers(controls(problem)) if are_final else None)
     edges, *lengths = _piloted(problem, controls, fixed, share, are_final, floor)
     nodes = given if _has_own_nodes(problem) else _at_least(_FEWEST_STEPS, fixed)
     return replace(grids, nodes=_halved(nodes, edges, np.minimum(*lengths)))
@@ -117,6 +117,19 @@ def _excesses(estimate: Estimate, share: float, steps: int) -> Array:
             seen = excesses[-len(error.in_time) :]
             seen[:] = np.maximum(seen, np.abs(error.in_time) / (aim * error.tolerance))
     return excesses[1:]
+
+
+def _has_left(problem: Problem, fixed: Array, of_step: float = 0.01, of_run: float = 1e-4) -> bool:
+    """Tells whether moving steps have left one of the `fixed` times by these shares.
+
+    Scenarios share their steps but not their jumps, so only shorter steps help them.
+    """
+    nodes = problem.scheme.nodes
+    if not problem.clock.parameters or problem.case.uncertain or problem.case.is_scenario:
+        return False
+    after = np.clip(np.searchsorted(nodes, fixed), 1, len(nodes) - 1)
+    gaps = np.minimum(fixed - nodes[after - 1], nodes[after] - fixed)
+    return bool((gaps > np.maximum(of_step * np.diff(nodes)[after - 1], of_run * nodes[-1])).any())
 
 
 def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: float = 16) -> Discretisation:
@@ -136,7 +149,7 @@ def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: floa
     excesses = _excesses(estimate, share, len(dt))
     later = np.maximum.accumulate(excesses[::-1])[::-1]
     alike = _halved(nodes, nodes, np.maximum(dt / np.clip(later ** (1 / order), 1, boldest), shortest))
-    fixed = problem.axis.fixed_nodes()
+    fixed = problem.axis.fixed_nodes(problem.controls.numbers(outcome.u))
     # A simulation has had its pilot. Another would tell something new only beside a jump, if the mesh is finer now.
     after_jumps = np.searchsorted(nodes, fixed[:-1] + PilotSettings.shortest * nodes[-1] / 2) - 1
     if problem.scheme.staggered or (is_simulated and excesses[after_jumps].max() < later[0] / 2):
@@ -149,12 +162,16 @@ def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: floa
         """Gives the largest error that the pilot expects of the present steps, over its aim."""
         return float((dt / _over(edges, lengths, nodes)).max() ** 2)
 
-    if later[0] > foreseen(np.minimum(drawn, at_nodes)):
+    # A controller's steps may have been cut for a cycle that the pilot's would hide.
+    is_anew = not (is_free or problem.stepper.loops or _has_own_nodes(problem))
+    if is_anew and _has_left(problem, fixed):
+        # The steps have moved off the data's jumps. Their error then says nothing of steps that meet those.
+        nodes = _at_least(_FEWEST_STEPS, fixed)
+    elif later[0] > foreseen(np.minimum(drawn, at_nodes)):
         nodes = alike
     else:
         at_nodes = at_nodes / max(later[0] / foreseen(at_nodes), _MOST_TRUSTED) ** (1 / order)
-        # A controller's steps may have been cut for a cycle that the pilot's would hide.
-        if not (is_free or problem.stepper.loops or _has_own_nodes(problem)):
+        if is_anew:
             nodes = _at_least(_FEWEST_STEPS, fixed)
     piloted = replace(grids, nodes=_halved(nodes, edges, np.maximum(np.minimum(drawn, at_nodes), shortest)))
     # A pilot that asks for no other steps has not seen where the error is made.
