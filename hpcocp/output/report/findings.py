@@ -115,7 +115,7 @@ def _energy(study: Study, closes: float = 1e-3) -> Rows:
         peak = np.sum([at_knots[name].y for name in zones], axis=0) if at_knots.keys() >= set(zones) else total.y
         unit = study.units.control(zones[0])
         yield "Total power", f"at most {amount(float(peak.max()), unit)}"
-    unit = study.units.heat
+    unit = study.units.heat if study.has_units else Shown()
     origins = {"controls": "the controls", "boundaries": "the surface", "pipes": "the pipes"}
     # Heat may come in through one surface and leave through another, so the two are not netted.
     gains = [
