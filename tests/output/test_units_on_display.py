@@ -181,12 +181,12 @@ def test_terms_of_a_sum_angles_and_densities_have_their_units():
     air = {"points": [[0, 20], ["rise", 80], ["rise + hold", 80]]}
     case = {
         "mesh": {"box": [[0], ["50 mm"]]},
-        "parameters": {"rise": 1, "hold": 2, "rest": 3, "phi": "30 deg", "turn": 1, "air": air},
-        "time": {"unit": "min", "end": "rise + 60 - rest"},
+        "parameters": {"rise": 1, "hold": 2, "rest": 3, "late": 0, "phi": "30 deg", "turn": 1, "air": air},
+        "time": {"unit": "min", "end": "rise + 1[h] - rest + late"},
         "control": numbers,
     }
     units = Readout(case)
-    assert units.control("hold").text(2) == units.control("rest").text(2) == "2 min"
+    assert units.control("hold").text(2) == units.control("rest").text(2) == units.parameter("late").text(2) == "2 min"
     assert units.control("phi").text(np.pi) == "180 deg" and units.control("turn").text(2 * np.pi) == "1 rpm"
     assert units.display.unit(dimensions.DENSITY).text(1580) == "1580 kg/m³"
     assert Readout({}, 1).heat.symbol == "W/m²"

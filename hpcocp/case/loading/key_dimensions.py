@@ -7,6 +7,7 @@ before validation, so the tables and all code after them see the case's own unit
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias, TypeGuard
 
@@ -18,7 +19,8 @@ from hpcocp.case.schema.series import IN_TIME, Tabulated
 from hpcocp.case.schema.tables import CaseTables
 from hpcocp.case.schema.values import DISPLACEMENTS, STRENGTHS, STRESSES, Scope, Table, tables_in
 from hpcocp.errors import InputError, Mistakes, printable, quoted
-from hpcocp.expr.formula import COORDINATES, Formula, number
+from hpcocp.expr.formula import COORDINATES, Formula, number, symbol
+from hpcocp.expr.parser import names_in
 from hpcocp.expr.pointwise import T, field
 from hpcocp.units import dimensions as d
 from hpcocp.units.conversion import SECONDS, CaseUnits
@@ -88,7 +90,7 @@ class KeyDimensions:
         self._converter = Converter(self.units, self._symbols)
         self.parameters: dict[str, Dimension] = {}  # of those that have a unit, or stand alone for a key
         self.texts: dict[str, set[Dimension]] = defaultdict(set)  # of all keys, with the dimensions asked of them
-        self._as_terms: dict[str, set[Dimension]] = defaultdict(set)  # what the controls are as terms of sums
+        self._as_terms: dict[str, set[Dimension]] = defaultdict(set)  # what the parameters are as terms of sums
         self.written: dict[Unit, None] = {}  # the units that have been converted, in their order
         self._controls = {str(entry.get("name")): entry for entry in entries(document, "control")}
 
@@ -280,18 +282,17 @@ class KeyDimensions:
             if not is_assumed(mark, entry):
                 required.add(dimension)
         elif isinstance(mark, Dimension) and not self._is_wave and not is_assumed(mark, entry):
-            self._note_terms(self._parsed(key, value) if self._controls else None, mark)
+            self._note_terms(name, mark)
         self._convert(Mistakes(), key, value, mark, entry)
 
-    def _note_terms(self, formula: Formula | None, dimension: Dimension) -> None:
+    def _note_terms(self, text: str, dimension: Dimension) -> None:
         """A term has the dimension of its sum. In degrees that leaves open whether it is a difference."""
-        if formula is None or dimension.powers == d.DIFFERENCE.powers:
+        if dimension.powers == d.DIFFERENCE.powers or not (names := names_in(text) & self._scope.parameters.keys()):
             return
-        if formula.operation == "symbol":
-            self._as_terms[formula.value].add(dimension)
-        is_negated = formula.operation == "*" and formula.args[:-1] == (number(-1),)
-        for term in formula.args[-1:] if is_negated else alike_operands(formula):
-            self._note_terms(term, dimension)
+        with suppress(InputError):  # validation names the fault
+            scope = replace(self._scope, parameters={name: symbol(name) for name in names})
+            for name in _terms(scope.formula(text)):
+                self._as_terms[name].add(dimension)
 
     def _convert(self, mistakes: Mistakes, key: str, value: Any, mark: Dimension | Like, entry: Entry) -> Any:
         if not (formula := self._typed(key, value)):
@@ -350,7 +351,7 @@ class KeyDimensions:
         if isinstance(written, str):
             self._converter.uses[written.strip()].add(d.TIME)
             self.texts[written.strip()].add(d.TIME)
-            self._note_terms(self._parsed("", written), d.TIME)
+            self._note_terms(written, d.TIME)
 
     def time(self, written: Any) -> Formula:
         """Converts the delay or the period of a parameter's series."""
@@ -501,6 +502,15 @@ def is_assumed(mark: Dimension | Like, entry: Entry) -> bool:
     """Tells whether a bare number may rightly have another dimension: a variable's is free, or the mesh has a say."""
     of_a_variable = mark in (Like.VARIABLE, Like.VARIABLE_RATE, Like.VARIABLE_HEAT)
     return of_a_variable or (_is_a_power(entry) and mark is not d.LENGTH) or entry.get("type") == "integral"
+
+
+def _terms(formula: Formula) -> Iterator[str]:
+    """Gives the symbols that a formula adds, subtracts or chooses from."""
+    if formula.operation == "symbol":
+        yield formula.value
+    is_negated = formula.operation == "*" and formula.args[:-1] == (number(-1),)
+    for term in formula.args[-1:] if is_negated else alike_operands(formula):
+        yield from _terms(term)
 
 
 def _is_a_power(entry: Entry) -> bool:
