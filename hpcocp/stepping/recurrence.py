@@ -28,6 +28,8 @@ class Balance(NamedTuple):
     gains: Gains
     supplied: Array  # what it took to hold each Dirichlet node
     at_joints: float = 0.0  # this rank's joules at the start, beyond what the body's parts brought
+    initial: Array | None = None  # in the first step: the state as given, before Dirichlet values replace it
+    to_bubbles: Array | None = None  # what each Dirichlet node has then given to an estimate's bubbles
 
 
 class Recurrence(Protocol):

@@ -298,4 +298,10 @@ class SchemeSteps(Recurrence):
         last = NonlinearStage(model, self.stepper.scheme, m, self.stages[-1], self.u)
         defect = last.affine.defect(m, self._states(solved)) - sum(last.values(last.uses, solved), 0.0)
         self._add_step_load(defect, m, 1.0, self.u, gains)
-        return Balance(solved, gains, -defect[self._fixed])
+        return Balance(solved, gains, -defect[self._fixed], initial=None if m else self._initial_state())
+
+    def _initial_state(self) -> Array:
+        state = np.zeros(self._size)
+        self._affine.initial[STATE].add_to(state, 0, 1.0)
+        apply_B(self.stepper.starters, state, 0, 0, self.u, 1.0)
+        return state

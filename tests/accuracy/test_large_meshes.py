@@ -47,6 +47,15 @@ def test_a_cooled_slab(large, scheme):
         assert is_near(accuracy["probes"][name], np.abs(table[name][1:] - exact).max())
 
 
+def test_the_heat_of_a_quench(large):
+    """Closed form: a half space whose face drops by one degree loses 2 sqrt(t / pi)."""
+    held = [{"on": "xmin", "type": "dirichlet", "value": 0}]
+    case = {"mesh": {"box": [[0], [1]], "cells": [10]}, "equation": {"initial": 1}, "boundary": held}
+    summary = large(case | {"time": {"end": 0.04, "steps": 40}}).summary
+    assert summary["accuracy"]["companion"] == "bubbles"
+    assert is_near(summary["accuracy"]["energy"]["stored"], summary["energy"]["stored"] + 2 * np.sqrt(0.04 / np.pi))
+
+
 def test_a_plate_of_one_cell_through_its_thickness(large):
     """Closed form: T = z (1 - z) + 1 peaks at 5/4 between the nodes, and has the mean 7/6. No gradient shows that."""
     case = {

@@ -126,7 +126,32 @@ class Energy:
             for use, value in zip(uses, stage.values(uses, balance.stages), strict=True):
                 yield (STORED, value.sum()) if use.term.account == STORED else (SOURCES, -value.sum())
 
+    def _first_jump(self, balance: Balance, initial: Array) -> Entries:
+        """Books E(X_0) - E(initial), which the Dirichlet values bring at t = 0, one condition after the other."""
+        dirichlet = self._model.dirichlet
+        first = balance.stages[0]
+        jumps = np.isin(dirichlet.nodes, self._recurrence.core.set_at_start)
+        jumps &= first[dirichlet.nodes] != initial[dirichlet.nodes]
+
+        def without(jumped: Array) -> Array:
+            state = first.copy()
+            state[dirichlet.nodes[jumped]] = initial[dirichlet.nodes[jumped]]
+            return state
+
+        for index, holder in enumerate(dirichlet.accounts):
+            is_own = dirichlet.holders == index
+            if not self._model.space.team.any(jumps & is_own):
+                continue
+            stages = [without(jumps)] + [without(jumps & ~is_own)] * (len(balance.stages) - 1)
+            jumps &= ~is_own
+            heat = sum(part for account, part in self._stored(0, balance._replace(stages=stages)) if account == STORED)
+            if balance.to_bubbles is not None:
+                heat += balance.to_bubbles[is_own].sum()
+            yield from ((STORED, heat), (holder, heat))
+
     def _entries(self, m: int, balance: Balance) -> Entries:
+        if balance.initial is not None and not self._stepper.scheme.stationary:
+            yield from self._first_jump(balance, balance.initial)
         yield from self._stored(m, balance)
         for fluxes in self._fluxes:
             yield from fluxes.entries(m, balance.stages)

@@ -90,8 +90,9 @@ class ProbeValues:
     def at_end(self) -> dict[str, float]:
         return dict(zip(self._names, self.table[-1, 0], strict=True))
 
-    def peaks(self) -> dict[str, dict[str, float]]:
+    def peaks(self, within: tuple[float, float]) -> dict[str, dict[str, float]]:
+        """Like the state's extremes, they are cut off at a range that the true ones lie `within`."""
         return {
             name: {"min": np.nanmin(values), "max": np.nanmax(values), "time": self._times[np.nanargmax(values)]}
-            for name, values in zip(self._names, self.table[:, 0].T, strict=True)
+            for name, values in zip(self._names, np.clip(self.table[:, 0].T, *within), strict=True)
         }

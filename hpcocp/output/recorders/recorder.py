@@ -267,7 +267,7 @@ class Recorder:
             "state": self._ranges.summary(self._true_range),
             "fields": self.fields.summary(),
             "probes": self.probes.at_end(),
-            "peaks": self.probes.peaks(),
+            "peaks": self.probes.peaks(self._true_range),
             "energy": self._energy.summary() if self._energy else {},
             "distances": {misfit.objective.name: misfit.summary() for misfit in self._of_objectives},
             "lifts": self._lifts.summary(self.times),

@@ -59,7 +59,10 @@ class Joined(Wrapper):
         balance = self.inner.balance(m, x, x_next)
         if m > 0:
             return balance
-        gain = self._first_arriving.gain(self._with_joints(self._first_arriving.value(), x))
+        mixed = self._first_arriving.value()
+        if balance.initial is not None:
+            balance.initial[self._arrival.nodes] = mixed[self._arrival.nodes]
+        gain = self._first_arriving.gain(self._with_joints(mixed, x))
         return balance._replace(at_joints=balance.at_joints + gain)
 
 

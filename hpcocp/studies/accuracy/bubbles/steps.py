@@ -60,6 +60,7 @@ class Corrected(Wrapper):
         self._is_free[self._held.nodes] = False
         self._phase = -1
         self._last, self._next = -1, 0  # the steps of the updates
+        self._jump = np.zeros(edges.linear.size)  # from the initial values to the Dirichlet values
         self._rate = np.zeros(edges.linear.size)  # of the state, at the last one
         self._greatest = np.zeros(2)  # size of the bubbles, and of the rate
         self._taken: tuple[Array, Array] | None = None  # the levels of the last step, without the heat of dw
@@ -103,9 +104,8 @@ class Corrected(Wrapper):
                 values = assemble_values(edges.quadratic, [AtNodes(formula, nodes)], setting.at_start)
                 self.bubbles[nodes] = edges.surplus(values)[nodes]
         held = self.core.set_at_start
-        jump = np.zeros(edges.linear.size)
-        jump[held] = (self._layout.state(level) - self._affine.initial[STATE].vector(0))[held]
-        self.bubbles -= edges.extended(jump) * self._is_free
+        self._jump[held] = (self._layout.state(level) - self._affine.initial[STATE].vector(0))[held]
+        self.bubbles -= edges.extended(self._jump) * self._is_free
         self.updated(self._layout.state(level), self.bubbles)
         return level
 
@@ -182,4 +182,11 @@ class Corrected(Wrapper):
     def balance(self, m: int, x: Array, x_next: Array) -> Balance:
         """Books the step as it was taken: what v gives up, the bubbles hold."""
         assert self._taken
-        return self.inner.balance(m, *self._taken)
+        balance = self.inner.balance(m, *self._taken)
+        if balance.initial is None:
+            return balance
+        # The first bubbles have taken back a part of the jump to the Dirichlet values. Only the free nodes' share of
+        # that heat counts, as the rest leaves through the wall again without being booked.
+        shares = self._edges.extended(self.stepper.solvers.free(np.ones(len(self._jump))))
+        taken_back = self._edges.restricted(self._masses * self._is_free * shares) * self._jump
+        return balance._replace(to_bubbles=-taken_back[self.stepper.model.dirichlet.nodes])
