@@ -18,7 +18,7 @@ from hpcocp.case.corners import with_recipes
 from hpcocp.case.loading.found_numbers import FoundNumbers
 from hpcocp.case.loading.key_dimensions import KeyDimensions, entries
 from hpcocp.case.loading.library import with_materials
-from hpcocp.case.loading.messages import one_for_each_mistake, reworded
+from hpcocp.case.loading.messages import one_for_each_mistake, reworded, without_sequels
 from hpcocp.case.loading.overrides import override
 from hpcocp.case.loading.parameters import (
     Parameters,
@@ -68,7 +68,9 @@ def load_case(
         for key, value in overrides.items() if isinstance(overrides, Mapping) else overrides:
             with mistakes.catch():
                 override(document, key, _plain(value))
-        case = _built(name, label, folder, document, None, mistakes)
+        build = partial(_built, name, label, folder, known=None)
+        with without_sequels(document, build, mistakes.problems):
+            case = build(document, mistakes=mistakes)
         rules.check(case, mistakes)
         mistakes.raise_any()
         if case.uncertain:

@@ -44,19 +44,27 @@ class _Sets:
         }
         self._is_made: dict[tuple[Kind, str], bool] = {}
         self._is_measured: dict[str, bool] = {}
+        self._unknown: list[tuple[str, str]] = []  # keys, with the boundaries that they name and the mesh has not
 
     def add_all(self) -> None:
         for kind, drawn in self._drawn.items():
             for name in drawn:
                 self._add(kind, name, ())
-        self._mistakes.raise_any()
+        self._raise_any()
         self._mesh.add_built_in_sets()
         for formula in (*formulas(self._case.tables), *self._case.starts.values()):
             self._measure(formula, ())
-        self._mistakes.raise_any()
+        self._raise_any()
         if self._case.tables.has_open_mesh and self._case.tables.mesh.file:  # a box has grid lines at the depths
             for name, formula in self._case.tables.mesh.regions_by_depth.items():
                 self._require_finer_cells(name, formula)
+
+    def _raise_any(self) -> None:
+        """Unknown boundaries are told last, when the case's own are among the choices."""
+        for key, written in self._unknown:
+            with self._mistakes.catch():
+                self._mesh.select(key, [written], "boundary")
+        self._mistakes.raise_any()
 
     def _require_finer_cells(self, name: str, formula: Formula, most: float = 1.5) -> None:
         """Refuses a region by depth if the cells that its edge cuts measure over `most` times itself.
@@ -91,7 +99,7 @@ class _Sets:
         return all(self._is_measured[name] for name in names)
 
     def _boundary(self, key: str, written: str, waiting: tuple[str, ...]) -> Patch | None:
-        """Gives None for a boundary whose own mistake has been told."""
+        """Gives None for a boundary whose mistake is told elsewhere."""
         name = written.removeprefix("boundary:")
         if name in waiting:
             circle = (*waiting[waiting.index(name) :], name)
@@ -101,8 +109,11 @@ class _Sets:
                 return None
         elif name not in self._mesh.sets["boundary"]:
             self._mesh.add_built_in_sets(but=self._drawn)
-            if name in self._drawn["region"] and name not in self._mesh.sets["boundary"]:
+        if name not in self._mesh.sets["boundary"]:
+            if name in self._drawn["region"]:
                 raise InputError(f'{key}: "{name}" is a region, and a distance is taken from a boundary.')
+            self._unknown.append((key, written))
+            return None
         return self._mesh.select(key, [written], "boundary")
 
     def _add_distance(self, name: str, facets: Patch) -> None:

@@ -95,6 +95,29 @@ def test_a_jump_in_space_that_a_control_moves_is_simulated_but_not_optimised(run
     assert run.solve(case, kink).summary["controls"]["a"]["value"] == pytest.approx(0.6, abs=1e-3)
 
 
+PIPE = {"path": [[0, 0.5, 0.5], [1, 0.5, 0.5]], "diameter": 0.01, "fluid": "water", "flow": 1e-4, "inlet": 20}
+PIPE |= {"transfer": "auto"}
+DROP = {"type": "maximum", "of": "w.pressure_drop", "limit": "0.3 bar"}
+HEATER = {"name": "h", "type": "source", "varies": "none", "paths": PIPE["path"], "diameter": 0.01, "upper": "90 W"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "keys"),
+    [
+        ({"pipe": [PIPE | {"name": "w"}], "constraint": [DROP | {"of": "w.pressuredrop"}]}, ["constraint.0.of"]),
+        ({"pipe": [PIPE | {"nam": "w"}], "constraint": [DROP]}, ["pipe.0.nam"]),
+        ({"pipes": [PIPE | {"name": "w"}], "constraint": [DROP]}, ["pipes"]),
+        ({"pipe": [PIPE | {"nam": "w", "diameter": -1}], "constraint": [DROP]}, ["pipe.0.diameter", "pipe.0.nam"]),
+        ({"control": [HEATER], "constraint": [DROP | {"of": "h.sheath", "limit": 400}]}, ["control.h.paths"]),
+        ({"sheet": [{"on": "xmin", "thickness": 1e-4, "materal": "copper"}]}, ["sheet.0.materal"]),
+    ],
+)
+def test_what_follows_from_a_misspelling_is_no_mistake(tables, keys):
+    with pytest.raises(InputError) as caught:
+        load_case({"mesh": box(2, 2, 2)} | tables)
+    assert sorted(problem.partition(": ")[0] for problem in caught.value.problems) == keys
+
+
 def test_all_mistakes_come_at_once():
     message = refusal("schemes", "time.steps=0", "equation.sorce=1", "parameters.a=b", "objective.1.target=(")
     assert "4 mistakes" in message

@@ -98,6 +98,7 @@ def test_regions_by_depth_in_an_open_box_are_exact(team):
     ("keys", "depth", "words"),
     [
         ({}, 'distance("xmxa")', 'no boundary "xmxa"'),
+        ({"regions": {"skin": 'distance("coils") < 0.3'}, "boundaries": {"coil": "x > 0.99"}}, 1, 'mean "coil"'),
         ({}, "distance(xmax)", "in quotes"),
         ({"regions": {"a": "x < 0.5"}}, 'distance("a")', "is a region"),
         ({"regions": {"a": 'distance("a") < 0.5'}}, 'distance("a")', "is a region"),

@@ -304,7 +304,7 @@ def test_derivatives(run, conductivity):
 
 def test_a_bore_that_is_wider_than_the_body_is_refused(run):
     case = block(box(2, 2, 2), pipe(0.5, 0.5, diameter=20))
-    assert "bore's wall lies outside the mesh" in run.refusal(case, command="simulate")
+    assert "diameter: is 20 m, so its bore's wall lies outside the mesh" in run.refusal(case, command="simulate")
 
 
 def test_a_block_of_concrete_cools_at_the_rate_of_a_hollow_cylinder(run):

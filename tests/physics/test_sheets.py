@@ -91,6 +91,7 @@ CLADDING = {  # under a flux, its face would be 500 K above the body
         ({"equation.conductivity": 50, "sheet.0.thickness": 0.01, "sheet.0.conductivity": 0.04}, "is not thin"),
         ({"time": {"end": 1, "steps": 2}}, "needs capacity"),
         ({"time": {"end": 1, "steps": 2}, "sheet.0.capacity": 4e6, "sheet.0.thickness": 0.02}, "to soak through"),
+        ({"sheet.0.thickness": 35}, "sheet.0.thickness: is 35 m, and its surface is only 0.1 m wide"),
         ({"sheet.0.on": "domain"}, "a boundary belongs here"),
         ({"sheet.0.material": "coper"}, 'Did you mean "copper"'),
         ({"sheet.0.thickness": "1e-3 - x / 50"}, "sheet.0.thickness"),

@@ -2,15 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from hpcocp.case.loading.key_dimensions import named_entries
 from hpcocp.case.schema.values import BRANCH, Scope, described
-from hpcocp.errors import InputError, listing, near_miss, printable
+from hpcocp.errors import InputError, Mistakes, listing, near_miss, printable
 
 _WANTED = {
     "int_type": "a whole number",
@@ -28,6 +29,8 @@ _WANTED = {
     "string_too_long": "at most {max_length} characters long",
 }
 _UNKNOWN_NAME = re.compile(r'the name "[^"]*" is unknown')
+_MISSPELT = re.compile(r'(.*): unknown key\. Did you mean "(.*)"\?')
+_NO_DIMENSION = "the case does not tell what this number measures"
 _NO_TIME = re.compile(r"without \[time\]")
 _DEFINES_NAMES = re.compile(
     r'(parameters|variable|variable\.\d+|variable\.[^:]*\.name\w*): |.*Did you mean "(parameters|variable)"\?$'
@@ -54,6 +57,33 @@ def _is_misspelt(missing: object, table: Any, keys: list[str]) -> bool:
     return any(near_miss(key, keys) == near_miss(str(missing), keys) for key in unknown)
 
 
+def _respelt(value: Any, place: str, meant: Mapping[str, str]) -> Any:
+    """Copies a part of a document, with the keys that were `meant` in place of the misspelt ones."""
+    if isinstance(value, list):
+        return [_respelt(entry, f"{place}{name}.", meant) for name, entry in named_entries(value)]
+    if not isinstance(value, dict):
+        return value
+    keys = {key: right for key in value if (right := meant.get(place + key)) and right not in value}
+    return {keys.get(key, key): _respelt(entry, f"{place}{key}.", meant) for key, entry in value.items()}
+
+
+@contextmanager
+def without_sequels(document: dict[str, Any], build: Callable[..., object], earlier: Sequence[str]) -> Iterator[None]:
+    """Drops the problems that only follow from misspelt keys: those that `build` does not meet once they are mended."""
+    kept = set(earlier)
+    try:
+        yield
+    except InputError as error:
+        if typos := [match for problem in error.problems if (match := _MISSPELT.fullmatch(problem))]:
+            mistakes = Mistakes()
+            with mistakes.catch():
+                build(_respelt(document, "", {typo[1]: typo[2] for typo in typos}), mistakes=mistakes)
+            kept |= {typo[0] for typo in typos}
+            left = {problem.partition(": ")[2] for problem in mistakes.problems}  # a mended name changes the keys
+            error.problems = [text for text in error.problems if text in kept or text.partition(": ")[2] in left]
+        raise
+
+
 @contextmanager
 def one_for_each_mistake() -> Iterator[None]:
     """Leaves one message for each mistake in an input error, however many checks have met it."""
@@ -74,6 +104,8 @@ def _distinct(problems: list[str]) -> list[str]:
     lacks_names = any(_DEFINES_NAMES.match(problem) for problem in problems)
     by_cause: dict[str, list[str]] = defaultdict(list)
     for key, problem in by_key.items():
+        if _NO_DIMENSION in problem and f"{key.rpartition('.')[0]}.of" in by_key:  # a wrong `of` has no dimension
+            continue
         if not (lacks_names and _UNKNOWN_NAME.search(problem)):
             lack = _UNKNOWN_NAME.search(problem) or _NO_TIME.search(problem)
             by_cause[lack[0] if lack else problem].append(key)

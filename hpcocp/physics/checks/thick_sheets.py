@@ -91,6 +91,21 @@ def _resistances_inside(setting: Setting, facets: Patch) -> Array:
     return np.asarray(depth / conductivities)
 
 
+def _refuse_if_thicker_than_wide(setting: Setting, sheet: LaidSheet) -> None:
+    """A surface's width is the root of its area, or its length on a flat mesh. A point has none."""
+    mesh = setting.space.mesh
+    directions = 2 if mesh.axisymmetric and mesh.dimension == 2 else mesh.dimension - 1
+    if not directions:
+        return
+    width = mesh.measure(sheet.patch) ** (1 / directions)
+    thickness = mesh.team.max(_greatest(setting, sheet.table.thickness, sheet.patch).max(initial=0))
+    if thickness > width:
+        raise InputError(
+            f"{sheet.key}.thickness: is {thickness:.3g} m, and its surface is only {width:.3g} m wide. A bare number "
+            'is in metres: give it its unit, as in "35 um". Or make the layer a region of the mesh.'
+        )
+
+
 def _refuse_if_thick(setting: Setting, sheet: LaidSheet, most: float) -> None:
     """Its own resistance may be the share `most` of what lies in series with it; its heat's delay, of the run."""
     team = setting.space.team
@@ -112,4 +127,5 @@ def _refuse_if_thick(setting: Setting, sheet: LaidSheet, most: float) -> None:
 
 def refuse_thick_sheets(setting: Setting, most: float = 0.05) -> None:
     for sheet in setting.sheets:
+        _refuse_if_thicker_than_wide(setting, sheet)
         _refuse_if_thick(setting, sheet, most)

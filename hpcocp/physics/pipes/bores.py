@@ -89,8 +89,11 @@ def _check_wetting(setting: Setting, lengths: Array, pipes: Array, wet: Array) -
         if pipe.wall:
             continue
         if dry.all():
-            span = mesh.extent()
-            mistakes.add(f"{key}.path: its bore's wall lies outside the mesh, which spans {span}. Move it inside.")
+            fault = f"its bore's wall lies outside the mesh, which spans {mesh.extent()}."
+            if pipe.diameter > np.take(mesh.high - mesh.low, mesh.part.axes).min():
+                mistakes.add(f'{key}.diameter: is {pipe.diameter:g} m, so {fault} Give it its unit, as in "8 mm".')
+            else:
+                mistakes.add(f"{key}.path: {fault} Move it inside.")
         elif dry.any():
             unit = mesh.team.units.length
             length = f"{float(unit.number(lengths[pipes == index][dry].sum(), '.3g')):g} {unit.symbol or 'm'}"
