@@ -109,7 +109,7 @@ def _state_constraint(site: Site, goal: Constraint | Objective, limit: Formula, 
         formula = formula / site.clock.stretch
     observable = site.observable(formula, _WORST.get(goal.type, Pick.MEAN))
     if goal.type in ("maximum", *AS_LIMITS):
-        observable = with_bores(stepper, site.place, formula, goal.type == "maximum") or observable
+        observable = with_bores(stepper, site.place, formula, limit, goal.type == "maximum") or observable
     if goal.type == "difference" and isinstance(pair := site.place, Sums):
         site.place = Sums(space, pair.matrix[[0]] - pair.matrix[[1]], pair.points[:1], {})
     phases, first, last = site.phases()

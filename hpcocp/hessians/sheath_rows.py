@@ -25,12 +25,16 @@ def sheaths_in(observable: Map) -> list[Sheath]:
 
 
 class _Slabs(NamedTuple):
-    """The `entries` of a constraint that are `slabs` at one level, with their derivatives by r and by the controls."""
+    """The `entries` of a constraint that are `slabs` at one level, with their derivatives by r and by the controls.
+
+    A slab at the border of a region leaves a share to the state at its entry, `by_state`.
+    """
 
     entries: Array
     slabs: Array
     by_means: Array
     by_controls: Array
+    by_state: Array
 
 
 class SheathRows:
@@ -49,14 +53,19 @@ class SheathRows:
         for node, m in enumerate(constraint.steps):
             for end, _, at in constraint.seen(node, trajectory.levels.pair(m), trajectory.inputs):
                 entries = slabs = np.arange(place.count)
-                if isinstance(observable.bare, WithBores) and isinstance(place, Nodes):
-                    nodes, slabs, _ = observable.bare.raised(at)
-                    entries = place.nodes.searchsorted(nodes)
-                entries, slabs = (entries + place.count * np.arange(sides)[:, None]).ravel(), np.tile(slabs, sides)
                 parts = (sheath.partials(at) for sheath in sheaths)
                 columns = [[by_means, *(by.get(name, 0 * by_means) for name in names)] for by_means, by in parts]
-                signed = np.hstack(columns)[:, slabs] * constraint.sides[entries]
-                self._slabs[node, end] = _Slabs(entries, slabs, signed[0], signed[1:].T)
+                slopes, weights = np.hstack(columns), np.ones(place.count)
+                if isinstance(observable.bare, WithBores) and isinstance(place, Nodes):
+                    nodes, slabs, _, weights, by_weights = observable.bare.raised(at)
+                    entries = place.nodes.searchsorted(nodes)
+                    slopes = weights * slopes[:, slabs]
+                    slopes[1:] += [by_weights.get(name, 0 * weights) for name in names]
+                else:
+                    slopes = slopes[:, slabs]
+                entries, slabs = (entries + place.count * np.arange(sides)[:, None]).ravel(), np.tile(slabs, sides)
+                signed = np.tile(slopes, sides) * constraint.sides[entries]
+                self._slabs[node, end] = _Slabs(entries, slabs, signed[0], signed[1:].T, np.tile(1 - weights, sides))
         self._means = np.hstack([sheath.means(at, basis) for sheath in sheaths]).T  # as (slab, vector)
 
     def changes(self, nodes: slice, levels: Array, controls: Array) -> Array:
@@ -65,9 +74,10 @@ class SheathRows:
         for total, node in zip(changes, range(nodes.start, nodes.stop), strict=True):
             m = constraint.steps[node]
             for end in np.flatnonzero(constraint.mix[node]).tolist():
-                entries, slabs, by_means, by_controls = self._slabs[node, end]
+                entries, slabs, by_means, by_controls, by_state = self._slabs[node, end]
                 change = levels[m + end] @ self._picked
-                change[entries] = by_means * (self._means[slabs] @ levels[m + end]) + by_controls @ controls[m]
+                change[entries] *= by_state
+                change[entries] += by_means * (self._means[slabs] @ levels[m + end]) + by_controls @ controls[m]
                 total += constraint.mix[node, end] * change
         return changes
 
@@ -75,9 +85,10 @@ class SheathRows:
         """`maps` take a leg's z to the two levels, and `controls` takes it to the step's controls."""
         total = np.zeros((len(wanted), controls.shape[1]))
         for end in np.flatnonzero(self._constraint.mix[node]).tolist():
-            entries, slabs, by_means, by_controls = self._slabs[node, end]
+            entries, slabs, by_means, by_controls, by_state = self._slabs[node, end]
             rows = self._picked[:, wanted].T @ maps[end]
             _, here, there = np.intersect1d(wanted, entries, return_indices=True)
-            rows[here] = by_means[there, None] * self._means[slabs[there]] @ maps[end] + by_controls[there] @ controls
+            rows[here] *= by_state[there, None]
+            rows[here] += by_means[there, None] * self._means[slabs[there]] @ maps[end] + by_controls[there] @ controls
             total += self._constraint.mix[node, end] * rows
         return total

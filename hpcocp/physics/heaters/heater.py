@@ -1,7 +1,7 @@
 """A control along a path. Its power goes into the part of its wall that lies in the body, evenly along it."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -26,19 +26,30 @@ class Heater:
         self.surface = setting.kept("the surface about heaters", lambda: Surface(setting))
         self.solid = setting.kept("the solid about heaters", lambda: Solid(setting, self.surface.held))
         self.wall = Wall(self.axis, self.solid)
+        self._resistances = lru_cache(2)(self._resistance)
 
     @cached_property
     def clearance(self) -> Clearance:
         return Clearance(self.axis, self.surface)
 
-    @cached_property
-    def resistance(self) -> float:
-        """One over its length and the conductivity about it, where the case declares it, in K/W."""
-        points = self.axis.nominal
-        cells = self.wall.cells(points)
-        around = self.solid.of_materials[cells.materials[self.wall.pieces(points, cells).cells]]
-        conductivity = around.max() if len(around) else self.solid.of_materials.max()
-        return float(1 / (conductivity * self.wall.lengths(points).sum()))
+    def resistance(self, numbers: Variables) -> tuple[float, dict[str, float]]:
+        """Gives one over its length and the best conductivity at its wall, in K/W, and the slopes of that."""
+        return self._resistances(*(numbers[name] for name in self.axis.names))
+
+    def _resistance(self, *values: float) -> tuple[float, dict[str, float]]:
+        axis, wall, around = self.axis, self.wall, self.solid.of_materials
+        numbers = dict(zip(axis.names, values, strict=True))
+        points = axis.points(numbers)
+        if len(around) > 1:
+            cells = wall.cells(points)
+            met = cells.materials[wall.pieces(points, cells).cells]
+            around = around[met] if len(met) else around
+
+        def resistance(moved: Array) -> Array:
+            return np.asarray(1 / (around.max() * (wall.lengths(moved).sum() + 1e-6 * axis.radius)))
+
+        slopes = axis.slopes(resistance, numbers, axis.names)
+        return float(resistance(points)), dict(zip(axis.names, slopes, strict=True))
 
     def _load(self, points: Array, cells: Cells) -> Array:
         space = self.space
