@@ -3,8 +3,11 @@
 A point has standard coordinates, which are independent: from -1 to 1 for a range, and in sigmas for a normal one.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.units.display import Shown
@@ -40,3 +43,15 @@ class Distribution:
     def text(self, values: Mapping[str, float]) -> str:
         """Writes a scenario for a message, as in h = 8, k = 42.1."""
         return ", ".join(f"{name} = {self.units[name].text(value, '.5g')}" for name, value in values.items())
+
+
+def outer_values(distribution: Distribution, sigmas: float, most_corners: int = 16) -> list[dict[str, float]]:
+    """Gives the ends of each coordinate, and corners. The normal ones lie on a sphere of so many `sigmas`."""
+    dimension = len(distribution)
+    is_range = distribution.is_range
+    ends = np.diag(np.where(is_range, 1, sigmas))
+    signs = np.random.default_rng(0).choice([-1, 1], (most_corners, dimension))
+    if 2**dimension <= most_corners:
+        signs = np.array(list(itertools.product([-1, 1], repeat=dimension)))
+    corners = signs * np.where(is_range, 1, sigmas / np.sqrt(max(np.sum(~is_range), 1)))
+    return [distribution.values(point) for point in (*-ends, *ends, *corners[: len(corners) * (dimension > 1)])]

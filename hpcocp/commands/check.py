@@ -8,11 +8,12 @@ from typing import Any
 from hpcocp.case.case import Case
 from hpcocp.case.readout import Readout
 from hpcocp.case.schema.tables import DRAWINGS
+from hpcocp.case.uncertain import outer_values
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
 from hpcocp.discrete.methods import method_for
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import outer_values, problem_at
+from hpcocp.discrete.scenarios import problem_at
 from hpcocp.errors import InputError, blame
 from hpcocp.expr.arrays import Array
 from hpcocp.functional.taylor import taylor_tests

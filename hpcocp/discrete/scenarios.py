@@ -2,7 +2,6 @@
 
 import copy
 import gc
-import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.case.load import in_scenario, scenario_of
-from hpcocp.case.uncertain import Distribution
 from hpcocp.discrete.problem import Body, Problem
 from hpcocp.discrete.scenario_needs import count_of_groups, make_room
 from hpcocp.discrete.shared.model import ControlsOn
@@ -61,18 +59,6 @@ def for_figures(problem: Problem, tolerance: float = 3e-8) -> Problem:
     if problem.stepper.linear:
         problem.stepper.solvers.tolerance = tolerance
     return problem
-
-
-def outer_values(distribution: Distribution, sigmas: float, most_corners: int = 16) -> list[dict[str, float]]:
-    """Gives the ends of each coordinate, and corners. The normal ones lie on a sphere of so many `sigmas`."""
-    dimension = len(distribution)
-    is_range = distribution.is_range
-    ends = np.diag(np.where(is_range, 1, sigmas))
-    signs = np.random.default_rng(0).choice([-1, 1], (most_corners, dimension))
-    if 2**dimension <= most_corners:
-        signs = np.array(list(itertools.product([-1, 1], repeat=dimension)))
-    corners = signs * np.where(is_range, 1, sigmas / np.sqrt(max(np.sum(~is_range), 1)))
-    return [distribution.values(point) for point in (*-ends, *ends, *corners[: len(corners) * (dimension > 1)])]
 
 
 class _TooCoarseApart(InputError):

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import InitVar, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from hpcocp.case.case import Case, keyed
+from hpcocp.case.outer import outer_cases
 from hpcocp.case.schema.safeguards import Safeguards
 from hpcocp.errors import Mistakes
 from hpcocp.expr.antiderivative import antiderivative
@@ -64,6 +65,7 @@ class Setting:
         space = self.space
         self.at_start: Variables = moment(self.course, 0)
         self.tables = case.tables
+        self.outer_cases = partial(outer_cases, case)
         self.seconds_per_unit = case.seconds_per_unit
         self.stretch = self.events.clock.stretch  # the true length of a unit of the steps' time
         # Material data are in SI, and each derivative in time is by the case's own unit.

@@ -1,10 +1,10 @@
-"""A limit on a region follows the heaters that move across its border."""
+"""A limit on a region follows the heaters that move across its border, and none of them crosses the surface."""
 
 import numpy as np
 import pytest
 from derivatives import check_derivatives
-from test_cartridges import in_slab, on_wall, placed, slab
 from pytest import approx
+from test_cartridges import in_slab, on_wall, placed, slab
 
 
 def moved(start, end, limit=3):
@@ -37,3 +37,13 @@ def test_derivatives_at_the_border(run, a):
     case["mesh"]["regions"] = {"right": "x > 0.5"}
     case |= {"objective": [{"target": 0}], "constraint": [{"type": "maximum", "on": "right", "limit": 0.01}]}
     check_derivatives(run, case, {})
+
+
+def test_a_heater_stays_inside_for_all_uncertain_data(run):
+    """It is drawn to the insulated side, and stops a radius and the range of its offset away."""
+    case = placed(slab(4, 4, path=[["a + e", 0.43]], diameter=0.1, lower=0, upper=1), a=0.4)
+    case["parameters"]["e"] = 0
+    case |= {"objective": [{"on": "xmin", "target": 5}], "uncertain": {"e": {"range": [-0.03, 0.03]}}}
+    summary = run.solve(case).summary
+    assert summary["controls"]["a"]["value"] == approx(0.05 + 0.03, abs=1e-4)
+    assert summary["heaters"]["h"]["touches"] == ["the surface"]

@@ -1,11 +1,12 @@
 """The room between each heater and the surface, the other heaters and the pipes, as a function of the parameters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.case.case import keyed
+from hpcocp.case.schema.pipes import Pipe
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.physics.activation.clock import Numbers
@@ -18,11 +19,15 @@ _BINDS = 1e-3  # of a diameter
 
 
 class Gap(NamedTuple):
-    """The room between a heater and an `obstacle`: the surface, another heater, or the axis and radius of a pipe."""
+    """The room between a heater and an `obstacle`: the surface, another heater, or the axis and radius of a pipe.
+
+    `outer` has the same room at the edge of the uncertain data, wherever it differs. That is to be kept too.
+    """
 
     heater: Heater
     obstacle: str
     other: Heater | tuple[Array, float] | None = None
+    outer: tuple["Gap", ...] = ()
 
     @property
     def _moving(self) -> list[Heater]:
@@ -31,6 +36,12 @@ class Gap(NamedTuple):
     @property
     def names(self) -> list[str]:
         return sorted({name for heater in self._moving for name in heater.axis.names})
+
+    @property
+    def layout(self) -> Hashable:
+        """Is equal for gaps between the same things in the same places."""
+        pipe = (self.other[0].tobytes(), self.other[1]) if isinstance(self.other, tuple) else None
+        return pipe, *((*heater.formulas, heater.axis.radius) for heater in self._moving)
 
     def _rows(self, numbers: Numbers) -> Sequence[Rows]:
         clearance = self.heater.clearance
@@ -53,10 +64,13 @@ class Gap(NamedTuple):
             slopes += [
                 own.slopes(moves) for moves in heater.axis.slopes(heater.clearance.drawn_back, numbers, self.names)
             ]
-        return rows[0].gaps, dict(zip(self.names, slopes, strict=True))
+        parts = [(rows[0].gaps, dict(zip(self.names, slopes, strict=True))), *(gap.at(numbers) for gap in self.outer)]
+        by_name = {name: np.concatenate([by.get(name, 0 * gaps) for gaps, by in parts]) for name in self.names}
+        return np.concatenate([gaps for gaps, _ in parts]), by_name
 
     def binds(self, numbers: Numbers) -> bool:
-        return bool(self._rows(numbers)[0].gaps.min() < _BINDS * 2 * self.heater.axis.radius)
+        least = min(gap._rows(numbers)[0].gaps.min() for gap in (self, *self.outer))
+        return bool(least < _BINDS * 2 * self.heater.axis.radius)
 
     def refuse_overlap(self) -> None:
         axis, mesh = self.heater.axis, self.heater.space.mesh
@@ -73,10 +87,21 @@ class Gap(NamedTuple):
             raise InputError(f"{axis.key}: the heater overlaps {self.obstacle} by {depth} at {place}. Move them apart.")
 
 
-def gaps_of(setting: Setting, heaters: Sequence[Heater]) -> Iterator[Gap]:
+def _gaps(pipes: Sequence[Pipe], heaters: Sequence[Heater]) -> Iterator[Gap]:
     for index, heater in enumerate(heaters):
         yield Gap(heater, "the surface")
         yield from (Gap(heater, f"control.{other.control.name}", other) for other in heaters[:index])
-        for key, pipe in keyed("pipe", setting.tables.pipe) if heater.axis.dimension == 3 else ():
+        for key, pipe in keyed("pipe", pipes) if heater.axis.dimension == 3 else ():
             if not pipe.given("wall"):  # a meshed bore is a part of the surface
                 yield Gap(heater, key, (np.array(pipe.path), pipe.diameter / 2))
+
+
+def gaps_of(setting: Setting, heaters: Sequence[Heater]) -> Iterator[Gap]:
+    """A scenario checks its fixed heaters itself. Those that move take their places from the nominal problem."""
+    outer = []
+    for case in setting.outer_cases() if any(heater.axis.names for heater in heaters) else ():
+        moved = [Heater(setting, control) for control in case.tables.control if control.path]
+        outer.append(_gaps(case.tables.pipe, moved))
+    for gap, *others in zip(_gaps(setting.tables.pipe, heaters), *outer, strict=True):
+        distinct = {other.layout: other for other in others if gap.names and other.layout != gap.layout}
+        yield gap._replace(outer=tuple(distinct.values()))

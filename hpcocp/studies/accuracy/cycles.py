@@ -18,8 +18,9 @@ import numpy as np
 
 from hpcocp.case import limits
 from hpcocp.case.load import in_scenario
+from hpcocp.case.uncertain import outer_values
 from hpcocp.discrete.problem import Problem
-from hpcocp.discrete.scenarios import outer_values, problem_at
+from hpcocp.discrete.scenarios import problem_at
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array, Operator
 from hpcocp.hessians.gram_schmidt import orthonormal
