@@ -22,6 +22,7 @@ from hpcocp.qp.quadratic import PrimalDual, QuadraticProblem
 _DEAR = 1e9  # the price of a violation as large as the limit, in units of the objective; q is still resolved beside it
 _RESOLVED = 1e-14  # of the elastic term
 _SPOILT = 1e-11  # of the price
+_SPOILT_IN_CONFLICT = 1e-6  # where t stays positive, the multipliers add up to the price, and so does their round-off
 _LEAST_SIZE = 1e-8  # of what q changes by on the way
 _UNBOUNDED = 1e100
 
@@ -111,7 +112,9 @@ def solve(problem: QuadraticProblem, curvature: Array, goal: Target, gives: Arra
     for reached in interior.path(elastic, np.append(start, first_violation), price * first_violation / (rows + 1)):
         # The Lagrangian's derivative by t can only fall, until round-off spoils a linear program's Newton systems.
         residual = abs(price - (gives * reached.multipliers[:rows]).sum() - reached.multipliers[rows:][bound_of_t])
-        if goal.costless and residual > 10 * least_residual + _SPOILT * price:
+        is_in_conflict = reached.x[-1] > reached.gap / price
+        spoilt = _SPOILT_IN_CONFLICT if is_in_conflict else _SPOILT
+        if goal.costless and residual > 10 * least_residual + spoilt * price:
             break
         least_residual = min(least_residual, residual)
         point = reached
