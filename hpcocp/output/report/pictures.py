@@ -16,6 +16,7 @@ from hpcocp.output.report.views import Surfaces
 from hpcocp.output.result import field_names, open_fields
 from hpcocp.units.display import Shown
 
+_HEATER = "#00b4d8"  # a colour that the fields' scale has not
 _MOST_CONTROLS = 4
 _MOST_STRETCH = 6  # a body more slender than this is not drawn to scale
 
@@ -147,6 +148,7 @@ class _Artist:
         for section in sections:
             position = amount(round(self._file["points"][peak, section.normal], 12) + 0.0, self._study.length)
             where = f", in the plane {'xyz'[section.normal]}={position}" if len(self._axes) == 3 else ""
+            where += ", with the heaters projected on it" * bool(where and self._study.summary.get("heaters"))
             yield Image(caption + where, self._framed(section, low, high, unit))
 
     def _painted(self, section: Section, pixels: Array, colours: str, low: float, high: float) -> tuple[Any, Any, Any]:
@@ -161,9 +163,25 @@ class _Artist:
 
     def _framed(self, section: Section, low: float, high: float, unit: Shown) -> str:
         low, high = unit(low), unit(high)
-        picture, _, image = self._painted(section, low + (high - low) * section.pixels(), "inferno", low, high)
+        picture, axes, image = self._painted(section, low + (high - low) * section.pixels(), "inferno", low, high)
+        self._outline_heaters(axes, section)
         picture.colorbar(image, label=unit.symbol, aspect=14)
         return saved(picture, cropped=True)
+
+    def _outline_heaters(self, axes: Any, section: Section) -> None:
+        """Projects the heaters along paths on a section. One that is seen along its axis is a circle."""
+        axes.set_autoscale_on(False)
+        angles = np.linspace(0, 2 * np.pi, 33)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        for name, heater in self._study.summary.get("heaters", {}).items():
+            path = np.array(heater["path"])
+            path = path[:, section.axes] if path.shape[1] == 3 else path
+            is_end_on = np.ptp(path, axis=0).max() < heater["diameter"] / 2
+            line = self._study.length(path[0] + heater["diameter"] / 2 * circle if is_end_on else path)
+            axes.plot(*line.T, "-" if is_end_on else "--", color=_HEATER, linewidth=1)
+            if is_end_on:
+                beside = {"xytext": (2, 0), "textcoords": "offset points", "va": "center", "parse_math": False}
+                axes.annotate(name, line[0], color=_HEATER, fontsize=7, **beside)
 
     def _profiles(self, frames: Any, title: str, unit: Shown) -> Image:
         stride = slice(None, None, len(self._file["points"]) // 4000 + 1)
