@@ -71,6 +71,7 @@ class ControlBlock:
         self.costless = linear or team.any(self.cost == 0)
         self.metric = self.cost + self.costless
         self.typical = 1.0  # the size of a change that matters, if it is costless
+        self.stride: float | None = None  # the change that bends the model, for a place: its value tells nothing
 
     def scaled(self, objective_size: float, typical: float) -> Self:
         block = copy.copy(self)

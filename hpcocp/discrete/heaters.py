@@ -45,6 +45,17 @@ def _refuse_stages(heater: Heater) -> None:
         raise InputError(f"{axis.key}: a heater must lie in the body that is there from the start, not in a stage.")
 
 
+def strides(model: Model) -> dict[str, float]:
+    """Gives the change of each parameter that takes a heater across the body, where that is thinnest."""
+    mesh, numbers = model.setting.space.mesh, model.setting.numbers
+    speeds: dict[str, float] = {}
+    for heater in model.heaters:
+        for name in heater.axis.names:
+            speeds[name] = max(speeds.get(name, 0.0), lengths(heater.axis.moves(numbers, name)).max())
+    spans = (mesh.high - mesh.low)[mesh.high > mesh.low]
+    return {name: float(spans.min() / speed) for name, speed in speeds.items() if speed}
+
+
 def clearances(model: Model) -> list[NumberLimit]:
     """Refuses heaters that are out of place, each with one message, and gives the limits of those that move."""
     mistakes = Mistakes()

@@ -24,7 +24,7 @@ from hpcocp.diagnostics import Code
 from hpcocp.discrete.discretisation import Discretisation
 from hpcocp.discrete.driven_limits import driven_limits, read_at_knots
 from hpcocp.discrete.goals import goals_of
-from hpcocp.discrete.heaters import clearances
+from hpcocp.discrete.heaters import clearances, strides
 from hpcocp.discrete.knots import acts_nonlinearly, refuse_blurred_knots
 from hpcocp.discrete.site import Where, where
 from hpcocp.discrete.starts import start_of, starts_of
@@ -227,6 +227,9 @@ class Problem:
             with mistakes.catch():
                 blocks[control.name] = blocks.get(control.name) or self._block(control, vertices.get(control.name))
         mistakes.raise_any()
+        for name, stride in strides(model).items():
+            if name in blocks:
+                blocks[name].stride = stride
         return [blocks[control.name] for control in self.case.tables.control]
 
     def _loops(self, setting: Setting) -> ControlLoops | None:

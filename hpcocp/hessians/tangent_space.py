@@ -86,7 +86,7 @@ class TangentSpace:
         state = self._structure.on_disk(state)
         self._built_at = self._samples(state)
         self._start(self._structure.tangents(state))
-        for _ in range(sampling.first_times):
+        for _ in range(sampling.first_times if equation.nonlinear_parts else 1):  # or the Jacobian may well be one
             self.grow(state)
 
     def linearisation(self, state: State, adjoints: Recording | None = None) -> ProjectedLinearisation:

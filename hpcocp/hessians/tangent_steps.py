@@ -18,6 +18,7 @@ from hpcocp.stepping.tangent_equation import TangentStage
 _MOST_PATTERNS = 48  # that are kept, each with a dense matrix
 _MOST_PIECES = 64  # likewise
 _AT_ONCE = 1024  # nodes, whose part of the basis stays in the cache
+_ROUND_OFF = 1e-13
 _QUICK = 2e6  # multiplications: a product of no more is as quick as the patterns
 
 _Terms = list[tuple[float, object]]  # each a coefficient and its matrix
@@ -128,14 +129,24 @@ class TangentSteps:
         return both[:, : self._size], both[:, self._size :]
 
     def _columns(self, kind: Hashable, change: Callable[[Inputs], Array]) -> Array:
-        """Projects the change of a state or a load under a unit of each control."""
+        """Projects the change of a state or a load under a unit of each control.
+
+        Most are multiples of the last one of their kind, as the load of a heater's move is with the heater's power.
+        """
         basis = self.pieces.basis
         vectors = np.array([change(du)[: basis.shape[1]] for du in self._units])
-        if kind not in self._latest or not np.array_equal(vectors, self._latest[kind][0]):  # as in the last step
-            nodes = np.flatnonzero(vectors.any(axis=0))
+        if kind not in self._latest:
+            self._latest[kind] = np.zeros_like(vectors), np.zeros((len(basis), len(vectors)))
+        known, columns = self._latest[kind]
+        squares = np.einsum("ij,ij->i", known, known)
+        factors = np.einsum("ij,ij->i", known, vectors) / np.where(squares > 0, squares, 1)
+        rest = np.abs(vectors - factors[:, None] * known).max(axis=1, initial=0)
+        if (is_new := rest > _ROUND_OFF * np.abs(vectors).max(axis=1, initial=0)).any():
+            nodes = np.flatnonzero(vectors[is_new].any(axis=0))
             loaded = nodes if 4 * len(nodes) < basis.shape[1] else slice(None)
-            self._latest[kind] = (vectors, basis[:, loaded] @ vectors[:, loaded].T)
-        return np.asarray(self.pieces.team.sum(self._latest[kind][1]))
+            known[is_new], factors[is_new] = vectors[is_new], 1
+            columns[:, is_new] = basis[:, loaded] @ vectors[is_new][:, loaded].T
+        return np.asarray(self.pieces.team.sum(columns * factors))
 
     def _step_map(self, m: int) -> tuple[Array, Array]:
         """Where only the loads are not linear, as when heaters move, equal steps have the same propagator."""

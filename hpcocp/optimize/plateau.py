@@ -83,6 +83,16 @@ def _flat(reduced: ReducedFunctional, at: Iterate, before: tuple[Array, Array]) 
     return [name for name, flat in zip(sums, (now <= _FLAT * size_of(at)) & ~is_valley, strict=True) if flat]
 
 
+def _objective_may_feel(reduced: ReducedFunctional, at: Iterate, name: str) -> bool:
+    """A least rating is the same wherever the other controls go alone, so their probes could find nothing."""
+    structure = reduced.structure
+    if structure is None or structure.trackings or any(excess.constraint.weight for excess in at.state.excesses):
+        return True
+    formulas = [integral.observable for integral in structure.integrals]
+    moves_times = name in reduced.controls.moving
+    return moves_times or any(name in each.parameters or not each.of_parameters_alone for each in formulas)
+
+
 class _Ground(Enum):
     """Where a probe has landed, by the state's part of the objective."""
 
@@ -179,6 +189,7 @@ class Survey:
         controls = reduced.controls
         may_gain = reduced.structure is None or reduced.structure.integrals or self._of_state > self._visible
         flat = _flat(reduced, at, before) if may_gain else []
+        flat = [name for name in flat if _objective_may_feel(reduced, at, name)]
         unmoved = _unmoved(reduced, at, start)
         masks = unmoved | (controls.flat(lambda block: block.name in flat) > 0)
         for name, line in up_and_down(controls, at.u, masks, _SHARES):

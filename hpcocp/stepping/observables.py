@@ -41,6 +41,7 @@ class Composed:
         self._twice = derivative(self._slopes.get(T.value, ZERO), T.value)
         self.bends = self._twice != ZERO
         self.of_state_alone = self._maps.keys() <= {T.value} and not self.parameters
+        self.of_parameters_alone = not self._maps
         self.bare = self._maps.get(formula.value) if formula.operation == "symbol" else None  # if it is just one map
         self.affine = self._maps.keys() <= {T.value} and is_affine(formula, self._slopes)
 

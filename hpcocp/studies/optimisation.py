@@ -1,6 +1,6 @@
 """One optimisation, from its start or a restart point to a solution, with every iteration committed to disk."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -36,7 +36,7 @@ from hpcocp.studies.derating import Budget, Derating, is_rated, peak_of
 from hpcocp.studies.history import History
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Run
-from hpcocp.studies.settling import Settling, may_settle
+from hpcocp.studies.settling import Settling, is_roughly_done, may_settle
 from hpcocp.studies.warm_start import WarmStart
 
 _SOLVES_BETWEEN = (ITERATIVE_TOLERANCE, 1e-7)  # a linear problem's gradient is as exact as its solves
@@ -372,10 +372,14 @@ class Optimisation:
         if last:  # a linearisation holds no regularisation, which is all that has changed
             self._latest.model, self._latest.modelled_at = last.model, last.modelled_at
         self._latest.allowed_gap = _ROUGH if self.is_rough else GAP
-        if settling := self._settling:
-            since = 0 if is_resumed else done  # the few steps after a resume are no witness
-            self._latest.has_settled = lambda progress: settling.has_settled(progress, self._history.rows[since:])
+        since = 0 if is_resumed else done  # the few steps after a resume are no witness
+        self._latest.has_settled = lambda progress: self._has_settled(progress, self._history.rows[since:])
         return self._latest
+
+    def _has_settled(self, progress: Progress, rows: Sequence[Sequence[float]]) -> bool:
+        if self.is_rough and is_roughly_done(progress, rows):
+            return True
+        return bool(self._settling and self._settling.has_settled(progress, rows))
 
     def _begin(self, strategy: Strategy | None) -> Progress:
         assert self._start is not None

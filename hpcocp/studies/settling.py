@@ -37,6 +37,26 @@ def may_settle(tables: CaseTables) -> bool:
     return _has_open_grids(tables) or tables.output.accuracy
 
 
+def _goes_by_vertices(progress: Progress) -> bool:
+    """Without a cost, a nonlinear problem's steps are nearly linear programs. Their gradient outlasts their gains."""
+    return bool(progress.reduced.nonlinearity and progress.reduced.controls.costless)
+
+
+def is_roughly_done(progress: Progress, rows: Sequence[Sequence[float]]) -> bool:
+    """On grids that are not the last, one witness suffices for a search that goes by vertices.
+
+    That is the gap after a step that has gained little, or else two such steps.
+    """
+    current = progress.current
+    if not (_goes_by_vertices(progress) and len(rows) > 1):
+        return False
+    if not current.state.feasible or current.estimated or progress.beaten:
+        return False
+    objectives = [row[1] for row in rows[-2 if progress.gap <= progress.allowed_gap else -3 :]]
+    has_witness = len(objectives) == 3 or progress.gap <= progress.allowed_gap
+    return has_witness and max(objectives) - min(objectives) <= progress.allowed_gap * size_of(current)
+
+
 @dataclass
 class _Midway:
     """An iterate, as an outcome whose errors can be estimated."""
@@ -68,7 +88,8 @@ def _estimated(problem: Problem, u: Array, scratch: Path | None) -> Estimate | N
 class Settling:
     """Watches the searches on one problem. It estimates the error of given grids once, when all else speaks for an end.
 
-    Open grids are chosen for the objective's tolerance, so a share of that stands for their error.
+    Open grids are chosen for the objective's tolerance, so a share of that stands for their error. A search that goes
+    by vertices may leave as much there as equal optima may differ by, since each further digit takes it as long again.
     """
 
     problem: Problem
@@ -77,6 +98,7 @@ class Settling:
     open_error: float = 0.1  # of the tolerance
     latest: float = 1 / 3  # the share of a search's iterations that must have gained as little,
     fewest: int = 4  # and their least number
+    fewest_vertices: int = 2  # are enough on open grids, for a search that goes by vertices and so has no pace
     spent_sweeps: int = 100  # a run is slow if it has taken so many,
     sweeps_to_go: int = 500  # and at its pace would take so many more, or more iterations than it has
 
@@ -96,18 +118,21 @@ class Settling:
     def has_settled(self, progress: Progress, rows: Sequence[Sequence[float]]) -> bool:
         """`rows` are those of the search's history, up to its current iterate."""
         current = progress.current
-        count = max(self.fewest, int(self.latest * len(rows)))
-        if len(rows) <= count + 1 or not current.state.feasible or current.estimated or progress.beaten:
-            return False
         tables = self.problem.case.tables
+        is_stepping = _goes_by_vertices(progress) and _has_open_grids(tables)
+        count = self.fewest_vertices if is_stepping else max(self.fewest, int(self.latest * len(rows)))
+        if len(rows) <= count + (not is_stepping) or not current.state.feasible or current.estimated or progress.beaten:
+            return False
         asked = tolerance_of(tables, OBJECTIVE)
         tolerance = asked.value * (size_of(current) if asked.is_share else 1)
         objectives = [row[1] for row in rows[-count - 1 :]]
         left = max(progress.gap * size_of(current), max(objectives) - min(objectives))
-        if not (left <= self.well_below * tolerance and self._is_slow(progress, rows, count)):
+        if left > self.well_below * tolerance or rows[-1][3] < self.spent_sweeps:
+            return False
+        if not (is_stepping or self._is_slow(progress, rows, count)):
             return False
         error = None if _has_open_grids(tables) else self._error(current.u)
-        if left > self.well_below * (self.open_error * tolerance if error is None else error):
+        if not is_stepping and left > self.well_below * (self.open_error * tolerance if error is None else error):
             return False
         self._last = current.u, {"left": left, "error": error, "tolerance": tolerance}
         return True
@@ -117,7 +142,7 @@ class Settling:
         _, _, optimalities, sweeps, _ = zip(*rows, strict=True)
         # The start's optimality has no multipliers, and may be 0 for that reason.
         before, since = min(optimalities[1:-count]), min(optimalities[-count:])
-        if sweeps[-1] < self.spent_sweeps or not since:
+        if not since:
             return False
         if since >= before:
             return True

@@ -51,11 +51,12 @@ def test_a_named_tolerance_and_unjudged_grids_forbid_it():
     assert not may_settle(hpcocp.load_case(job("spray")).tables)
 
 
-def settles(gap=1e-5, gain=1e-7, pace=0.999, feasible=True, beaten=False):
+def settles(gap=1e-5, gain=1e-7, pace=0.999, feasible=True, beaten=False, costless=False):
     """Judges 30 iterations on open grids, each with this `gain`, that leave the share `pace` of the optimality."""
     rows = [[k, 1 - gain * k, 1e-3 * pace**k, 10 * k, 0] for k in range(31)]
     current = SimpleNamespace(u=np.ones(1), terms={"": 1}, state=SimpleNamespace(feasible=feasible), estimated=False)
     progress = SimpleNamespace(current=current, gap=gap, beaten=beaten, distance=rows[-1][2] / 1e-6, budget=470)
+    progress.reduced = SimpleNamespace(nonlinearity="it radiates", controls=SimpleNamespace(costless=costless))
     return Settling(SimpleNamespace(case=hpcocp.load_case(SLOW, {"accuracy": {}})), None).has_settled(progress, rows)
 
 
@@ -65,3 +66,9 @@ def settles(gap=1e-5, gain=1e-7, pace=0.999, feasible=True, beaten=False):
 def test_any_doubt_lets_the_search_go_on(doubt):
     """Idle steps prove nothing while the gap is wide, nor does a narrow gap while the steps gain."""
     assert settles() and not settles(**doubt)
+
+
+@pytest.mark.parametrize("doubt", [{"gap": 2e-3}, {"gain": 1e-3}, {"feasible": False}, {"beaten": True}])
+def test_a_search_without_a_cost_needs_no_pace_but_both_witnesses(doubt):
+    quick = {"gap": 5e-4, "gain": 2e-4, "pace": 0.85, "costless": True}
+    assert settles(**quick) and not settles(**quick | doubt)

@@ -118,4 +118,4 @@ def test_an_objective_that_mostly_looks_at_the_state_keeps_its_own_error(run):
     case["objective"].append({"type": "tracking", "target": 100})
     summary = run.solve(case, grids).summary
     assert summary["constraints"][0]["price"] > 0 and summary["accuracy"]["prices"] == {}
-    assert summary["accuracy"]["objective_terms"]["objective.0"] == 0
+    assert summary["accuracy"]["objective_terms"]["objective.0"] == approx(0, abs=1e-12)

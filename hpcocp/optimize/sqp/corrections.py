@@ -23,6 +23,7 @@ class Corrections:
     content: float = 0.8  # a step that gains less is led back to the limits,
     worthwhile: float = 0.1  # if that may win as much
     most_returns: int = 8  # each takes one sweep
+    stiffness: float = 10  # without a cost, a return that is as long as the step costs so many times the step's gain
     poor: float = 0.5  # a step that would gain less even on the limits is led back to the floor of its valley
     most_descents: int = 3  # each takes two sweeps
     descent_length: float = 0.25  # relative to the step before it
@@ -62,16 +63,21 @@ class Corrections:
         return trial
 
     def _returned(self, subproblem: Subproblem, hessian: CondensedHessian, step: Step, trial: Trial) -> Trial:
-        """Solves the same program again with the excesses that the trial has, for as long as that converges."""
+        """Solves the same program again with the excesses that the trial has, for as long as that converges.
+
+        A linear program would answer with another vertex, as far off the limits as the last. So a change gets a cost.
+        """
         gather = subproblem.gathered.gather
         u = gather(subproblem.at.u)
         lower, upper = self.moves.box(u, np.minimum(self.region.radius(u), 2 * self.region.around(u, step.change)))
+        cost = self.stiffness * abs(step.gain) * self.region.metric(u, step.change)
+        cost *= subproblem.reduced.controls.costless and step.meets_the_limits
         for _ in range(self.most_returns):
             lost = min(trial.hoped, 1) - trial.score
             if trial.state is None or trial.score > self.content or min(trial.hoped, lost) < self.worthwhile:
                 break
             made = gather(trial.state.u) - u
-            correction = subproblem.after(hessian, made, trial.state).solve(hessian, lower - made, upper - made)
+            correction = subproblem.after(hessian, made, trial.state, cost).solve(hessian, lower - made, upper - made)
             if not correction.meets_the_limits and correction.violation > (step.violation + trial.state.violation) / 2:
                 break
             corrected = self.funnel.judged(self.moves.moved(u, made + correction.change), subproblem.at, step)

@@ -100,12 +100,15 @@ class Subproblem:
         """Gives the program at another iterate, with the same linearisation."""
         return replace(self, at=at, members=self.working_set.members)
 
-    def after(self, hessian: CondensedHessian, step: Array, reached: State) -> "Subproblem":
-        """Gives the program of a second-order correction, which leads from a trial back to the limits (Fletcher)."""
+    def after(self, hessian: CondensedHessian, step: Array, reached: State, cost: Array | float = 0.0) -> "Subproblem":
+        """Gives the program of a second-order correction, which leads from a trial back to the limits (Fletcher).
+
+        Its change has this `cost` beside the controls' own.
+        """
         moved = copy.copy(self)
         moved.at = replace(self.at, state=reached)
         moved.working_set = self.working_set.about(moved.at)
-        moved.formulation = self.formulation.after(hessian, step, reached)
+        moved.formulation = replace(self.formulation.after(hessian, step, reached), cost=self.formulation.cost + cost)
         return moved
 
     def slope_with(self, multipliers: Sequence[Multipliers], of_rows: Array | None) -> Array:

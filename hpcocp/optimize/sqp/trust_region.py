@@ -18,6 +18,7 @@ class TrustRegion:
     def __init__(self, gathered: Gathered, lower: Array, small_value: float = 0.1) -> None:
         self._small_value = small_value
         self._blocks = [(block.table.type == "parameter", gathered.places(block).ravel()) for block in gathered.blocks]
+        self._strides = [(block.stride, gathered.places(block).ravel()) for block in gathered.blocks if block.stride]
         self._may_vanish = lower <= 0
         self._largest = np.zeros(gathered.size)  # of each value, where steps have begun
         self._factor = np.inf
@@ -44,6 +45,8 @@ class TrustRegion:
             if is_parameter and self._may_vanish[places].any():
                 floor = max(floor, self._small_value * max(self._largest[places].max(), wanted))
             sizes[places] = np.maximum(np.abs(u[places]), floor or np.inf)
+        for stride, places in self._strides:
+            sizes[places] = stride
         return sizes
 
     def length(self, u: Array, step: Array) -> float:
@@ -65,6 +68,14 @@ class TrustRegion:
         length = self._extent(u, step)
         sizes = self._sizes(u)
         return np.asarray(length * np.where(np.isfinite(sizes), sizes, 0))
+
+    def metric(self, u: Array, step: Array) -> Array:
+        """Gives the diagonal in which a control counts as 1 if all its values move to the edge of `around`."""
+        radius = self.around(u, step)
+        squares = np.where(radius > 0, radius**2, np.inf)
+        for _, places in self._blocks:
+            squares[places] *= len(places)
+        return np.asarray(1 / squares)
 
     def restricts(self, u: Array, step: Array) -> bool:
         return bool((np.abs(step) >= 0.99 * self.radius(u)).any())
