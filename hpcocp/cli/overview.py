@@ -98,8 +98,11 @@ def _controls(summary: dict[str, Any], units: Readout) -> Rows:
         else:
             yield f"control {name}", f"{unit.span(control['min'], control['max'])}, {control['active']:.0%} at a bound"
     for name, rating in summary["ratings"].items():
-        if rating["least"] is not None and rating["peak"]:
-            peak, least = (units.control(name).text(rating[key], ".4g") for key in ("peak", "least"))
+        peak = units.control(name).text(rating["peak"], ".4g")
+        if "reason" in rating:
+            yield f"rating {name}", f"peak {peak}; how far it could fall is not known, as {rating['reason']}"
+        elif rating["least"] is not None and rating["peak"]:
+            least = units.control(name).text(rating["least"], ".4g")
             yield f"rating {name}", f"peak {peak}; could fall to {least} for 1 % of the objective"
 
 

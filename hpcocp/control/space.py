@@ -75,6 +75,14 @@ class Controls:
         """Gives the same controls, where those that are named have this smoothness, or these costs of their jumps."""
         return self._with_blocks(lambda block: block.smoothed(smoothness.get(block.name), jump_costs.get(block.name)))
 
+    def capped(self, name: str, least: float, most: float) -> Self:
+        """Gives the same controls, where the named one has these bounds too, as far as its own allow."""
+        controls = self._with_blocks(copy.copy)
+        controls.rated = [block for block in controls.blocks if block.ratings]
+        (block,) = (block for block in controls.blocks if block.name == name)
+        block.lower, block.upper = (np.clip(bound, block.lower, block.upper) for bound in (least, most))
+        return controls
+
     def unregularised(self) -> Self:
         """Gives the same controls, which add nothing to the objective."""
         return self._with_blocks(ControlBlock.unregularised)

@@ -1,5 +1,6 @@
 """What other controls would do near an optimum, asked of the quadratic program that has found it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,6 +77,21 @@ class Nearby:
         width = max(len(leg.hessian) for leg in self.model.hessian.legs)
         return sum(5e-3 + 6e-5 * (values + rows + of_controls) for rows in rounds) * max(width / 300, 1) ** 2
 
+    def about(self, at: Iterate, model: Linearisation) -> "Nearby":
+        """Gives the program about a distant iterate, with the linearisation there. Losses count from the optimum."""
+        other = copy.copy(self)
+        other.at, other.model = at, model
+        other._subproblem = Subproblem(self.reduced, self.gathered, at, model, np.zeros((0, 3), int), 0.0)
+        other._formulation = other._subproblem.formulation
+        return other
+
+    def loss_of(self, u: Array, objective: float) -> float:
+        return objective - self._charge(u) - self._least
+
+    def eased(self, state: State) -> float:
+        """Gives what a state gains by using more of the limits' tolerance than the optimum does, which is no gain."""
+        return self.worth * max(state.violation - max(self.optimum.state.violation, 0), 0)
+
     def move_to(self, at: Iterate) -> None:
         """Makes the program about another iterate, whose true gradient and excesses correct the model's error."""
         if at is not self.at:
@@ -99,7 +115,7 @@ class Nearby:
         step = subproblem.solve(hessian, lower - u, upper - u)
         d = step.change
         of_extra = d @ (added.slope + (added.cost * d + added.smoothing @ d) / 2)
-        loss = self.at.objective - step.gain - of_extra - self._charge(self.gathered.scatter(u + d)) - self._least
+        loss = self.loss_of(self.gathered.scatter(u + d), self.at.objective - step.gain - of_extra)
         slope = step.slope + changed.times(hessian, d) + changed.sparsity * np.sign(changed.distance + d)
         return Answer(u + d, float(loss), slope, step)
 
@@ -107,7 +123,7 @@ class Nearby:
         """Gives an answer's true state and its true loss, or None if the model has no solution there."""
         u = self._moves.moved(self.gathered.gather(self.at.u), answer.step.change)
         measured = try_measure(self.reduced, u)
-        return measured and (measured[0], measured[1] - self._charge(u) - self._least)
+        return measured and (measured[0], self.loss_of(u, measured[1]))
 
     def differentiated(self, state: State, answer: Answer) -> Iterate:
         return self.reduced.differentiate(state, answer.step.multipliers, answer.step.of_rows)

@@ -1,6 +1,7 @@
 """Lines of controls along which a few forward sweeps look for a better point than a nonlinear search has found."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -37,6 +38,20 @@ def up_and_down(controls: Controls, u: Array, masks: Array, shares: tuple[float,
             part[:] = (block is chosen) * mask * size_of_values(block, values)
         for sign in (1, -1):
             yield chosen.name, _line(controls, u, sign * direction, shares)
+    for rated in controls.rated:
+        yield from ((rated.name, line) for line in _with_ratings(controls, rated, u, masks, shares))
+
+
+def _with_ratings(
+    controls: Controls, rated: ControlBlock, u: Array, masks: Array, shares: tuple[float, ...]
+) -> Iterator[Line]:
+    """Moves a control's ratings, and the control along with each bound that names them. Neither may act alone."""
+    direction = np.zeros_like(u)
+    for block, values, mask, part in controls.each(u, masks, direction):
+        part[:] = (block.name in rated.ratings) * mask * size_of_values(block, values)
+    for side, sign in product(rated.table.rated_bounds, (1, -1)):
+        beyond = np.where(controls.ones(rated.name), np.inf if side == "upper" else -np.inf, 0)
+        yield (controls.clip(moved + beyond) for moved in _line(controls, u, sign * direction, shares))
 
 
 def scattered(controls: Controls, u: Array, names: list[str], each: int = 32, most: int = 96) -> Iterator[Array]:

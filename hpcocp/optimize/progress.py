@@ -178,7 +178,10 @@ class Progress:
     def commit(self, iterate: Iterate, learnt: Learnt | None = None) -> None:
         if self.reduced.nonlinearity:
             self.before = self.current.u, self.current.gradient - self.current.kink
+        has_slowed = iterate.objective > self.current.objective / 2
         self.replace(iterate, learnt)
+        if has_slowed and self.stationary and self.judge.is_as_good_as_zero(iterate):
+            self._at_zero, self._gain = iterate, 0.0
         self.budget -= 1
         self._running["iterations"] += 1
         self.record(self)
@@ -189,7 +192,8 @@ class Progress:
     def reconsider(self) -> None:
         """Takes the closer looks that cost too much on the way, once a loop has ended short of the goal."""
         sparse = self.reduced.controls.sparse
-        if self.current.state.feasible and self.judge.is_round_off(self.current):
+        is_as_good = self.stationary and self.judge.is_as_good_as_zero(self.current)
+        if is_as_good or (self.current.state.feasible and self.judge.is_round_off(self.current)):
             self._at_zero = self.current
             self.optimality = self._gain = 0.0
         elif self.stationary and self.judge.gap(self.current, 0.0) <= self.allowed_gap < self.gap and not sparse:

@@ -16,6 +16,7 @@ GAP = 1e-5  # the share of the objective that a converged run may leave
 SETTLED = 1e-3  # a least violation has converged if it cannot fall by this share
 _FLAT = 1e-3  # a gradient is next to none if it promises no more than the square of this, as a share of the objective
 _BOUND_ROUND_OFF = 1e-8  # of a minimax's bound, relative to the field
+_NOTHING = 1e-11  # of the first objective: the share GAP of so little is lost in a quadratic program's round-off
 _CG_TOLERANCE = 1e-8  # its square is round-off
 
 
@@ -89,6 +90,21 @@ class Judge:
     def is_round_off(self, iterate: Iterate) -> bool:
         """Tells whether the objective is 0 but for round-off, and cannot be negative."""
         return size_of(iterate) <= self._reduced.round_off(iterate.state) + round_off_of_bounds(iterate)
+
+    def is_as_good_as_zero(self, iterate: Iterate) -> bool:
+        """Tells whether the objective is a sum of squares, and less than a step can resolve.
+
+        Without a cost the Hessian is singular to round-off, so the steps stall long before the state's own round-off.
+        A nonlinear model may start arbitrarily far off, so there the size of the targets counts too.
+        """
+        reduced = self._reduced
+        controls = reduced.controls
+        if not controls.costless or size_of(iterate) > _NOTHING * controls.objective_size:
+            return False
+        if reduced.structure and reduced.structure.integrals:
+            return False
+        of_targets = reduced.round_off(iterate.state) / reduced.noise**2
+        return size_of(iterate) <= _NOTHING * of_targets if reduced.nonlinearity else of_targets >= 0
 
     def newton_gain(self, iterate: Iterate, most_steps: int = 150) -> float:
         """Gives g' H^-1 g / 2 on the free values. What `most_steps` of CG leave is bounded as a gradient is."""

@@ -152,9 +152,7 @@ class _Search:
             if not (tried := near.tried(answer)):
                 return None
             state, loss = tried
-            # What is gained by using the limits' tolerance is no gain.
-            eased = near.worth * max(state.violation - max(optimum.state.violation, 0), 0)
-            miss = max((loss + eased) / allowed, state.violation / TOLERANCE)
+            miss = max((loss + near.eased(state)) / allowed, state.violation / TOLERANCE)
             if miss <= 1:
                 return state, loss
             if miss > self.contraction * last_miss:

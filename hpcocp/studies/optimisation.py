@@ -32,7 +32,7 @@ from hpcocp.store.restart import RestartPoint, Restarts, Stored
 from hpcocp.studies import calibration, flat_optimum, iterates
 from hpcocp.studies.accuracy.quantities import Prices
 from hpcocp.studies.calming import Calming
-from hpcocp.studies.derating import Budget, Derating, is_rated, peak_of
+from hpcocp.studies.derating import TOO_DEAR, Budget, is_rated, least_ratings, peak_of, without_figures
 from hpcocp.studies.history import History
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Run
@@ -43,6 +43,7 @@ _SOLVES_BETWEEN = (ITERATIVE_TOLERANCE, 1e-7)  # a linear problem's gradient is 
 _ROUGH = 1e-3  # the optimality and the gap that will do on grids that are not the last
 _STALE = 0.1  # of a control's size: a linearisation from further off tells little of the optimum
 _ASKED_FOR = "solver.method asks for it"
+_NO_PROGRAM = "the search had no quadratic program"
 
 
 class Optimisation:
@@ -141,21 +142,28 @@ class Optimisation:
             progress, stalled = self._fit_smoothness(method, progress, stalled)
         return self._conclude(*self._calm(method, progress, stalled))
 
-    def ratings(self, controls: Mapping[str, Array]) -> dict[str, dict[str, float | None]]:
+    def ratings(self, controls: Mapping[str, Array]) -> dict[str, dict[str, Any]]:
         """Gives each actuator's peak in these `controls`, and the least that would do. No sweep is counted."""
-        team, optimum = self._team, self._optimum
-        rated = [b for b in self._reduced.controls.blocks if is_rated(b) and b.name not in self._problem.case.driven]
-        if not (rated and optimum):
+        team, case, blocks = self._team, self._problem.case, self._reduced.controls.blocks
+        rated = [b for b in blocks if is_rated(b) and not b.vertices and b.name not in case.driven]
+        if not (rated and self.status == "converged" and case.tables.output.accuracy) or case.tables.measurement:
             return {}
         peaks = {block: peak_of(controls[block.name]) for block in rated}
-        least = {}
+        if case.uncertain:
+            return without_figures(peaks, "the data are uncertain")
+        if not self._optimum:
+            has_fields = any(block.vertices for block in blocks)
+            return without_figures(peaks, "a control varies in space" if has_fields else _NO_PROGRAM)
         sweeps, solves = team.sweeps, team.solves
-        budget = Budget(self._reduced, len(self._history.rows))
+        budget = Budget(self._reduced, len(self._history.rows), len(rated))
+        entries = without_figures(peaks, _NO_PROGRAM)
         with team.quietly(), suppress(InputError, Breakdown):  # which must not cost the result
-            if (self._model or budget.buys_a_model()) and (near := self._nearby(optimum)):
-                least = Derating(near, budget).least_ratings(peaks)
+            if not (self._model or budget.buys_a_model()):
+                entries = without_figures(peaks, TOO_DEAR)
+            elif near := self._nearby(self._optimum):
+                entries = least_ratings(peaks, near, budget)
         team.sweeps, team.solves = sweeps, solves
-        return {block.name: {"peak": peak, "least": least.get(block)} for block, peak in peaks.items()}
+        return entries
 
     def _nearby(self, optimum: Iterate) -> Nearby | None:
         """The search may have left no model, as when it has begun at its optimum."""

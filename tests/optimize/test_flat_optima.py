@@ -6,6 +6,7 @@ A lump of 4e4 J/m^2 K has a heater on either face. To gain 100 K in 100 s, they 
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 
 from hpcocp.case.readout import Readout
 from hpcocp.cli.overview import result_table
@@ -25,6 +26,7 @@ TARGET = {"objective": [{"type": "terminal", "on": "p", "target": 120}]}
 HOT = {"constraint": [{"type": "minimum", "on": "p", "at": "end", "limit": 120}]}
 PRICED = HOT | {"control.a.price": 1, "control.b.price": 1}
 COSTLY = HOT | {"control.a.cost": 1e-8, "control.b.cost": 1e-8}
+UNSURE = {"parameters": {"c": 4e6}, "equation.capacity": "c", "uncertain": {"c": {"range": [3.6e6, 4.4e6]}}}
 # The cells' diagonals make this mesh unsymmetric. All heat leaves through the top.
 PLATE = {
     "mesh": {"box": [[0, 0], [0.2, 0.04]], "cells": [20, 4]}
@@ -62,8 +64,7 @@ def test_the_least_mean_square_is_constant_and_shared_by_the_squared_ranges(run,
 
 
 def test_under_uncertain_data_the_worst_case_is_met_calmly(run):
-    unsure = {"parameters": {"c": 4e6}, "equation.capacity": "c", "uncertain": {"c": {"range": [3.6e6, 4.4e6]}}}
-    assert _schedules(run.solve(LUMP, PRICED | unsure)) == approx(1.1 * NEEDED / 2, rel=0.01)
+    assert _schedules(run.solve(LUMP, PRICED | UNSURE)) == approx(1.1 * NEEDED / 2, rel=0.01)
 
 
 def test_mirrored_heaters_get_equal_power_unless_a_tolerance_is_named(run):
@@ -131,3 +132,63 @@ def test_a_rating_under_bounds_alone_is_what_solving_again_gives(run):
     summary = run.solve(LUMP, ramp).summary
     again = run.solve(LUMP, ramp | {"control.a.upper": summary["ratings"]["a"]["least"]}).summary
     assert again["objective"] / summary["objective"] - 1 == approx(0.01, rel=0.1) and summary["calmest"] is None
+
+
+def test_a_target_that_is_reached_to_round_off_has_converged_and_is_calmed(run):
+    """The slab's mean must gain 180 K, for which the heat is known."""
+    slab = {"mesh": {"box": [[0], [0.05]], "cells": [32]}, "time": {"end": 1800, "steps": 32}}
+    slab |= {"equation": {"capacity": 3.768e6, "conductivity": 40, "initial": 20}}
+    slab |= {"control": [HEATER | {"name": "a", "on": "xmin", "upper": 2e5}]}
+    result = run.solve(LUMP | slab, {"objective": [{"type": "terminal", "target": 200}]})
+    flux, even = result.table("control")["a"], 3.768e6 * 0.05 * 180 / 1800
+    assert flux.mean() == approx(even, rel=1e-4) and flux.max() < 1.25 * even
+    assert result.summary["calmest"] and result.summary["sweeps"] < 100
+
+
+def test_a_rating_is_found_at_the_end_of_a_flat_stretch(run):
+    """Nothing is lost until the other heater, at its bound, cannot make up for it."""
+    result = run.solve(LUMP, TARGET | {"control.a.upper": 3e4, "control.b.upper": 3e4, "control.a.start": 0})
+    assert result.summary["ratings"]["a"]["least"] == approx(NEEDED - 3e4, rel=2e-3)
+
+
+def test_a_rating_that_is_traded_against_time_is_found_on_the_full_model(run):
+    """One heater of rating r takes 100 NEEDED / r seconds, so the least objective is 200, at r = NEEDED."""
+    numbers = [{"name": name, "type": "parameter", "varies": "none", "lower": 1} for name in ("r", "span")]
+    changes = {"parameters": {"r": 5e4, "span": 100}, "time.end": "span"}
+    changes |= {"control": [HEATER | {"name": "a", "on": "xmin", "upper": "r"}, *numbers]}
+    changes |= {"objective": [{"type": "value", "of": "r / 400 + span"}]}
+    rating = run.solve(LUMP, HOT | changes).summary["ratings"]["a"]
+    least = brentq(lambda r: r / 400 + 100 * NEEDED / r - 1.01 * 200, 1e4, NEEDED)
+    assert rating == approx({"peak": NEEDED, "least": least}, rel=2e-3)
+
+
+def test_the_rating_of_a_nonlinear_minimax_is_what_solving_again_gives(run):
+    radiating = {"on": "xmax", "type": "robin", "transfer": "3e-6 * (T + 273)^3", "ambient": 20}
+    changes = {"control": [HEATER | {"name": "a", "on": "xmin", "upper": 2e5}], "boundary": [radiating]}
+    changes |= {"objective": [{"type": "minimax", "on": "p", "target": "20 + 300 * min(t / 60, 1)"}]}
+    summary = run.solve(LUMP, changes).summary
+    again = run.solve(LUMP, changes | {"control.a.upper": summary["ratings"]["a"]["least"]}).summary
+    assert again["objective"] / summary["objective"] - 1 == approx(0.01, rel=0.15)
+
+
+def test_a_rating_without_a_figure_says_why(run):
+    result = run.solve(LUMP, COSTLY | UNSURE)
+    rating = result.summary["ratings"]["a"]
+    assert rating["least"] is None and rating["reason"] == "the data are uncertain"
+    console = result_table(result, Readout(result.stored_case()[1], 1))
+    page = run.on_root(lambda: write_report(result.folder).read_text(encoding="utf-8"))
+    assert "not known, as the data are uncertain" in console and "not known, as the data are uncertain" in page
+
+
+@pytest.mark.parametrize(
+    ("goals", "volts"),
+    [
+        (HOT | {"objective": [{"type": "value", "of": "v"}]}, 200),
+        # With q = v^2, the objective (q / 400 - 100)^2 / 2 + q / 40 is least at q = 36000.
+        ({"objective": [*TARGET["objective"], {"type": "value", "of": "v^2 / 40"}]}, 36000**0.5),
+    ],
+)
+def test_a_rating_leaves_a_start_where_its_bound_has_no_slope(run, goals, volts):
+    voltage = {"name": "v", "type": "parameter", "varies": "none", "lower": 0}
+    changes = {"parameters": {"v": 0}, "control": [HEATER | {"name": "a", "on": "xmin", "upper": "v^2"}, voltage]}
+    assert run.solve(LUMP, changes | goals).summary["controls"]["v"]["value"] == approx(volts, rel=1e-3)

@@ -135,6 +135,8 @@ def _interval(control: Entry, unit: Shown) -> str:
 
 def _rating(study: Study, name: str, unit: Shown) -> str:
     rating = study.summary["ratings"].get(name)
+    if rating and "reason" in rating:
+        return f"not known, as {rating['reason']}"
     if not rating or rating["least"] is None or not rating["peak"]:
         return ""
     return f"from {_roughly(rating['peak'], unit, '.4g')} to {_roughly(rating['least'], unit, '.4g')}"
