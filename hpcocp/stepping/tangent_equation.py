@@ -40,6 +40,7 @@ class TangentEquation:
         self.level_total = layout.blocks * space.total + layout.scalars * space.team.size
         self.state_alone = stepper.nodal.idle and not (model.kinetics or stepper.loops)
         self.activates_cells = bool(stepper.arrivals)
+        self.flows = {name for pipe in model.setting.tables.pipe for name in pipe.flow.symbols}  # what sets them
         self.nonlinear_parts = len(model.nonlinear_storage) + bool(model.nonlinear_fluxes)
 
     def is_state(self, observable: Map) -> bool:
@@ -118,6 +119,18 @@ class Tangents:
                 total[0] -= (1 - shares[use.state]) * weights
                 total[1] -= shares[use.state] * weights
         return total
+
+    def defects(self, inputs: Inputs) -> Iterator[Array]:
+        """Yields what other `inputs` leave of each step's equation at these states, but for the controls' loads.
+
+        The model has the state alone.
+        """
+        stepper = self._sweeps.stepper
+        last = recurrence_of(stepper, inputs).core.stages[-1]
+        for m in range(stepper.steps):
+            values = self._recurrence.core.linearisation(m, *self.levels.pair(m))[2]
+            nonlinear = NonlinearStage(stepper.model, stepper.scheme, m, last, inputs)
+            yield last.defect(m, values) - sum(nonlinear.values(nonlinear.uses, values), 0.0)
 
     def stages(self, m: int, first: int = 0) -> Iterator["TangentStage"]:
         """Linearises the stages of step m from the `first` on, if the model has the state alone."""

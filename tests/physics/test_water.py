@@ -172,6 +172,23 @@ def test_the_pump_limits_the_cooling(run):
     assert summary["objective"] == approx(-channel(litres, 90)[1], rel=3e-3)
 
 
+def test_a_schedule_of_the_flow_has_its_curvature(run):
+    """Against the integration along the bore. At each price of heat, one flow has the least pumping less that worth."""
+    pumping = {"type": "integral", "of": "q * w.pressure_drop / 2500 - w.heat * (0.5 + t) / 200"}
+    case = block(15) | {"objective": [pumping], "time": {"end": 2, "steps": 2, "scheme": "euler"}}
+    case["equation"] |= {"capacity": 1, "initial": 90}
+    case["control"] = [{"name": "q", "type": "parameter", "varies": "time", "lower": 0, "upper": 20}]
+    result = run.solve(case)
+
+    def loss(litres, price):
+        _, heat, drop = channel(litres, 90)
+        return litres * drop / 2500 - heat * price / 200
+
+    least = [optimize.minimize_scalar(loss, bounds=(1, 9), args=(price,), options={"xatol": 0.01}) for price in (1, 2)]
+    assert result.summary["objective"] == approx(sum(each.fun for each in least), rel=0.01)
+    assert result.summary["iterations"] <= 7
+
+
 def test_an_extreme_at_a_bore_that_is_not_resolved_states_no_error(run):
     case = block(1.5, 500) | {"output": {"accuracy": True}}
     case["mesh"]["cells"] = [20, 4, 4]

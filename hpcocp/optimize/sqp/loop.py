@@ -19,6 +19,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, is_constrained, size_of
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.hessians.entry import Hessian
+from hpcocp.hessians.flows import scheduled_flows, with_flows
 from hpcocp.hessians.linearisation import Linearisation
 from hpcocp.optimize.conflict import conflict
 from hpcocp.optimize.progress import Infeasible, Progress
@@ -95,7 +96,10 @@ class Sqp:
         self._accuracy = 1e-3 * min(self.progress.settings.tolerance, 1e-6) ** 2
         if controls.costless:  # it may be a linear program
             self._accuracy *= _LINEAR_PROGRAM
-        self._sources = ((h.for_sqp(reduced), h.differentiate) for h in self.hessians if h.for_sqp)
+        self._has_flows = bool(scheduled_flows(reduced))  # their curvature needs the adjoint, which no estimate has
+        self._sources = (
+            (h.for_sqp(reduced), None if self._has_flows else h.differentiate) for h in self.hessians if h.for_sqp
+        )
         self._source, self._differentiate = next(self._sources)  # the latter is None once estimates are in doubt
         self._model: Linearisation | None = None
         self._made_at = np.zeros(0)  # the control about which the model is linearised
@@ -122,6 +126,8 @@ class Sqp:
             is_close = (optimality < self.close or self._gains_little) and not self._restoring
             progress.model = None  # its memory is free before the next is built
             self._model = progress.model = self._source.at(before.state, before.adjoints if is_close else None)
+            if self._has_flows:
+                self._model = progress.model = with_flows(self._model, self.reduced, self._gathered, before)
             progress.modelled_at = before.u
             self._made_at = self._gathered.gather(before.u)
         try:
