@@ -36,6 +36,14 @@ def _mean_conductivity(k: Tensor) -> Formula:
     return sum(minors, ZERO) ** (1 / 3)
 
 
+def _are_exposed(heater: Heater, nodes: Array, places: Array) -> Array:
+    """Tells which nodes lie on a face that does not cut the heater. Such a face may be hotter than the wall's mean."""
+    clearance, is_exposed = heater.clearance, heater.solid.is_on_surface[nodes]
+    heights = heater.surface.heights(places[is_exposed, None], np.concatenate([*clearance.entries, *clearance.mirrors]))
+    is_exposed[is_exposed] = (np.abs(heights) > heater.axis.radius / 10).all(axis=1)
+    return np.asarray(is_exposed)
+
+
 class _Place:
     """What the sheath takes from the mesh at one position: the columns of `WellIndex.table` that are not 0."""
 
@@ -57,7 +65,8 @@ class _Place:
             self.slopes = cache(lambda: axis.slopes(lambda moved: index.table(moved)[:, is_used], numbers, axis.names))
         self.nodes = nodes - space.start
         places, reach = space.points[: space.size, space.mesh.part.axes], _SURROUNDINGS * axis.radius
-        self.around = np.flatnonzero(from_path(places, points) < reach**2)
+        around = np.flatnonzero(from_path(places, points) < reach**2)
+        self.around = around[~_are_exposed(heater, around, places[around])]
         places = places[self.around]
 
         def depths(moved: Array) -> Array:

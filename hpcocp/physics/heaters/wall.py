@@ -1,8 +1,9 @@
 """The load of a heater: the integrals of the basis functions over its wall.
 
-The wall is cut into slabs about a diameter long, and each slab into straight strands that wind about the axis. In 2D
+The wall is cut into slabs at most a diameter long, and each slab into straight strands that wind about the axis. In 2D
 they are the sides of a polygon. A strand is cut where it leaves a cell, so its integrals are exact. No strand runs
-along a facet, so they have continuous derivatives as the heater moves.
+along a facet, so they have continuous derivatives as the heater moves. A finer mesh has more strands, so that they tend
+to the wall.
 
 Linear cells that are much wider than the heater would see a point, and draw an optimiser to their nodes or middles. So
 in those the heat is given off on a wider circle, as far as the material reaches. Beyond it the field is the same.
@@ -23,12 +24,13 @@ from hpcocp.physics.heaters.axis import Axis, clipped, dot, from_legs, lengths, 
 from hpcocp.physics.materials import entry
 from hpcocp.physics.setting import Setting
 
-_STRANDS = 16
+_FEWEST_STRANDS = 16
+_MOST_STRANDS = {2: 512, 3: 64}  # by dimension
+_FEWEST_SLABS = 15  # so that a short heater's hottest slab is as hot as its hottest place
 _MOST_SLABS = 64  # unless it has more legs
 # Of a cell. On this circle, the means of linear elements have no ripple of the cell's length: J0(2 pi 0.383) = 0.
 _WIDEST = 0.383
-_ANGLES = 2 * np.pi * np.arange(_STRANDS + 1) / _STRANDS
-_WITHIN = 0.995  # of the radius: the strands stay in the body, though the heater touches its surface
+_MARGIN = 0.005  # of the radius, with the fewest strands: they stay in the body, though the heater touches its surface
 
 
 class Cells(NamedTuple):
@@ -47,7 +49,7 @@ class Solid:
     """Finds the cells about heaters.
 
     `at_nodes` has for each local node: the shortest and the longest edge of its cells, whether it is within one
-    material, and whether it is among the `held` ones.
+    material, and whether it is among the `held` ones. The `spacing` is that of the nodes in the smallest cell.
     """
 
     def __init__(self, setting: Setting, held: Array) -> None:
@@ -71,9 +73,11 @@ class Solid:
         self.of_materials = np.exp(sums / np.maximum(counts, 1) / mesh.dimension)  # their mean conductivities
         sides = setting.interfaces.cut.zones if setting.interfaces.cut else 0
         zones = (sides * len(tensors) + self.materials) * setting.activation.count
-        _, is_mixed = facets_between(mesh.team, mesh.uncut, zones + self._phases)
+        self.joints, is_mixed = facets_between(mesh.team, mesh.uncut, zones + self._phases)
+        self.spacing = -mesh.team.max(-edges.max(axis=1, initial=0).min(initial=np.inf)) / space.degree
         is_outer = np.zeros(space.local_size)
         is_outer[space.nodes_of(Patch("boundary", mesh.part.exterior))] = 1
+        self.is_on_surface = space.accumulate(is_outer.copy(), MPI.MAX) > 0  # for each owned node
         is_outer[space.cell_nodes[:, : mesh.dimension + 1][is_mixed[mesh.uncut.cells]]] = 1
         is_held = np.zeros(space.size)
         is_held[held] = 1
@@ -151,13 +155,13 @@ class Pieces(NamedTuple):
     slabs: Array
     strands: Array  # counted through all slabs
     cells: Array
-    shares: Array  # of the strand
+    shares: Array  # of the slab
     points: Array  # Gauss's, as (piece, point, barycentric coordinate)
     weights: Array  # of those
 
     def integrals(self, values: Array) -> Array:
         """Integrates (piece, point, ...) over each piece. A whole slab has the measure 1."""
-        return np.asarray(np.einsum("p,q,pq...->p...", self.shares / _STRANDS, self.weights, values))
+        return np.asarray(np.einsum("p,q,pq...->p...", self.shares, self.weights, values))
 
 
 class Wall:
@@ -168,7 +172,12 @@ class Wall:
         self._solid = solid
         self.element = solid.space.element
         legs = lengths(np.diff(axis.nominal, axis=0))
-        counts = np.maximum(np.ceil(legs / max(2 * axis.radius, legs.sum() / _MOST_SLABS) - 0.37), 1).astype(int)
+        length = np.clip(2 * axis.radius, legs.sum() / _MOST_SLABS, legs.sum() / _FEWEST_SLABS) or 1.0
+        counts = 2 * np.floor(legs / length / 2 + 0.13).astype(int) + 1  # odd, as a leg is often hottest in its middle
+        doublings = max(np.floor(np.log2(axis.radius / solid.spacing) + 1.63), 0)
+        self._around = int(min(_FEWEST_STRANDS * 2**doublings, _MOST_STRANDS[axis.dimension]))
+        self._within = 1 - _MARGIN * (_FEWEST_STRANDS / self._around) ** 2
+        self.shortfall = 1 - self._within + (np.pi / self._around) ** 2 / 3  # of the strands' mean radius, as a share
         self.count = int(counts.sum())
         self._legs = np.repeat(np.arange(len(legs)), counts)
         self._shares = np.concatenate([(np.arange(count)[:, None] + [0, 1]) / count for count in counts])
@@ -196,13 +205,19 @@ class Wall:
             first = self._across - dot(self._across, along)[:, None] * along
             first = first / (lengths(first)[:, None] + 1e-300)
             frames = np.stack([first, np.cross(along, first)], axis=1)
-        circles = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) @ frames * np.reshape(_WITHIN * radii, (-1, 1, 1))
+        angles = 2 * np.pi * np.arange(self._around + 1) / self._around
+        circles = np.column_stack([np.cos(angles), np.sin(angles)]) @ frames
+        circles = circles * np.reshape(self._within * radii, (-1, 1, 1))
         return np.asarray(slabs[:, None] + np.stack([circles[:, :-1], circles[:, 1:]], axis=2))
 
-    def middles(self, points: Array) -> Array:
-        """Gives the point of the true wall that lies beside the middle of each strand."""
-        radius = self._axis.radius / (_WITHIN * np.cos(np.pi / _STRANDS))
-        return np.asarray(self.strands(points, radius).mean(axis=2).reshape(-1, points.shape[1]))
+    def beside(self, points: Array) -> Array:
+        """Gives points of the true wall for the mean along each strand, as (strand, point, coordinate)."""
+        ends = self.strands(points, self._axis.radius / (self._within * np.cos(np.pi / self._around)))
+        middles = ends.mean(axis=2, keepdims=True)
+        if self._axis.dimension == 3:  # Gauss's two
+            slabs = self.slabs(points)
+            middles = middles + (slabs - slabs.mean(axis=1, keepdims=True))[:, None] / np.sqrt(3)
+        return np.asarray(middles.reshape(-1, *middles.shape[2:]))
 
     def cells(self, points: Array) -> Cells:
         """Gives all cells that its strands may meet."""
@@ -229,8 +244,8 @@ class Wall:
         elif cells.bulges[pieces.cells].any():
             # A strand is cut in the chords of the cells, so it moves back by as much as those are bent there.
             bent = pieces.integrals(curves.bubbles(pieces.points) @ cells.bulges[pieces.cells])
-            shifts = _STRANDS * summed(pieces.strands, bent, self.count * _STRANDS)
-            return self._cut(strands - shifts.reshape(self.count, _STRANDS, 1, -1), cells)
+            shifts = self._around * summed(pieces.strands, bent, self.count * self._around)
+            return self._cut(strands - shifts.reshape(self.count, self._around, 1, -1), cells)
         return pieces
 
     def _cut(self, strands: Array, cells: Cells) -> Pieces:
@@ -244,7 +259,7 @@ class Wall:
             depths = at_origin[..., None] + gradients @ middles[some].T + lengths(gradients)[..., None] * reach[some]
             pairs.append(np.argwhere((depths >= 0).all(axis=1)) + [0, first])
         hosts, slabs = np.vstack(pairs).T
-        ends = strands.real[slabs].reshape(len(slabs), 2 * _STRANDS, -1 if len(slabs) else strands.shape[-1])
+        ends = strands.real[slabs].reshape(len(slabs), 2 * self._around, -1 if len(slabs) else strands.shape[-1])
         is_out = (at_origin[hosts, :, None] + gradients[hosts] @ ends.swapaxes(1, 2)) < 0
         pair, strand = np.nonzero(~(is_out[..., ::2] & is_out[..., 1::2]).any(axis=1))
         hosts, slabs = hosts[pair], slabs[pair]
@@ -261,4 +276,5 @@ class Wall:
         rule, weights = quadrature(1, self.element.degree)
         along = (enters[:, None] + shares[:, None] * rule[:, 1])[met]
         points = depths[met, None] + along[..., None] * slopes[met, None]
-        return Pieces(slabs[met], (_STRANDS * slabs + strand)[met], hosts[met], shares[met], points, weights)
+        numbers = self._around * slabs + strand
+        return Pieces(slabs[met], numbers[met], hosts[met], shares[met] / self._around, points, weights)

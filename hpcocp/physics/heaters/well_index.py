@@ -1,6 +1,6 @@
 """By how much a heater's wall is hotter than the mesh shows: a well index, which follows the heater smoothly.
 
-Let S be the field of a line source along the axis, with its images in the flat sides of the body, and let w be what the
+Let S be the steady field of the heater's wall, with its images in the flat sides of the body, and let w be what the
 elements make of the same source and the same flux through the surface. The true field less S is smooth, and the mesh
 shows it well. So on each slab
 
@@ -52,8 +52,9 @@ class LineField:
     def __init__(self, heater: Heater, points: Array, tensor: Array, conductivity: Array, far: float) -> None:
         self._tensor = tensor
         self._inverse = np.linalg.inv(tensor)
-        self._core = heater.axis.radius**2 / np.trace(tensor)  # a square, within which S is rounded off
-        self._points = points.copy()
+        self._is_isotropic = not (tensor - np.eye(len(tensor))).any()
+        self._radius = heater.axis.radius
+        self._points = points.astype(np.result_type(points, tensor))
         axis, surface, clearance = heater.axis, heater.surface, heater.clearance
         for (end, inner), entry in zip(((0, 1), (-1, -2)), clearance.entries, strict=True):
             if len(entry) and axis.stays(end, axis.tangents[end]):  # beyond an open end, its image continues it
@@ -74,25 +75,44 @@ class LineField:
                 self._images.append(_Image(strength, [mirror], legs))
                 self._images += [_Image(strength * i.strength, [*i.mirrors, mirror], legs & i.legs) for i in square]
 
-    def _rounded(self, squares: Array) -> Array:
-        is_within = squares.real < self._core
-        rounded = squares.copy()
-        rounded[is_within] += (self._core - squares[is_within]) ** 3 / (3 * self._core**2)
-        return rounded
+    def _across(self, offsets: Array, metric: Array, tangent: Array) -> Array:
+        """Gives the square of the distance from the axis, as it counts in the logarithm. It is rounded off in the bore.
+
+        In the `metric` the wall is an ellipse. The field is that at the mean of the semi-axes of the confocal ellipse
+        through the place, whose squares are greater by `beyond`.
+        """
+        squares = dot(offsets @ metric, offsets)
+        trace = self._radius**2 * np.trace(metric)
+        product = (trace**2 - self._radius**4 * np.trace(metric @ metric)) / 2
+        beyond = squares - trace / 2
+        if not self._is_isotropic:
+            outside = (dot(offsets, offsets) - (offsets @ tangent) ** 2) / self._radius**2 - 1
+            beyond = (squares - trace + np.sqrt(clipped((squares - trace) ** 2 + 4 * product * outside, 0))) / 2
+        core = product / trace / 2
+        is_within = beyond.real < -core
+        depths = -core - beyond[is_within]
+        depths = np.where(depths.real < core.real, depths, core)
+        beyond[is_within] = depths**3 / (3 * core**2) - core - depths
+        if self._is_isotropic:
+            return np.asarray(beyond + trace / 2)
+        return np.asarray((beyond + trace / 2 + np.sqrt(beyond**2 + beyond * trace + product)) / 2)
 
     def _direct(self, places: Array, legs: Array | slice) -> Array:
         total = np.zeros(places.shape[:-1], np.result_type(places, self._points))
         for start, end in zip(self._points[:-1][legs], self._points[1:][legs], strict=True):
-            offsets = places - start
-            squares = dot(offsets @ self._inverse, offsets)
+            offsets, leg = places - start, end - start
             if len(start) == 2:
-                return np.asarray(-np.log(self._rounded(squares)) / (4 * np.pi))
-            direction = self._inverse @ (end - start)
-            length = np.sqrt((end - start) @ direction) + 1e-300
-            along = offsets @ direction / length
-            across = np.sqrt(self._rounded(squares - along**2))
-            potential = np.arcsinh(along / across) + np.arcsinh((length - along) / across)
-            total += potential * lengths(end - start) / (4 * np.pi * length)
+                return np.asarray(-np.log(self._across(offsets, self._inverse, leg)) / (4 * np.pi))
+            length = np.sqrt(leg @ self._inverse @ leg) + 1e-300
+            direction = self._inverse @ leg / length
+            metric = self._inverse - np.outer(direction, direction)
+            along, across = offsets @ direction, self._across(offsets, metric, leg / (lengths(leg) + 1e-300))
+            # Near its ends a tube's field is a line's, less a^2 / 4 of the second derivative along it.
+            tube = self._radius**2 * np.trace(metric) / 8
+            for z in (along, length - along):
+                square = across + z**2
+                potential = np.arcsinh(z / np.sqrt(across)) + tube * z / (square * np.sqrt(square))
+                total += potential * (lengths(leg) / (4 * np.pi * length))
         return total
 
     def __call__(self, places: Array) -> Array:
@@ -108,7 +128,7 @@ class LineField:
 
     def fluxes(self, places: Array, normals: Array) -> Array:
         """Gives normal . tensor grad S."""
-        step = 1e-2 * np.sqrt(self._core)
+        step = 1e-2 * self._radius / np.sqrt(np.trace(self._tensor))
         offsets = step * normals @ self._tensor
         return np.asarray((self(places + offsets) - self(places - offsets)) / (2 * step))
 
@@ -224,7 +244,7 @@ class WellIndex:
         residual += summed(nodes.ravel(), fluxes.ravel(), size)
         coarse = interpolant + self._solved(stiffness, self._freedom(points), residual)
 
-        on_wall = field(wall.middles(points))[pieces.strands]
+        on_wall = field(wall.beside(points)).mean(axis=1)[pieces.strands]
         missed = summed(pieces.slabs, portions * wetted * on_wall, wall.count) - means @ coarse
         measures = shares.sum(axis=1)
         per_length = 1 / (measures @ spans)

@@ -150,10 +150,12 @@ class _Comparison:
         missed = part.factor * self._of_worst(table, name, part.coarser, part.finer)
         shown = rises - missed
         top = np.abs(shown).argmax()
+        fall = part.factor * getattr(part.finer, table)[name].doubt - shown[top]
+        if fall > max(missed.max(), 0) and fall > missed.max() + shown[top]:
+            shown[top] = -fall
+            return np.asarray(shown if missed.max() > 0 else shown + missed)
         if missed.max() <= 0:
             return rises
-        if shown[top] < -missed.max():
-            return shown
         rises = np.maximum(rises, 0)
         rises[missed.argmax()] = missed.max() + max(shown[top], 0)
         return rises
@@ -221,7 +223,11 @@ class _Comparison:
             before, after = coarser.numbers(), finer.numbers()
             return np.array([after.get(place, np.nan) - before.get(place, np.nan) for place in places])
 
-        yield from zip(places, joined(*self._parts(change)), strict=True)
+        in_space, in_time = self._parts(change)
+        if part := self._unseen:  # the doubt of a sheath has no sign
+            doubts = part.factor * change(part.coarser, part.finer) * [place[0] == "heaters" for place in places]
+            in_space = in_space - doubts + np.copysign(doubts, in_space - doubts)
+        yield from zip(places, joined(in_space, in_time), strict=True)
         for name in self._run.sets:
             yield ("sets", *name.rsplit(".", 1)), joined(*self._parts(partial(self._of_history, "sets", name))).max()
 

@@ -36,6 +36,7 @@ class Worst(NamedTuple):
     point: Array
     sign: int = 1
     offsets: Array | float = 0.0
+    doubt: float = 0.0  # by how much the greatest height may be too great, for all that any cells show
 
     @property
     def height(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from hpcocp.physics.checks.maximum_principle import SIDES
 from hpcocp.physics.invariants import place_ranges
 from hpcocp.physics.term import STATE, Point
 from hpcocp.stepping.scheme import midpoints
-from hpcocp.stepping.sheaths import sheath_of
 from hpcocp.studies.accuracy.figures import ENDS, Figures, Worst
 from hpcocp.studies.accuracy.refinement.cell_data import CellData
 from hpcocp.studies.accuracy.unseen.held_faces import MissedLayers
 from hpcocp.studies.accuracy.unseen.loads import MissedLoads, Resolution, Rises, loads_of
 from hpcocp.studies.accuracy.unseen.peaks import Peak
+from hpcocp.studies.accuracy.unseen.sheaths import DoubtfulSheath
 
 _ONE_SIDED = ("maximum", "minimum", "minimax", "difference")
 
@@ -57,12 +58,15 @@ class Unseen:
             self._parts = list(self._needed_parts(u))
         self._peaks = {bound.key: Peak(problem, bound) for bound in _bounds(problem)}
         size, probes = problem.space.size, problem.probes
-        self._state = problem.recurrence(u).start()[:size].copy()
+        level = problem.recurrence(u).start()
+        self._state = level[:size].copy()
         self._rises = Rises(np.zeros(size), np.zeros(size), np.zeros(len(probes.names)), np.zeros(len(probes.names)))
-        start = Point(self._state, problem.controls.inputs(u))
-        places = [sheath_of(problem.stepper.model, heater).place(start) for heater in problem.stepper.model.heaters]
+        start, model = Point(level, problem.controls.inputs(u)), problem.stepper.model
+        data = CellData(model.setting) if model.heaters else None
+        self._sheaths = [DoubtfulSheath(problem, heater, start, data, resolution) for heater in model.heaters if data]
+        self._passed: dict[str, list[tuple[DoubtfulSheath, Array]]] = {}  # by how much their slabs may pass a peak
         self._at_heaters = np.zeros(size, bool)  # where the figures have the bores, and the polynomials ring
-        for place in places:
+        for place in (sheath.place for sheath in self._sheaths):
             self._at_heaters[np.append(place.nodes, place.around)] = True
         self._at_probes = [(self._rises.at_probes, self._rises.halvings_at_probes)]
         # A limit at probes sees the least nodal function that has their rises. Probes that are very close share one.
@@ -85,6 +89,8 @@ class Unseen:
 
     def __call__(self, index: int, level: Array) -> None:
         states = self._state, level[: self._problem.space.size].copy()
+        for sheath in self._sheaths:
+            sheath.record(index, level)
         before = after = self._rises
         with np.errstate(all="ignore"):
             for count, part in enumerate(self._parts):
@@ -123,10 +129,31 @@ class Unseen:
 
         with np.errstate(invalid="ignore"):
             extremes, limits = (
-                {name: raised(name, worst) for name, worst in table.items()}
+                {
+                    name: self._with_sheaths(name, worst, raised(name, worst), figures.nodes)
+                    for name, worst in table.items()
+                }
                 for table in (figures.extremes, figures.limits)
             )
-        return replace(figures, probes={**figures.probes, **probes}, extremes=extremes, limits=limits)
+        summary = {**figures.summary, "heaters": dict(self._heaters(figures))}
+        return replace(figures, probes={**figures.probes, **probes}, extremes=extremes, limits=limits, summary=summary)
+
+    def _with_sheaths(self, name: str, plain: Worst, worst: Worst, nodes: Array) -> Worst:
+        """Raises an extreme or a limit by what is in doubt on the walls that it sees."""
+        bound = next((bound for bound in self._problem.state_constraints if bound.key == name), None)
+        self._passed[name] = []
+        for sheath in self._sheaths:
+            in_body = sheath.sight_of(bound) if bound else name == f"{STATE}.max" or None
+            if in_body is not None:
+                wider, passed = sheath.widened(plain, nodes, in_body)
+                heights = np.maximum(worst.heights, wider.heights)
+                worst = worst._replace(heights=heights, doubt=max(worst.doubt, wider.doubt))
+                self._passed[name].append((sheath, passed))
+        return worst
+
+    def _heaters(self, figures: Figures) -> Iterator[tuple[str, dict[str, Any]]]:
+        for sheath, (name, entry) in zip(self._sheaths, figures.summary["heaters"].items(), strict=True):
+            yield name, entry | {"sheath": entry["sheath"] + sheath.at_peak()}
 
     def halvings(self, allowed: Mapping[str, float]) -> Array:
         """Gives those that the cells at each node need, for the quantities that are named with what they may miss."""
@@ -134,6 +161,9 @@ class Unseen:
         halvings = np.zeros(self._problem.space.size)
         for name in allowed.keys() & self._peaks.keys():
             np.maximum(halvings, self._peaks[name].halvings(allowed[name]), out=halvings)
+        for name in sorted(allowed.keys() & self._passed.keys()):
+            for sheath, passed in self._passed[name]:
+                np.maximum(halvings, sheath.halvings(passed, allowed[name]), out=halvings)
         rises, needs = np.array(self._at_probes).transpose(1, 2, 0)
         for index, name in enumerate(probes.names):
             if name in allowed:
