@@ -37,14 +37,33 @@ class _Factor(NamedTuple):
     coupling: Array
 
 
-def _banded(rows: Array, band_width: int = 150, most_bands: int = 4) -> list[tuple[Array, Array]]:
-    """Groups rows, and cuts them off where their zeros begin, as a row sees no later control.
+class _Rows:
+    """A leg's rows R, for the products R' diag(weights) R.
 
-    A product that is narrower than `band_width` is too quick to be worth cutting.
+    They are grouped, and cut off where their zeros begin, as a row sees no later control. Those with `few` entries,
+    as a rating has one for each step, are multiplied entry by entry. Rows that are narrower than `band_width` are too
+    quick for either.
     """
-    widths = rows.shape[1] - np.argmax(rows[:, ::-1] != 0, axis=1)
-    groups = np.array_split(np.argsort(widths), min(1 + rows.shape[1] // band_width, most_bands))
-    return [(members, rows[members, : widths[members].max()]) for members in groups if len(members)]
+
+    def __init__(self, rows: Array, band_width: int = 150, most_bands: int = 4, few: int = 4) -> None:
+        width = rows.shape[1]
+        is_sparse = (np.count_nonzero(rows, axis=1) <= few) & (width >= band_width)
+        self._sparse = np.flatnonzero(is_sparse)
+        columns = np.argsort(rows[is_sparse] == 0, axis=1, kind="stable")[:, :few]
+        entries = np.take_along_axis(rows[is_sparse], columns, axis=1)
+        self._places = (width * columns[:, :, None] + columns[:, None, :]).ravel()
+        self._products = entries[:, :, None] * entries[:, None, :]
+        widths = width - np.argmax(rows[:, ::-1] != 0, axis=1)
+        order = np.argsort(widths)
+        groups = np.array_split(order[~is_sparse[order]], min(1 + width // band_width, most_bands))
+        self._bands = [(members, rows[members, : widths[members].max()]) for members in groups if len(members)]
+
+    def add_to(self, total: Array, weights: Array) -> None:
+        for members, rows in self._bands:
+            weighted = rows * np.sqrt(weights[members])[:, None]
+            total[: rows.shape[1], : rows.shape[1]] += weighted.T @ weighted
+        if len(self._sparse):
+            np.add.at(total.reshape(-1), self._places, (weights[self._sparse, None, None] * self._products).ravel())
 
 
 class CondensedHessian:
@@ -89,16 +108,15 @@ class CondensedHessian:
         return self._pulled_back([part @ rows for part, rows in zip(self._by_leg(y), self.leg_rows, strict=True)])
 
     @cached_property
-    def _bands(self) -> list[list[tuple[Array, Array]]]:
-        return [_banded(rows) for rows in self.leg_rows]
+    def _grouped(self) -> list[_Rows]:
+        return [_Rows(rows) for rows in self.leg_rows]
 
     def _joined(self, k: int, cost_to_go: Array, row_weights: Array) -> Array:
         """Gives G = H_k + R_k' diag(row_weights) R_k + T_k' P_(k+1) T_k."""
         leg = self.legs[k]
         total = leg.hessian.copy()
-        for members, rows in self._bands[k] if len(row_weights) else ():
-            weighted = rows * np.sqrt(row_weights[members])[:, None]
-            total[: rows.shape[1], : rows.shape[1]] += weighted.T @ weighted
+        if len(row_weights):
+            self._grouped[k].add_to(total, row_weights)
         if k + 1 < len(self.legs):
             total += leg.transition.T @ (cost_to_go @ leg.transition)
         return total
