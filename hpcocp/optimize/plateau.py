@@ -189,7 +189,9 @@ class Survey:
         controls = reduced.controls
         may_gain = reduced.structure is None or reduced.structure.integrals or self._of_state > self._visible
         flat = _flat(reduced, at, before) if may_gain else []
-        flat = [name for name in flat if _objective_may_feel(reduced, at, name)]
+        # Conduction has no plateau for a heater that has moved. One that has not is among the unmoved.
+        places = {block.name for block in controls.blocks if block.stride}
+        flat = [name for name in flat if name not in places and _objective_may_feel(reduced, at, name)]
         unmoved = _unmoved(reduced, at, start)
         masks = unmoved | (controls.flat(lambda block: block.name in flat) > 0)
         for name, line in up_and_down(controls, at.u, masks, _SHARES):

@@ -22,6 +22,33 @@ def test_bracket(run):
     assert max(result.field("state", k).max() for k in range(81)) == result.summary["state"]["max"]
 
 
+@pytest.mark.one_rank
+def test_mould(run):
+    """Steel that conducts far better is one lump, of the volume and the areas that meshes/mould.py draws."""
+
+    def arc(start, end):
+        x = np.linspace(start, end, 2001)
+        return np.trapezoid(np.hypot(1, x - 0.36), x)
+
+    side = 0.045 * 0.36 + 0.36**3 / 6
+    volume = 0.2 * side - 0.3 * 0.14 * 0.01
+    in_air = 2 * side + 0.2 * (0.045 + 0.1098) + 0.2 * arc(0, 0.36) + 2 * (0.3 + 0.14) * 0.01
+    loss = 10 * in_air + 12.5 * 0.36 * 0.2
+    lump = 20 + 5 * 320 / loss * (1 - math.exp(-2400 * loss / (7850 * 460 * volume)))
+    changes = NO_FIELDS | {f"control.h{k}.start": 320 for k in range(1, 6)} | {"equation.conductivity": 1e6}
+    summary = run.simulate(job("mould"), changes | {"time.steps": 8}).summary
+    assert summary["state"]["max"] == approx(lump, abs=0.1)
+
+
+@pytest.mark.one_rank
+def test_a_band_that_the_mould_cannot_keep_leaves_the_rating_at_the_peak(run):
+    """The least violation comes first, but among the steps that reach it the rating is still the least."""
+    changes = {"constraint.hottest.limit": 178, "solver.iterations": 1, "time.steps": 32, "output.accuracy": False}
+    result = run.solve(job("mould"), NO_FIELDS | changes, "not converged")
+    peak = max(result.table("control")[f"h{k}"].max() for k in range(1, 6))
+    assert result.summary["objective"] == approx(peak, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("name", "steps", "published"),
     [

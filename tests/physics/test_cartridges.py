@@ -169,6 +169,38 @@ def test_heaters_stop_at_the_surface_and_at_each_other(run):
     assert heaters["h"]["touches"] == ["the surface", "control.g"]
 
 
+def warmed_block(shift, band):
+    """Two heaters of the least rating take the top of a block, whose corner is at `shift`, to 1 within the `band`."""
+    rated = {"varies": "time", "lower": 0, "upper": "rating", "start": 0}
+    late = {"on": "ymax", "during": [0.3, 0.4]}
+    starts = {"a": 0.1, "b": 0.1, "c": 0.5, "d": 0.1}
+    return {
+        "parameters": {name: shift + start for name, start in starts.items()} | {"rating": 5},
+        "mesh": {"box": [[shift, shift], [shift + 1, shift + 0.4]], "cells": [10, 4], "degree": 2},
+        "time": {"end": 0.4, "steps": 8},
+        "equation": {"conductivity": 1, "capacity": 1, "initial": 0},
+        "boundary": [{"on": "boundary", "type": "robin", "transfer": 0.5, "ambient": 0}],
+        "control": [
+            heater([["a", "b"]], "left", **rated),
+            heater([["c", "d"]], "right", **rated),
+            *(NUMBER | {"name": name} for name in "ac"),
+            *(NUMBER | {"name": name, "upper": shift + 0.25} for name in "bd"),
+            NUMBER | {"name": "rating", "lower": 0},
+        ],
+        "objective": [{"type": "value", "of": "rating"}],
+        "constraint": [late | {"type": "minimum", "limit": 1 - band}, late | {"type": "maximum", "limit": 1 + band}],
+        "output": {"accuracy": False, "every": 0},
+    }
+
+
+@pytest.mark.one_rank
+def test_placing_does_not_depend_on_the_origin(run):
+    """By symmetry, the heaters end as each other's mirror images."""
+    near, far = (run.solve(warmed_block(shift, 0.05)).summary for shift in (0, 50))
+    assert far["objective"] == approx(near["objective"], rel=1e-3) and far["sweeps"] <= 1.2 * near["sweeps"]
+    assert near["controls"]["a"]["value"] + near["controls"]["c"]["value"] == approx(1, abs=0.02)
+
+
 def test_a_heater_stops_at_a_bore(run):
     case = placed(slab(4, 4, path=[["a", "b"]], diameter=0.2, lower=1, upper=1), a=1.2, b=0.9)
     case |= {"mesh": {"file": body(run, ANNULUS, 0.4)}, "objective": [{"type": "value", "of": "a^2 + (b - 0.5)^2"}]}

@@ -103,3 +103,13 @@ def test_a_built_program():
     expected = minimize(objective, np.zeros(25), bounds=bounds, constraints=constraints, options={"ftol": 1e-13}).x
     assert minimum.x == approx(expected[:13], abs=1e-4)
     assert minimum.excesses[total] == approx(0, abs=1e-8) and minimum.multipliers[total] > 0
+
+
+def test_wide_rows_with_few_entries():
+    """The inverse is that of the dense matrix."""
+    random, size = np.random.default_rng(0), 160
+    rows = random.normal(size=(90, size)) * (random.random((90, size)) < np.geomspace(0.002, 1, 90)[:, None])
+    weights, b = random.random(90), random.normal(size=size)
+    hessian = CondensedHessian([Leg(np.arange(size), np.eye(size), np.zeros((0, size)))], [rows])
+    x = hessian.inverse(np.ones(size), np.ones(size, bool), weights)(b)
+    assert 2 * x + rows.T @ (weights * (rows @ x)) == approx(b)
