@@ -8,6 +8,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import sparse
 
 from hpcocp.expr.arrays import Array
 from hpcocp.mesh import curves, geometry
@@ -16,7 +17,8 @@ from hpcocp.mesh.nearest import Surface, vertex_numbers
 from hpcocp.mesh.refine import original_cells
 from hpcocp.mesh.rows import group_rows, ranges
 
-_CORNER = math.radians(35)  # flat facets that turn by less belong to one curve
+_CORNER = math.radians(35)  # flat facets that turn by less belong to one curve, unless both lie in planes
+_COPLANAR = 1e-3  # this angle allows for coordinates of few digits
 
 
 def _unit(vectors: Array) -> Array:
@@ -54,6 +56,21 @@ def _neighbours(vertices: Array) -> tuple[Array, Array]:
     return np.arange(len(vertices)).repeat(counts[vertices].sum(axis=1)), others
 
 
+def _in_planes(vertices: Array, own: Array, other: Array, is_coplanar: Array) -> Array:
+    """Tells of each facet whether it lies in a run of coplanar ones, given the pairs of `_neighbours`.
+
+    Such a run has a vertex at which nothing turns. A strip along a cylinder's axis has none.
+    """
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    counts = np.bincount(vertices.ravel())
+    shared = vertices.ravel().repeat(counts[vertices.ravel()])
+    is_flat = counts >= vertices.shape[1]
+    is_flat[shared[~is_coplanar]] = False
+    _, runs = connected_components(sparse.coo_array((is_coplanar, (own, other))).tocsr() > 0, directed=False)
+    return np.isin(runs, runs[is_flat[vertices].any(axis=1)])
+
+
 def rounded(corners: Array, damping: float = 1e-7) -> tuple[Array, Array]:
     """Gives flat facets, each once, with the bulges of the smooth surface through their vertices.
 
@@ -78,7 +95,10 @@ def rounded(corners: Array, damping: float = 1e-7) -> tuple[Array, Array]:
         per_curvature = -np.stack([a * a, math.sqrt(2) * a * b, b * b], axis=2) / 8
 
     own, other = _neighbours(vertices)
-    is_smooth = np.abs(np.einsum("pi,pi->p", normals[own], normals[other])) > math.cos(_CORNER)
+    cosines = np.abs(np.einsum("pi,pi->p", normals[own], normals[other]))
+    is_coplanar = cosines > math.cos(_COPLANAR)
+    in_plane = _in_planes(vertices, own, other, is_coplanar)
+    is_smooth = np.where(in_plane[own] & in_plane[other], is_coplanar, cosines > math.cos(_CORNER))
     pairs = np.column_stack([own[is_smooth].repeat(vertices.shape[1]), vertices[other[is_smooth]].ravel()])
     facet, vertex = pairs[group_rows(pairs)[0]].T
     offsets = places[vertex] - corners[facet, 0]

@@ -78,6 +78,19 @@ def test_a_strip_of_flat_facets_is_rounded_only_about_its_axis():
     assert normals(strip, points) == approx(along(*points * [1, 1, 0]), abs=0.015)
 
 
+def test_a_slight_kink_between_two_planes_stays_a_kink():
+    """Each leg keeps its own normal up to the kink of 30 degrees. Outside of it the layers bend round."""
+    leg, across = np.array([[np.sqrt(3), 1], [-1, np.sqrt(3)]]) / 2
+    line = np.array([[-2, 0], [-1, 0], [0, 0], leg, 2 * leg])
+    points = np.array([[-0.1, 0.01], 0.1 * leg + 0.01 * across, [0.1, -1]])
+    expected = np.array([[0, 1], across, [0.1, -1]])
+    assert normals(np.stack([line[:-1], line[1:]], axis=1), points) == approx(along(*expected))
+    grid = np.array([np.column_stack([line, np.full(5, z)]) for z in range(3)])
+    halves = [np.stack([grid[:-1, :-1], third, grid[1:, 1:]], axis=2) for third in (grid[1:, :-1], grid[:-1, 1:])]
+    found = normals(np.reshape(halves, (-1, 3, 3)), np.column_stack([points, [0.1, 1.9, 0.7]]))
+    assert found == approx(along(*np.pad(expected, [(0, 0), (0, 1)])))
+
+
 def test_flat_layers_by_region_with_units_and_in_temperature(run):
     """In series: 1 W/m^2 passes k = 2 to 0.25 K, and then k = 1 + T, whose integral rises by 0.5."""
     layers = {"along": "0.05 W/mm/K", "across": "1 + T", "follows": "top"}
