@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from hpcocp.expr.arrays import Array
+from hpcocp.mesh.curves import lagrange
 from hpcocp.mesh.geometry import facet_corners
 
 _CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -46,16 +47,13 @@ class Element:
 
     def values(self, barycentric: Array) -> Array:
         """Gives the basis functions as (point, node)."""
-        return barycentric if self.degree == 1 or not self.dimension else self._tabulate(barycentric)[0]
+        return barycentric if self.degree == 1 or not self.dimension else lagrange(self.lattice, barycentric)
 
     def derivatives(self, barycentric: Array) -> Array:
         """Differentiates the basis along the barycentric coordinates but the first, as (point, coordinate, node)."""
-        table = self._tabulate(barycentric)[1:].transpose(1, 0, 2)
-        return np.rint(table) if self.degree == 1 else table
-
-    def _tabulate(self, barycentric: Array) -> Array:
         table = _lagrange(self.dimension, self.degree).tabulate(1, np.ascontiguousarray(barycentric[:, 1:]))
-        return np.asarray(table)[..., 0]
+        slopes = np.asarray(table)[1:, ..., 0].transpose(1, 0, 2)
+        return np.rint(slopes) if self.degree == 1 else slopes
 
     def _nodes_at(self, lattice: Array) -> Array:
         return np.asarray((lattice[..., None, :] == self.lattice).all(axis=-1).argmax(axis=-1))

@@ -9,14 +9,14 @@ goes on until they agree.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
-from hpcocp.expr.formula import COMPARISONS, COORDINATES, WRAPS, Formula, Variables
+from hpcocp.expr.formula import COMPARISONS, WRAPS, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.expr.wraps import flip
 from hpcocp.fem.element import quadrature
@@ -24,7 +24,6 @@ from hpcocp.fem.forms import chunks, data_degree
 from hpcocp.fem.space import Space
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.mesh import Patch
-from hpcocp.mesh.nearest import vertex_numbers
 
 _SHARP = (*COMPARISONS, *WRAPS, "exp", "erf", "erfc", "tanh", "cosh", "/", "min", "max", "clip")
 _ROUND_OFF = 1e-9  # of the bound
@@ -54,12 +53,14 @@ _USUAL = Thresholds()
 class Subcells(NamedTuple):
     """Subcells are simplices within those of a patch.
 
-    `corners` are barycentric in the `parents`, as (piece, corner, coordinate).
+    `corners` are barycentric in the `parents`, as (piece, corner, coordinate). The `distances` that take a search are
+    known at the `_nodes`, as (piece, symbol, node).
     """
 
     parents: Array
     corners: Array
     measures: Array
+    distances: Array
 
     def chunks(self) -> Iterator["Subcells"]:
         return (self.take(slice(first, first + _AT_ONCE)) for first in range(0, len(self.parents), _AT_ONCE))
@@ -70,6 +71,21 @@ class Subcells(NamedTuple):
 
 def _joined(parts: Sequence[Subcells]) -> Subcells:
     return Subcells(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@cache
+def _nodes(count: int) -> Array:
+    """Gives the corners of a simplex with so many, the middles of its edges and its centroid."""
+    return np.unique(np.vstack([curves.lattice(count - 1, 2), np.full(count, 1 / count)]), axis=0)
+
+
+def _between_nodes(points: Array) -> Array:
+    """Gives the weights, as (point, node), that interpolate by a quadratic and a bubble."""
+    nodes = _nodes(points.shape[1])
+    at_points, at_nodes = (
+        np.column_stack([at, curves.bubbles(at), at.prod(axis=1)])[:, : len(nodes)] for at in (points, nodes)
+    )
+    return np.asarray(at_points @ np.linalg.inv(at_nodes))
 
 
 def sharp_parts(formula: Formula) -> list[Formula]:
@@ -110,7 +126,8 @@ class Subdivision:
         self._settled = 0.0  # the integral of the bound on |formula|, over the pieces that vary little
         self._made = 0  # pieces, on all ranks
         self._height = np.inf  # the typical bound on |formula| in the others, when they were last judged
-        self._done = [Subcells(patch.members[:0], np.zeros((0, self._count, self._count)), np.zeros(0))]
+        self._searched = sorted(space.mesh.measured.searched(formula.space_symbols))
+        self._done = [self._subcells(patch.members[:0], np.zeros((0, self._count, self._count)), np.zeros(0))]
         varying = [self._varying(self._whole(chunk), keep=False) for chunk in patch.chunks()]
         self._refine(*self._pooled(varying))
         self._pieces = _joined(self._done)
@@ -119,35 +136,33 @@ class Subdivision:
 
     def _whole(self, patch: Patch) -> Subcells:
         corners = np.broadcast_to(np.eye(self._count), (len(patch.members), self._count, self._count))
-        return Subcells(patch.members, corners, geometry.measures(self._space.mesh.corners(patch)))
+        return self._subcells(patch.members, corners, geometry.measures(self._space.mesh.corners(patch)))
+
+    def _subcells(self, parents: Array, corners: Array, measures: Array) -> Subcells:
+        return Subcells(parents, corners, measures, self._distances(self._searched, parents, corners))
+
+    def _distances(self, names: Sequence[str], parents: Array, corners: Array) -> Array:
+        """Measures at each piece's nodes alone. A search from every quadrature point would take minutes."""
+        mesh, patch, nodes = self._space.mesh, Patch(self._kind, parents), _nodes(self._count)
+        distances = np.zeros((len(parents), len(names), len(nodes)))
+        for column, name in enumerate(names):
+            rows = mesh.are_interpolated(frozenset([name]), patch)
+            of_cells = mesh.variables_within(frozenset([name]), patch.take(rows), nodes @ corners[rows])
+            places = mesh.positions(patch.take(~rows), nodes @ corners[~rows])
+            distances[rows, column] = of_cells[name]
+            distances[~rows, column] = mesh.measured.at_shared([name], places)[name]
+        return distances
 
     def _at(self, pieces: Subcells, points: Array, more: frozenset[str] = frozenset()) -> dict[str, Array]:
         """Gives the formula's symbols of space, and `more`, at barycentric points of each piece, as (piece, point)."""
-        patch = Patch(self._kind, pieces.parents)
         mesh, names = self._space.mesh, self._formula.space_symbols | more
         searched = mesh.measured.searched(names)
-        place = mesh.variables_within(names - searched, patch, points @ pieces.corners)
-        return place | (self._distances(searched, pieces, points) if searched else {})
-
-    def _distances(self, names: frozenset[str], pieces: Subcells, points: Array) -> dict[str, Array]:
-        """Measures at each piece's corners, the middles of its edges and its centroid, and interpolates between them.
-
-        The pieces are small where that matters, and a search from every quadrature point would take minutes.
-        """
-        mesh, count = self._space.mesh, self._count
-        nodes = np.unique(np.vstack([curves.lattice(count - 1, 2), np.full(count, 1 / count)]), axis=0)
-        places = mesh.positions(Patch(self._kind, pieces.parents), nodes @ pieces.corners)
-        numbers = vertex_numbers(places) if len(places) else np.zeros(places.shape[:2], int)
-        distinct = np.zeros((numbers.max(initial=-1) + 1, mesh.dimension))
-        distinct[numbers] = places
-
-        def basis(at: Array) -> Array:
-            return np.column_stack([at, curves.bubbles(at), at.prod(axis=1)])[:, : len(nodes)]
-
-        weights = basis(points) @ np.linalg.inv(basis(nodes))
-        coordinates = {COORDINATES[axis]: along for axis, along in zip(mesh.part.axes, distinct.T, strict=True)}
-        measured = mesh.measured.at(names, coordinates)
-        return {name: np.maximum(values[numbers] @ weights.T, 0) for name, values in measured.items()}
+        place = mesh.variables_within(names - searched, Patch(self._kind, pieces.parents), points @ pieces.corners)
+        others = sorted(searched.difference(self._searched))
+        at_nodes = np.hstack([pieces.distances, self._distances(others, pieces.parents, pieces.corners)])
+        for column, name in enumerate([*self._searched, *others]):
+            place[name] = np.maximum(at_nodes[:, column] @ _between_nodes(points).T, 0)
+        return place
 
     def _stretches(self, pieces: Subcells, points: Array) -> Array:
         """Gives the Jacobian at points of each piece, over that of its straight parent."""
@@ -200,8 +215,8 @@ class Subdivision:
         for end in ends:
             corners = pieces.corners.copy()
             corners[rows, end] = pieces.corners[rows, ends].mean(axis=0)
-            halves.append(Subcells(pieces.parents, corners, pieces.measures / 2))
-        return _joined(halves)
+            halves.append(corners)
+        return self._subcells(np.tile(pieces.parents, 2), np.concatenate(halves), np.tile(pieces.measures / 2, 2))
 
     def _split(self, pool: Subcells, hidden: Array, limit: float) -> tuple[Subcells, Array]:
         """Halves pieces until none can hide more than this share, or there are too many."""

@@ -56,6 +56,21 @@ def bubbles(barycentric: Array) -> Array:
     return np.asarray(4 * barycentric[..., first] * barycentric[..., second])
 
 
+def lagrange(nodes: Array, barycentric: Array) -> Array:
+    """Gives the polynomials that are 1 at one of a lattice's `nodes` and 0 at the others, in place of the last axis.
+
+    The nodes are barycentric coordinates times the degree p. That of the node n is the product of the binomial
+    coefficients (p l_i over n_i).
+    """
+    degree = nodes[0].sum()
+    scaled = degree * np.ascontiguousarray(np.moveaxis(barycentric, -1, 0))
+    binomials = [np.ones_like(scaled)]
+    for k in range(degree):
+        binomials.append(binomials[k] * (scaled - k) / (k + 1))
+    products = np.array([math.prod(binomials[k][i] for i, k in enumerate(node) if k) for node in nodes])
+    return np.moveaxis(products, 0, -1)
+
+
 def positions(corners: Array, bulges: Array, barycentric: Array) -> Array:
     """Gives x as (simplex, point, coordinate)."""
     return np.asarray(barycentric @ corners + bubbles(barycentric) @ bulges)

@@ -8,8 +8,8 @@ import numpy as np
 
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COORDINATES
-from hpcocp.mesh import geometry
-from hpcocp.mesh.nearest import Surface
+from hpcocp.mesh import curves, geometry
+from hpcocp.mesh.nearest import Surface, vertex_numbers
 from hpcocp.runtime.team import Team
 
 Measure = Callable[[Array], Array]  # from points, in the mesh's own axes, to values as (symbol, point)
@@ -51,6 +51,29 @@ class Distance:
         return np.asarray(np.sqrt(np.min(squares, axis=0))[None])
 
 
+class CubicDistance:
+    """A distance as a cubic in each tetrahedron. That takes about five searches for a cell, and a rule takes dozens.
+
+    It serves the cells in which it `is_smooth`: a quadratic fits its values there to a `share` of the greatest.
+    The cubic's own error is far smaller. Midway between two parts of the surface there is a kink.
+    """
+
+    LATTICE = curves.lattice(3, 3)
+
+    def __init__(self, values: Array, share: float = 5e-3) -> None:
+        """It takes the `values` on the lattice, as (cell, point)."""
+        self._values = values
+        quadratics = np.column_stack([self.LATTICE, curves.bubbles(self.LATTICE)])
+        misfits = values - values @ (quadratics @ np.linalg.pinv(quadratics))
+        self.is_smooth: Array = np.abs(misfits).max(axis=1) <= share * values.max(axis=1)
+
+    def __call__(self, cells: Array, barycentric: Array) -> Array:
+        """Gives (cell, point). The points are the same in all cells, or each one's own."""
+        basis = curves.lagrange(np.rint(3 * self.LATTICE).astype(int), barycentric)
+        values = self._values[cells]
+        return np.maximum(values @ basis.T if basis.ndim == 2 else np.einsum("cn,cpn->cp", values, basis), 0)
+
+
 class Measured:
     """A mesh's measured symbols, with their `ranges`. Taking them needs no other rank."""
 
@@ -78,6 +101,14 @@ class Measured:
                 self._keep((measure, digest), measure(points.reshape(-1, points.shape[-1])))
             values[name] = self._kept[measure, digest][row].reshape(points.shape[:-1]).copy()
         return values
+
+    def at_shared(self, names: Iterable[str], points: Array) -> dict[str, Array]:
+        """Measures at points as (simplex, point, axis), but only once at those which several simplices share."""
+        numbers = vertex_numbers(points) if len(points) else np.zeros(points.shape[:2], int)
+        distinct = np.zeros((numbers.max(initial=-1) + 1, points.shape[2]))
+        distinct[numbers] = points
+        measured = self.at(names, dict(zip(self._coordinates, distinct.T, strict=True)))
+        return {name: values[numbers] for name, values in measured.items()}
 
     def searched(self, names: Iterable[str]) -> frozenset[str]:
         """Gives those of the `names` that are distances which take a search."""

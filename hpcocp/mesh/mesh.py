@@ -15,7 +15,7 @@ from hpcocp.expr.arrays import Array
 from hpcocp.expr.formula import COORDINATES, FIELD, Formula, Variables
 from hpcocp.expr.intervals import Interval, bounds
 from hpcocp.mesh import curves, geometry, plex
-from hpcocp.mesh.distances import Measured
+from hpcocp.mesh.distances import CubicDistance, Measured
 from hpcocp.mesh.part import Part
 from hpcocp.runtime.options import user_gave
 from hpcocp.runtime.team import Team
@@ -67,6 +67,7 @@ class Mesh:
         self.everywhere = Patch("region", np.arange(len(part.cells), dtype=np.int32))
         self.sets: dict[Kind, dict[str, Array]] = {"region": dict(part.regions), "boundary": dict(part.boundaries)}
         self.measured = Measured(part.axes)
+        self._cubics: dict[str, CubicDistance] = {}
         self.layer_normals: dict[tuple[str, ...], list[Formula]] = {}  # along the axes, by what the layers follow
 
     @property
@@ -271,7 +272,9 @@ class Mesh:
         """
         if measured := names.intersection(self.measured.ranges):
             place = self.variables(names - measured | set(COORDINATES), patch, barycentric, bent)
-            place |= self.measured.at(measured, place)
+            place |= (
+                self._measures(measured, patch, barycentric, place) if bent == 1 else self.measured.at(measured, place)
+            )
             return {name: place[name] for name in names}
         vertices = self.corner_values(self.part.cells, patch)
 
@@ -296,7 +299,34 @@ class Mesh:
             positions = self.positions(patch.take(rows), barycentric[rows])
             for axis, coordinates in zip(self.part.axes, np.moveaxis(positions, 2, 0), strict=True):
                 place[COORDINATES[axis]][rows] = coordinates
-        return place | self.measured.at(names, place)
+        return place | self._measures(names, patch, barycentric, place)
+
+    def are_interpolated(self, names: frozenset[str], patch: Patch) -> Array:
+        """Tells of each simplex whether it takes those of these distances that need a search from cubics."""
+        names = self.measured.searched(names)
+        if not names or self.dimension < 3 or patch.kind != "region":
+            return np.zeros(len(patch.members), bool)
+        for name in names.difference(self._cubics):
+            lattices = (self.positions(chunk, CubicDistance.LATTICE) for chunk in self.everywhere.chunks())
+            values = [self.measured.at_shared([name], points)[name] for points in lattices]
+            self._cubics[name] = CubicDistance(np.vstack([np.zeros((0, len(CubicDistance.LATTICE))), *values]))
+        return np.asarray(np.all([self._cubics[name].is_smooth[patch.members] for name in names], axis=0))
+
+    def _measures(
+        self, names: frozenset[str], patch: Patch, barycentric: Array, place: dict[str, Array]
+    ) -> dict[str, Array]:
+        """Gives those of the `names` that are measured, at points whose coordinates are in `place`."""
+        if not (rows := self.are_interpolated(names, patch)).any():
+            return self.measured.at(names, place)
+        searched = self.measured.searched(names)
+        found = self.measured.at(names - searched, place)
+        for name, values in self.measured.at(searched, {c: place[c][~rows] for c in COORDINATES}).items():
+            found[name] = np.empty(place["x"].shape)
+            found[name][~rows] = values
+            found[name][rows] = self._cubics[name](
+                patch.members[rows], barycentric[rows] if barycentric.ndim > 2 else barycentric
+            )
+        return found
 
     def boxes(
         self, names: frozenset[str], at: Callable[[Array], Mapping[str, Array]], corners: int, inside: float

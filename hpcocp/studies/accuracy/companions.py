@@ -8,7 +8,8 @@ The factors here are about 1.2 times that for a smooth solution. They so cover o
 converges more slowly.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -34,6 +35,7 @@ from hpcocp.studies.accuracy.figures import Figures, Replay, Watcher
 from hpcocp.studies.accuracy.neighbours import aligned, has_staircase, parent
 from hpcocp.studies.accuracy.rounds import Outcome, Round, in_rounds
 from hpcocp.studies.accuracy.splitting import finer_steps
+from hpcocp.studies.accuracy.staircases import shifts
 from hpcocp.studies.accuracy.tolerances import unnoticed
 from hpcocp.studies.accuracy.unseen.loads import Resolution
 from hpcocp.studies.accuracy.unseen.watcher import Unseen, initial_range
@@ -53,7 +55,8 @@ class Differences(NamedTuple):
     """What a way to estimate gives. `way` names it, and `companion` is the replay that is finer in space, if any.
 
     The error in space has a second part `of_solid`, if the first leaves out that of the displacement's elements.
-    Its part `unseen` is what the companion misses too.
+    Its part `unseen` is what the companion misses too. Each of the `staircases` may add as much as the larger of its
+    differences, with either sign.
     """
 
     way: str
@@ -62,6 +65,7 @@ class Differences(NamedTuple):
     companion: Replay | None = None
     of_solid: Difference | None = None
     unseen: Difference | None = None
+    staircases: Sequence[Sequence[Difference]] = ()
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,6 @@ class Settings:
     # From the degrees p = 1, 2 and 3. q is 0.1 or less if the solution is smooth, and (p / (p + 1))^(8/3) at a corner.
     next_degree: tuple[float, ...] = (1.25, 1.5, 1.9)
     halved_edges: float = 1.55  # q = 1/4
-    halved_shell: float = 2.5  # the staircase of a region by depth errs alike all along, and at first order
     halved_steps: float = 1.5  # q = 1/4
     halved_euler_steps: float = 2.3  # q = 1/2
     doubled_edges: float = 1.3  # times the rule's own factor
@@ -331,11 +334,14 @@ class Companions:
         base, in_time = self.base, self.in_time
         with self._team.scope(keep):
             body = Body(self._team, case, grids)
-            if grids.degree > self.problem.space.degree and has_staircase(body.mesh, case):
+            is_stepped = has_staircase(body.mesh, case)
+            if is_stepped and grids.degree > self.problem.space.degree:
                 raise _Unsuited
+            staircases = self._staircases if is_stepped else ()
             replay = self.replay(case, grids, body, keep, missed_by=Resolution(grids.degree))
             in_space = Difference(base, self.figures(replay, self._overshoot_of_steps), factor)
-            return Differences(way, in_space, in_time, replay if keep else None, unseen=self._unseen(replay))
+            kept = replay if keep else None
+            return Differences(way, in_space, in_time, kept, unseen=self._unseen(replay), staircases=staircases)
 
     @property
     def _unguarded(self) -> Discretisation:
@@ -351,9 +357,23 @@ class Companions:
 
     def _halved_edges(self, keep: bool) -> Differences:
         grids = aligned(self._with_safeguards.refined(), self._case)
-        has_shell = self._case.tables.mesh.regions_by_depth and has_staircase(self.problem.mesh, self._case)
-        factor = self._settings.halved_shell if has_shell else self._settings.halved_edges
-        return self._finer("halved edges", self._case, grids, factor, keep)
+        return self._finer("halved edges", self._case, grids, self._settings.halved_edges, keep)
+
+    @cached_property
+    def _staircases(self) -> list[list[Difference]]:
+        """Two staircases may err alike by chance. So the cut cells go over to the other side, on the run's own mesh.
+
+        What is missing from a region and what is too much then cannot cancel.
+        """
+        grids, base = self._with_safeguards, self.base
+        edges: list[list[Difference]] = []
+        for sides in shifts(self.problem.mesh, self._case):
+            edges.append([])
+            for regions, share in sides:
+                with suppress(InputError), self._team.scope():  # the case may not fit such regions
+                    replay = self.replay(self._case, grids, Body(self._team, self._case, grids, regions))
+                    edges[-1].append(Difference(base, self.figures(replay, self._overshoot(base)), share))
+        return edges
 
     @property
     def _with_safeguards(self) -> Discretisation:

@@ -121,6 +121,7 @@ class _Comparison:
         self._times = times
         self._in_space = [part for part in (found.in_space, found.of_solid, found.unseen) if part]
         self._unseen = found.unseen
+        self._staircases = found.staircases
         self._in_time = [found.in_time] if found.in_time else []
         if base is not run:
             self._in_time.append(Difference(run, base, 1.0))
@@ -130,7 +131,10 @@ class _Comparison:
             none = change(self._run, self._run)
             return sum((part.factor * change(part.coarser, part.finer) for part in parts), none)
 
-        return summed(self._in_space), summed(self._in_time)
+        in_space = summed(self._in_space)
+        for sides in filter(None, self._staircases):
+            in_space = in_space + np.copysign(np.abs([summed([side]) for side in sides]).max(axis=0), in_space)
+        return in_space, summed(self._in_time)
 
     def _of_history(self, table: str, name: str, coarser: Figures, finer: Figures) -> Array:
         before, after = (np.interp(self._run.nodes, f.nodes, getattr(f, table)[name]) for f in (coarser, finer))

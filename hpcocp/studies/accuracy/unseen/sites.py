@@ -15,6 +15,8 @@ from hpcocp.mesh.mesh import Mesh, Patch
 from hpcocp.physics.invariants import place_ranges
 from hpcocp.stepping.scheme import midpoints
 
+_STATIONS = (0, 1 / 16, 1 / 4, 1)  # of a line's length: a distance that takes a search is interpolated between them
+
 
 def cells_of(mesh: Mesh, patch: Patch) -> Patch:
     return patch if patch.kind == "region" else Patch("region", patch.members // (mesh.dimension + 1))
@@ -136,17 +138,26 @@ def _chords(
     axes = list(mesh.part.axes)
     points = np.column_stack([at[COORDINATES[axis]] for axis in axes])
     half = np.abs(formula.evaluate(at)) / 2
+    searched = mesh.measured.searched(formula.symbols)
 
     def one_side(direction: Array) -> tuple[Array, Array]:
+        def moved(distance: Array) -> dict[str, Array]:
+            ends = points + distance[:, None] * direction
+            return {COORDINATES[axis]: values for axis, values in zip(axes, ends.T, strict=True)}
+
         def has_fallen(distance: Array) -> Array:
-            moved = points + distance[:, None] * direction
-            place = {COORDINATES[axis]: values for axis, values in zip(axes, moved.T, strict=True)}
-            place |= mesh.measured.at(formula.symbols, place)
+            place = moved(distance)
+            place |= mesh.measured.at(formula.symbols - searched, place)
+            shares = np.nan_to_num(distance / farthest)
+            for name in searched:
+                hats = (np.interp(shares, _STATIONS, unit) for unit in np.eye(len(_STATIONS)))
+                place[name] = sum(hat * values[name] for hat, values in zip(hats, at_stations, strict=True))
             return np.asarray(np.abs(formula.evaluate(at | place)) < half)
 
         room = np.where(direction > 0, mesh.high[axes] - points, points - mesh.low[axes])
         wall = np.where(np.abs(direction) > 1e-9, np.maximum(room, 0) / np.abs(direction), np.inf).min(axis=1)
         far = farthest = np.minimum(reach, wall * (1 - 1e-6))
+        at_stations = [at, *(mesh.measured.at(searched, moved(share * farthest)) for share in _STATIONS[1:])]
         for step in octaves / 2.0 ** np.arange(1, 9):
             far = np.where(has_fallen(far / 2**step), far / 2**step, far)
         far = np.where(has_fallen(farthest / 2**octaves), 0, far)  # a pole has no width, and is no spot
