@@ -74,11 +74,15 @@ from hpcocp.store.trajectory import Scratch
 class Body:
     """The mesh and its space, which serve every time grid of a case."""
 
-    def __init__(self, team: Team, case: Case, discretisation: Discretisation) -> None:
+    def __init__(
+        self, team: Team, case: Case, discretisation: Discretisation, regions: dict[str, Array] | None = None
+    ) -> None:
+        """`regions` take the place of the mesh's own of these names."""
         for warning in case.warnings_of_run:
             team.warn(*warning)
         check_options(team)
         self.mesh = build_mesh(team, case, discretisation.source, discretisation.refinements, discretisation.degree)
+        self.mesh.sets["region"] |= regions or {}
         self.phases = Phases(self.mesh, case)
         self.interfaces = Interfaces(self.mesh, case.tables.interface)
         self.mesh.view_from_options()
