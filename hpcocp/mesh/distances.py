@@ -71,7 +71,8 @@ class CubicDistance:
         """Gives (cell, point). The points are the same in all cells, or each one's own."""
         basis = curves.lagrange(np.rint(3 * self.LATTICE).astype(int), barycentric)
         values = self._values[cells]
-        return np.maximum(values @ basis.T if basis.ndim == 2 else np.einsum("cn,cpn->cp", values, basis), 0)
+        at_points = values @ basis.T if basis.ndim == 2 else np.einsum("cn,cpn->cp", values, basis)
+        return np.asarray(np.maximum(at_points, 0))
 
 
 class Measured:
