@@ -87,7 +87,7 @@ class Gap(NamedTuple):
             raise InputError(f"{axis.key}: the heater overlaps {self.obstacle} by {depth} at {place}. Move them apart.")
 
 
-def _gaps(pipes: Sequence[Pipe], heaters: Sequence[Heater]) -> Iterator[Gap]:
+def _gaps(pipes: tuple[Pipe, ...], heaters: Sequence[Heater]) -> Iterator[Gap]:
     for index, heater in enumerate(heaters):
         yield Gap(heater, "the surface")
         yield from (Gap(heater, f"control.{other.control.name}", other) for other in heaters[:index])

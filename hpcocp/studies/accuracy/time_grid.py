@@ -12,8 +12,10 @@ import numpy as np
 from hpcocp.case import limits
 from hpcocp.case.schema.values import STRENGTHS
 from hpcocp.discrete.discretisation import Discretisation
+from hpcocp.discrete.knots import acts_nonlinearly
 from hpcocp.discrete.problem import Problem
 from hpcocp.expr.arrays import Array
+from hpcocp.expr.formula import symbols_of
 from hpcocp.stepping.added_nodes import split
 from hpcocp.stepping.scheme import midpoints
 from hpcocp.studies.accuracy.bends import Gauge, continuous_probes
@@ -30,6 +32,7 @@ _OF_OWN_TOLERANCE = 0.5  # the share of time.tolerance to aim at, which the mesh
 _ON_A_FIRST_MESH = 0.2  # of the default tolerances: tighter ones wait until a mesh is found that meets them too
 _MOST_TRUSTED = 0.25  # of the error that a pilot expects: an estimate of less may have been lucky
 _OF_A_ROOT = 1.2  # the most that a straight line misses of it, over what it misses in the middle
+_OF_HOPS = 0.6  # the least share of a tolerance to aim at, where the steps grow in proportion to the accuracy
 _MOST_WITH_FREE_CONTROL = 4096  # the shortest step as a part of the run, where each step has a control value
 
 
@@ -132,6 +135,14 @@ def _has_left(problem: Problem, fixed: Array, of_step: float = 0.01, of_run: flo
     return bool((gaps > np.maximum(of_step * np.diff(nodes)[after - 1], of_run * nodes[-1])).any())
 
 
+def _has_hopping_shape(problem: Problem) -> bool:
+    """Tells whether a schedule with ramps moves a shape. That stands still within a step, and hops at its end."""
+    tables = problem.case.tables
+    in_shapes = symbols_of([control.shape for control in tables.control if control.shape.space_symbols])
+    ramped = (c for c in tables.control if (c.knots or c.segments) and c.interpolation == "linear")
+    return any(control.name in in_shapes and acts_nonlinearly(tables, control) for control in ramped)
+
+
 def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: float = 16) -> Discretisation:
     """Gives the outcome's grids with time nodes that bring the error in time to a `share` of each tolerance.
 
@@ -147,6 +158,12 @@ def next_steps(outcome: Outcome, estimate: Estimate, share: float, boldest: floa
     is_free = not is_simulated and any(block.timing.stepwise for block in problem.controls.blocks)
     shortest = nodes[-1] / _MOST_WITH_FREE_CONTROL * is_free
     excesses = _excesses(estimate, share, len(dt))
+    if _has_hopping_shape(problem) and excesses.max() > 1:
+        # The hops are an error of first order, which bends nothing that a pilot sees. It is made all along the way.
+        parts = np.clip(excesses * min(share / _OF_HOPS, 1), 1 + (excesses > 1), 2 * boldest)
+        lengths = np.maximum(np.minimum(dt / parts, dt.max() / parts.max()), shortest)
+        if not (even := replace(grids, nodes=_halved(nodes, nodes, lengths))).has_nodes_of(grids):
+            return even
     later = np.maximum.accumulate(excesses[::-1])[::-1]
     alike = _halved(nodes, nodes, np.maximum(dt / np.clip(later ** (1 / order), 1, boldest), shortest))
     fixed = problem.axis.fixed_nodes(problem.controls.numbers(outcome.u))
