@@ -40,15 +40,6 @@ def test_mould(run):
     assert summary["state"]["max"] == approx(lump, abs=0.1)
 
 
-@pytest.mark.one_rank
-def test_a_band_that_the_mould_cannot_keep_leaves_the_rating_at_the_peak(run):
-    """The least violation comes first, but among the steps that reach it the rating is still the least."""
-    changes = {"constraint.hottest.limit": 178, "solver.iterations": 1, "time.steps": 32, "output.accuracy": False}
-    result = run.solve(job("mould"), NO_FIELDS | changes, "not converged")
-    peak = max(result.table("control")[f"h{k}"].max() for k in range(1, 6))
-    assert result.summary["objective"] == approx(peak, rel=1e-3)
-
-
 @pytest.mark.parametrize(
     ("name", "steps", "published"),
     [

@@ -39,7 +39,6 @@ class Sharing:
     hopeless: float = 0.85  # a grid that stays as it is and takes more leaves no room worth having,
     well_chosen: float = 0.5  # and the other then takes this much
     aim: float = 0.6  # of their room: what new steps aim at, so that one round is enough
-    for_least_values: float = 0.5  # of the mesh's room: the next optimum presses on its limits in other cells too
     gain: float = 10  # the factor by which a new mesh is taken to lower the error in space
     far_off: float = 10  # after such an excess the next round is hardly the last, so it may be rough
     patience: int = 4  # rounds in which a grid's excess does not fall
@@ -174,7 +173,6 @@ class NextGrids:
 
         most = self.most_unknowns(outcome.problem)
         path = self._run.meshes.new()
-        room *= self._sharing.for_least_values if outcome.worth else 1
         finer = next_mesh(*estimator.worst_in_space(estimate), room, most, path, before[-1] if before else np.inf)
         if finer is None:
             self.mesh_obstacle = self.too_large(most)
