@@ -5,7 +5,7 @@ from functools import partial
 from measure import ROOT, Run, ours, paired, peer, table
 
 _HEATERS = ROOT / "benchmarks" / "cases" / "heaters-uncertain.toml"
-_BRACKET = (
+_MOULD = (
     "parameters={steel=30,air=10,bore=100}",
     'equation.conductivity="steel"',
     'boundary.0.transfer="air"',
@@ -50,8 +50,7 @@ def _work(run: Run) -> list[object]:
 
 def uncertain_linear() -> str:
     rows = []
-    cases = ("`heaters`, five normal", _HEATERS, ()), ("`bracket`, three ranges", "bracket", _BRACKET)
-    for name, case, overrides in cases:
+    for name, case, overrides in (("`heaters`, five normal", _HEATERS, ()), ("`mould`, three ranges", "mould", _MOULD)):
         solve = partial(ours, case, *overrides, "output.every=0")
         # A tolerance below the default keeps the scenarios off the basis, and takes no more steps here.
         contenders = partial(solve, "uncertain={}"), solve, partial(solve, "solver.tolerance=9e-7")

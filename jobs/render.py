@@ -1,6 +1,6 @@
 """Renders a result to one PNG for each time, with ParaView.
 
-    pvbatch jobs/render.py results/bracket frames [--field state] [--every 1] [--cut x]
+    pvbatch jobs/render.py results/mould frames [--field state] [--every 1] [--cut x]
 
 A node without a display needs a ParaView that renders off screen, or `xvfb-run pvbatch ...`.
 """

@@ -1,6 +1,6 @@
 #!/bin/bash
 # One run that goes back into the queue until it is done:
-#     sbatch jobs/solve.sbatch jobs/bracket.toml [more arguments of hpcocp solve]
+#     sbatch jobs/solve.sbatch jobs/mould.toml [more arguments of hpcocp solve]
 # `hpcocp job` writes such a script for one case, and also notices a turn without progress.
 #SBATCH --job-name=hpcocp
 #SBATCH --ntasks=2

@@ -19,11 +19,11 @@ world = MPI.COMM_WORLD
 group, groups = world.rank // RANKS_PER_CASE, -(-world.size // RANKS_PER_CASE)
 comm = world.Split(group)
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/study")
-bracket = load_case(Path(__file__).with_name("bracket.toml"), {"output.every": 0, "output.accuracy": False})
+mould = load_case(Path(__file__).with_name("mould.toml"), {"output.every": 0, "output.accuracy": False})
 
 found = {}
 for watts in WATTS[group::groups]:
-    case = load_case(bracket, {f"control.{heater}.upper": watts for heater in ("left", "middle", "right")})
+    case = load_case(mould, {f"control.{heater}.upper": watts for heater in ("left", "middle", "right")})
     result = solve(case, comm, output=folder / str(watts), resume=True)
     found[watts] = (result.summary["objective"], result.table("probes")["far"].max())
 

@@ -85,7 +85,7 @@ def packets():
 
 
 def solve_kill_and_resume(base):
-    case = [job("bracket"), *sets("time.steps=20")]
+    case = [job("mould"), *sets("time.steps=20")]
     hpcocp("solve", *case, "-o", base / "alone", timeout=600)
     history = base / "spread" / "history.csv"
     with subprocess.Popen(

@@ -72,8 +72,8 @@ ended_as converged cut
 grep 'Resuming after' my_*.log
 [ ! -e oops ]
 
-sbatch "$root/jobs/solve.sbatch" "$root/jobs/bracket.toml"
+sbatch "$root/jobs/solve.sbatch" "$root/jobs/mould.toml"
 sbatch --array=0-2 "$root/jobs/array.sbatch" "$root/jobs/heaters.toml" parameters.alpha 1e-4 1e-6 1e-8
 drain
-for folder in results/bracket results/study/{0,1,2}; do ended_as converged "$folder"; done
+for folder in results/mould results/study/{0,1,2}; do ended_as converged "$folder"; done
 echo "All jobs converged."

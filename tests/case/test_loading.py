@@ -23,7 +23,7 @@ def refusal(name, *overrides):
 
 
 def test_overrides_reach_tables_lists_and_names():
-    tables = load("bracket", "time.steps=7", "control.left.upper=500", "boundary.1.transfer=2*3", "title=a = b").tables
+    tables = load("mould", "time.steps=7", "control.left.upper=500", "boundary.1.transfer=2*3", "title=a = b").tables
     assert (tables.time.steps, tables.title) == (7, "a = b")
     assert (tables.control[0].upper.value, tables.boundary[1].transfer.value) == (500, 6)
 

@@ -15,15 +15,15 @@ from hpcocp import Result
 
 
 def test_a_log_gets_plain_lines_from_one_rank_and_petsc_does_the_work():
-    log = hpcocp("solve", job("bracket"), "-log_view", *sets("time.steps=4"), ranks=2).stdout
+    log = hpcocp("solve", job("mould"), "-log_view", *sets("time.steps=4"), ranks=2).stdout
     assert log.count("converged after") == 1 and "\r" not in log and "\033" not in log
     assert all(event in log for event in ("DMPlexDistribute", "TSStep", "TaoSolve"))
-    assert sorted(path.name for path in Path("results/bracket").glob("[a-z]*")) == [
+    assert sorted(path.name for path in Path("results/mould").glob("[a-z]*")) == [
         *("best.toml", "bounds.csv", "case.toml", "control.csv", "history.csv", "probes.csv", "range.csv", "restart"),
         *("solution.h5", "solution.xdmf", "summary.json", "tracking.csv"),
     ]
-    assert hpcocp("report", "results/bracket", ranks=2).stdout == "Wrote results/bracket/report.html\n"
-    assert "mpirun -n 2 hpcocp solve case.toml -o again -log_view" in Path("results/bracket/report.html").read_text()
+    assert hpcocp("report", "results/mould", ranks=2).stdout == "Wrote results/mould/report.html\n"
+    assert "mpirun -n 2 hpcocp solve case.toml -o again -log_view" in Path("results/mould/report.html").read_text()
 
 
 def test_init_speaks_once_on_two_ranks():
@@ -47,12 +47,12 @@ def test_a_terminal_gets_a_live_line():
 
 def test_a_mistake_is_reported_once_on_any_rank_count():
     for override in ("control.left.on=heater4", "time.step=4"):
-        one, two = (hpcocp("solve", job("bracket"), *sets(override), ranks=n, status=2).stderr for n in (1, 2))
-        assert one == two and one.count("\n") == 1 and "bracket.toml" in one
+        one, two = (hpcocp("solve", job("mould"), *sets(override), ranks=n, status=2).stderr for n in (1, 2))
+        assert one == two and one.count("\n") == 1 and "mould.toml" in one
 
 
 def test_help_and_mistakes_need_no_petsc():
-    for words, status in ((["--help"], 0), (["solve", job("bracket"), "--set", "time.steps=0"], 2), (["solv"], 2)):
+    for words, status in ((["--help"], 0), (["solve", job("mould"), "--set", "time.steps=0"], 2), (["solv"], 2)):
         imports = execute([sys.executable, "-X", "importtime", "-m", "hpcocp", *words], status).stderr
         assert "petsc4py" not in imports and "mpi4py" not in imports
 
@@ -72,8 +72,7 @@ def test_a_solver_that_cannot_solve_is_caught():
 
 
 def test_check_prints_one_object():
-    done = hpcocp("check", job("bracket"), "--json", "--derivatives", *sets("time.steps=4"), ranks=2)
-    found = json.loads(done.stdout)
+    found = json.loads(hpcocp("check", job("mould"), "--json", "--derivatives", *sets("time.steps=4"), ranks=2).stdout)
     assert found["boundaries"]["sides"] == approx(2 * (0.3 + 0.2) * 0.04)
     assert found["derivatives"]["left"]["gradient_order"] == approx(2, abs=0.05)
     assert "region heater2" in hpcocp("check", ROOT / "meshes/bracket.msh").stdout

@@ -71,7 +71,7 @@ def test_a_separate_piece_needs_its_own_condition(run):
 
 def test_a_scale_the_wrong_way_round_is_warned_of(run):
     overrides = {"mesh": {"file": ROOT / "meshes/bracket.msh", "scale": 1000}, "time.steps": 1, "output": {"every": 0}}
-    assert 'mesh.scale = "mm"' in run.simulate(job("bracket"), overrides).summary["warnings"][0]
+    assert 'mesh.scale = "mm"' in run.simulate(job("mould"), overrides).summary["warnings"][0]
 
 
 @pytest.mark.parametrize("scale", [0.001, 1000])

@@ -12,9 +12,9 @@ NO_FIELDS = {"output.every": 0}
 
 
 @pytest.mark.three_ranks
-def test_bracket(run):
+def test_mould(run):
     """The values are an independent solver's."""
-    result = run.solve(job("bracket"))
+    result = run.solve(job("mould"))
     assert result.summary["objective"] == approx(586.203, rel=1e-5) and result.summary["sweeps"] <= 6
     control = result.table("control")
     assert np.interp([1, 5], control["t"], control["left"]) == approx([467.3, 601.5], rel=0.02)
@@ -36,7 +36,7 @@ def test_mould(run):
     loss = 10 * in_air + 12.5 * 0.36 * 0.2
     lump = 20 + 5 * 320 / loss * (1 - math.exp(-2400 * loss / (7850 * 460 * volume)))
     changes = NO_FIELDS | {f"control.h{k}.start": 320 for k in range(1, 6)} | {"equation.conductivity": 1e6}
-    summary = run.simulate(job("mould"), changes | {"time.steps": 8}).summary
+    summary = run.simulate(job("cartridges"), changes | {"time.steps": 8}).summary
     assert summary["state"]["max"] == approx(lump, abs=0.1)
 
 

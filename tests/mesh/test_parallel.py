@@ -74,8 +74,8 @@ def test_the_ranks_share_few_nodes_of_a_thin_body(run, team):
 def test_a_converted_mesh_gives_the_same_result_node_by_node(run):
     """A consistency check."""
     changes = {"time.steps": 6}
-    first = run.solve(job("bracket"), changes)
-    second = run.solve(job("bracket"), changes | {"mesh.file": converted(run, ROOT / "meshes/bracket.msh")})
+    first = run.solve(job("mould"), changes)
+    second = run.solve(job("mould"), changes | {"mesh.file": converted(run, ROOT / "meshes/bracket.msh")})
     assert second.summary["objective"] == approx(first.summary["objective"], rel=1e-9)
     assert second.field("state") == approx(first.field("state"), rel=1e-6)
 

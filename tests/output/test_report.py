@@ -54,7 +54,7 @@ def test_bounds_are_kept_over_time(run):
 def test_users_text_stays_text(run):
     nasty = '"><script>$\\frac</script>{{ 7*7 }}'
     changes = {"title": nasty, "time.steps": 4, "control.left.name": nasty, "objective.0.name": nasty}
-    page = page_of(run, run.solve(job("bracket"), changes | {"output.probes": {nasty: [0.08, 0.1, 0.04]}}))
+    page = page_of(run, run.solve(job("mould"), changes | {"output.probes": {nasty: [0.08, 0.1, 0.04]}}))
     assert "<script" not in page and not re.search(r'(src|href)="(?!data:image/)', page)
     assert f"Control {nasty}" in text_of(page) and "at most 900 W" in text_of(page)
     captions = [text_of(caption) for caption in re.findall("<figcaption>(.*?)</figcaption>", page)]

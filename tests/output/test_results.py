@@ -41,7 +41,7 @@ def test_the_four_kinds_of_error(run):
 
 def test_the_stored_case_runs_again_from_its_folder(run):
     """A consistency check."""
-    first = run.solve(job("bracket"), {"time.steps": 5, "output.every": 0})
+    first = run.solve(job("mould"), {"time.steps": 5, "output.every": 0})
     again = run.solve(first.folder / "case.toml")
     assert again.summary["objective"] == approx(first.summary["objective"]) and again.summary["steps"] == 5
     assert sum(first.summary["objective_terms"].values()) == approx(first.table("history")["objective"][-1])

@@ -68,7 +68,7 @@ def test_resumes_to_the_same_optimum_and_keeps_the_history(run, method):
 def test_resumes_what_one_rank_wrote_on_a_refined_mesh(run):
     overrides = {"mesh.file": ROOT / "meshes/bracket.msh", "time.steps": 2, "output.every": 0}
     overrides |= {"control.left.varies": "space-time", "solver.method": "quasi-newton", "solver.iterations": 2}
-    case = hpcocp.load_case(job("bracket"), overrides)
+    case = hpcocp.load_case(job("mould"), overrides)
     alone = run.on_root(lambda: hpcocp.solve(case, MPI.COMM_SELF, output="out").summary)
     again = run.solve(case, status="not converged", output="out", resume=True).summary
     assert (again["objective"], again["optimality"]) == approx((alone["objective"], alone["optimality"]), rel=1e-9)
@@ -97,10 +97,10 @@ def test_another_problem_is_refused_and_nothing_is_touched(run):
 def test_a_mesh_counts_by_its_contents(run):
     mesh = (ROOT / "meshes/bracket.msh").read_bytes()
     overrides = {"time.steps": 2, "output.every": 0}
-    resume(run, overrides | {"mesh.file": run.write("a.msh", mesh)}, job("bracket"))
-    resume(run, overrides | {"mesh.file": run.write("b.msh", mesh)}, job("bracket"))
+    resume(run, overrides | {"mesh.file": run.write("a.msh", mesh)}, job("mould"))
+    resume(run, overrides | {"mesh.file": run.write("b.msh", mesh)}, job("mould"))
     changed = overrides | {"mesh.file": run.write("a.msh", mesh + b"\n")}
-    assert "mesh.file has other contents" in run.refusal(job("bracket"), changed, output="out", resume=True)
+    assert "mesh.file has other contents" in run.refusal(job("mould"), changed, output="out", resume=True)
 
 
 @pytest.mark.parametrize(
