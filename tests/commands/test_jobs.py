@@ -23,7 +23,7 @@ def test_mould(run):
 
 
 @pytest.mark.one_rank
-def test_mould(run):
+def test_cartridges(run):
     """Steel that conducts far better is one lump, of the volume and the areas that meshes/mould.py draws."""
 
     def arc(start, end):
