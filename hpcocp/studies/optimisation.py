@@ -10,17 +10,14 @@ import numpy as np
 
 from hpcocp.discrete.methods import Method, method_to_solve
 from hpcocp.discrete.problem import Problem
-from hpcocp.errors import Breakdown, InputError, Stalled
+from hpcocp.errors import Breakdown, Stalled
 from hpcocp.expr.arrays import Array
 from hpcocp.functional import scaling
 from hpcocp.functional.reduced import Iterate, ReducedFunctional, is_quadratic, iterate_at
 from hpcocp.functional.scenarios import ScenarioFunctional
 from hpcocp.functional.swept import SweptFunctional
 from hpcocp.hessians.entry import NewtonModel
-from hpcocp.hessians.linearisation import Linearisation, Unconstrained, relative_move
-from hpcocp.hessians.table import linearisations
 from hpcocp.optimize import selector, tao
-from hpcocp.optimize.nearby import Nearby
 from hpcocp.optimize.probing import Probing
 from hpcocp.optimize.progress import Infeasible, Progress
 from hpcocp.optimize.selector import Strategy
@@ -29,11 +26,11 @@ from hpcocp.output.controls import BEST
 from hpcocp.runtime.policy import ITERATIVE_TOLERANCE
 from hpcocp.stepping.solution import Solution
 from hpcocp.store.restart import RestartPoint, Restarts, Stored
-from hpcocp.studies import calibration, flat_optimum, iterates
+from hpcocp.studies import calibration, iterates
 from hpcocp.studies.accuracy.quantities import Prices
 from hpcocp.studies.calming import Calming
-from hpcocp.studies.derating import TOO_DEAR, Budget, is_rated, least_ratings, peak_of, without_figures
 from hpcocp.studies.history import History
+from hpcocp.studies.last_program import LastProgram, Ratings, ratings
 from hpcocp.studies.replay import first_controls
 from hpcocp.studies.run import Run
 from hpcocp.studies.settling import Settling, is_roughly_done, may_settle
@@ -41,9 +38,7 @@ from hpcocp.studies.warm_start import WarmStart
 
 _SOLVES_BETWEEN = (ITERATIVE_TOLERANCE, 1e-7)  # a linear problem's gradient is as exact as its solves
 _ROUGH = 1e-3  # the optimality and the gap that will do on grids that are not the last
-_STALE = 0.1  # of a control's size: a linearisation from further off tells little of the optimum
 _ASKED_FOR = "solver.method asks for it"
-_NO_PROGRAM = "the search had no quadratic program"
 
 
 class Optimisation:
@@ -85,8 +80,7 @@ class Optimisation:
         self._warm = start
         self._start = start.u if start else None if point else first_controls(problem)
         self._latest: Progress | None = None
-        self._model: Linearisation | None = None  # of the last quadratic program
-        self._optimum: Iterate | None = None  # once the search has converged, if more is to be asked of that program
+        self._last_program: LastProgram | None = None  # once the search has converged, for the ratings
         self.found: WarmStart | None = None  # the result, for another round to begin with
         self.has_iterations_left = True
         self._first_model: NewtonModel | None = None  # that has estimated the first gradient, for the first loop
@@ -142,63 +136,33 @@ class Optimisation:
             progress, stalled = self._fit_smoothness(method, progress, stalled)
         return self._conclude(*self._calm(method, progress, stalled))
 
-    def ratings(self, controls: Mapping[str, Array]) -> dict[str, dict[str, Any]]:
-        """Gives each actuator's peak in these `controls`, and the least that would do. No sweep is counted."""
-        team, case, blocks = self._team, self._problem.case, self._reduced.controls.blocks
-        rated = [b for b in blocks if is_rated(b) and not b.vertices and b.name not in case.driven]
-        if not (rated and self.status == "converged" and case.tables.output.accuracy) or case.tables.measurement:
+    def ratings(self, controls: Mapping[str, Array]) -> Ratings:
+        """Gives each actuator's peak in these `controls`, and the least that would do."""
+        if self.status != "converged":
             return {}
-        peaks = {block: peak_of(controls[block.name]) for block in rated}
-        if case.uncertain:
-            return without_figures(peaks, "the data are uncertain")
-        if not self._optimum:
-            has_fields = any(block.vertices for block in blocks)
-            return without_figures(peaks, "a control varies in space" if has_fields else _NO_PROGRAM)
-        sweeps, solves = team.sweeps, team.solves
-        budget = Budget(self._reduced, len(self._history.rows), len(rated))
-        entries = without_figures(peaks, _NO_PROGRAM)
-        with team.quietly(), suppress(InputError, Breakdown):  # which must not cost the result
-            if not (self._model or budget.buys_a_model()):
-                entries = without_figures(peaks, TOO_DEAR)
-            elif near := self._nearby(self._optimum):
-                entries = least_ratings(peaks, near, budget)
-        team.sweeps, team.solves = sweeps, solves
-        return entries
-
-    def _nearby(self, optimum: Iterate) -> Nearby | None:
-        """The search may have left no model, as when it has begun at its optimum."""
-        if not self._model and (source := linearisations(self._reduced)):
-            self._model = source.at(optimum.state)
-        return Nearby(self._reduced, optimum, self._model, self._calming.charge) if self._model else None
+        blocks = self._reduced.controls.blocks
+        return ratings(self._problem.case, blocks, controls, self._last_program, len(self._history.rows))
 
     def _calmest(self, progress: Progress) -> Iterate | None:
         """Gives the calmest of the controls that are as good as the optimum, if that is another."""
-        optimum = progress.current
+        tables = self._problem.case.tables
+        is_told = progress.converged and not (self._history.quiet or self.is_rough or tables.measurement)
+        has_fields = any(block.vertices for block in self._reduced.controls.blocks)
+        if not is_told or has_fields or tables.solver.method != "newton":
+            return None
+        program = LastProgram(progress, self._calming)
+        if tables.output.accuracy and isinstance(self._reduced, SweptFunctional):
+            self._last_program = program
         error_at = partial(self._settling.priced_error, prices=self.prices) if self._settling else None
-        if not (found := flat_optimum.calmest(progress, lambda: self._nearby(optimum), self._calming, error_at)):
+        if not (found := program.calmest(progress, error_at)):
             return None
         self._run.figures["calmest"] = {"loss": found.loss, "allowed": found.allowed}
+        optimum = progress.current
         return self._reduced.differentiate(found.state, optimum.multipliers, optimum.control_multipliers)
 
     def _result(self, progress: Progress) -> Iterate:
         """A restart point holds the calmest controls beside the optimum, from which a resumed run finds them again."""
-        tables = self._problem.case.tables
-        is_told = progress.converged and not (self._history.quiet or self.is_rough or tables.measurement)
-        has_fields = any(block.vertices for block in self._reduced.controls.blocks)
-        calmest = None
-        if is_told and tables.solver.method == "newton" and not has_fields:
-            reduced = self._reduced
-            is_stale = (
-                reduced.nonlinearity and relative_move(reduced, progress.current.u, progress.modelled_at) > _STALE
-            )
-            self._model = None if is_stale else progress.model
-            calmest = self._calmest(progress)
-            if tables.output.accuracy and isinstance(self._reduced, SweptFunctional):
-                self._optimum = progress.current
-        if not self._optimum:
-            self._model = None
-        elif self._model and not self._reduced.state_constraints:  # its basis is large
-            self._model = Unconstrained(self._model.hessian)
+        calmest = self._calmest(progress)
         if calmest or (self._point and iterates.has(self._point, iterates.CALMEST)):
             record, arrays = self._to_save(progress)
             arrays |= iterates.of_controls(self._reduced.controls, calmest.u, iterates.CALMEST) if calmest else {}
