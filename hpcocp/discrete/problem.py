@@ -53,7 +53,7 @@ from hpcocp.physics.checks import plausibility
 from hpcocp.physics.checks.layers import refuse_lost_layers
 from hpcocp.physics.checks.millimetres import refuse_millimetres
 from hpcocp.physics.checks.sampled_data import refuse_missed_layers
-from hpcocp.physics.checks.thick_sheets import refuse_thick_sheets
+from hpcocp.physics.checks.thick_sheets import refuse_thick_sheets, refuse_thickened_sheets
 from hpcocp.physics.checks.uniqueness import refuse_floating_pieces
 from hpcocp.physics.interfaces import Interfaces
 from hpcocp.physics.model import IMPLICIT, Model
@@ -344,6 +344,8 @@ class Problem:
         for block in self.controls.blocks:
             if block.timing.has_knots and acts_nonlinearly(self.case.tables, block.table):
                 refuse_blurred_knots(block, solution.controls[block.name][:, 0], numbers, true_nodes)
+        if folder:
+            refuse_thickened_sheets(self.stepper.model.setting, solution.controls)
         watched = Watched(
             self.space,
             taking or recurrence_of(self.stepper, self.controls.inputs(u)),

@@ -74,6 +74,21 @@ def test_the_least_thickness_of_a_fin(run):
     assert found == approx(20 / 400 * (0.1 / np.arccosh(8 / 7)) ** 2, rel=2e-3)
 
 
+def test_an_optimum_that_is_no_sheet_is_refused(run):
+    """The least coating would be 3.8 mm if it only stored heat. Meshed, it insulates too, and 1.3 mm will do."""
+    case = {
+        "parameters": {"gauge": 1e-5},
+        "mesh": {"box": [[0], [0.005]], "cells": [4]},
+        "time": {"end": 60, "steps": 6},
+        "equation": {"conductivity": 50, "capacity": 3.6e6, "initial": 20},
+        "sheet": [{"on": "xmin", "thickness": "gauge", "conductivity": 1, "capacity": 2e6}],
+        "boundary": [{"on": "xmin", "type": "robin", "transfer": 200, "ambient": 500}],
+        "control": [{"name": "gauge", "type": "parameter", "varies": "none", "lower": 1e-6, "price": 1}],
+        "constraint": [{"type": "maximum", "limit": 200}],
+    }
+    assert "under the controls that were found" in run.refusal(case)
+
+
 CLADDING = {  # under a flux, its face would be 500 K above the body
     "equation.conductivity": 200,
     "sheet.0.conductivity": 0.2,

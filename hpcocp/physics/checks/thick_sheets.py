@@ -1,13 +1,14 @@
 """Refuses a sheet that is not thin: it has one temperature through its thickness, so it cannot insulate."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from hpcocp.errors import InputError
 from hpcocp.expr.arrays import Array
 from hpcocp.expr.calculus import derivative
-from hpcocp.expr.formula import ZERO, Formula
+from hpcocp.expr.formula import ZERO, Formula, number
 from hpcocp.expr.pointwise import T
 from hpcocp.mesh.mesh import Patch
 from hpcocp.physics.heat.boundary_flux import exchanged
@@ -129,3 +130,22 @@ def refuse_thick_sheets(setting: Setting, most: float = 0.05) -> None:
     for sheet in setting.sheets:
         _refuse_if_thicker_than_wide(setting, sheet)
         _refuse_if_thick(setting, sheet, most)
+
+
+def refuse_thickened_sheets(setting: Setting, controls: Mapping[str, Array]) -> None:
+    """An optimiser may have changed the data. Each parameter control counts by its least and its greatest value."""
+    if not (setting.sheets and setting.defaults):
+        return
+    team = setting.space.team
+    names = sorted(setting.defaults.keys() & controls.keys())
+    least = {name: team.min(controls[name].min(initial=np.inf)) for name in names}
+    greatest = {name: team.max(controls[name].max(initial=-np.inf)) for name in names}
+    for values in (least, greatest):
+        found = copy.copy(setting)
+        held = {name: np.full(len(setting.course["t"]), values[name]) for name in names if name in setting.course}
+        found.course = {**setting.course, **held}
+        found.coefficients = {name: number(values[name]) for name in setting.coefficients}
+        try:
+            refuse_thick_sheets(found)
+        except InputError as error:
+            raise InputError(f"{error} It is so under the controls that were found.") from None
