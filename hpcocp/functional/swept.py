@@ -91,7 +91,10 @@ class SweptFunctional:
             return -np.inf
         zero = np.zeros(self._stepper.layout.size)
         steps = range(self._stepper.steps)
-        squared_targets = sum(objective.value(m, (zero, zero)) for objective in self.structure.trackings for m in steps)
+        # A heater's sheath depends on its power too.
+        off = {block.name: np.zeros((1, block.shape[1])) for block in self.controls.blocks} | dict(self._stepper.starts)
+        trackings = [tracking.bind(off) for tracking in self.structure.trackings]
+        squared_targets = sum(tracking.value(m, (zero, zero)) for tracking in trackings for m in steps)
         return float(self.noise**2 * self.team.sum(squared_targets))
 
     def round_off(self, state: State) -> float:

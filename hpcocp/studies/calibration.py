@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from hpcocp.control.block import ControlBlock
 from hpcocp.control.gathered import Gathered
 from hpcocp.diagnostics import Code
 from hpcocp.discrete.problem import Problem
@@ -89,23 +90,33 @@ def _last_hessian(
     return hessian if reduced.team.broadcast(is_near or not reduced.nonlinearity) else None
 
 
-def _covariance(reduced: SweptFunctional, at: Iterate, gathered: Gathered, chosen: Array) -> Covariance:
+def _covariance(reduced: SweptFunctional, at: Iterate, gathered: Gathered, free: Array, chosen: Array) -> Covariance:
+    """Gives that of the `free` values, with the others held. `chosen` are places among the free ones."""
+    if not len(free):
+        return Covariance(np.zeros(0), np.zeros((0, 0)))
     controls = reduced.controls
     team = reduced.team
     weights = gathered.gather(controls.weights)
     costs = weights * gathered.gather(controls.regularisation.costs(at.u))
-    prior = sparse.diags(costs) + controls.regularisation.smoothing(at.u, gathered)
+    pick = sparse.eye_array(gathered.size, format="csr")[free]
+    prior = pick @ (sparse.diags(costs) + controls.regularisation.smoothing(at.u, gathered)) @ pick.T
     plain = reduced.with_objectives(reduced.structure.objectives)
     state = replace(reduced.on_disk(at.state), excesses=[])
     if gathered.size <= _MOST_DENSE and (linearisations := table.linearisations(plain)):
         misfit = _last_hessian(reduced, at, gathered) or linearisations.at(state).hessian
-        return team.on_root(lambda: dense(np.array([misfit @ unit for unit in np.eye(gathered.size)]) + prior, chosen))
+        units = pick.toarray()
+        return team.on_root(lambda: dense(np.array([(misfit @ unit)[free] for unit in units]) + prior, chosen))
     product = plain.misfit_hessian(state)
-    low_rank = LowRankCovariance(prior, gathered.gather(controls.flat(lambda block: block.typical)) ** -2.0)
-    if not low_rank.learn(lambda v: weights * gathered.gather(product(gathered.scatter(v)))):
+    low_rank = LowRankCovariance(prior, gathered.gather(controls.flat(lambda block: block.typical))[free] ** -2.0)
+    if not low_rank.learn(lambda v: pick @ (weights * gathered.gather(product(gathered.scatter(v @ pick))))):
         message = f"the data inform more than {MOST_DIRECTIONS} directions, so the sigmas are too large."
         team.warn(Code.POOR_FIT, message)
     return team.on_root(lambda: low_rank.covariance(chosen))
+
+
+def _unknown_numbers(reduced: ReducedFunctional) -> list[ControlBlock]:
+    numbers = (block for block in reduced.controls.blocks if block.table.varies == "none")
+    return [block for block in numbers if block.lower[0, 0] < block.upper[0, 0]]
 
 
 def _doubts(reduced: ReducedFunctional, values: Inputs, sigmas: Inputs) -> Iterator[str]:
@@ -116,7 +127,7 @@ def _doubts(reduced: ReducedFunctional, values: Inputs, sigmas: Inputs) -> Itera
             f"control {', '.join(unknown)}: not determined by the measurements, as other values fit them equally well. "
             "Fix one, add a sensor, or give a cost or a smoothness."
         )
-    for block in (block for block in blocks if block.table.varies == "none"):
+    for block in _unknown_numbers(reduced):
         value = values[block.name][0, 0]
         sigma = sigmas[block.name][0, 0]
         if value in (block.lower[0, 0], block.upper[0, 0]):
@@ -131,13 +142,19 @@ def _doubts(reduced: ReducedFunctional, values: Inputs, sigmas: Inputs) -> Itera
 
 
 def estimate(reduced: SweptFunctional, at: Iterate) -> Uncertainty:
-    """Gives the controls' sigmas and correlations at the optimum. It warns of those that the data leave in doubt."""
+    """Gives the controls' sigmas and correlations at the optimum. It warns of those that the data leave in doubt.
+
+    A value whose bounds are equal is known, and has the sigma 0.
+    """
     controls = reduced.controls
     gathered = Gathered(controls)
-    numbers = [block for block in controls.blocks if block.table.varies == "none"]
-    chosen = np.array([gathered.places(block)[0, 0] for block in numbers], int)
-    covariance = _covariance(reduced, at, gathered, chosen)
-    sigmas = controls.unpack(gathered.scatter(covariance.sigmas))
+    free = np.flatnonzero(gathered.gather(controls.lower < controls.upper))
+    numbers = _unknown_numbers(reduced)
+    chosen = np.searchsorted(free, [gathered.places(block)[0, 0] for block in numbers])
+    covariance = _covariance(reduced, at, gathered, free, chosen)
+    of_all = np.zeros(gathered.size)
+    of_all[free] = covariance.sigmas
+    sigmas = controls.unpack(gathered.scatter(of_all))
     for doubt in _doubts(reduced, controls.unpack(at.u), sigmas):
         reduced.team.warn(Code.POOR_FIT, doubt)
     known = np.where(np.isfinite(covariance.sigmas[chosen]), covariance.sigmas[chosen], np.nan)

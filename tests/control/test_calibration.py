@@ -7,8 +7,10 @@ import pytest
 from pytest import approx
 from support import box, job
 
+from hpcocp.case.tabulated.found import read_run
 from hpcocp.hessians import sensors, tangents
 from hpcocp.studies import calibration
+from hpcocp.units.conversion import CaseUnits
 
 
 def number(name, **keys):
@@ -43,6 +45,54 @@ def test_a_straight_line_has_the_covariance_of_linear_regression(run, rows):
     assert result.table("measurements")["p.model"] == approx(a + b * t, rel=1e-5) and not result.summary["warnings"]
     other = case | {"parameters": {name: {"file": result.folder / "summary.json"} for name in "ab"}, "control": []}
     assert run.simulate(other).summary["probes"]["p"] == approx(a + 2 * b, rel=1e-5)
+
+
+@pytest.mark.parametrize(("most_dense", "tolerance"), [(2500, 1e-5), (0, 0.06)])
+def test_values_with_equal_bounds_are_known(run, monkeypatch, most_dense, tolerance):
+    """A known number and a known schedule add 0.75 to the slope. Against linear regression."""
+    monkeypatch.setattr(calibration, "_MOST_DENSE", most_dense)
+    known = [
+        {"name": "q", "type": "source", "varies": "time", "lower": 0.5, "upper": 0.5},
+        {"name": "r", "type": "source", "varies": "none", "lower": 0.25, "upper": 0.25},
+    ]
+    case, t, readings = line(0.1, control=[*known, number("a"), number("b")])
+    (b, a), covariance = np.polyfit(t, readings, 1, w=np.full(len(t), 10), cov="unscaled")
+    result = run.solve(case)
+    found = result.summary["controls"]
+    assert [found[name]["value"] for name in "ba"] == approx([b - 0.75, a], rel=1e-4)
+    assert [found[name]["sigma"] for name in "ba"] == approx(np.sqrt(np.diag(covariance)), rel=tolerance)
+    assert set(result.summary["correlations"]) == {"a", "b"} and "sigma" not in found["r"]
+    assert not result.table("uncertainty")["q"].any() and not result.summary["warnings"]
+
+
+def test_a_known_number_takes_no_degree_of_freedom(run):
+    """Birge's ratio, with 5 readings and one unknown. With none, nothing has a sigma."""
+    case, t, readings = line(1, 5, control=[number("a"), number("b", lower=1, upper=1)])
+    ratio = read_run(run.solve(case).folder / "summary.json", "", CaseUnits(), Mock(side_effect=LookupError)).excess
+    assert ratio == approx(np.std(readings - t, ddof=1) / 0.1, rel=1e-5)
+    assert run.solve(case | {"control": case["control"][1:]}).summary["correlations"] == {}
+
+
+@pytest.mark.parametrize("lag", [None, 0.5])
+def test_a_heaters_own_thermocouple(run, lag):
+    """The readings are a simulation's for h = 80. Sigma is held against differences of two more."""
+    heater = {"name": "q", "type": "source", "varies": "none", "path": [[0.037, 0.018]], "diameter": 0.008}
+    case = {
+        "parameters": {"h": 50},
+        "mesh": {"box": [[0, 0], [0.1, 0.05]], "cells": [10, 5]},
+        "time": {"end": 3000, "steps": 5},
+        "equation": {"conductivity": 20, "capacity": 3.6e6, "initial": 20},
+        "boundary": [{"on": "ymax", "type": "robin", "transfer": "h", "ambient": 20}],
+        "control": [heater | {"lower": 1000, "upper": 1000}, number("h", lower=1)],
+        "measurement": [{"probe": "p", "of": "q.sheath", "sigma": 0.5, "points": [[1200, 0], [2400, 0]]}],
+        "output": {"probes": {"p": [0.03, 0]}, "accuracy": False},
+    }
+    case["measurement"][0] |= {"lag": lag} if lag else {}
+    below, at, above = (
+        run.simulate(case, {"parameters.h": h}).table("measurements")["p.model"] for h in (79.9, 80, 80.1)
+    )
+    found = run.solve(case, {"measurement.0.points": np.column_stack([[1200, 2400], at])}).summary["controls"]["h"]
+    assert [found["value"], found["sigma"]] == approx([80, 0.5 * 0.2 / np.linalg.norm(above - below)], rel=2e-3)
 
 
 def test_what_is_in_doubt_is_said(run):

@@ -91,7 +91,7 @@ def read_run(path: Path, key: str, units: CaseUnits, dimensions_of: DimensionsOf
             for name, row in summary["correlations"].items()
         }
         status = printable(summary["status"])
-        excess = _excess(summary, len(estimates))
+        excess = _excess(summary, sum(not _is_known(summary["controls"][name]) for name in estimates))
         is_measured = bool(summary["measurements"])
         return FoundRun(path, status, is_measured, own_units, estimates, correlations, _doubts(summary), excess)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError):
@@ -114,6 +114,11 @@ def _units_of(
 def _estimate(entry: Mapping[str, Any], dimension: Dimension | None) -> Estimate:
     sigma = None if "sigma" not in entry else math.inf if entry["sigma"] is None else float(entry["sigma"])
     return Estimate(float(entry["value"]), sigma, dimension)
+
+
+def _is_known(entry: Mapping[str, Any]) -> bool:
+    """A control whose bounds are equal takes no degree of freedom from a fit."""
+    return entry.get("lower") is not None and entry["lower"] == entry.get("upper")
 
 
 def _doubts(summary: Mapping[str, Any]) -> list[str]:
