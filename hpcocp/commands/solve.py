@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from hpcocp.case.case import Case
+from hpcocp.case.rules.accuracy import refuse_sheath_targets_on_open_steps
 from hpcocp.discrete.march import March
 from hpcocp.discrete.methods import method_to_solve
 from hpcocp.discrete.problem import Problem
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 def solve(team: Team, case: Case, options: Options) -> Result:
     with running(team, case, "solve", options) as run:
         method_to_solve(case)
+        refuse_sheath_targets_on_open_steps(case)
         point = run.resume_from(run.restarts)
         if result := run.finished_before():
             return result

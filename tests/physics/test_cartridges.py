@@ -234,3 +234,23 @@ def test_a_blind_end_may_come_flush(run):
 def test_one_mistake_has_one_message(run, overrides, words):
     message = run.refusal(slab(2, 2, path=[[0.5, 0.5]]), overrides, "simulate")
     assert words in message and "\n" not in message.strip(), message
+
+
+def aimed(**objective):
+    case = slab(2, 2, path=[[0.55, 0.43]], varies="time", cost=1e-9)
+    return case | {"time": {"end": 0.1}, "objective": [{"of": "h.sheath"} | objective]}
+
+
+@pytest.mark.parametrize(
+    "objective", [{"target": 1}, {"type": "minimax", "target": "t"}, {"type": "integral", "of": "(h.sheath - 1)^2"}]
+)
+@pytest.mark.parametrize("opened", [{}, {"control.h.segments": 2}, {"time.steps": 4, "accuracy.T": 0.1}])
+def test_no_steps_are_chosen_for_a_target_of_the_sheath(run, objective, opened):
+    message = run.refusal(aimed(**objective), opened)
+    assert "objective.0.of: h.sheath jumps" in message and "Give time.steps" in message
+
+
+def test_a_target_of_the_sheath_is_met_on_given_steps_and_simulated_on_open_ones(run):
+    assert sheath(run.solve(aimed(target="10 * t"), {"time.steps": 4})) == approx(1, rel=1e-4)
+    idle = run.simulate(aimed(target=2), {"control.h.start": 0}).summary
+    assert idle["objective"] == approx(0.1 * 2**2 / 2)
