@@ -20,7 +20,7 @@ from scipy import sparse
 
 from hpcocp.control.block import ControlBlock
 from hpcocp.expr.arrays import Array
-from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of
+from hpcocp.functional.reduced import Iterate, ReducedFunctional, State, size_of, try_measure
 from hpcocp.goals.state_constraints import TOLERANCE
 from hpcocp.optimize.nearby import Answer, Extra, Nearby, size_near
 from hpcocp.optimize.progress import Progress
@@ -31,31 +31,40 @@ from hpcocp.studies.accuracy.tolerances import Shares, tolerance_of
 from hpcocp.studies.calming import Calming
 
 _WELL_BELOW = 0.1  # of the objective's tolerance
+_OF_GAIN = 0.01  # of what the controls achieve, as most of an objective may be beyond their reach
 _OF_ERROR = 0.5  # of its error on given grids, which also holds their asymmetry
 
 
-def _is_calmed(block: ControlBlock) -> bool:
-    """The others are numbers, such as places and times, which have no value that is calmer than another."""
-    return block.table.in_time or block.table.type in ("source", "flux")
+def _to_calm(reduced: ReducedFunctional, at: Iterate, unseen: float) -> set[str]:
+    """Gives the sources, fluxes and schedules. Numbers such as places and times have no value that is calmer.
+
+    A cost has chosen among the equals already, unless it is so small that the verdict leaves it `unseen`.
+    """
+    values = reduced.controls.unpack(at.u)
+    names = set()
+    for block in reduced.controls.blocks:
+        of_cost = block.integral(block.cost * (values[block.name] - block.reference) ** 2) / 2
+        has_chosen = block.cost.all() and of_cost > unseen
+        if (block.table.in_time or block.table.type in ("source", "flux")) and not has_chosen:
+            names.add(block.name)
+    return names
 
 
-def _may_be_flat(reduced: ReducedFunctional, at: Iterate, allowed: float) -> bool:
-    """Tells whether it is worth a look. Costs that add more than the `allowed` loss have chosen among the equals."""
-    controls = reduced.controls
-    if not (calmed := [block for block in controls.blocks if _is_calmed(block)]):
-        return False
-    values = controls.unpack(at.u)
-    of_costs = sum(block.integral(block.cost * (values[block.name] - block.reference) ** 2) / 2 for block in calmed)
-    return of_costs <= allowed or not all(block.cost.all() for block in calmed)
+def _gain(near: Nearby, names: set[str]) -> float:
+    """Gives what these controls gain over resting at their references. It is infinite if the limits need them."""
+    controls, optimum = near.reduced.controls, near.optimum
+    rests = controls.flat(lambda block: float(block.name in names)) > 0
+    resting = try_measure(near.reduced, controls.clip(np.where(rests, controls.reference, optimum.u)))
+    return abs(resting[1] - optimum.objective) if resting and resting[0].feasible else math.inf
 
 
 class _Unrest:
     """R in the gathered values, with tau as the share `quick` of the run. Steps below `least_step` count as that."""
 
-    def __init__(self, near: Nearby, quick: float = 0.03, least_step: float = 0.01) -> None:
+    def __init__(self, near: Nearby, names: set[str], quick: float = 0.03, least_step: float = 0.01) -> None:
         gathered = near.gathered
         self._reference = gathered.gather(near.reduced.controls.reference)
-        self._places = {b: gathered.places(b).ravel() for b in gathered.blocks if _is_calmed(b)}
+        self._places = {b: gathered.places(b).ravel() for b in gathered.blocks if b.name in names}
         distance = np.abs(gathered.gather(near.optimum.u) - self._reference)
         self._ranges = np.full(gathered.size, np.inf)
         self._shares = np.zeros(gathered.size)  # of the run
@@ -96,6 +105,7 @@ class _Search:
     """Looks for calmer controls. They may have no more of a sawtooth than `calming` has left."""
 
     near: Nearby
+    names: set[str]
     calming: Calming
     heaviest: float = 0.01  # at first the optimum's unrest weighs this share of the objective,
     most_allowances: float = 2000  # or so many times the allowed loss
@@ -107,7 +117,7 @@ class _Search:
 
     def __post_init__(self) -> None:
         near = self.near
-        self._unrest = _Unrest(near)
+        self._unrest = _Unrest(near, self.names)
         self._found = near.gathered.gather(near.optimum.u)
         is_free = self._unrest.cost > 0
         self._bounds = np.where(is_free, near.lower, self._found), np.where(is_free, near.upper, self._found)
@@ -191,11 +201,14 @@ def calmest(
     if (are_open or error_at) and not is_named:
         asked = tolerance_of(tables, OBJECTIVE)
         allowed = max(exact, _WELL_BELOW * min(asked.value * (size if asked.is_share else 1), Shares.objective * size))
-    if not (_may_be_flat(reduced, optimum, allowed) and (near := nearby())):
+    if not ((names := _to_calm(reduced, optimum, exact)) and (near := nearby())):
         return None
-    search = _Search(near, calming)
+    search = _Search(near, names, calming)
     found = search.within(allowed)
-    if found and error_at and not are_open:
-        allowed = exact if found[1] <= exact else float(np.clip(_OF_ERROR * error_at(found[0].u), exact, allowed))
+    if found and found[1] > exact:
+        of_error = _OF_ERROR * error_at(found[0].u) if error_at and not are_open else math.inf
+        allowed = float(np.clip(min(of_error, _OF_GAIN * _gain(near, names)), exact, allowed))
         found = found if found[1] <= allowed else search.within(allowed)
+    elif found:
+        allowed = exact
     return found and Calmest(*found, allowed)

@@ -192,3 +192,12 @@ def test_a_rating_leaves_a_start_where_its_bound_has_no_slope(run, goals, volts)
     voltage = {"name": "v", "type": "parameter", "varies": "none", "lower": 0}
     changes = {"parameters": {"v": 0}, "control": [HEATER | {"name": "a", "on": "xmin", "upper": "v^2"}, voltage]}
     assert run.solve(LUMP, changes | goals).summary["controls"]["v"]["value"] == approx(volts, rel=1e-3)
+
+
+@pytest.mark.parametrize("cost", [0, 1e-3])
+def test_a_control_is_kept_though_most_of_the_objective_is_beyond_its_reach(run, cost):
+    """Closed form: 1e4 K from its target, the lump gains from every watt, whatever so small a cost says."""
+    far = {"objective": [{"type": "terminal", "on": "p", "target": 1e4}], "time.steps": "auto"}
+    weak = {"control": [HEATER | {"name": "a", "on": "xmin", "upper": 100, "cost": cost}]}
+    found = run.solve(LUMP, far | weak).summary
+    assert found["probes"]["p"] - 20 == approx(100 * 100 / 4e4, rel=0.011)
