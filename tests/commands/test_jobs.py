@@ -8,6 +8,8 @@ import pytest
 from pytest import approx
 from support import ROOT, job
 
+from hpcocp.commands.report import write_report
+
 NO_FIELDS = {"output.every": 0}
 
 
@@ -36,8 +38,10 @@ def test_cartridges(run):
     loss = 10 * in_air + 12.5 * 0.36 * 0.2
     lump = 20 + 5 * 320 / loss * (1 - math.exp(-2400 * loss / (7850 * 460 * volume)))
     changes = NO_FIELDS | {f"control.h{k}.start": 320 for k in range(1, 6)} | {"equation.conductivity": 1e6}
-    summary = run.simulate(job("cartridges"), changes | {"time.steps": 8}).summary
-    assert summary["state"]["max"] == approx(lump, abs=0.1)
+    result = run.simulate(job("cartridges"), changes | {"time.steps": 8})
+    assert result.summary["state"]["max"] == approx(lump, abs=0.1)
+    write_report(result.folder)
+    assert "it sets the place of the heater h5; one number" in (result.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,8 @@ def _use_in_words(study: Study, key: str) -> str:
         return f"the {noun} of the {kind} {entry.get('name') or 'for ' + entry.get('drives', '')}"
     if kind == "control" and "path" in rest:
         return f"the place of the heater {entry['name']}"
+    if kind == "control":
+        return f"the shape of {entry['name']}"
     if kind == "sheet":
         return f"the {noun} of the sheet {_lies(entry)}"
     if kind == "interface":

@@ -148,7 +148,8 @@ class Study:
         for kind in _MAY_USE_A_CONTROL:
             tables |= {f"{kind}.{name}": entry | {"name": 0, "on": 0} for name, entry in self.entries(kind).items()}
         for name, entry in self.entries("control").items():
-            tables[f"control.{name}"] = {key: entry.get(key) for key in ("path", "lower", "upper")}
+            path = ", ".join(cell for point in entry.get("path", ()) for cell in point if isinstance(cell, str))
+            tables[f"control.{name}"] = {"path": path} | {key: entry.get(key) for key in ("shape", "lower", "upper")}
         texts = {key.removeprefix("."): text for key, text in leaves(tables) if isinstance(text, str)}
         for name, entry in tables["parameters"].items():
             points = entry.get("points", []) if isinstance(entry, dict) else []
