@@ -114,8 +114,7 @@ def _energy(summary: dict[str, Any], unit: Shown) -> Rows:
     parts = ({"sources": energy["sources"]} if energy["sources"] else {}) | parts
     gains = ", ".join(f"{kind} {unit(amount):+.4g}" for kind, amount in parts.items()) or "nothing enters"
     stored = f"stored {unit(energy['stored']):.4g}; " if summary["steps"] else ""
-    symbol = unit.symbol or ("J" if summary["steps"] else "W")
-    yield "energy", f"{gains}; {stored}error {unit(energy['error']):.1g} ({symbol})"
+    yield "energy", f"{gains}; {stored}error {unit(energy['error']):.1g} ({unit.symbol})"
 
 
 def _state(summary: dict[str, Any], units: Readout, errors: StatedErrors, chances: StatedChances) -> Rows:

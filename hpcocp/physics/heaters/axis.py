@@ -5,13 +5,12 @@ follows from the points is written without abs, norm or max, and makes its choic
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from hpcocp.case.schema.controls import Control
 from hpcocp.errors import InputError
-from hpcocp.expr.arrays import Array
+from hpcocp.expr.arrays import Array, clipped
 from hpcocp.expr.calculus import derivative
 from hpcocp.expr.formula import Variables, symbols_of
 from hpcocp.mesh.mesh import Mesh
@@ -25,10 +24,6 @@ def dot(a: Array, b: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     return np.asarray(np.sqrt(dot(vectors, vectors)))
-
-
-def clipped(values: Any, low: float, high: float = np.inf) -> Array:
-    return np.where(values.real < low, low, np.where(values.real > high, high, values))
 
 
 def summed(groups: Array, values: Array, count: int) -> Array:

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from hpcocp.expr.arrays import Array
+from hpcocp.expr.arrays import Array, clipped
 from hpcocp.expr.formula import Variables
 from hpcocp.mesh.mesh import Patch
-from hpcocp.physics.heaters.axis import clipped, dot, lengths
+from hpcocp.physics.heaters.axis import dot, lengths
 from hpcocp.physics.heaters.heater import Heater
 
 _AXIAL = 4  # so much more does a gap along the axis count, as a slab beyond the border may lie in another material

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp.expr.arrays import Array
+from hpcocp.expr.arrays import Array, clipped
 from hpcocp.expr.formula import ZERO, symbols_of
 from hpcocp.fem.element import Element, quadrature
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.cut import facets_between
 from hpcocp.mesh.mesh import Patch
-from hpcocp.physics.heaters.axis import Axis, clipped, dot, from_legs, lengths, summed
+from hpcocp.physics.heaters.axis import Axis, dot, from_legs, lengths, summed
 from hpcocp.physics.materials import entry
 from hpcocp.physics.setting import Setting
 

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpcocp.expr.arrays import Array
+from hpcocp.expr.arrays import Array, clipped
 from hpcocp.fem.element import quadrature
 from hpcocp.mesh import curves, geometry
 from hpcocp.mesh.rows import group_rows, renumbered
-from hpcocp.physics.heaters.axis import clipped, dot, from_path, lengths, summed
+from hpcocp.physics.heaters.axis import dot, from_path, lengths, summed
 from hpcocp.physics.heaters.heater import Heater
 from hpcocp.physics.heaters.wall import Cells, basis_values
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.expr.arrays import Array
-from hpcocp.physics.pipes.fluid import clipped
+from hpcocp.expr.arrays import Array, clipped
 
 LAMINAR, TURBULENT = 2300.0, 4000.0
 FASTEST = 5e6  # the end of the range of the turbulent correlations

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.expr.arrays import Array
+from hpcocp.expr.arrays import Array, clipped
 from hpcocp.units.reading import KELVIN
 
 COLDEST, HOTTEST = 0.0, 200.0
@@ -33,11 +33,6 @@ class Properties(NamedTuple):
     viscosity: Array
     conductivity: Array
     vapour_pressure: Array
-
-
-def clipped(values: Array, low: float, high: float) -> Array:
-    """Clips by the real part, so that a complex step passes."""
-    return np.where(values.real < low, low, np.where(values.real > high, high, values))
 
 
 def water_at(celsius: Array) -> Properties:
